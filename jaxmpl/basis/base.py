@@ -130,8 +130,10 @@ def event_terms(
     narrow = width < jnp.finfo(width.dtype).eps ** (1 / 3) * jnp.min(jnp.diff(basis.knots))
     # The midpoint rule would miss a step at a knot.
     narrow = (width == 0) | (narrow & ~jnp.any((left < knots) & (knots < right), axis=0))
-    midpoint = hazard_terms(basis, left + width / 2) * jnp.where(width == 0, 1, width)
-    return nonnegative(jnp.where(narrow, midpoint, cumulative_terms(basis, right) - to_left))
+    # At one time for both, `ψ` and `Ψ` share most of their arithmetic.
+    at = jnp.where(narrow, left + width / 2, right)
+    midpoint = hazard_terms(basis, at) * jnp.where(width == 0, 1, width)
+    return nonnegative(jnp.where(narrow, midpoint, cumulative_terms(basis, at) - to_left))
 
 
 def _inside(basis: Basis, t: Array) -> Array:

@@ -115,8 +115,9 @@ def _splines_jvp(integrated: bool, primals: Any, tangents: Any) -> tuple[Array, 
 
         return jax.jvp(moved, (knots[j],), (jnp.ones_like(knots[j]),))[1]
 
-    slope = jax.jvp(lambda t: _recursion(t, knots, integrated), (t,), (jnp.ones_like(t),))[1]
-    return _splines(t, knots, integrated), sum((partial(j) * d_knot for j, d_knot in enumerate(d_knots)), slope * d_t)
+    # Moving `t` is the same as moving every knot the other way.
+    terms = [partial(j) * (d_knot - d_t) for j, d_knot in enumerate(d_knots)]
+    return _splines(t, knots, integrated), sum(terms[1:], terms[0])
 
 
 def spline_on(basis: Basis, order: int) -> Basis:

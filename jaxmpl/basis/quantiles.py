@@ -50,7 +50,7 @@ def weighted_quantiles(
 
 def _weight_up_to(limits: Array, values: Array, weights: Array) -> Array:
     def part(values: Array, weights: Array) -> Array:
-        return jnp.sum(jnp.where(values <= limits[:, None], weights, 0), axis=1)
+        return jnp.matmul((values <= limits[:, None]).astype(weights.dtype), weights, precision="highest")
 
     # XLA stores the comparisons before it sums them; in blocks they stay in the cache.
     def add_block(index: Array, total: Array) -> Array:

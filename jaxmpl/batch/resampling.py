@@ -19,7 +19,7 @@ from jaxmpl.engine.observations import Observations
 from jaxmpl.engine.optimum import finish
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.padding import pad, padded_size
-from jaxmpl.engine.problem import Problem, count_events, in_blocks, starting_theta
+from jaxmpl.engine.problem import Problem, count_events, in_blocks
 from jaxmpl.engine.smoothing import Rule, make_rule
 from jaxmpl.engine.status import Status
 
@@ -82,7 +82,7 @@ class _Refit(Job):
         counts = count_events(self._with(weights), self.n_strata)
         rule = None
         if self.rule is not None:
-            rule = make_rule(self.rule, self.nullity, self.problem.root, counts, starting_theta(counts))
+            rule = make_rule(self.rule, self.nullity, self.problem.root, counts)
         status = loop.first_status({Status.NO_EVENTS: ~jnp.any(counts.has_events) | (jnp.sum(counts.exposure) == 0)})
         return _Reweighted(weights, rule, counts.weight, status)
 

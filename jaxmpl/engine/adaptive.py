@@ -17,7 +17,7 @@ from jaxmpl.basis.quadrature import triangular_factor
 from jaxmpl.engine import loop
 from jaxmpl.engine.objective import Objective
 from jaxmpl.engine.optimum import finish
-from jaxmpl.engine.problem import Counts, Problem, starting_theta, with_penalty_of
+from jaxmpl.engine.problem import Counts, Problem, with_penalty_of
 from jaxmpl.engine.saddle import stratum_systems
 from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.solvers.newton import Newton
@@ -45,7 +45,7 @@ def choose_power(basis: Basis, problem: Problem, counts: Counts, cold: loop.Star
 
     def try_power(warm: Array, power: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         weighted = with_penalty_of(with_power(basis, power), problem)
-        rule = make_rule("reml", basis.nullity, weighted.root, counts, starting_theta(counts))
+        rule = make_rule("reml", basis.nullity, weighted.root, counts)
         task = loop.Task(weighted, rule, counts.weight)
         state = loop.run(task, _ROUGHLY, loop.begin(task, _ROUGHLY, loop.Start(warm, rule.start, cold.status)))
         score = _log_marginal(weighted, state, counts.has_events, basis.nullity) - (power / _PRIOR_SD) ** 2 / 2
@@ -67,9 +67,9 @@ def _log_marginal(problem: Problem, state: loop.State, counted: Bool[Array, " st
     free = objective.unpack(frozen.free)[1]
 
     # The determinant of F: that of each stratum's baseline, over that of β's covariance.
-    systems = stratum_systems(state.expansion, problem.root, state.quadratic.split, theta)[:, terms:-1, terms:-1]
+    systems = stratum_systems(state.expansion, problem.root, state.quadratic.split, theta, found.forces)
     wanted = jnp.pad(free, ((0, 0), (0, len(problem.root))), constant_values=True)
-    baselines = jax.vmap(log_determinant)(systems, wanted)
+    baselines = jax.vmap(log_determinant)(systems[:, terms:-1, terms:-1], wanted)
     coefficients = log_determinant(found.inverse[:terms, :terms], jnp.ones(terms, bool))
 
     held = _log_half_integral(*(objective.unpack(part)[1] for part in (frozen.multipliers, frozen.curvatures)))

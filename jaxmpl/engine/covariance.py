@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmpl.engine.design import Block, by_stratum, expand, predictors, row_slopes, sum_blocks
+from jaxmpl.engine.design import Block, expand, row_scores, sum_blocks
 from jaxmpl.engine.observations import Observations
 from jaxmpl.engine.problem import build_problem, in_blocks
 from jaxmpl.engine.rows import classify
@@ -43,7 +43,7 @@ def row_influence(data: Observations, solution: Solution) -> Float[Array, "rows 
     """The change in `β` for each unit of a row's weight, at fixed λ; `solution` holds the Bayesian covariance."""
     blocks, beta, theta, scale = _restate(data, solution)
     inverse = solution.covariance[: len(beta)] / scale
-    influence = lax.map(lambda block: (inverse @ _scores(block, beta, theta)).T, blocks)
+    influence = lax.map(lambda block: (inverse @ row_scores(block, beta, theta)).T, blocks)
     return influence.reshape(blocks.weights.size, len(beta))[: len(data.left)]
 
 
@@ -54,18 +54,12 @@ def _restate(data: Observations, solution: Solution) -> tuple[Block, Array, Arra
     return blocks, beta, theta, jnp.concatenate([units.beta, jnp.tile(units.theta, data.n_strata)])
 
 
-def _scores(block: Block, beta: Array, theta: Array) -> Float[Array, "position rows"]:
-    (l_eta, l_a, l_d), _ = row_slopes(block, jnp.ones_like(block.weights), *predictors(block, beta, theta))
-    own = by_stratum(block.survived * l_a + block.event * l_d, block, len(theta))
-    return jnp.concatenate([block.x * l_eta, own.reshape(theta.size, -1)])
-
-
 def _score_variance(
     blocks: Block, beta: Array, theta: Float[Array, "strata bases"], cluster: Int[Array, " rows"] | None
 ) -> Float[Array, "position position"]:
     """`Σ s sᵀ`, over clusters. Without them, a row of weight `w` stands for `w` independent subjects."""
 
-    scores = functools.partial(_scores, beta=beta, theta=theta)
+    scores = functools.partial(row_scores, beta=beta, theta=theta)
     if cluster is None:
         return sum_blocks(lambda block: (scores(block) * block.weights) @ scores(block).T, blocks)
 

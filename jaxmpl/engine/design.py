@@ -1,5 +1,6 @@
 """The design matrices of a fit, and the log-likelihood's score and information from them."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl.engine.likelihood import safe_contribution
+from jaxmpl.engine.likelihood import RowDerivatives, row_derivatives, safe_contribution
 from jaxmpl.engine.materializing import materialized
 
 T = TypeVar("T")
@@ -84,10 +85,16 @@ def _contributions(block: Block, eta: Array, a: Array, d: Array) -> Array:
     return safe_contribution(eta, a, d, block.exact, block.interval, block.weights)
 
 
-def row_slopes(block: Block, weights: Array, eta: Array, a: Array, d: Array) -> tuple[tuple[Array, ...], Array]:
-    """Each row's derivatives in `η`, `a` and `d`, times `weights`; and the rows' log-likelihoods."""
-    values, pullback = jax.vjp(lambda *scalars: _contributions(block, *scalars), eta, a, d)
-    return pullback(weights), values
+def weighted_derivatives(block: Block, weights: Array, scalars: tuple[Array, Array, Array]) -> RowDerivatives:
+    """`row_derivatives` at these values of `η`, `a` and `d`."""
+    return row_derivatives(functools.partial(_contributions, block), weights, scalars)
+
+
+def row_scores(block: Block, beta: Array, theta: Float[Array, "strata bases"]) -> Float[Array, "position rows"]:
+    """Each row's score, unweighted."""
+    row = weighted_derivatives(block, jnp.ones_like(block.weights), predictors(block, beta, theta))
+    own = by_stratum(block.survived * row.l_a + block.event * row.l_d, block, len(theta))
+    return jnp.concatenate([block.x * row.l_eta, own.reshape(theta.size, -1)])
 
 
 def design_loglik(blocks: Block, beta: Array, theta: Array) -> Float[Array, ""]:
@@ -103,27 +110,18 @@ def expand(blocks: Block, beta: Array, theta: Float[Array, "strata bases"], stor
     count = len(theta)
 
     def expand_block(block: Block) -> Expansion:
-        def derivatives(scalars: tuple[Array, Array, Array]) -> tuple[Array, ...]:
-            eta, a, d = scalars
-            first, second, values = jax.linearize(
-                lambda eta, d: row_slopes(block, block.weights, eta, a, d), eta, d, has_aux=True
-            )
-            # Rows are independent, so a tangent of ones gives every row's own second derivative. The
-            # likelihood is linear in `a`, with no term in `a d`.
-            ones, zeros = jnp.ones_like(eta), jnp.zeros_like(eta)
-            return values, *first, *second(ones, zeros), second(zeros, ones)[2]
-
+        derivatives = functools.partial(weighted_derivatives, block, block.weights)
         scalars = predictors(block, beta, theta)
         found = materialized(derivatives, scalars, jnp.any(block.weights > 0)) if store else derivatives(scalars)
         values, l_eta, l_a, l_d, l_eta_eta, l_eta_a, l_eta_d, l_d_d = found
         survived, event = by_stratum(block.survived, block, count), by_stratum(block.event, block, count)
+        mixed = survived * l_eta_a + event * l_eta_d
         if store and 0 < len(beta) <= _FEW_TERMS:
             beta_beta = -jnp.stack([block.x @ (column * l_eta_eta) for column in block.x])
-            cross = [survived @ (column * l_eta_a) + event @ (column * l_eta_d) for column in block.x]
-            theta_beta = -jnp.stack(cross, axis=-1)
+            theta_beta = -jnp.stack([mixed @ column for column in block.x], axis=-1)
         else:
             beta_beta = (block.x * -l_eta_eta) @ block.x.T
-            theta_beta = (survived * -l_eta_a + event * -l_eta_d) @ block.x.T
+            theta_beta = -(mixed @ block.x.T)
         return Expansion(
             loglik=block.weights @ values,
             beta_score=block.x @ l_eta,

@@ -71,7 +71,7 @@ def prepare(data: Observations, options: Options) -> Prepared:
         power, start = choose_power(basis, problem, counts, start)
         basis = with_power(basis, power)
         problem = with_penalty_of(basis, problem)
-    rule = make_rule(options.rule, basis.nullity, lax.stop_gradient(problem.root), counts, starting_theta(counts))
+    rule = make_rule(options.rule, basis.nullity, lax.stop_gradient(problem.root), counts)
     if options.rule != "adaptive" and options.smoothing is None:
         start = start._replace(log_stiffness=rule.start)
     return Prepared(basis, Task(problem, rule, counts.weight), start)

@@ -76,8 +76,10 @@ def _equations(
     beta, theta = Objective(problem, stiffness).unpack(unknowns[:size])
     expansion = expand(problem.blocks, beta, theta)
     split = Split(frozen.direct, stiffness - frozen.direct)
-    system = assemble(stratum_systems(expansion, problem.root, split, theta), len(beta), theta.shape[1])
-    return system[-1, :-1] - system[:-1, size:-1] @ unknowns[size:], system[:-1, :-1], expansion
+    system = assemble(
+        stratum_systems(expansion, problem.root, split, theta, unknowns[size:]), len(beta), theta.shape[1]
+    )
+    return system[-1, :-1], system[:-1, :-1], expansion
 
 
 def _imbalance(rule: Rule, found: Smooth, frozen: Frozen, change: Smooth, d_gradient: Array) -> Float[Array, ""]:

@@ -1,8 +1,10 @@
 """The log-likelihood and the penalty."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -42,6 +44,35 @@ def contribution(
     risk = jnp.exp(eta)
     chance = jnp.where(interval, -jnp.expm1(-risk * d), jnp.where(exact, d, 1))
     return jnp.where(exact, eta, 0) - risk * a + jnp.log(chance)
+
+
+class RowDerivatives(NamedTuple):
+    """Each row's log-likelihood, and its derivatives in `η`, `a` and `d`. It is linear in `a`, with no term `a d`."""
+
+    loglik: Float[Array, " rows"]
+    l_eta: Float[Array, " rows"]
+    l_a: Float[Array, " rows"]
+    l_d: Float[Array, " rows"]
+    l_eta_eta: Float[Array, " rows"]
+    l_eta_a: Float[Array, " rows"]
+    l_eta_d: Float[Array, " rows"]
+    l_d_d: Float[Array, " rows"]
+
+
+def row_derivatives(
+    contributions: Callable[[Array, Array, Array], Array], weights: Array, scalars: tuple[Array, Array, Array]
+) -> RowDerivatives:
+    """Autodiff of `contributions(η, a, d)`. The derivatives are multiplied by `weights`, and the value is not."""
+    eta, a, d = scalars
+
+    def slopes(eta: Array, d: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        values, pullback = jax.vjp(contributions, eta, a, d)
+        return pullback(weights), values
+
+    first, second, values = jax.linearize(slopes, eta, d, has_aux=True)
+    # Rows are independent, so a tangent of ones gives every row's own second derivative.
+    ones, zeros = jnp.ones_like(eta), jnp.zeros_like(eta)
+    return RowDerivatives._make((values, *first, *second(ones, zeros), second(zeros, ones)[2]))
 
 
 def basis_terms(rows: Rows, basis: Basis) -> tuple[Float[Array, "bases rows"], Float[Array, "bases rows"]]:

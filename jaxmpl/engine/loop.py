@@ -23,7 +23,7 @@ from jaxmpl.engine.status import Status
 
 RUNNING = -1
 
-_ROUNDING_REJECTIONS, _MOST_REJECTIONS = 8, 30
+_MOST_REJECTIONS = 30
 
 
 class Task(NamedTuple):
@@ -114,13 +114,12 @@ def advance(task: Task, solver: Solver, state: State) -> State:
     objective = Objective(task.problem, jnp.exp(state.log_stiffness))
     current = _keep_the_better(task, objective, state)
     _, theta = objective.unpack(current.position)
-    quadratic = maximize_quadratic(current.expansion, task.problem.root, objective.stiffness, theta)
+    quadratic = maximize_quadratic(
+        current.expansion, task.problem.root, objective.stiffness, theta, state.quadratic.forces
+    )
     trial, solver_state = solver.step(objective, current._replace(newton_step=quadratic.step), state.solver)
 
-    # This near the optimum, only rounding refuses step after step: very uneven knots put a floor under the decrement.
-    strict = tolerance_of(solver, theta.dtype)
-    floor = max(strict, min(1e3 * strict, 1e-4))
-    tolerance = jnp.where(current.rejections >= _ROUNDING_REJECTIONS, floor, jnp.asarray(strict, theta.dtype))
+    tolerance = tolerance_of(solver, theta.dtype)
     close = quadratic.decrement <= tolerance
     # Coefficients that are nearly zero, but not yet held, can make the equations indefinite, and the
     # damping would stay in the covariance. One more pass, with them exactly at zero, removes it.
@@ -145,8 +144,7 @@ def advance(task: Task, solver: Solver, state: State) -> State:
         }
     )
     # The last Newton step is free: it squares the error, and puts the held coefficients exactly at zero.
-    # At the floor it is the step that is inexact, so the position stands.
-    trial = jnp.where(close, current.position + jnp.where(settled & (quadratic.decrement > strict), 0, step), trial)
+    trial = jnp.where(close, current.position + step, trial)
     return State(
         trial=objective.project(trial),
         log_stiffness=jnp.where(status > Status.CONVERGED, state.log_stiffness, log_stiffness),

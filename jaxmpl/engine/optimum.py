@@ -45,7 +45,7 @@ def finish(state: State, padding: Bool[Array, " terms"] | bool = False) -> tuple
     row = take(tableau, index)
     leaving = jnp.any(at_jump & free)
     at = jnp.pad(at_jump & free, (0, len(row) - size))
-    tableau = sweep(tableau, row, at, jnp.where(leaving, take(row, index), jnp.inf), -1)
+    tableau = sweep(tableau, row, at, jnp.where(leaving, 1 / take(row, index), 0), -1)
     free &= ~at_jump
     position = jnp.where(converged, jnp.where(free, state.trial, 0), state.position)
     swept = jnp.pad(free, (0, len(tableau) - 1 - size), constant_values=True)

@@ -37,16 +37,22 @@ def rounding(root: Float[Array, "contrasts bases"], theta: Float[Array, "strata 
 
 
 def maximize_quadratic(
-    expansion: Expansion, root: Float[Array, "contrasts bases"], stiffness: Array, theta: Array
+    expansion: Expansion, root: Float[Array, "contrasts bases"], stiffness: Array, theta: Array, forces: Array
 ) -> Quadratic:
-    """The Newton step, and its decrement: twice the gain it predicts, zero only at a KKT point."""
+    """The Newton step, and its decrement: twice the gain it predicts, zero only at a KKT point.
+
+    `forces` is a guess at `μ`. Solving for its correction makes the right-hand side vanish at the optimum,
+    and the solve's rounding error with it, which very uneven knots would otherwise make large.
+    """
+    forces = jnp.where(jnp.isfinite(forces), forces, 0)
     terms = len(expansion.beta_score)
     scales = theta_scales(expansion, theta)
     split = split_stiffness(stiffness, root, scales)
-    tableau = eliminate(expansion, stratum_systems(expansion, root, split, theta), theta > 0, scales)
+    tableau = eliminate(expansion, stratum_systems(expansion, root, split, theta, forces), theta > 0, scales)
     # β has no bound, which is to say that it has infinite room to fall.
     room = jnp.concatenate([jnp.full(terms, jnp.inf, theta.dtype), theta.ravel()])
     tableau, free, step = _settle_bounds(tableau, room, pivot_scales(expansion, scales, len(root)))
+    tableau = tableau.at[-1, len(free) : -1].add(forces)
 
     rough = tableau[-1, len(free) : -1].reshape(split.indirect.shape) / jnp.sqrt(split.indirect)
     pull = expansion.theta_score - (stiffness * rough) @ root
@@ -84,7 +90,7 @@ def _settle_bounds(tableau: Array, room: Array, scales: Array) -> tuple[Array, A
         least = jnp.finfo(row.dtype).eps ** 2 / take(scales, state.at)
         value = jnp.where(leaving, jnp.minimum(value, -least), repaired(value, take(scales, state.at)))
         at = jnp.arange(len(row), dtype=jnp.int32) == state.at
-        tableau = sweep(state.tableau, row, at, value, 1 - 2 * leaving.astype(row.dtype))
+        tableau = sweep(state.tableau, row, at, 1 / value, 1 - 2 * leaving.astype(row.dtype))
         here = at[:size]
         free, room = state.free ^ here, jnp.where(here, 0, state.room)
         return _Pivoting(tableau, free, room, first_violation(tableau, free, room), state.pivots + 1)

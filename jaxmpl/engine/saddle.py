@@ -48,18 +48,18 @@ def split_stiffness(stiffness: Array, root: Float[Array, "contrasts bases"], sca
 
 
 def stratum_systems(
-    expansion: Expansion, root: Float[Array, "contrasts bases"], split: Split, theta: Array
+    expansion: Expansion, root: Float[Array, "contrasts bases"], split: Split, theta: Array, forces: Array
 ) -> Float[Array, "strata size size"]:
-    """Each stratum's share of `K`, with the right-hand side of the step as a last row and column."""
+    """Each stratum's share of `K`. The last row and column are what is left of the equations at `μ = forces`."""
     beta_beta, beta_score = (part / len(theta) for part in (expansion.beta_beta, expansion.beta_score))
     terms, contrasts = len(beta_score), len(root)
 
-    def system(theta: Array, score: Array, cross: Array, information: Array, split: Split) -> Array:
+    def system(theta: Array, score: Array, cross: Array, information: Array, split: Split, mu: Array) -> Array:
         rough = root @ theta
         scale = jnp.sqrt(split.indirect)
         coupling = scale[:, None] * root
-        pull = (score - (split.direct * rough) @ root)[:, None]
-        strain = (-scale * rough)[:, None]
+        pull = (score - (split.direct * rough + scale * mu) @ root)[:, None]
+        strain = (mu - scale * rough)[:, None]
         gap = jnp.zeros((terms, contrasts), root.dtype)
         return jnp.block(
             [
@@ -75,7 +75,8 @@ def stratum_systems(
             ]
         )
 
-    return jax.vmap(system)(theta, expansion.theta_score, expansion.theta_beta, expansion.theta_theta, split)
+    mu = forces.reshape(split.direct.shape)
+    return jax.vmap(system)(theta, expansion.theta_score, expansion.theta_beta, expansion.theta_theta, split, mu)
 
 
 def assemble(systems: Float[Array, "strata local local"], terms: int, bases: int) -> Float[Array, "size size"]:

@@ -29,16 +29,15 @@ def repaired(pivot: Array, scale: Array) -> Array:
 
 
 def sweep(
-    tableau: Float[Array, "size size"], row: Array, at: Bool[Array, " size"], pivot: Array, sign: Array | int
+    tableau: Float[Array, "size size"], row: Array, at: Bool[Array, " size"], factor: Array, sign: Array | int
 ) -> Float[Array, "size size"]:
     """Sweep the index marked in `at`, whose row is `row`, in (`sign` 1) or out (-1).
 
-    With no index marked and a pivot of `inf`, nothing changes.
+    `factor` is one over the pivot. With no index marked and a factor of zero, nothing changes.
     """
-    # Written with products, and with no indexing, so that XLA vectorizes it.
-    keep = jnp.where(at, 0, jnp.ones_like(row))
+    # Written with no indexing, so that XLA vectorizes it.
     edge = jnp.where(at, -sign, row)
-    return tableau * keep[:, None] * keep - edge[:, None] * (edge * (1 / pivot))
+    return jnp.where(at[:, None] | at, 0, tableau) - (edge * factor)[:, None] * edge
 
 
 def sweep_in(
@@ -55,14 +54,16 @@ def sweep_in(
     rank[order] = np.arange(len(order))
     turns, scales = jnp.where(wanted, rank, -1), jnp.where(wanted, scales, jnp.inf)
 
-    def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        tableau, row = carry
-        index = take(indices, k)
-        tableau = sweep(tableau, row, turns == k, repaired(take(row, index), take(scales, index)), 1)
-        # Slicing the next row here, not in its own step, lets XLA update the tableau in place.
-        return tableau, take(tableau, take(indices, k + 1))
+    def with_pivot(tableau: Array, index: Array) -> tuple[Array, Array, Array]:
+        row = take(tableau, index)
+        return tableau, row, 1 / repaired(take(row, index), take(scales, index))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(order)), step, (tableau, tableau[order[0]]))[0]
+    def step(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tableau, row, factor = carry
+        # Slicing the next row here, not in its own step, lets XLA update the tableau in place.
+        return with_pivot(sweep(tableau, row, turns == k, factor, 1), take(indices, k + 1))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(order)), step, with_pivot(tableau, indices[0]))[0]
 
 
 def log_determinant(matrix: Float[Array, "size size"], wanted: Bool[Array, " size"]) -> Float[Array, ""]:

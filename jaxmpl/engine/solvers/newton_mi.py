@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmpl.engine.design import Block, by_stratum, predictors, row_slopes, sum_blocks
+from jaxmpl.engine.design import Block, by_stratum, predictors, sum_blocks, weighted_derivatives
 from jaxmpl.engine.objective import Iterate, Objective
 from jaxmpl.engine.solvers.base import Solver
 from jaxmpl.engine.sweep import sweep_in
@@ -55,7 +55,7 @@ def _denominator(objective: Objective, beta: Array, theta: Array) -> Float[Array
 
     def negative_terms(block: Block) -> Array:
         eta, a, d = predictors(block, beta, theta)
-        (_, l_a, l_d), _ = row_slopes(block, block.weights, eta, a, d)
+        _, _, l_a, l_d, *_ = weighted_derivatives(block, block.weights, (eta, a, d))
         # For an interval, l_d - l_a = exp(η) S(left) / (S(left) - S(right)).
         return by_stratum(block.survived, block, len(theta)) @ (jnp.where(block.interval, l_d, 0) - l_a)
 
