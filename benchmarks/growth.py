@@ -1,4 +1,4 @@
-"""How time and memory grow. Each size runs in a process of its own, so that its peak is its own."""
+"""How time and memory grow, each in a process of its own, so that its peak is its own."""
 
 import multiprocessing
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 import jaxmpl
-from benchmarks.timing import duration, once, peak_memory, row, sample, side_by_side
+from benchmarks.timing import duration, peak_memory, row, sample, side_by_side
 
 
 def _alone(function: Callable[[int], Any], size: int) -> Any:
@@ -33,18 +33,22 @@ def rows() -> None:
     row("Peak memory at 1,000,000", "the whole process", f"{peak / 1e9:.2f} GB", "under 2", peak < 2e9)
 
 
-def _one_stream(count: int) -> tuple[float, int, int]:
+def _streams(few: int) -> list[tuple[float, int, int]]:
+    """Both sizes share a process: between processes, what the compiler leaves varies by more than the results."""
     jax.config.update("jax_enable_x64", True)
 
-    def run(count: int = count) -> jaxmpl.Solution:
+    def run(count: int) -> jaxmpl.Solution:
         return jaxmpl.solve_many(map(sample, range(count)), knots=9, progress=False)
 
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(run(2000))) * count // 2000
-    return min(once(run).seconds for _ in range(2)), peak_memory(), size
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(run(few))) // few
+    return [
+        (side_by_side(lambda count=count: run(count), rounds=3)[0].seconds, peak_memory(), size * count)
+        for count in (few, 10 * few)
+    ]
 
 
 def stream() -> None:
-    (short, low, few), (long, high, many) = (_alone(_one_stream, count) for count in (2_000, 20_000))
+    (short, low, few), (long, high, many) = _alone(_streams, 2_000)
     ratio = long / short
     detail = f"{duration(short)}, then {duration(long)}, with making the data"
     row("2,000 to 20,000 from a generator", detail, f"{ratio:.1f} times the time", "at most 11", ratio <= 11)

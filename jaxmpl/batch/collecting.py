@@ -1,7 +1,9 @@
-"""Writing each chunk's results into their final place as they arrive, so that only one copy is ever held."""
+"""Putting the chunks' results in order, without ever holding two copies of them all."""
 
 import math
-from collections.abc import Iterable
+import mmap
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,52 +11,63 @@ import numpy as np
 
 from jaxmpl.batch.chunks import Finished
 
-# Memory that is reserved but never written costs nothing, so room for a generator's results grows by long strides.
-_GROWTH, _LARGEST_SPARE = 16, 2**30
-
-# A CPU device takes over a buffer with this alignment, and copies any other.
-_ALIGNMENT = 64
+_BLOCK_BYTES = 2**20
 
 
-def _reserve(count: int, like: np.ndarray) -> np.ndarray:
-    shape = (count, *like.shape[1:])
-    size = math.prod(shape) * like.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(like.dtype).reshape(shape)
+def _pages(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array in pages of its own, which cost nothing until written and go back to the system with it.
+
+    `malloc` would keep freed chunks. A CPU device also takes over such an aligned array without a copy.
+    """
+    count = math.prod(shape)
+    buffer = mmap.mmap(-1, max(count * dtype.itemsize, 1), access=mmap.ACCESS_COPY)
+    return np.frombuffer(buffer, dtype, count).reshape(shape)
 
 
-class _Store:
-    """Results of one shape, each at its position in the batch."""
+@dataclass
+class _Block:
+    """A record for each fit: its position in the batch, and its results."""
 
-    def __init__(self, leaves: list[np.ndarray], capacity: int) -> None:
-        self.leaves, self.length = [_reserve(capacity, leaf) for leaf in leaves], 0
-        self.positions: list[np.ndarray] = []
+    records: np.ndarray
+    length: int = 0
 
-    def write(self, positions: np.ndarray, leaves: list[np.ndarray]) -> None:
-        needed = max(self.length, int(positions.max()) + 1)
-        for index, (whole, leaf) in enumerate(zip(self.leaves, leaves, strict=True)):
-            if needed > len(whole):
-                spare = min(_GROWTH * needed, max(needed, _LARGEST_SPARE // max(leaf[:1].nbytes, 1)))
-                self.leaves[index] = _reserve(needed + spare, leaf)
-                self.leaves[index][: self.length] = whole[: self.length]
-            self.leaves[index][positions] = leaf
-        self.length = needed
-        self.positions.append(positions)
+    def contents(self, structure: Any) -> tuple[np.ndarray, Any]:
+        fields = [self.records[str(index)][: self.length] for index in range(structure.num_leaves)]
+        return jax.tree.unflatten(structure, fields)
 
 
-def collect(parts: Iterable[Finished], total: int | None) -> list[Finished]:
-    """One part for each shape of result, in the order of the batch. Most batches have one."""
-    stores: dict[Any, _Store] = {}
-    for part in parts:
-        leaves, structure = jax.tree.flatten(part.results)
-        key = structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
-        if key not in stores:
-            stores[key] = _Store(leaves, total or 0)
-        stores[key].write(part.positions, leaves)
-    merged = []
-    for (structure, _), store in stores.items():
-        positions = np.sort(np.concatenate(store.positions))
-        rows = slice(store.length) if len(stores) == 1 else positions
-        merged.append(Finished(positions, jax.tree.unflatten(structure, [leaf[rows] for leaf in store.leaves]), 0, 0))
-    return merged
+class Collector:
+    """Results as they arrive, in blocks that each hold one shape of result."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[tuple[Any, np.dtype], list[_Block]] = {}
+
+    def add(self, part: Finished) -> None:
+        leaves, structure = jax.tree.flatten((part.positions, part.results))
+        layout = np.dtype([(str(index), leaf.dtype, leaf.shape[1:]) for index, leaf in enumerate(leaves)])
+        blocks, count = self._blocks.setdefault((structure, layout), []), len(part.positions)
+        if not blocks or blocks[-1].length + count > len(blocks[-1].records):
+            blocks.append(_Block(_pages((max(count, _BLOCK_BYTES // layout.itemsize),), layout)))
+        block = blocks[-1]
+        for index, leaf in enumerate(leaves):
+            block.records[str(index)][block.length : block.length + count] = leaf
+        block.length += count
+
+    def examples(self) -> list[Any]:
+        """Some results of each shape."""
+        return [blocks[0].contents(structure)[1] for (structure, _), blocks in self._blocks.items()]
+
+    def in_order(self, conform: Callable[[Any], Any] = lambda results: results) -> Any:
+        """One pytree, in the order of the batch. `conform` gives results one shape. The blocks are used up."""
+        total = sum(block.length for blocks in self._blocks.values() for block in blocks)
+
+        def reserve(*leaves: np.ndarray) -> np.ndarray:
+            return _pages((total, *leaves[0].shape[1:]), np.result_type(*leaves))
+
+        whole = jax.tree.map(reserve, *map(conform, self.examples()))
+        for (structure, _), blocks in self._blocks.items():
+            while blocks:
+                positions, results = blocks.pop().contents(structure)
+                for store, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(conform(results)), strict=True):
+                    store[positions] = leaf
+        return whole

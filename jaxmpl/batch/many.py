@@ -13,7 +13,7 @@ from jaxmpl.basis.base import Basis
 from jaxmpl.batch.packing import pack, unstack, widened
 from jaxmpl.batch.plan import DEFAULT_MEMORY, Plan
 from jaxmpl.batch.progress import Progress
-from jaxmpl.batch.runner import in_order, run_chunks
+from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job
 from jaxmpl.engine import estimate, loop
 from jaxmpl.engine.compiling import inside_transformation
@@ -93,8 +93,8 @@ def solve_many(
         total = len(datasets.left)
         datasets = unstack(datasets)
     finished = run_chunks(pack(datasets, options, plan, total, FitEach), plan, total)
-    size = max(part.results.params.theta.shape[-1] for part in finished)
-    solutions = in_order([part._replace(results=widened(part.results, size)) for part in finished])
+    size = max(example.params.theta.shape[-1] for example in finished.examples())
+    solutions = finished.in_order(lambda results: widened(results, size))
     return _with_whole_basis(jax.device_put(solutions), options)
 
 

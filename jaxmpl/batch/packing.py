@@ -13,13 +13,13 @@ from jaxmpl.batch.schedules import Job
 from jaxmpl.engine.limits import basis_size, check_size
 from jaxmpl.engine.observations import Observations
 from jaxmpl.engine.options import Options, subject_count, with_default_knots
-from jaxmpl.engine.padding import padded_size, replace_fields
+from jaxmpl.engine.padding import padded_size, replace_fields, row_arrays
 from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import DataError
 
 
 def _arrays(data: Observations) -> dict[str, Any]:
-    return {name: value for name, value in vars(data).items() if name != "n_strata" and hasattr(value, "shape")}
+    return {**row_arrays(data), "center": vars(data)["center"]}
 
 
 class _Bin:

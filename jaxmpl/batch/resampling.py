@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmpl.batch.chunks import Chunk
 from jaxmpl.batch.plan import Plan
-from jaxmpl.batch.runner import in_order, run_chunks
+from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job
 from jaxmpl.engine import estimate, loop
 from jaxmpl.engine.compiling import Compiled
@@ -124,4 +124,4 @@ def resample(data: Observations, options: Options, count: int, seed: int, plan: 
     shape = plan.shape(len(data.left), len(job.start.position), data.left.dtype.itemsize, count)
     step = shape.size * max(len(plan.targets), 1)
     chunks = (Chunk(job, draw, np.arange(first, min(first + step, count)), shape) for first in range(0, count, step))
-    return in_order(run_chunks(chunks, plan, count))
+    return run_chunks(chunks, plan, count).in_order()

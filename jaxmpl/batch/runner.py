@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxmpl.batch.chunks import Chunk, Finished, run_chunk
-from jaxmpl.batch.collecting import collect
+from jaxmpl.batch.chunks import Chunk, run_chunk
+from jaxmpl.batch.collecting import Collector
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress, reporter
 from jaxmpl.engine.status import Status
@@ -16,20 +16,18 @@ from jaxmpl.engine.status import Status
 T = TypeVar("T")
 
 
-def run_chunks(chunks: Iterable[Chunk], plan: Plan, total: int | None) -> list[Finished]:
-    """The results of all the chunks, as one part for each shape of result."""
-    return collect(_reported(chunks, plan, total), total)
-
-
-def _reported(chunks: Iterable[Chunk], plan: Plan, total: int | None) -> Iterator[Finished]:
+def run_chunks(chunks: Iterable[Chunk], plan: Plan, total: int | None) -> Collector:
+    """The results of all the chunks."""
+    results = Collector()
     done = failed = needed = spent = 0
     calls = ((chunk, plan.targets, bool(jax.enable_x64.value)) for chunk in chunks)
     with reporter(plan.progress) as report:
         for part in as_finished(executor_for(plan), plan.workers, run_chunk, calls):
-            yield part
+            results.add(part)
             done, failed = done + len(part.positions), failed + int(np.sum(part.results.status != Status.CONVERGED))
             needed, spent = needed + int(part.needed), spent + int(part.spent)
             report(Progress(done, total, failed, 1 - needed / spent if spent else 0.0))
+    return results
 
 
 def executor_for(plan: Plan) -> Executor:
@@ -57,18 +55,3 @@ def as_finished(executor: Executor, workers: int, function: Callable[..., T], ca
         for future in pending:
             future.cancel()
         executor.shutdown(wait=False)
-
-
-def in_order(finished: list[Finished]) -> Any:
-    """One pytree of results, in the order of the batch."""
-    if len(finished) == 1 and (np.diff(finished[0].positions) > 0).all():
-        return finished[0].results
-    total = sum(len(part.positions) for part in finished)
-
-    def join(*leaves: np.ndarray) -> np.ndarray:
-        whole = np.empty((total, *leaves[0].shape[1:]), np.result_type(*{leaf.dtype for leaf in leaves}))
-        for part, leaf in zip(finished, leaves, strict=True):
-            whole[part.positions] = leaf
-        return whole
-
-    return jax.tree.map(join, *(part.results for part in finished))

@@ -11,10 +11,10 @@ import numpy as np
 from jaxmpl.analysis.delta import Stratum
 from jaxmpl.basis.base import Basis, hazard_terms
 from jaxmpl.batch.chunks import run_chunk
+from jaxmpl.batch.collecting import Collector
 from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import pack
 from jaxmpl.batch.plan import Plan
-from jaxmpl.batch.runner import in_order
 from jaxmpl.engine import estimate, loop
 from jaxmpl.engine.compiling import Compiled
 from jaxmpl.engine.observations import Observations
@@ -74,7 +74,10 @@ class Penalized:
         covariance = "sandwich" if self.as_published else "bayesian"
         options, plan = checked_options(self.basis, knots, 3, self.smoothing, None, covariance), Plan()
         chunks = pack(map(_padded, datasets), with_default_knots(options, rows), plan, BLOCK, _FitPadded)
-        fits = in_order([run_chunk(chunk, plan.targets, True) for chunk in chunks])
+        results = Collector()
+        for chunk in chunks:
+            results.add(run_chunk(chunk, plan.targets, True))
+        fits = results.in_order()
         with jax.enable_x64(True):
             bases = jax.tree.map(lambda leaf: np.resize(leaf, (BLOCK, leaf.shape[1])), fits.basis)
             psi = np.asarray(_hazard_terms(bases, truth.times))[: len(datasets)].mT
