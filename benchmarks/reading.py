@@ -24,7 +24,7 @@ def reading() -> None:
             lambda: len(pd.read_csv(path)),
             lambda: len(jaxmpl.read_table(path)),
             lambda: read_sample(jaxmpl.read_table(path), "a + b + c", times, {}).counts,
-            rounds=3,
+            rounds=15,
         )
     for name, timing in (("`read_table`, a million rows", read), ("The same with `fit`'s checks", checked)):
         ratio, detail = timing.seconds / peer.seconds, f"{duration(timing.seconds)}; pandas {duration(peer.seconds)}"

@@ -236,7 +236,7 @@ def _evaluate(spec: ModelSpec, table: dict[str, Any], index: pd.Index) -> tuple[
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # Formulaic would only warn of a level that the fit never saw, and code it as the reference.
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(pd.DataFrame(table, index=pd.RangeIndex(len(index))), context={})
+            matrix = spec.get_model_matrix(pd.DataFrame(table, pd.RangeIndex(len(index)), copy=False), context={})
         x = np.asarray(matrix, dtype=float)[:, 1:]
     except (FormulaicError, DataMismatchWarning, ArithmeticError, LookupError, ValueError, TypeError) as error:
         raise DataError(f"The formula cannot be evaluated: {error}") from None

@@ -14,17 +14,25 @@ def refuse_redundant_columns(x: np.ndarray, strata: np.ndarray | None, names: li
     """Raise `DataError` for a column that is constant within strata, or that earlier columns determine."""
     if not names:
         return
-    groups = np.zeros(len(x), int) if strata is None else np.unique(strata, return_inverse=True)[1]
-    # Subtracting each group's first row removes the baseline's part, and leaves a constant exactly zero.
-    spread = x - x[np.unique(groups, return_index=True)[1]][groups]
-    size = np.abs(spread).max(axis=0)
-    constant = size <= 1e-13 * np.abs(x).max(axis=0)
+    firsts = np.zeros(1, int)
+    if strata is not None:
+        _, first, groups = np.unique(strata, return_index=True, return_inverse=True)
+        firsts = first[groups]
+    # Subtracting each stratum's first row removes the baseline's part, and leaves a constant exactly zero.
+    spread = np.subtract(x, x[firsts], order="F")
+    size = np.maximum(spread.max(axis=0), -spread.min(axis=0))
+    constant = size <= 1e-13 * np.abs(x[firsts]).max(axis=0)
     if constant.any():
         where = "in the rows used" if strata is None else "within each stratum"
         raise DataError(f"{name_terms(names, constant)} constant {where}, so the baseline absorbs it. Remove it.")
     spread /= size
+    products = spread.T @ spread
+    lengths = np.sqrt(np.diagonal(products))
+    # Products square the rounding error, so they can clear a design but not convict one. They are far quicker than QR.
+    if np.linalg.eigvalsh(products / np.outer(lengths, lengths))[0] > _REDUNDANT:
+        return
     triangle = np.zeros((len(names), len(names)))
-    triangle[: len(x)] = np.linalg.qr(spread / np.linalg.norm(spread, axis=0), mode="r")
+    triangle[: len(x)] = np.linalg.qr(spread / lengths, mode="r")
     for j in np.flatnonzero(np.abs(np.diagonal(triangle)) < _REDUNDANT)[:1]:
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
         others = ", ".join(repr(names[i]) for i in np.flatnonzero(shares > 1e-4 * shares.max()))

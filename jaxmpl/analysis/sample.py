@@ -67,8 +67,9 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     missing = outcome.missing | {repr(series.name): series.isna().to_numpy() for series in needed}
     keep = _complete_rows(missing, frame.index, weights != 0)
 
-    left, right, weights = outcome.left[keep], outcome.right[keep], weights[keep]
-    entry = None if outcome.entry is None else outcome.entry[keep]
+    kept = _selector(keep)
+    left, right, weights = outcome.left[kept], outcome.right[kept], weights[kept]
+    entry = None if outcome.entry is None else outcome.entry[kept]
     start = 0 if entry is None else entry
     if np.isinf(right).all():
         raise DataError("There are no events: every row used is right censored, so there is nothing to fit.")
@@ -82,7 +83,8 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     check_strata(1 if strata is None else len(strata.categories))
     # A row that ends where it enters adds nothing; weight 0 keeps it out of the centre and the knots too.
     adds = (left > start) | np.isfinite(right)
-    refuse_redundant_columns(x[adds], None if strata is None else strata.codes[adds], covariates.names)
+    adding = _selector(adds)
+    refuse_redundant_columns(x[adding], None if strata is None else strata.codes[adding], covariates.names)
 
     whole = bool((weights == np.round(weights)).all())
     unit = 1.0 if whole else float(weights[adds].mean())
@@ -99,8 +101,13 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     )
     levels = [] if strata is None else strata.categories.tolist()
     layout = Layout(formula, covariates, times, roles.get("strata"), levels, roles.get("offset"), roles.get("weights"))
-    counts = {kind: int(rows.sum()) for kind, rows in kinds_of(left, right, start).items()}
+    counts = {kind: int(np.count_nonzero(rows)) for kind, rows in kinds_of(left, right, start).items()}
     return Sample(data, layout, counts, unit, weights / unit, frame.index, columns)
+
+
+def _selector(chosen: np.ndarray) -> np.ndarray | slice:
+    """An index that copies nothing when every row is chosen."""
+    return slice(None) if chosen.all() else chosen
 
 
 def _complete_rows(missing: dict[str, np.ndarray], index: pd.Index, wanted: np.ndarray) -> np.ndarray:

@@ -124,6 +124,8 @@ def _weighted_mean(x: Any, weights: Any) -> Any:
     xp = namespace(x, weights)
     total = xp.sum(weights, axis=-1, keepdims=True)
     # A row that weight 0 leaves out may hold anything. Elsewhere `solve` reports the bad value.
+    if xp is not np or not np.isfinite(x).all():
+        x = xp.where(xp.isfinite(x), x, 0)
     with np.errstate(all="ignore"):
-        sums = xp.matmul(weights[..., None, :], xp.where(xp.isfinite(x), x, 0))[..., 0, :]
+        sums = xp.matmul(weights[..., None, :], x)[..., 0, :]
         return sums / xp.where(total > 0, total, 1)

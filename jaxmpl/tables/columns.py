@@ -89,8 +89,11 @@ def numbers(series: pd.Series) -> np.ndarray:
 
 def categories(series: pd.Series) -> pd.Categorical:
     """The column as a factor of the levels that occur: in their declared order, or else sorted."""
-    declared = isinstance(series.dtype, pd.CategoricalDtype)
-    factor = pd.Categorical(series).remove_unused_categories() if declared else pd.Categorical(series.astype(object))
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        factor = pd.Categorical(series).remove_unused_categories()
+    else:
+        codes, values = pd.factorize(series)
+        factor = pd.Categorical(values.astype(object)).take(codes, allow_fill=True)
     if len(factor.categories) <= 1000 and (alike := lookalikes(factor.categories)):
         message = f"Column {series.name!r} has the levels {alike}, which differ only in case, spaces or a final stop."
         warn(f"{message} They were kept apart: if they are one level, spell it one way.", DataWarning)

@@ -8,7 +8,9 @@ import itertools
 import re
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError, DataWarning, warn
@@ -27,9 +29,12 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 _HEAD_ROWS = 500
 
 
-def read_delimited(content: bytes, reading: Reading) -> Sheet:
-    """Columns of plain numbers come back as numbers, and all others as text."""
-    content, separator = _as_utf8(content, reading.encoding), reading.separator
+def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
+    """Columns of plain numbers come back as numbers, and all others as text.
+
+    `path` is a regular file that holds `raw`, if there is one: pandas can read a file on several cores.
+    """
+    content, separator = _as_utf8(raw, reading.encoding), reading.separator
     if hint := re.match(rb'"?sep=(.)"?\n', content):
         separator, content = separator or hint[1].decode(), content[hint.end() - 1 :]
     separator = _SEPARATOR_NAMES.get(separator, separator) if separator else _find_separator(content)
@@ -39,7 +44,7 @@ def read_delimited(content: bytes, reading: Reading) -> Sheet:
     header = find_header(head, reading.header_row)
     names, body = list(map(tidy_name, head[header])), [row for row in head[header + 1 :] if any(row)]
     # R's write.table leaves out the name of its column of row names.
-    if body and all(len(row) == len(names) + 1 for row in body) and _are_row_names(body, separator):
+    if body and all(len(row) == len(names) + 1 for row in body) and _are_row_names(body, separator, content):
         names = ["", *names]
 
     shown, unclear = marks_shown(cell.strip() for row in body for cell in row)
@@ -55,7 +60,8 @@ def read_delimited(content: bytes, reading: Reading) -> Sheet:
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             warnings.simplefilter("error", pd.errors.ParserWarning)
             frame = pd.read_csv(
-                io.BytesIO(content),
+                path if path and content == raw else io.BytesIO(content),
+                compression=None,
                 sep=r"\s+" if separator == " " else separator,
                 names=range(width),
                 index_col=False,
@@ -73,9 +79,9 @@ def read_delimited(content: bytes, reading: Reading) -> Sheet:
     frame.index = frame.index + header + 2
     last = max((at for at, name in enumerate(names) if name), default=0)
     # pandas fills a short row with missing values, and a missing right end would pass for censoring.
-    unquoted = b'"' not in content and separator != " "
-    whole = unquoted and content.count(separator.encode()) == (width - 1) * (len(frame) + header + 1)
-    if (not whole and frame[last].isna().any()) or frame.iloc[:, len(names) :].notna().any(axis=None):
+    if_full = (width - 1) * (len(frame) + header + 1)
+    short = frame[last].isna().any() and _count_separators(content, separator) != if_full
+    if short or frame.iloc[:, len(names) :].notna().any(axis=None):
         _refuse_ragged(content, separator, header, names)
     return Sheet(frame.iloc[:, : len(names)].set_axis(names, axis=1), decimal)
 
@@ -142,11 +148,20 @@ def _find_separator(content: bytes) -> str:
     return max(shares, key=lambda separator: shares[separator], default=fallback)
 
 
-def _are_row_names(body: list[list[str]], separator: str) -> bool:
+def _count_separators(content: bytes, separator: str) -> int | None:
+    """`None` if quotation marks or runs of spaces keep the count from telling how many cells there are."""
+    if b'"' in content or separator == " " or not separator.isascii():
+        return None
+    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord(separator)))
+
+
+def _are_row_names(body: list[list[str]], separator: str, content: bytes) -> bool:
     """Distinct first cells. A comma after every row, or one decimal comma in each, also makes a cell too many."""
     firsts = [row[0] for row in body]
     counted = firsts == [str(number) for number in range(1, len(body) + 1)]
-    return len(set(firsts)) == len(body) and any(row[-1] for row in body) and (counted or separator != ",")
+    # The rows of a subset, or of a sorted frame, keep their numbers, which R quotes.
+    numbered = counted or (all(map(str.isdigit, firsts)) and f'\n"{firsts[0]}",'.encode() in content)
+    return len(set(firsts)) == len(body) and any(row[-1] for row in body) and (numbered or separator != ",")
 
 
 def _refuse_ragged(content: bytes, separator: str, header: int, names: list[str]) -> None:

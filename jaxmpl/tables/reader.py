@@ -62,14 +62,17 @@ def read_sheet(source: Source, reading: Reading) -> Sheet:
     """The cells of the file, before any column's type is decided."""
     if reading.decimal not in (None, ".", ","):
         raise DataError(f"`decimal` must be '.' or ',', not {reading.decimal!r}.")
+    path = None
     try:
-        content = source.read() if hasattr(source, "read") else Path(source).expanduser().read_bytes()
+        content = source.read() if hasattr(source, "read") else (path := Path(source).expanduser()).read_bytes()
         if isinstance(content, str):
             content, reading = content.encode(), reading._replace(encoding=None)
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        if content.startswith(b"\x1f\x8b"):
+            content, path = gzip.decompress(content), None
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(f"Cannot read {source}: {getattr(error, 'strerror', None) or error}.") from None
-    sheet = read_binary(content, reading) or read_delimited(content, reading)
+    again = path.absolute() if path and path.is_file() else None
+    sheet = read_binary(content, reading) or read_delimited(content, reading, again)
     for name in reading.text:
         column(sheet.frame, name, "`text`")
     return sheet

@@ -16,6 +16,11 @@ def test_small_awkward_data_give_a_kkt_point_or_name_the_cause():
     assert outcomes.count("converged") > len(outcomes) / 2 and any("infinite" in text for text in outcomes)
 
 
+@pytest.mark.parametrize("seed", [88, 3009, 6315, 8967])
+def test_very_uneven_knots_still_give_a_kkt_point(seed):
+    assert outcome(*awkward(seed)).startswith("converged")
+
+
 def test_work_past_the_memory_limit_is_refused(monkeypatch, model):
     monkeypatch.setenv("JAXMPL_MAX_MEMORY_GB", "0.1")
     with pytest.raises(jaxmpl.DataError, match=r"on 203 basis functions would need about 0\.3 GB"):

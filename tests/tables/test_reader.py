@@ -64,6 +64,9 @@ FORMS = {
     .to_csv(na_rep="NA", quoting=csv.QUOTE_NONNUMERIC)
     .replace("inf", "Inf"),
     "R's write.table": CLEAN.set_axis(list("1234")).to_csv(sep=" ", na_rep="NA", index_label=False),
+    "R's write.table of a subset, with commas": CLEAN.set_axis(list("7248")).to_csv(
+        na_rep="NA", index_label=False, quoting=csv.QUOTE_NONNUMERIC
+    ),
     **{f"missing as {word}": CLEAN.to_csv(index=False, na_rep=word) for word in ("NA", ".", "NaN", "#N/A")},
     **{f"open as {word}": TEXT.replace("inf", word) for word in ("Inf", "infinity", "∞", "+INF")},
     **{f"dates as {form}": CLEAN.to_csv(index=False, date_format=form) for form in ("%m/%d/%Y", "%d/%m/%y", "%d%b%Y")},
@@ -122,6 +125,26 @@ def test_a_number_late_in_a_long_file_is_not_misread():
     assert read(rows + "900;1.234\n901;1,5\n").x[900] == 1234
     with pytest.raises(DataError, match=r"'1\.234' could have decimals or thousands"):
         read(rows + "900;1.234\n")
+
+
+@pytest.mark.parametrize("title", ["", "Trial 7\n\n"])
+def test_a_file_large_enough_for_several_cores_keeps_its_values_and_row_numbers(tmp_path, title):
+    rng, path, count = np.random.default_rng(0), tmp_path / "large.csv", 400_000
+    clean = pd.DataFrame({"left": rng.integers(10**6, size=count) / 8, "arm": rng.choice(["a", "b"], count)})
+    clean["right"] = np.where(rng.random(count) < 0.3, np.nan, clean.left + 1)
+    lines = (title + clean.to_csv(index=False)).splitlines()
+
+    def read_with(*rows):
+        path.write_text("\n".join([*lines[:300_000], *rows, *lines[300_000:]]) + "\n")
+        return read_table(path)
+
+    assert_clean(read_with(), clean)
+    assert_clean(read_with("", ",,"), clean)
+    with pytest.raises(DataError, match="has '<5' in row 300002"):
+        read_with("", "<5,a,7")
+    for row, cells in (("1,a", 2), ("1,a,2,3", 4)):
+        with pytest.raises(DataError, match=f"Row 300001 has {cells} cells"):
+            read_with(row)
 
 
 @pytest.mark.parametrize("word", ["<5", "n/a?", "12 mg", "1_000", "=A1"])
