@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 import jaxmpl
-from benchmarks.timing import duration, peak_memory, row, sample, side_by_side
+from benchmarks.timing import Timing, peak_memory, row, sample, side_by_side
 
 
 def _alone(function: Callable[[int], Any], size: int) -> Any:
@@ -33,24 +33,27 @@ def rows() -> None:
     row("Peak memory at 1,000,000", "the whole process", f"{peak / 1e9:.2f} GB", "under 2", peak < 2e9)
 
 
-def _streams(few: int) -> list[tuple[float, int, int]]:
-    """Both sizes share a process: between processes, what the compiler leaves varies by more than the results."""
+def _streams(few: int) -> tuple[list[Timing], list[int], int]:
+    """Ten short runs beside one long one, so that both sides meet the same noise.
+
+    They share a process: between processes, what the compiler leaves varies by more than the results.
+    """
     jax.config.update("jax_enable_x64", True)
 
-    def run(count: int) -> jaxmpl.Solution:
-        return jaxmpl.solve_many(map(sample, range(count)), knots=9, progress=False)
+    def run(count: int) -> int:
+        solutions = jaxmpl.solve_many(map(sample, range(count)), knots=9, progress=False)
+        return sum(leaf.nbytes for leaf in jax.tree.leaves(solutions))
 
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(run(few))) // few
-    return [
-        (side_by_side(lambda count=count: run(count), rounds=3)[0].seconds, peak_memory(), size * count)
-        for count in (few, 10 * few)
-    ]
+    sides = (lambda: max(run(few) for _ in range(10)), lambda: run(10 * few))
+    (small, low), (large, high) = ((side(), peak_memory()) for side in sides)
+    short, long = side_by_side(*sides, rounds=3)
+    return [short.per(10), long], [low, high], large - small
 
 
 def stream() -> None:
-    (short, low, few), (long, high, many) = _alone(_streams, 2_000)
-    ratio = long / short
-    detail = f"{duration(short)}, then {duration(long)}, with making the data"
+    (short, long), (low, high), results = _alone(_streams, 2_000)
+    ratio = long.seconds / short.seconds
+    detail = f"{short}, then {long}, with making the data"
     row("2,000 to 20,000 from a generator", detail, f"{ratio:.1f} times the time", "at most 11", ratio <= 11)
-    detail = f"{low / 1e6:.0f} MB, then {high / 1e6:.0f} MB; the results grow by {(many - few) / 1e6:.0f} MB"
-    row("Their peak memory", detail, f"{(high - low) / 1e6:+.0f} MB", "only the results", high - low <= many - few)
+    detail = f"{low / 1e6:.0f} MB, then {high / 1e6:.0f} MB; the results grow by {results / 1e6:.0f} MB"
+    row("Their peak memory", detail, f"{(high - low) / 1e6:+.0f} MB", "only the results", high - low <= results)

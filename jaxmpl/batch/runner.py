@@ -1,5 +1,6 @@
 """Feeding chunks to threads or to a Dask cluster, a few at a time."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -16,13 +17,23 @@ from jaxmpl.engine.status import Status
 T = TypeVar("T")
 
 
+class _KeptThreads(ThreadPoolExecutor):
+    """Threads that outlive a batch. New ones would take new `malloc` arenas, and each call would add megabytes."""
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """They idle until the next batch, and end with the interpreter."""
+
+
+_kept_threads = functools.cache(_KeptThreads)
+
+
 def run_chunks(chunks: Iterable[Chunk], plan: Plan, total: int | None) -> Collector:
     """The results of all the chunks."""
     results = Collector()
     done = failed = needed = spent = 0
     calls = ((chunk, plan.targets, bool(jax.enable_x64.value)) for chunk in chunks)
     with reporter(plan.progress) as report:
-        for part in as_finished(executor_for(plan), plan.workers, run_chunk, calls):
+        for part in as_finished(executor_for(plan, _kept_threads), plan.workers, run_chunk, calls):
             results.add(part)
             done, failed = done + len(part.positions), failed + int(np.sum(part.results.status != Status.CONVERGED))
             needed, spent = needed + int(part.needed), spent + int(part.spent)
@@ -30,9 +41,9 @@ def run_chunks(chunks: Iterable[Chunk], plan: Plan, total: int | None) -> Collec
     return results
 
 
-def executor_for(plan: Plan) -> Executor:
+def executor_for(plan: Plan, threads: Callable[[int], Executor] = ThreadPoolExecutor) -> Executor:
     """Threads, or the Dask cluster. A task carries its own inputs, so Dask can run it again if a worker dies."""
-    return ThreadPoolExecutor(plan.workers) if plan.client is None else plan.client.get_executor(pure=False)
+    return threads(plan.workers) if plan.client is None else plan.client.get_executor(pure=False)
 
 
 def as_finished(executor: Executor, workers: int, function: Callable[..., T], calls: Iterable[Any]) -> Iterator[T]:
