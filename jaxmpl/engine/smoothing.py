@@ -137,7 +137,9 @@ def _measure(rule: Rule, quadratic: Quadratic, discount: Array) -> _Gap:
 
 def _moves(rule: Rule, gap: _Gap, slope: Array, jump: Array | float = 0.0) -> tuple[Array, Array]:
     """The Newton moves to the rule and to the cap, were `ν` to fall by `jump`."""
-    by_rule = jnp.log(_floor(gap.left + jump + rule.extra) / gap.cost) / jnp.maximum(-slope, 0.01)
+    allowed = _floor(gap.left + jump + rule.extra)
+    # Near the cap the rule's slope shrinks with the freedom left, and a fixed least slope would make λ crawl.
+    by_rule = jnp.log(allowed / gap.cost) / jnp.maximum(-slope, 0.01 * jnp.minimum(allowed, 1))
     by_cap = jnp.log(_floor(gap.left + jump) / CAP_FREEDOM) / jnp.maximum(-gap.left_slope / _floor(gap.left), 0.1)
     return by_rule, by_cap
 

@@ -46,6 +46,13 @@ def test_a_linear_hazard_ends_converged_at_the_cap(rule):
     assert np.abs(np.diff(hazard, 2)).max() < 2e-3 * hazard.max()
 
 
+def test_a_root_just_short_of_the_cap_is_reached_in_few_iterations():
+    data = DESIGNS["sim1"].sample(95, 0.0, 13092)
+    solution = jaxmpl.solve(data, knots=5)
+    assert solution.converged and solution.iterations < 30 and 3.001 < solution.edf < 3.01
+    assert imbalance(solution, data, 2) == pytest.approx(0, abs=1e-8)
+
+
 def test_an_enormous_given_value_gives_the_linear_hazard_with_its_standard_errors():
     data = simple()
     stiff = jaxmpl.solve(data, smoothing=1e14)
