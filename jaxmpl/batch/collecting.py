@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmpl.batch.chunks import Finished
 
-_BLOCK_BYTES = 2**20
+_BLOCK_BYTES = 2**22
 
 
 def _pages(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -47,6 +47,8 @@ class Collector:
         layout = np.dtype([(str(index), leaf.dtype, leaf.shape[1:]) for index, leaf in enumerate(leaves)])
         blocks, count = self._blocks.setdefault((structure, layout), []), len(part.positions)
         if not blocks or blocks[-1].length + count > len(blocks[-1].records):
+            # A copy of the layout kept with each block would pin the heap between freed chunks.
+            layout = blocks[0].records.dtype if blocks else layout
             blocks.append(_Block(_pages((max(count, _BLOCK_BYTES // layout.itemsize),), layout)))
         block = blocks[-1]
         for index, leaf in enumerate(leaves):
