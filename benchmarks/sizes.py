@@ -8,7 +8,7 @@ from benchmarks.timing import row, sample, side_by_side
 
 SIZES = (100, 500, 2000)
 
-# survivalMPL takes minutes on the larger sizes.
+# survivalMPL can take a minute a fit, and at n = 100 it fails the check that the answers agree.
 _PEERS = {"surpyval": SIZES, "lifelines": SIZES, "icenReg": SIZES, "survivalMPL": (500,)}
 
 
