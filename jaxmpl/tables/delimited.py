@@ -35,7 +35,7 @@ def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
     `path` is a regular file that holds `raw`, if there is one: pandas can read a file on several cores.
     """
     content, separator = _as_utf8(raw, reading.encoding), reading.separator
-    if hint := re.match(rb'"?sep=(.)"?\n', content):
+    if hint := re.match(rb'"?sep=(.)"?\r?\n', content):
         separator, content = separator or hint[1].decode(), content[hint.end() - 1 :]
     separator = _SEPARATOR_NAMES.get(separator, separator) if separator else _find_separator(content)
     if len(separator) != 1 or separator in '\n"':
@@ -55,12 +55,13 @@ def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
     )
     text = set(map(folded, reading.text))
     width = max(map(len, [names, *(row for row in body if not any(row[len(names) :]))]))
+    as_stored = raw.endswith(content) and raw[: len(raw) - len(content)] in (b"", codecs.BOM_UTF8)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             warnings.simplefilter("error", pd.errors.ParserWarning)
             frame = pd.read_csv(
-                path if path and content == raw else io.BytesIO(content),
+                path if path and as_stored else io.BytesIO(content),
                 compression=None,
                 sep=r"\s+" if separator == " " else separator,
                 names=range(width),
@@ -87,7 +88,9 @@ def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
 
 
 def _as_utf8(content: bytes, encoding: str | None) -> bytes:
-    """With one kind of line end, and no byte-order mark."""
+    """With no byte-order mark, and a line feed in every line end."""
+    if encoding is None and content.startswith(codecs.BOM_UTF8) and (rest := content[3:]).isascii():
+        content = rest
     encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     even, odd = (content[start:400:2].count(0) for start in (0, 1))
     if encoding is None and 4 * abs(even - odd) > len(content[:400]):
@@ -97,7 +100,8 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     content = content.rstrip(b"\x1a\0")
     if b"\0" in content:
         raise DataError("This is not a text, Excel, Parquet, Stata or SAS file. If it is text, give its `encoding`.")
-    if b"\r" in content:
+    codes = np.frombuffer(content, np.uint8)
+    if b"\r" in content and (content.endswith(b"\r") or (codes[1:][codes[:-1] == ord("\r")] != ord("\n")).any()):
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content
 

@@ -81,6 +81,12 @@ def test_each_form_gives_the_clean_table(form):
     assert_clean(read(FORMS[form]))
 
 
+@pytest.mark.parametrize("form", [form for form, text in FORMS.items() if isinstance(text, str) and "\r" not in text])
+def test_each_text_form_gives_it_too_as_windows_saves_it(form, tmp_path):
+    (tmp_path / "saved").write_text(FORMS[form], encoding="utf-8-sig", newline="\r\n")
+    assert_clean(read_table(tmp_path / "saved"))
+
+
 def test_stata_and_sas_files_keep_zeros_dates_and_labels(tmp_path):
     finite = CLEAN.replace(np.inf, np.nan)
     finite.to_stata(tmp_path / "a", write_index=False, convert_dates={"seen": "td"}, version=118)
@@ -127,15 +133,17 @@ def test_a_number_late_in_a_long_file_is_not_misread():
         read(rows + "900;1.234\n")
 
 
-@pytest.mark.parametrize("title", ["", "Trial 7\n\n"])
-def test_a_file_large_enough_for_several_cores_keeps_its_values_and_row_numbers(tmp_path, title):
+@pytest.mark.parametrize(
+    ("title", "end"), [("\ufeff", "\r\n"), pytest.param("Trial 7\n\n", "\n", marks=pytest.mark.exhaustive)]
+)
+def test_a_file_large_enough_for_several_cores_keeps_its_values_and_row_numbers(tmp_path, title, end):
     rng, path, count = np.random.default_rng(0), tmp_path / "large.csv", 400_000
     clean = pd.DataFrame({"left": rng.integers(10**6, size=count) / 8, "arm": rng.choice(["a", "b"], count)})
     clean["right"] = np.where(rng.random(count) < 0.3, np.nan, clean.left + 1)
     lines = (title + clean.to_csv(index=False)).splitlines()
 
     def read_with(*rows):
-        path.write_text("\n".join([*lines[:300_000], *rows, *lines[300_000:]]) + "\n")
+        path.write_text("\n".join([*lines[:300_000], *rows, *lines[300_000:]]) + "\n", "utf-8", newline=end)
         return read_table(path)
 
     assert_clean(read_with(), clean)
