@@ -19,7 +19,8 @@ def reading() -> None:
     frame["a"] = np.where(frame["a"], "drug", "placebo")
     times = OutcomeColumns("left", "right", None, None, None, None, None)
     with tempfile.TemporaryDirectory() as folder:
-        frame.to_csv(path := Path(folder, "rows.csv"), index=False)
+        # As Excel saves it, which is the slower form to read.
+        frame.to_csv(path := Path(folder, "rows.csv"), index=False, encoding="utf-8-sig", lineterminator="\r\n")
         peer, read, checked = side_by_side(
             lambda: len(pd.read_csv(path)),
             lambda: len(jaxmpl.read_table(path)),

@@ -217,7 +217,7 @@ def _covariate(series: pd.Series, declared: bool) -> Any:
     texts = [str(level).strip() for level in factor.categories]
     numeric = np.array(list(map(is_spelled_number, texts)))
     are_codes = len(texts) <= 12 and all(map(str.isdigit, texts))
-    if not declared and not are_codes and is_mostly_numbers(numeric, factor.codes.astype(int)):
+    if not declared and not are_codes and is_mostly_numbers(numeric, factor.codes):
         remedy = f"If it is a factor, write C({series.name}) in the formula."
         if numeric.all():
             raise DataError(
@@ -236,8 +236,10 @@ def _evaluate(spec: ModelSpec, table: dict[str, Any], index: pd.Index) -> tuple[
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # Formulaic would only warn of a level that the fit never saw, and code it as the reference.
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(pd.DataFrame(table, pd.RangeIndex(len(index)), copy=False), context={})
-        x = np.asarray(matrix, dtype=float)[:, 1:]
+            rows = pd.DataFrame(table, pd.RangeIndex(len(index)), copy=False)
+            # A frame keeps each column in one piece, which is quicker to build and to check.
+            matrix = spec.get_model_matrix(rows, context={}, output="pandas")
+        x = matrix.iloc[:, 1:].to_numpy(float, copy=True)
     except (FormulaicError, DataMismatchWarning, ArithmeticError, LookupError, ValueError, TypeError) as error:
         raise DataError(f"The formula cannot be evaluated: {error}") from None
     for name, bad in zip(matrix.model_spec.column_names[1:], ~np.isfinite(x.T), strict=True):

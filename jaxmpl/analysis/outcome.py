@@ -53,7 +53,7 @@ def _read_intervals(frame: pd.DataFrame, left: Any, right: Any, entry: Any, no_e
             raise DataError(f"`no_event_code` must be a number, not {no_event_code!r}.")
         high[high == no_event_code] = np.inf
     low[np.isnan(low) | (low == -np.inf)] = 0
-    high[np.isnan(high)] = np.inf
+    np.fmin(high, np.inf, out=high)  # NaN becomes inf.
 
     _refuse_bad_times(low, left, frame.index)
     for code in np.unique(high[(high <= 0) & (high < low)])[:1]:
@@ -122,10 +122,9 @@ def _refuse_late_entry(start: np.ndarray, times: np.ndarray, entry: Any, name: A
 
 def _warn_of_codes(low: np.ndarray, high: np.ndarray, right: Any, index: pd.Index) -> None:
     """A run of nines, repeated, far beyond every other time."""
-    finite = high[np.isfinite(high)]
-    if finite.size and (code := finite.max()) in _LIKELY_CODES:
+    if (code := np.where(np.isfinite(high), high, 0).max(initial=0)) in _LIKELY_CODES:
         coded = (high == code) & (low < code)
-        if coded.sum() > 1 and code > 1.2 * max(low.max(), finite[finite < code].max(initial=0)):
+        if coded.sum() > 1 and code > 1.2 * max(low.max(), high[high < code].max(initial=0)):
             warn(
                 f"Column {right!r} is {code:g} in {name_rows(index[coded])}, and was taken as a real time. "
                 f"If it means that no event was seen, pass no_event_code={code:g}.",

@@ -73,7 +73,9 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     start = 0 if entry is None else entry
     if np.isinf(right).all():
         raise DataError("There are no events: every row used is right censored, so there is nothing to fit.")
-    if not (np.where(np.isinf(right), left, right) > start).any():
+    # A row that ends where it enters adds nothing; weight 0 keeps it out of the centre and the knots too.
+    adds = (left > start) | np.isfinite(right)
+    if not (adds & (right > start)).any():
         raise DataError("There is no time at risk: every row used ends where it enters.")
 
     if not keep.all():
@@ -81,8 +83,6 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     x, covariates, columns = build_covariates(parsed, frame)
     strata = categories(given["strata"]) if "strata" in given else None
     check_strata(1 if strata is None else len(strata.categories))
-    # A row that ends where it enters adds nothing; weight 0 keeps it out of the centre and the knots too.
-    adds = (left > start) | np.isfinite(right)
     adding = _selector(adds)
     refuse_redundant_columns(x[adding], None if strata is None else strata.codes[adding], covariates.names)
 

@@ -52,8 +52,10 @@ def marks_shown(texts: Iterable[str]) -> tuple[set[str], str | None]:
 
 def is_mostly_numbers(numeric: np.ndarray, codes: np.ndarray) -> bool:
     """Whether at least half of the cells that have a value are numbers. `codes` index `numeric`, or are -1."""
-    counts = np.bincount(codes + 1, minlength=len(numeric) + 1)[1:]
-    return bool(numeric.any() and 2 * counts[numeric].sum() >= counts.sum())
+    if not numeric.any():
+        return False
+    counts = np.bincount(codes.astype(int) + 1, minlength=len(numeric) + 1)[1:]
+    return bool(2 * counts[numeric].sum() >= counts.sum())
 
 
 def folded(name: object) -> str:

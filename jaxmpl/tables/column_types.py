@@ -56,12 +56,13 @@ class _Cells:
         if all(str(value).lower() in _TRUTH for value in self.values):
             return self.spread([_TRUTH[str(value).lower()] for value in self.values]).infer_objects()
         texts = [f"{value:.15g}" if isinstance(value, float) else str(value) for value in self.values]
-        for text in pd.Index(texts)[pd.Index(texts).duplicated()][:1]:
+        levels = pd.Index(texts)
+        for text in levels[levels.duplicated()][:1]:
             spellings = [raw for raw, other in zip(self.raw, texts, strict=True) if other == text]
             warn(f"Column {self.series.name!r} has {spellings}, which were taken as one level.", DataWarning)
-        return pd.Series(
-            pd.Index(texts).array.take(self.codes, allow_fill=True), self.series.index, name=self.series.name
-        )
+        if texts == self.raw and levels.dtype == self.series.dtype and (self.codes >= 0).all():
+            return self.series
+        return pd.Series(levels.array.take(self.codes, allow_fill=True), self.series.index, name=self.series.name)
 
 
 def _trimmed(text: str) -> str:

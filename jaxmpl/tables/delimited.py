@@ -27,6 +27,7 @@ _BYTE_ORDER_MARKS = {
 _SEPARATORS = "\t;|, "
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _HEAD_ROWS = 500
+_SLICE = 2**16
 
 
 def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
@@ -35,7 +36,7 @@ def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
     `path` is a regular file that holds `raw`, if there is one: pandas can read a file on several cores.
     """
     content, separator = _as_utf8(raw, reading.encoding), reading.separator
-    if hint := re.match(rb'"?sep=(.)"?\r?\n', content):
+    if hint := re.match(rb'(?:\xef\xbb\xbf)?"?sep=(.)"?\r?\n', content):
         separator, content = separator or hint[1].decode(), content[hint.end() - 1 :]
     separator = _SEPARATOR_NAMES.get(separator, separator) if separator else _find_separator(content)
     if len(separator) != 1 or separator in '\n"':
@@ -55,7 +56,7 @@ def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
     )
     text = set(map(folded, reading.text))
     width = max(map(len, [names, *(row for row in body if not any(row[len(names) :]))]))
-    as_stored = raw.endswith(content) and raw[: len(raw) - len(content)] in (b"", codecs.BOM_UTF8)
+    as_stored = raw == content or raw.removeprefix(codecs.BOM_UTF8) == content
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -68,7 +69,7 @@ def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
                 index_col=False,
                 skiprows=header + 1,
                 skip_blank_lines=False,
-                skipinitialspace=True,
+                skipinitialspace=b" " in content,  # It slows pandas by a quarter.
                 decimal=decimal or ".",
                 na_values=MISSING,
                 keep_default_na=False,
@@ -88,22 +89,28 @@ def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
 
 
 def _as_utf8(content: bytes, encoding: str | None) -> bytes:
-    """With no byte-order mark, and a line feed in every line end."""
-    if encoding is None and content.startswith(codecs.BOM_UTF8) and (rest := content[3:]).isascii():
-        content = rest
+    """With a line feed in every line end. Plain ASCII is not copied, and so may keep a byte-order mark."""
+    marked = encoding is None and content.startswith(codecs.BOM_UTF8)
+    plain = marked and np.frombuffer(content, np.uint8)[len(codecs.BOM_UTF8) :].max(initial=0) < 128
     encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     even, odd = (content[start:400:2].count(0) for start in (0, 1))
     if encoding is None and 4 * abs(even - odd) > len(content[:400]):
         encoding = "utf-16-be" if even > odd else "utf-16-le"
-    if encoding is not None or not (content.isascii() or b"\0" in content):
+    if not plain and (encoding is not None or not (content.isascii() or b"\0" in content)):
         content = _decoded(content, encoding).lstrip("\ufeff").encode()
     content = content.rstrip(b"\x1a\0")
     if b"\0" in content:
         raise DataError("This is not a text, Excel, Parquet, Stata or SAS file. If it is text, give its `encoding`.")
-    codes = np.frombuffer(content, np.uint8)
-    if b"\r" in content and (content.endswith(b"\r") or (codes[1:][codes[:-1] == ord("\r")] != ord("\n")).any()):
+    if b"\r" in content and _has_a_lone_return(content):
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content
+
+
+def _has_a_lone_return(content: bytes) -> bool:
+    """Looked for in slices that fit the cache and overlap by a byte."""
+    codes = np.frombuffer(content, np.uint8)
+    parts = (codes[start : start + _SLICE + 1] for start in range(0, len(codes), _SLICE))
+    return content.endswith(b"\r") or any(((part[:-1] == ord("\r")) & (part[1:] != ord("\n"))).any() for part in parts)
 
 
 def _decoded(content: bytes, encoding: str | None) -> str:
@@ -124,7 +131,7 @@ def _decoded(content: bytes, encoding: str | None) -> str:
 
 
 def _rows(content: bytes, separator: str) -> Iterator[list[str]]:
-    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="\n")
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(content), "utf-8-sig", newline="\n")
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     try:
@@ -135,7 +142,7 @@ def _rows(content: bytes, separator: str) -> Iterator[list[str]]:
 
 def _find_separator(content: bytes) -> str:
     """The one that cuts the most rows into one number of cells, and some row into about as many names."""
-    shares, head = {}, content[: 2**16].decode(errors="ignore").encode()
+    shares, head = {}, content[: 2**16].decode("utf-8-sig", errors="ignore").encode()
     for separator in _SEPARATORS:
         rows = [row for row in itertools.islice(_rows(head, separator), 200) if any(row)]
         later = collections.Counter(map(len, rows[len(rows) // 2 :]))
