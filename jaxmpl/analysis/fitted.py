@@ -60,9 +60,9 @@ class Training:
     def projected_scores(self, matrix: np.ndarray) -> np.ndarray:
         """Each row's unweighted score in `β` and `θ`, times `matrix`, without a column for every stratum."""
         data, rows = self.sample.data, self.rows
-        terms = data.x.shape[1]
-        result = np.array((data.x - data.center) * rows.l_eta[:, None] @ matrix[:terms])
-        theta_scores = rows.survived * rows.l_a[:, None] + rows.event * rows.l_d[:, None]
+        terms, slopes = data.x.shape[1], rows.derivatives
+        result = np.array((data.x - data.center) * slopes.l_eta[:, None] @ matrix[:terms])
+        theta_scores = rows.survived * slopes.l_a[:, None] + rows.event * slopes.l_d[:, None]
         for stratum, block in enumerate(np.split(matrix[terms:], data.n_strata)):
             own = self.strata == stratum
             result[own] += theta_scores[own] @ block

@@ -169,7 +169,8 @@ def build_covariates(formula: SimpleFormula, frame: pd.DataFrame) -> tuple[np.nd
         terms = {name: [position] for position, name in enumerate(columns)}
         return _side_by_side(table, len(frame)), Covariates(None, columns, {}, columns, terms), table
 
-    x, spec = _evaluate(ModelSpec(formula=formula, output="numpy", na_action="ignore"), table, frame.index)
+    # A frame keeps each column in one piece, which is quicker to build and to check.
+    x, spec = _evaluate(ModelSpec(formula=formula, output="pandas", na_action="ignore"), table, frame.index)
     terms = {_shown(term): [i - 1 for i in found] for term, found in spec.term_indices.items() if term.degree}
     for term, found in terms.items():
         if not found:
@@ -236,9 +237,7 @@ def _evaluate(spec: ModelSpec, table: dict[str, Any], index: pd.Index) -> tuple[
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # Formulaic would only warn of a level that the fit never saw, and code it as the reference.
             warnings.simplefilter("error", DataMismatchWarning)
-            rows = pd.DataFrame(table, pd.RangeIndex(len(index)), copy=False)
-            # A frame keeps each column in one piece, which is quicker to build and to check.
-            matrix = spec.get_model_matrix(rows, context={}, output="pandas")
+            matrix = spec.get_model_matrix(pd.DataFrame(table, pd.RangeIndex(len(index)), copy=False), context={})
         x = matrix.iloc[:, 1:].to_numpy(float, copy=True)
     except (FormulaicError, DataMismatchWarning, ArithmeticError, LookupError, ValueError, TypeError) as error:
         raise DataError(f"The formula cannot be evaluated: {error}") from None

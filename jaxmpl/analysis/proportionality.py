@@ -56,13 +56,14 @@ def proportionality_test(training: Training, robust: bool, transform: str) -> pd
 
     theta, (survived, event) = thetas[training.strata], steps.terms(g)
     a, d, a_twice, d_twice = (np.sum(part * theta, axis=1) for part in (survived, event, *steps.terms(g**2)))
-    drift = rows.l_a * a + rows.l_d * d
+    slopes = rows.derivatives
+    drift = slopes.l_a * a + slopes.l_d * d
     scores = x * drift[:, None]
     weighted = x.T * -weights
-    own = (weighted * (rows.l_a * a_twice + rows.l_d * d_twice + rows.l_d_d * d**2)) @ x
-    with_theta = survived * rows.l_a[:, None] + event * rows.l_d[:, None] + rows.event * (rows.l_d_d * d)[:, None]
+    own = (weighted * (slopes.l_a * a_twice + slopes.l_d * d_twice + slopes.l_d_d * d**2)) @ x
+    with_theta = survived * slopes.l_a[:, None] + event * slopes.l_d[:, None] + rows.event * (slopes.l_d_d * d)[:, None]
     cross = np.hstack(
-        [(weighted * (rows.l_a * a + rows.l_eta_d * d)) @ x]
+        [(weighted * (slopes.l_a * a + slopes.l_eta_d * d)) @ x]
         + [weighted[:, training.strata == s] @ with_theta[training.strata == s] for s in range(data.n_strata)]
     )
     adjustment = np.asarray(training.solution.covariance) @ cross.T
@@ -71,8 +72,9 @@ def proportionality_test(training: Training, robust: bool, transform: str) -> pd
         variance = _empirical_variance(scores - training.projected_scores(adjustment), weights, data.cluster)
 
     # A coefficient's change over time can only be seen where the visits separate early from late.
-    score, apart = weights @ scores, drift - rows.l_eta * (weights @ (drift * rows.l_eta)) / (weights @ rows.l_eta**2)
-    visible = weights @ apart**2 > 1e-10 * (weights @ rows.l_eta**2)
+    score = weights @ scores
+    apart = drift - slopes.l_eta * (weights @ (drift * slopes.l_eta)) / (weights @ slopes.l_eta**2)
+    visible = weights @ apart**2 > 1e-10 * (weights @ slopes.l_eta**2)
     tests = {}
     for name, chosen in [*terms.items(), ("(all terms)", list(range(len(score))))]:
         statistic = quadratic_form(score[chosen], variance[np.ix_(chosen, chosen)])

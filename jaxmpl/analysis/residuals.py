@@ -15,7 +15,8 @@ def residuals(training: Training, kind: str) -> pd.Series | pd.DataFrame:
     """`Model.residuals`."""
     check_choice("kind", kind, RESIDUALS)
     rows, index = training.rows, training.sample.index
-    martingale, survived, across = np.array(rows.l_eta), np.exp(rows.eta) * rows.a, np.exp(rows.eta) * rows.d
+    martingale, loglik = np.array(rows.derivatives.l_eta), rows.derivatives.loglik
+    survived, across = np.exp(rows.eta) * rows.a, np.exp(rows.eta) * rows.d
     if kind == "martingale":
         return pd.Series(martingale, index, name=kind)
     if kind == "cox_snell":
@@ -24,7 +25,7 @@ def residuals(training: Training, kind: str) -> pd.Series | pd.DataFrame:
     if kind == "deviance":
         # What the row's log-likelihood would gain from a linear predictor of its own.
         best = xlogy(survived, survived / (survived + across)) / across - np.log1p(survived / across)
-        gain = np.select([rows.exact, rows.interval], [-martingale - np.log(survived), best - rows.loglik], survived)
+        gain = np.select([rows.exact, rows.interval], [-martingale - np.log(survived), best - loglik], survived)
         return pd.Series(np.sign(martingale) * np.sqrt(2 * np.maximum(gain, 0)), index, name=kind)
 
     names = pd.Index(training.sample.layout.covariates.names, name="term")

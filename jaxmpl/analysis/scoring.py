@@ -26,4 +26,4 @@ def held_out_log_likelihood(fitted: Fitted, newdata: Any) -> float:
     checked_times(times[np.isfinite(times)], solution.basis.knots)
     count = max(len(layout.strata_levels), 1)
     data = Observations(left, right, x, entry, None, offset, strata, solution.center, n_strata=count)
-    return float(weights[weights > 0] @ np.asarray(terms_of(data, solution).loglik)[weights > 0])
+    return float(weights[weights > 0] @ np.asarray(terms_of(data, solution).derivatives.loglik)[weights > 0])

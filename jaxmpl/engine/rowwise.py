@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl.engine.likelihood import basis_terms, contribution, row_derivatives
+from jaxmpl.engine.likelihood import RowDerivatives, basis_terms, contribution, row_derivatives
 from jaxmpl.engine.observations import Observations
 from jaxmpl.engine.rows import classify
 from jaxmpl.engine.solution import Solution
 
 
 class RowTerms(NamedTuple):
-    """`a = survived·θ` and `d = event·θ`, as in `contribution`; and then the unweighted `RowDerivatives`."""
+    """`a = survived·θ` and `d = event·θ`, as in `contribution`; and its unweighted `derivatives`."""
 
     exact: Bool[Array, " rows"]
     interval: Bool[Array, " rows"]
@@ -22,14 +22,7 @@ class RowTerms(NamedTuple):
     eta: Float[Array, " rows"]
     a: Float[Array, " rows"]
     d: Float[Array, " rows"]
-    loglik: Float[Array, " rows"]
-    l_eta: Float[Array, " rows"]
-    l_a: Float[Array, " rows"]
-    l_d: Float[Array, " rows"]
-    l_eta_eta: Float[Array, " rows"]
-    l_eta_a: Float[Array, " rows"]
-    l_eta_d: Float[Array, " rows"]
-    l_d_d: Float[Array, " rows"]
+    derivatives: RowDerivatives
 
 
 def row_terms(data: Observations, solution: Solution) -> RowTerms:
@@ -40,4 +33,4 @@ def row_terms(data: Observations, solution: Solution) -> RowTerms:
     eta, a, d = rows.x @ solution.params.beta + rows.offset, (survived * theta).sum(1), (event * theta).sum(1)
     contributions = functools.partial(contribution, exact=rows.exact, interval=rows.interval)
     derivatives = row_derivatives(contributions, jnp.ones_like(eta), (eta, a, d))
-    return RowTerms(rows.exact, rows.interval, survived, event, eta, a, d, *derivatives)
+    return RowTerms(rows.exact, rows.interval, survived, event, eta, a, d, derivatives)

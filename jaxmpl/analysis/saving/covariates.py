@@ -55,7 +55,7 @@ def decode_covariates(saved: dict[str, Any]) -> Covariates:
         _refuse_unlisted(terms, columns)
         spec = ModelSpec(
             formula=SimpleFormula(terms),
-            output="numpy",
+            output="pandas",
             na_action="ignore",
             transform_state={name: decode(state) for name, state in recipe["state"].items()},
             encoder_state={
