@@ -11,7 +11,11 @@ from jax.extend.core import take_current_trace
 T = TypeVar("T")
 
 # These change speed only. XLA's older emitters compile a fit in two thirds of the time; its code is slower.
-FAST_TO_COMPILE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+FAST_TO_COMPILE: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 # These two are for batches, whose other threads keep the other cores busy.
 FAST_TO_RUN = FAST_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True, "xla_cpu_multi_thread_eigen": False}
 FAST_TO_COMPILE_ALONE = FAST_TO_COMPILE | {"xla_cpu_parallel_codegen_split_count": 1}
