@@ -1,30 +1,37 @@
 """Putting the chunks' results in order, without ever holding two copies of them all."""
 
+import dataclasses
 import math
-import mmap
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmpl.batch.chunks import Finished
+from jaxmpl.batch.pages import in_pages
+from jaxmpl.engine.solution import Solution
 
-_BLOCK_BYTES = 2**22
-
-
-def _pages(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array in pages of its own, which cost nothing until written and go back to the system with it.
-
-    `malloc` would keep freed chunks. A CPU device also takes over such an aligned array without a copy.
-    """
-    count = math.prod(shape)
-    buffer = mmap.mmap(-1, max(count * dtype.itemsize, 1), access=mmap.ACCESS_COPY)
-    return np.frombuffer(buffer, dtype, count).reshape(shape)
+_BLOCK_BYTES = 2**20
 
 
-@dataclass
+def _folded(results: Any) -> Any:
+    """A covariance waits as its lower triangle. That leaves room for the positions and the chunks in flight."""
+    if not isinstance(results, Solution):
+        return results
+    rows, columns = np.tril_indices(results.covariance.shape[-1])
+    return dataclasses.replace(results, covariance=results.covariance[:, rows, columns])
+
+
+def _unfolded(results: Any) -> Any:
+    if not isinstance(results, Solution):
+        return results
+    index = np.arange(math.isqrt(2 * results.covariance.shape[-1]))
+    row, column = np.maximum.outer(index, index), np.minimum.outer(index, index)
+    return dataclasses.replace(results, covariance=results.covariance[:, row * (row + 1) // 2 + column])
+
+
+@dataclasses.dataclass
 class _Block:
     """A record for each fit: its position in the batch, and its results."""
 
@@ -33,7 +40,8 @@ class _Block:
 
     def contents(self, structure: Any) -> tuple[np.ndarray, Any]:
         fields = [self.records[str(index)][: self.length] for index in range(structure.num_leaves)]
-        return jax.tree.unflatten(structure, fields)
+        positions, results = jax.tree.unflatten(structure, fields)
+        return positions, _unfolded(results)
 
 
 class Collector:
@@ -43,13 +51,13 @@ class Collector:
         self._blocks: dict[tuple[Any, np.dtype], list[_Block]] = {}
 
     def add(self, part: Finished) -> None:
-        leaves, structure = jax.tree.flatten((part.positions, part.results))
+        leaves, structure = jax.tree.flatten((part.positions, _folded(part.results)))
         layout = np.dtype([(str(index), leaf.dtype, leaf.shape[1:]) for index, leaf in enumerate(leaves)])
         blocks, count = self._blocks.setdefault((structure, layout), []), len(part.positions)
         if not blocks or blocks[-1].length + count > len(blocks[-1].records):
             # A copy of the layout kept with each block would pin the heap between freed chunks.
             layout = blocks[0].records.dtype if blocks else layout
-            blocks.append(_Block(_pages((max(count, _BLOCK_BYTES // layout.itemsize),), layout)))
+            blocks.append(_Block(in_pages((max(count, _BLOCK_BYTES // layout.itemsize),), layout)))
         block = blocks[-1]
         for index, leaf in enumerate(leaves):
             block.records[str(index)][block.length : block.length + count] = leaf
@@ -64,7 +72,7 @@ class Collector:
         total = sum(block.length for blocks in self._blocks.values() for block in blocks)
 
         def reserve(*leaves: np.ndarray) -> np.ndarray:
-            return _pages((total, *leaves[0].shape[1:]), np.result_type(*leaves))
+            return in_pages((total, *leaves[0].shape[1:]), np.result_type(*leaves))
 
         whole = jax.tree.map(reserve, *map(conform, self.examples()))
         for (structure, _), blocks in self._blocks.items():

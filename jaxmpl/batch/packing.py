@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxmpl.batch.chunks import Chunk
+from jaxmpl.batch.pages import Recycler
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.schedules import Job
 from jaxmpl.engine.limits import basis_size, check_size
@@ -33,16 +34,16 @@ class _Bin:
         self.options, self._rows, self._example = options, rows, example
         self.positions: list[int] = []
 
-    def add(self, position: int, fields: dict[str, Any]) -> None:
+    def add(self, position: int, fields: dict[str, Any], pages: Recycler) -> None:
         if not self.positions:
-            self._arrays = {name: self._empty(name, value) for name, value in fields.items()}
+            self._arrays = pages.zeros({name: self._layout(name, value) for name, value in fields.items()})
         for name, value in fields.items():
             self._arrays[name][len(self.positions), : len(value)] = value
         self.positions.append(position)
 
-    def _empty(self, name: str, value: Any) -> np.ndarray:
+    def _layout(self, name: str, value: Any) -> tuple[tuple[int, ...], np.dtype]:
         shape = value.shape if name == "center" else (self._rows, *value.shape[1:])
-        return np.zeros((self.capacity, *shape), value.dtype)
+        return (self.capacity, *shape), value.dtype
 
     def take(self, job: Job) -> Chunk:
         chunk = Chunk(job, replace_fields(self._example, **self._arrays), np.array(self.positions), self.shape)
@@ -55,7 +56,7 @@ def pack(
 ) -> Iterator[Chunk]:
     """Chunks of data sets that share a padded size, a number of knots and their optional columns."""
     bins: dict[Any, _Bin] = {}
-    common = None
+    common, pages = None, Recycler()
     for position, data in enumerate(datasets):
         # Read once, as a plain mapping: this loop holds the interpreter's lock, and a Module's attributes are slow.
         fields = _arrays(data) if isinstance(data, Observations) else {}
@@ -69,7 +70,7 @@ def pack(
         key = (rows, knots, fields["left"].dtype, "entry" in fields, "cluster" in fields)
         if key not in bins:
             bins[key] = _Bin(data, rows, options if knots is None else options._replace(knots=knots), plan, total)
-        bins[key].add(position, fields)
+        bins[key].add(position, fields, pages)
         if len(bins[key].positions) == bins[key].capacity:
             yield bins[key].take(job(bins[key].options))
     if common is None:

@@ -1,6 +1,7 @@
 """Feeding chunks to threads or to a Dask cluster, a few at a time."""
 
 import functools
+import gc
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -16,15 +17,8 @@ from jaxmpl.engine.status import Status
 
 T = TypeVar("T")
 
-
-class _KeptThreads(ThreadPoolExecutor):
-    """Threads that outlive a batch. New ones would take new `malloc` arenas, and each call would add megabytes."""
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        """They idle until the next batch, and end with the interpreter."""
-
-
-_kept_threads = functools.cache(_KeptThreads)
+# Threads that outlive a batch. New ones would take new `malloc` arenas, and each call would add a megabyte.
+_kept_threads = functools.cache(ThreadPoolExecutor)
 
 
 def run_chunks(chunks: Iterable[Chunk], plan: Plan, total: int | None) -> Collector:
@@ -38,6 +32,8 @@ def run_chunks(chunks: Iterable[Chunk], plan: Plan, total: int | None) -> Collec
             done, failed = done + len(part.positions), failed + int(np.sum(part.results.status != Status.CONVERGED))
             needed, spent = needed + int(part.needed), spent + int(part.spent)
             report(Progress(done, total, failed, 1 - needed / spent if spent else 0.0))
+    # JAX holds on to the last chunks until its next call, or until any garbage collection.
+    gc.collect(0)
     return results
 
 
@@ -47,7 +43,7 @@ def executor_for(plan: Plan, threads: Callable[[int], Executor] = ThreadPoolExec
 
 
 def as_finished(executor: Executor, workers: int, function: Callable[..., T], calls: Iterable[Any]) -> Iterator[T]:
-    """`function` of each tuple of arguments, in the order in which they finish. The executor is used up."""
+    """`function` of each tuple of arguments, in the order in which they finish."""
     pending: set[Future[T]] = set()
 
     def drain(until: int) -> Iterator[T]:
@@ -65,4 +61,3 @@ def as_finished(executor: Executor, workers: int, function: Callable[..., T], ca
     finally:
         for future in pending:
             future.cancel()
-        executor.shutdown(wait=False)
