@@ -1,5 +1,7 @@
 """Every peer, and a plot of time against n."""
 
+import functools
+
 from matplotlib.figure import Figure
 
 import jaxmpl
@@ -8,30 +10,40 @@ from benchmarks.timing import row, sample, side_by_side
 
 SIZES = (100, 500, 2000)
 
-# survivalMPL can take a minute a fit, and at n = 100 it fails the check that the answers agree.
-_PEERS = {"surpyval": SIZES, "lifelines": SIZES, "icenReg": SIZES, "survivalMPL": (500,)}
+# survivalMPL can take over a minute a fit.
+_PEERS = {"surpyval": SIZES, "lifelines": SIZES, "icenReg": SIZES, "survivalMPL": (100, 500)}
+
+# It smooths by the paper's rule, which in a small sample can put β a standard error from REML's.
+_RULES = {"survivalMPL": "marginal"}
+
+
+@functools.cache
+def _ours(n: int, rule: str) -> tuple[float, float]:
+    """Warm seconds a fit, by `solve` and by `solve_many`."""
+    sets = [sample(seed, n) for seed in range(512)]
+    runs = (
+        lambda: [bool(jaxmpl.solve(data, knots=9, smoothing=rule).converged) for data in sets[:32]],
+        lambda: jaxmpl.solve_many(sets, knots=9, smoothing=rule, progress=False),
+    )
+    side_by_side(*runs, rounds=1)
+    single, batch = side_by_side(*runs, rounds=3)
+    return single.seconds / 32, batch.seconds / 512
 
 
 def against_n(plot: str | None) -> None:
-    times: dict[str, dict[int, float]] = {"jaxmpl.solve": {}, "jaxmpl.solve_many, a fit": {}}
-    for n in SIZES:
-        sets = [sample(seed, n) for seed in range(512)]
-        runs = (
-            lambda sets=sets: [bool(jaxmpl.solve(data, knots=9).converged) for data in sets[:32]],
-            lambda sets=sets: jaxmpl.solve_many(sets, knots=9, progress=False),
-        )
-        side_by_side(*runs, rounds=1)
-        for name, timing, count in zip(list(times), side_by_side(*runs, rounds=3), (32, 512), strict=True):
-            times[name][n] = timing.seconds / count
-
+    times = {
+        name: {n: _ours(n, "reml")[side] for n in SIZES}
+        for side, name in enumerate(("jaxmpl.solve", "jaxmpl.solve_many, a fit"))
+    }
     for peer, sizes in _PEERS.items():
+        rule = _RULES.get(peer, "reml")
         try:
             for n in sizes:
                 beta, timing = peers.timed_fit(peer, sample(0, n))
-                gap = peers.disagreement(peer, beta, jaxmpl.solve(sample(0, n), knots=9))
+                gap = peers.disagreement(peer, beta, jaxmpl.solve(sample(0, n), knots=9, smoothing=rule))
                 times.setdefault(peer, {})[n] = timing.seconds
                 if n == 500:
-                    ratio = timing.seconds / times["jaxmpl.solve"][n]
+                    ratio = timing.seconds / _ours(n, rule)[0]
                     row(peer, f"{timing}; β within {gap:.2f} standard errors", f"`solve` is {ratio:,.0f} times as fast")
         except peers.Unavailable as reason:
             row(peer, f"skipped: {reason}")
