@@ -50,15 +50,24 @@ class Resampler:
         drawn = np.zeros((length, len(self.weights)))
         used = np.flatnonzero(self.weights)
         weights = self.weights[used]
-        units = np.unique(used if self.cluster is None else self.cluster[used], return_inverse=True)[1]
-        count, are_counts = units.max() + 1, self.cluster is None and (weights != 1).any()
-        for row, replicate in zip(drawn, replicates, strict=False):
-            rng = np.random.default_rng([self.seed, replicate])
-            if are_counts:
+        if self.cluster is None and (weights != 1).any():
+            for row, replicate in zip(drawn, replicates, strict=False):
+                rng = np.random.default_rng([self.seed, replicate])
                 row[used] = rng.multinomial(round(weights.sum()), weights / weights.sum())
-            else:
-                row[used] = weights * np.bincount(rng.integers(count, size=count), minlength=count)[units]
+        else:
+            units = np.unique(used if self.cluster is None else self.cluster[used], return_inverse=True)[1]
+            drawn[: len(replicates), used] = weights * self._tallies(replicates, int(units.max()) + 1)[:, units]
         return drawn
+
+    def _tallies(self, replicates: np.ndarray, count: int) -> np.ndarray:
+        """How often each of `count` units comes up in `count` draws. Replicate `i` takes the `i`th run of one stream.
+
+        A uniform number is always one step of the stream. `integers` can take more, and could not be skipped.
+        """
+        first, span = int(replicates.min()), int(np.ptp(replicates)) + 1
+        uniform = np.random.Generator(np.random.PCG64(self.seed).advance(first * count)).random((span, count))
+        cells = (uniform * count).astype(np.intp) + count * np.arange(span)[:, None]
+        return np.bincount(cells.ravel(), minlength=cells.size).reshape(cells.shape)[replicates - first]
 
 
 class _Reweighted(NamedTuple):

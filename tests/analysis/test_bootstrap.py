@@ -96,6 +96,19 @@ def test_clusters_are_resampled_whole():
     np.testing.assert_allclose(clusters.summary(method="bca"), rows.summary(method="bca"), rtol=1e-5)
 
 
+@pytest.mark.parametrize("cluster", [None, np.array([3, 3, 0, 1, 1, 4, 2])])
+def test_draws_are_multinomial_and_do_not_depend_on_what_else_is_drawn(cluster):
+    draw = Resampler(np.array([1, 1, 1, 0, 0, 1, 1.0]), cluster, 7)
+    drawn = draw(np.arange(20_000), 20_000)
+    tallies = drawn[:, [0, 1, 2, 5, 6] if cluster is None else [0, 2, 5, 6]]
+    units = tallies.shape[1]
+    assert (tallies.sum(axis=1) == units).all() and not drawn[:, 3:5].any()
+    np.testing.assert_allclose(tallies.mean(axis=0), 1, atol=0.03)
+    np.testing.assert_allclose(np.cov(tallies.T), stats.multinomial.cov(units, np.full(units, 1 / units)), atol=0.04)
+    some = np.array([1234, 17, 18])
+    np.testing.assert_array_equal(draw(some, 4), [*drawn[some], np.zeros(7)])
+
+
 def test_counts_are_resampled_as_that_many_subjects():
     counts = np.array([0, 1, 4, 15.0])
     drawn = Resampler(counts, None, 0)(np.arange(4000), 4000)
