@@ -1,10 +1,12 @@
 """Weighted quantiles under `jit`."""
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-_BLOCK = 4096
+_BLOCK, _FOLDS = 4096, 8
 
 
 def weighted_quantiles(
@@ -31,7 +33,7 @@ def weighted_quantiles(
 
     def is_wide(bracket: Array) -> Array:
         low, high, weight_low, weight_high = bracket
-        several = weight_high - weight_low > 1.5 * lightest
+        several = (targets - weight_low > lightest) & (weight_high - targets >= lightest)
         return jnp.any(several & (high - low > resolution * (high + resolution * top)))
 
     def halve(bracket: Array) -> Array:
@@ -43,16 +45,23 @@ def weighted_quantiles(
 
     below = -resolution * top - jnp.finfo(total.dtype).tiny
     start = jnp.stack([below, top, jnp.zeros_like(top), jnp.full_like(top, total)])
-    low = lax.while_loop(is_wide, halve, start)[0]
+    low, high, _, weight_high = lax.while_loop(is_wide, halve, start)[..., None]
+    # The quantile is the last value of its bracket, or else the first: the search stops as soon as either is certain.
+    is_last = weight_high - targets[:, None] < lightest
+    sign = jnp.where(is_last, -1, 1).astype(values.dtype)
     # Tied values share the derivative of `min`, which is exact when they move together.
-    return jnp.min(jnp.where(used & (fixed > low[:, None]), values, jnp.inf), axis=1)
+    inside = used & (fixed > low) & (fixed <= high)
+    return sign[:, 0] * jnp.min(jnp.where(inside, sign * values, jnp.inf), axis=1)
 
 
 def _weight_up_to(limits: Array, values: Array, weights: Array) -> Array:
     def part(values: Array, weights: Array) -> Array:
-        return jnp.matmul((values <= limits[:, None]).astype(weights.dtype), weights, precision="highest")
+        folds = math.gcd(len(weights), _FOLDS)
+        slices = zip(jnp.split(values, folds, axis=1), jnp.split(weights, folds), strict=True)
+        first, *others = (jnp.where(some <= limits[:, None], weight, 0) for some, weight in slices)
+        return jnp.matmul(sum(others, first), jnp.ones(first.shape[1], first.dtype), precision="highest")
 
-    # XLA stores the comparisons before it sums them; in blocks they stay in the cache.
+    # XLA stores an array before it sums along it. Folding makes that array smaller, and blocks keep it in the cache.
     def add_block(index: Array, total: Array) -> Array:
         return total + part(
             *(lax.dynamic_slice_in_dim(array, index * _BLOCK, _BLOCK, -1) for array in (values, weights))

@@ -5,8 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmpl.basis.placement import default_knot_count, named_basis, quantile_knots
+from jaxmpl.basis.quantiles import weighted_quantiles
 
 place = jax.jit(quantile_knots, static_argnums=3)
+quantiles = jax.jit(weighted_quantiles, static_argnums=3)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.1, 1.0, 4.0]))
@@ -16,6 +18,19 @@ def test_knots_are_the_quantiles_of_the_repeated_times(seed, spread):
     repeated = np.sort(np.repeat(times, counts))
     ranks = -(-len(repeated) * np.arange(1, 7) // 6)
     np.testing.assert_array_equal(place(times, counts * 1.0, 0.0, 5), [0, *repeated[ranks - 1]])
+
+
+@pytest.mark.parametrize("length", [1, 37, 64, 9002])
+@given(st.integers(0, 10**6), st.sampled_from([0, 1, 12]), st.sampled_from([0.0, 0.3, 3.0]))
+def test_weighted_quantiles_equal_those_of_a_sort(length, seed, digits, unevenness):
+    rng = np.random.default_rng(seed)
+    values = rng.gamma(2, size=length).round(digits)
+    weights = rng.lognormal(0, unevenness, length) * np.r_[1, rng.random(length - 1) < 0.8]
+    values, order = values[None], np.argsort(values)
+    # Each target is lowered by half a subject's weight over the denominator, to keep it off the jumps.
+    targets = (weights.sum() * np.arange(1, 10) - min(1, weights[weights > 0].mean()) / 2) / 10
+    expected = values[0, order][np.searchsorted(np.cumsum(weights[order]), targets)]
+    np.testing.assert_array_equal(quantiles(values, weights, np.arange(1.0, 10), 10), expected)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 5))
