@@ -19,8 +19,9 @@ from jaxmpl.engine.observations import Observations
 from jaxmpl.engine.optimum import finish
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.padding import pad, padded_size
-from jaxmpl.engine.problem import Problem, count_events, in_blocks
+from jaxmpl.engine.problem import Problem, in_blocks
 from jaxmpl.engine.smoothing import Rule, make_rule
+from jaxmpl.engine.start import count_events
 from jaxmpl.engine.status import Status
 
 

@@ -17,10 +17,11 @@ from jaxmpl.basis.quadrature import triangular_factor
 from jaxmpl.engine import loop
 from jaxmpl.engine.objective import Objective
 from jaxmpl.engine.optimum import finish
-from jaxmpl.engine.problem import Counts, Problem, with_penalty_of
+from jaxmpl.engine.problem import Problem, with_penalty_of
 from jaxmpl.engine.saddle import stratum_systems
 from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.solvers.newton import Newton
+from jaxmpl.engine.start import Counts
 from jaxmpl.engine.status import Status
 from jaxmpl.engine.sweep import log_determinant
 

@@ -81,13 +81,14 @@ def predictors(block: Block, beta: Array, theta: Float[Array, "strata bases"]) -
     return eta, jnp.sum(own * block.survived, axis=0), jnp.sum(own * block.event, axis=0)
 
 
-def _contributions(block: Block, eta: Array, a: Array, d: Array) -> Array:
+def row_logliks(block: Block, eta: Array, a: Array, d: Array) -> Array:
+    """Each row's log-likelihood, unweighted."""
     return safe_contribution(eta, a, d, block.exact, block.interval, block.weights)
 
 
 def weighted_derivatives(block: Block, weights: Array, scalars: tuple[Array, Array, Array]) -> RowDerivatives:
     """`row_derivatives` at these values of `η`, `a` and `d`."""
-    return row_derivatives(functools.partial(_contributions, block), weights, scalars)
+    return row_derivatives(functools.partial(row_logliks, block), weights, scalars)
 
 
 def row_scores(block: Block, beta: Array, theta: Float[Array, "strata bases"]) -> Float[Array, "position rows"]:
@@ -99,7 +100,7 @@ def row_scores(block: Block, beta: Array, theta: Float[Array, "strata bases"]) -
 
 def design_loglik(blocks: Block, beta: Array, theta: Array) -> Float[Array, ""]:
     """The log-likelihood alone."""
-    return sum_blocks(lambda b: b.weights @ _contributions(b, *predictors(b, beta, theta)), blocks)
+    return sum_blocks(lambda b: b.weights @ row_logliks(b, *predictors(b, beta, theta)), blocks)
 
 
 def expand(blocks: Block, beta: Array, theta: Float[Array, "strata bases"], store: bool = False) -> Expansion:

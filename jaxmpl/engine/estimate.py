@@ -19,10 +19,11 @@ from jaxmpl.engine.objective import Objective
 from jaxmpl.engine.observations import Observations
 from jaxmpl.engine.optimum import Frozen, Smooth
 from jaxmpl.engine.options import Options
-from jaxmpl.engine.problem import Counts, build_problem, count_events, starting_theta, with_penalty_of
+from jaxmpl.engine.problem import build_problem, with_penalty_of
 from jaxmpl.engine.rows import Rows, classify, end_points, time_range
 from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.solution import Boundary, Solution
+from jaxmpl.engine.start import Counts, count_events, starting_theta
 from jaxmpl.engine.status import Status
 
 # Knots may fall short of the data by this share of their span, so that times and knots can be nudged.
@@ -59,9 +60,10 @@ def prepare(data: Observations, options: Options) -> Prepared:
     problem = build_problem(rows, basis)
     units = problem.units
     counts = count_events(lax.stop_gradient(problem), data.n_strata)
-    beta, theta = jnp.zeros_like(units.beta), starting_theta(counts)
-    if options.start is not None:
-        beta, theta = options.start.beta / units.beta, options.start.theta.reshape(theta.shape) / units.theta
+    if options.start is None:
+        beta, theta = jnp.zeros_like(units.beta), starting_theta(lax.stop_gradient(problem), counts)
+    else:
+        beta, theta = options.start.beta / units.beta, options.start.theta.reshape(counts.events.shape) / units.theta
     log_stiffness = _log_stiffness(options.smoothing, units.log_smoothing)
     start = Start(jnp.concatenate([beta, theta.ravel()]), log_stiffness, _faults(data, rows, basis, counts, options))
     if options.rule is None or basis.size == basis.nullity:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.engine.design import Block, by_stratum, sum_blocks
+from jaxmpl.engine.design import Block
 from jaxmpl.engine.likelihood import basis_terms
 from jaxmpl.engine.materializing import materialized
 from jaxmpl.engine.rows import Rows, informative
@@ -35,22 +35,6 @@ class Problem(NamedTuple):
     blocks: Block
     root: Float[Array, "contrasts bases"]
     units: Units
-
-
-class Counts(NamedTuple):
-    """A crude life table: events shared among the basis functions, and the time at risk under each.
-
-    `unreachable` is the weight of the events at which every basis function is zero.
-    """
-
-    events: Float[Array, "strata bases"]
-    exposure: Float[Array, "strata bases"]
-    weight: Float[Array, ""]
-    unreachable: Float[Array, ""]
-
-    @property
-    def has_events(self) -> Bool[Array, " strata"]:
-        return jnp.sum(self.events, axis=1) > 0
 
 
 def build_problem(rows: Rows, basis: Basis) -> Problem:
@@ -103,30 +87,6 @@ def in_blocks(column: Array) -> Array:
     size = -(-len(column) // count)
     padding = [(0, count * size - len(column))] + [(0, 0)] * (column.ndim - 1)
     return jnp.pad(column, padding).reshape(count, size, *column.shape[1:])
-
-
-def count_events(problem: Problem, n_strata: int) -> Counts:
-    """Tabulate the rows as if `β` were zero and each interval were at risk for its first half."""
-
-    def count(block: Block) -> Counts:
-        total = jnp.sum(block.event, axis=0)
-        unreachable = jnp.where((block.exact | block.interval) & ~(total > 0), block.weights, 0)
-        at_risk = block.weights * jnp.exp(jnp.minimum(block.offset, 0))
-        survived, event = (by_stratum(terms, block, n_strata) for terms in (block.survived, block.event))
-        exposure = survived @ at_risk + event @ jnp.where(block.interval, at_risk / 2, 0)
-        return Counts(
-            event @ (block.weights / _positive(total)), exposure, jnp.sum(block.weights), jnp.sum(unreachable)
-        )
-
-    return sum_blocks(count, problem.blocks)
-
-
-def starting_theta(counts: Counts) -> Float[Array, "strata bases"]:
-    """Events over exposure, drawn toward the pooled rate so that every coefficient is positive."""
-    prior = 0.01 * jnp.sum(counts.events) / counts.events.size
-    overall = jnp.sum(counts.events) / jnp.sum(counts.exposure)
-    theta = (counts.events + prior) / (counts.exposure + prior / overall)
-    return jnp.where(counts.has_events[:, None], theta, 0)
 
 
 def _positive(scale: Array) -> Array:

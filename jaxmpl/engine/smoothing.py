@@ -17,8 +17,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl.engine.problem import Counts, starting_theta
 from jaxmpl.engine.quadratic import Quadratic
+from jaxmpl.engine.start import Counts, crude_theta
 from jaxmpl.engine.sweep import take
 
 RULES = ("reml", "marginal", "adaptive")
@@ -77,7 +77,7 @@ class Proposal(NamedTuple):
 def make_rule(name: str, nullity: int, root: Array, counts: Counts) -> Rule:
     """Start where a typical row of the penalty is a few times stiffer than the data."""
     counted = counts.has_events.astype(root.dtype)
-    variance = starting_theta(counts) ** 2 / (counts.events + 0.01 * jnp.mean(counts.events))
+    variance = crude_theta(counts) ** 2 / (counts.events + 0.01 * jnp.mean(counts.events))
     flexibility = jnp.sum(variance, axis=0) @ (root**2).T / jnp.sum(counted)
     real = flexibility > jnp.finfo(root.dtype).tiny
     typical = jnp.sum(jnp.log(jnp.where(real, flexibility, 1))) / jnp.maximum(jnp.sum(real.astype(root.dtype)), 1)
