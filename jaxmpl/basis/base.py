@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmpl.arrays import as_float, is_traced, nonnegative
 from jaxmpl.basis.quadrature import gram_root
@@ -69,6 +69,9 @@ class Basis(eqx.Module):
         root = self.roughness_root()
         return root.T @ root
 
+    def _values_or_integrals(self, t: Array, integrated: Bool[Array, "*times"]) -> Float[Array, "bases *times"]:
+        return jnp.where(integrated, jnp.moveaxis(self.integrals(t), -1, 0), jnp.moveaxis(self.values(t), -1, 0))
+
     def _curvatures(self, t: Float[Array, " times"]) -> Float[Array, "times bases"]:
         def slopes(t: Array) -> Array:
             return jax.jvp(self.values, (t,), (jnp.ones_like(t),))[1]
@@ -112,9 +115,13 @@ def hazard_terms(basis: Basis, t: Float[Array, "*times"]) -> Float[Array, "bases
 
 def cumulative_terms(basis: Basis, t: Float[Array, "*times"]) -> Float[Array, "bases *times"]:
     """The integral of `hazard_terms` from time 0 to `t`."""
+    return _from_zero(basis, t, jnp.moveaxis(basis.integrals(_inside(basis, t)), -1, 0))
+
+
+def _from_zero(basis: Basis, t: Array, integrals: Float[Array, "bases *times"]) -> Float[Array, "bases *times"]:
     last = basis.knots[-1]
     before_zero = basis.integrals(_inside(basis, jnp.zeros((), jnp.result_type(last))))
-    within = jnp.moveaxis(basis.integrals(_inside(basis, t)), -1, 0) - as_column(before_zero, t)
+    within = integrals - as_column(before_zero, t)
     return within + jnp.where(t > last, t - last, 0) * as_column(basis.values(last), t)
 
 
@@ -132,8 +139,9 @@ def event_terms(
     narrow = (width == 0) | (narrow & ~jnp.any((left < knots) & (knots < right), axis=0))
     # At one time for both, `ψ` and `Ψ` share most of their arithmetic.
     at = jnp.where(narrow, left + width / 2, right)
-    midpoint = hazard_terms(basis, at) * jnp.where(width == 0, 1, width)
-    return nonnegative(jnp.where(narrow, midpoint, cumulative_terms(basis, at) - to_left))
+    either = basis._values_or_integrals(_inside(basis, at), ~narrow)
+    midpoint = jnp.where(at < basis.knots[0], 0, either) * jnp.where(width == 0, 1, width)
+    return nonnegative(jnp.where(narrow, midpoint, _from_zero(basis, at, either) - to_left))
 
 
 def _inside(basis: Basis, t: Array) -> Array:

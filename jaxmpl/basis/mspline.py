@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmpl.arrays import nonnegative, reciprocal
 from jaxmpl.basis.base import Basis, as_column, weighted, weighted_at_knots, with_roughness_weights
@@ -55,10 +55,10 @@ class MSpline(Basis):
         return min(self.order, 2)
 
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
-        return self._evaluate(t, integrated=False)
+        return jnp.moveaxis(self._evaluate(t, integrated=False), 0, -1)
 
     def integrals(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
-        return self._evaluate(t, integrated=True)
+        return jnp.moveaxis(self._evaluate(t, integrated=True), 0, -1)
 
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
         knots = jnp.asarray(self.knots)
@@ -82,32 +82,36 @@ class MSpline(Basis):
         knots = jnp.asarray(self.knots)
         return order * reciprocal(knots[index[-1]] - knots[index[0]])
 
-    def _evaluate(self, t: ArrayLike, integrated: bool) -> Float[Array, "*times bases"]:
+    def _values_or_integrals(self, t: Array, integrated: Bool[Array, "*times"]) -> Float[Array, "bases *times"]:
+        # One recursion halves the derivatives to be stored. A subclass may have other functions.
+        return self._evaluate(t, integrated) if type(self) is MSpline else super()._values_or_integrals(t, integrated)
+
+    def _evaluate(self, t: ArrayLike, integrated: ArrayLike) -> Float[Array, "bases *times"]:
         knots = jnp.asarray(self.knots)
         dtype = jnp.result_type(knots, t)
         local = as_column(knots.astype(dtype)[support_knots(len(knots), self.order)], t)
-        return jnp.moveaxis(_splines(jnp.asarray(t, dtype), tuple(local), integrated), 0, -1)
+        return _splines(jnp.asarray(t, dtype), tuple(local), integrated)
 
 
-def _recursion(t: Array, knots: tuple[Array, ...], integrated: bool) -> Float[Array, "bases *times"]:
+def _recursion(t: Array, knots: tuple[Array, ...], integrated: ArrayLike) -> Float[Array, "bases *times"]:
     """Each I-spline or M-spline, from the knots under it."""
     # Knot intervals are closed on the right, as observed intervals are, and the first on both sides.
     level = [((t > k) | (k == knots[0][0])).astype(t.dtype) for k in knots]
     for r in range(1, len(knots)):
         rates = [reciprocal(end - start) for start, end in zip(knots, knots[r:], strict=False)]
-        if len(level) == 2 and not integrated:
-            return nonnegative(level[0] - level[1]) * (r * rates[0])
+        if len(level) == 2:
+            density = nonnegative(level[0] - level[1]) * (r * rates[0])
         level = [late + (t - knots[j]) * rates[j] * (early - late) for j, (early, late) in enumerate(pairwise(level))]
-    return level[0]
+    return jnp.where(integrated, level[0], density)
 
 
-_splines = jax.custom_jvp(_recursion, nondiff_argnums=(2,))
+_splines = jax.custom_jvp(_recursion)
 
 
 @_splines.defjvp
-def _splines_jvp(integrated: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _splines_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """One partial derivative for each knot. Reverse mode would store every step of the recursion instead."""
-    (t, knots), (d_t, d_knots) = primals, tangents
+    (t, knots, integrated), (d_t, d_knots, _) = primals, tangents
 
     def partial(j: int) -> Array:
         def moved(knot: Array) -> Array:

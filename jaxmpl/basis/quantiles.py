@@ -1,7 +1,10 @@
 """Weighted quantiles under `jit`."""
 
+import functools
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -9,6 +12,7 @@ from jaxtyping import Array, Float
 _BLOCK, _FOLDS = 4096, 8
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def weighted_quantiles(
     values: Float[Array, "#levels points"],
     weights: Float[Array, " points"],
@@ -22,13 +26,12 @@ def weighted_quantiles(
 
     This bisects on the value: a dozen vectorized passes cost a fifth of XLA's sort on a CPU.
     """
-    fixed, weights = lax.stop_gradient((values, weights))
     used = weights > 0
     total = jnp.sum(weights)
     lightest = jnp.min(jnp.where(used, weights, jnp.inf))
     # With whole weights a target can equal a cumulative weight, where the quantile would jump.
     targets = (total * numerators - jnp.minimum(1, total / jnp.sum(used, dtype=total.dtype)) / 2) / denominator
-    top = jnp.broadcast_to(jnp.max(jnp.where(used, fixed, 0), axis=1), targets.shape)
+    top = jnp.broadcast_to(jnp.max(jnp.where(used, values, 0), axis=1), targets.shape)
     resolution = 8 * jnp.finfo(total.dtype).eps
 
     def is_wide(bracket: Array) -> Array:
@@ -39,7 +42,7 @@ def weighted_quantiles(
     def halve(bracket: Array) -> Array:
         low, high, weight_low, weight_high = bracket
         middle = (low + high) / 2
-        weight = _weight_up_to(middle, fixed, weights)
+        weight = _weight_up_to(middle, values, weights)
         lower = jnp.stack([low, middle, weight_low, weight])
         return jnp.where(weight >= targets, lower, jnp.stack([middle, high, weight, weight_high]))
 
@@ -49,9 +52,21 @@ def weighted_quantiles(
     # The quantile is the last value of its bracket, or else the first: the search stops as soon as either is certain.
     is_last = weight_high - targets[:, None] < lightest
     sign = jnp.where(is_last, -1, 1).astype(values.dtype)
-    # Tied values share the derivative of `min`, which is exact when they move together.
-    inside = used & (fixed > low) & (fixed <= high)
+    inside = used & (values > low) & (values <= high)
     return sign[:, 0] * jnp.min(jnp.where(inside, sign * values, jnp.inf), axis=1)
+
+
+@weighted_quantiles.defjvp
+def _quantiles_jvp(denominator: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Tied values share the derivative, which is exact when they move together."""
+    values, weights, numerators = primals
+    found = weighted_quantiles(values, weights, numerators, denominator)
+    tied = ((weights > 0) & (values == found[:, None])).astype(found.dtype)
+
+    def over_ties(terms: Array) -> Array:
+        return jnp.einsum("lp,lp->l", tied, jnp.where(weights > 0, terms, 0), precision="highest")
+
+    return found, over_ties(tangents[0]) / jnp.maximum(over_ties(jnp.ones_like(values)), 1)
 
 
 def _weight_up_to(limits: Array, values: Array, weights: Array) -> Array:

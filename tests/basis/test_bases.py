@@ -110,3 +110,16 @@ def test_survival_starts_at_time_zero_even_if_the_knots_start_earlier():
 def test_bad_knots_are_refused(knots):
     with pytest.raises(jaxmpl.DataError, match="knots"):
         jaxmpl.MSpline(knots)
+
+
+def test_the_likelihood_uses_the_functions_of_a_splines_subclass():
+    class Doubled(jaxmpl.MSpline):
+        def values(self, t):
+            return 2 * super().values(t)
+
+        def integrals(self, t):
+            return 2 * super().integrals(t)
+
+    data, theta = jaxmpl.Observations([1, 2, 3], [1, 5, np.inf], [[0], [1], [2]]), np.arange(1.0, 8)
+    found = jax.jit(jaxmpl.log_likelihood)(jaxmpl.Params([0.3], theta), data, Doubled(np.r_[0, KNOTS[1:]]))
+    assert found == pytest.approx(oracle.row_logliks(np.array([0.3]), 2 * theta, data, np.r_[0, KNOTS[1:]]).sum())
