@@ -14,7 +14,7 @@ from jaxmpl.engine.materializing import materialized
 
 T = TypeVar("T")
 
-# Up to this many covariates, a matrix-vector product for each is faster than one thin matrix product.
+# Up to this many covariates, matrix-vector products are faster than one thin matrix product.
 _FEW_TERMS = 4
 
 
@@ -76,7 +76,7 @@ def predictors(block: Block, beta: Array, theta: Float[Array, "strata bases"]) -
     """`η`, `a` and `d` for each row."""
     eta = beta @ block.x + block.offset
     if block.strata is None:
-        return eta, theta[0] @ block.survived, theta[0] @ block.event
+        return eta, (theta @ block.survived)[0], (theta @ block.event)[0]
     own = theta.T[:, block.strata]
     return eta, jnp.sum(own * block.survived, axis=0), jnp.sum(own * block.event, axis=0)
 
@@ -118,7 +118,7 @@ def expand(blocks: Block, beta: Array, theta: Float[Array, "strata bases"], stor
         survived, event = by_stratum(block.survived, block, count), by_stratum(block.event, block, count)
         mixed = survived * l_eta_a + event * l_eta_d
         if store and 0 < len(beta) <= _FEW_TERMS:
-            beta_beta = -jnp.stack([block.x @ (column * l_eta_eta) for column in block.x])
+            beta_beta = -((block.x[:, None] * block.x).reshape(len(beta) ** 2, -1) @ l_eta_eta).reshape(len(beta), -1)
             theta_beta = -jnp.stack([mixed @ column for column in block.x], axis=-1)
         else:
             beta_beta = (block.x * -l_eta_eta) @ block.x.T
