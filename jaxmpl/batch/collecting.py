@@ -19,8 +19,7 @@ def _folded(results: Any) -> Any:
     """A covariance waits as its lower triangle. That leaves room for the positions and the chunks in flight."""
     if not isinstance(results, Solution):
         return results
-    rows, columns = np.tril_indices(results.covariance.shape[-1])
-    return dataclasses.replace(results, covariance=results.covariance[:, rows, columns])
+    return _with_covariance(results, results.covariance[:, np.tri(results.covariance.shape[-1], dtype=bool)])
 
 
 def _unfolded(results: Any) -> Any:
@@ -28,7 +27,13 @@ def _unfolded(results: Any) -> Any:
         return results
     index = np.arange(math.isqrt(2 * results.covariance.shape[-1]))
     row, column = np.maximum.outer(index, index), np.minimum.outer(index, index)
-    return dataclasses.replace(results, covariance=results.covariance[:, row * (row + 1) // 2 + column])
+    return _with_covariance(results, results.covariance[:, row * (row + 1) // 2 + column])
+
+
+def _with_covariance(results: Solution, covariance: Any) -> Solution:
+    """Faster than `dataclasses.replace`, which runs a Module's checks again."""
+    old = results.covariance
+    return jax.tree.map(lambda leaf: covariance if leaf is old else leaf, results)
 
 
 @dataclasses.dataclass
