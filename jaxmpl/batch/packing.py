@@ -30,7 +30,7 @@ class _Bin:
         check_size(example, options)
         columns = example.x.shape[1] + example.n_strata * basis_size(options)
         self.shape = plan.shape(rows, columns, example.left.dtype.itemsize, total)
-        self.capacity = self.shape.size * max(len(plan.targets), 1)
+        self._capacity, self.fill = plan.capacity(self.shape), plan.fill(self.shape, total)
         self.options, self._rows, self._example = options, rows, example
         self.positions: list[int] = []
 
@@ -43,7 +43,7 @@ class _Bin:
 
     def _layout(self, name: str, value: Any) -> tuple[tuple[int, ...], np.dtype]:
         shape = value.shape if name == "center" else (self._rows, *value.shape[1:])
-        return (self.capacity, *shape), value.dtype
+        return (self._capacity, *shape), value.dtype
 
     def take(self, job: Job) -> Chunk:
         chunk = Chunk(job, replace_fields(self._example, **self._arrays), np.array(self.positions), self.shape)
@@ -71,7 +71,7 @@ def pack(
         if key not in bins:
             bins[key] = _Bin(data, rows, options if knots is None else options._replace(knots=knots), plan, total)
         bins[key].add(position, fields, pages)
-        if len(bins[key].positions) == bins[key].capacity:
+        if len(bins[key].positions) == bins[key].fill:
             yield bins[key].take(job(bins[key].options))
     if common is None:
         raise DataError("There are no data sets to fit.")

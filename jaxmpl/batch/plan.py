@@ -1,5 +1,6 @@
 """How a batch is cut into chunks, and where they run."""
 
+import math
 import numbers
 import os
 from collections.abc import Callable, Sequence
@@ -93,6 +94,18 @@ class Plan:
             return Shape(size, None)
         lanes = min(lanes, size)
         return Shape(size - size % lanes, lanes)
+
+    def capacity(self, shape: Shape) -> int:
+        """The fits that a chunk of this shape holds, on all its devices."""
+        return shape.size * max(len(self.targets), 1)
+
+    def fill(self, shape: Shape, expected: int | None) -> int:
+        """The fits to put in each chunk, so that the workers finish together. Lanes pay for empty places."""
+        if not expected or shape.lanes is not None:
+            return self.capacity(shape)
+        rounds = math.ceil(expected / (self.capacity(shape) * self.workers))
+        # Smaller chunks would take longer to send than to fit.
+        return math.ceil(max(expected / (rounds * self.workers), self.capacity(shape) / 4))
 
 
 def usable_cores() -> int:

@@ -132,6 +132,6 @@ def resample(data: Observations, options: Options, count: int, seed: int, plan: 
     job = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, job)
     draw = Resampler(np.asarray(data.weights), None if data.cluster is None else np.asarray(data.cluster), seed)
     shape = plan.shape(len(data.left), len(job.start.position), data.left.dtype.itemsize, count)
-    step = shape.size * max(len(plan.targets), 1)
+    step = plan.fill(shape, count)
     chunks = (Chunk(job, draw, np.arange(first, min(first + step, count)), shape) for first in range(0, count, step))
     return run_chunks(chunks, plan, count).in_order()

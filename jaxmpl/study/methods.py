@@ -73,7 +73,9 @@ class Penalized:
         knots = (7 if rows <= 200 else 9 if rows <= 1000 else 11) if self.as_published else None
         covariance = "sandwich" if self.as_published else "bayesian"
         options, plan = checked_options(self.basis, knots, 3, self.smoothing, None, covariance), Plan()
-        chunks = pack(map(_padded, datasets), with_default_knots(options, rows), plan, BLOCK, _FitPadded)
+        # A block keeps to one core, so it is not shared out. On an accelerator its length trims the lanes.
+        expected = None if plan.on_cpu else BLOCK
+        chunks = pack(map(_padded, datasets), with_default_knots(options, rows), plan, expected, _FitPadded)
         results = Collector()
         for chunk in chunks:
             results.add(run_chunk(chunk, plan.targets, True))

@@ -46,6 +46,15 @@ def test_results_equal_single_fits_in_order_and_hopeless_data_get_their_own_stat
     assert oracle.kkt_violation(lane(host, 149), sets[149]) < 1e-7
 
 
+@pytest.mark.parametrize(("count", "chunks"), [(20, [16, 4]), (63, [21] * 3), (200, [34] * 5 + [30])])
+def test_a_batch_of_known_length_is_shared_evenly_among_the_cores(monkeypatch, count, chunks):
+    monkeypatch.setattr("jaxmpl.batch.plan.usable_cores", lambda: 3)
+    sets, seen = [simple(seed) for seed in range(count)], []
+    solutions = solve_many(sets, progress=seen.append)
+    assert sorted(np.diff([0, *(progress.done for progress in seen)]), reverse=True) == chunks
+    assert_equal_fits(lane(solutions, count - 1), solve(sets[-1]))
+
+
 def test_lanes_are_refilled_and_the_idle_share_is_reported():
     seen = []
     solutions = solve_many([simple(seed) for seed in range(128)], schedule="vmap", progress=seen.append)
