@@ -77,6 +77,11 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     adds = (left > start) | np.isfinite(right)
     if not (adds & (right > start)).any():
         raise DataError("There is no time at risk: every row used ends where it enters.")
+    if not (left > start).any():
+        raise DataError(
+            "There is no time at risk: no row used is known to have been free of the event for any time, as when "
+            "all are left censored. The likeliest hazard is infinite. Check the column of left ends."
+        )
 
     if not keep.all():
         frame, given = frame[keep], {role: series[keep] for role, series in given.items()}

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpl.batch.chunks import Chunk
 from jaxmpl.batch.plan import Plan
@@ -20,6 +20,7 @@ from jaxmpl.engine.optimum import finish
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.padding import pad, padded_size
 from jaxmpl.engine.problem import Problem, in_blocks
+from jaxmpl.engine.rows import classify, followed
 from jaxmpl.engine.smoothing import Rule, make_rule
 from jaxmpl.engine.start import count_events
 from jaxmpl.engine.status import Status
@@ -83,6 +84,7 @@ class _Refit(Job):
 
     problem: Problem
     start: loop.Start
+    followed: Bool[Array, " rows"]
     rule: str | None
     nullity: int
     n_strata: int
@@ -93,7 +95,8 @@ class _Refit(Job):
         rule = None
         if self.rule is not None:
             rule = make_rule(self.rule, self.nullity, self.problem.root, counts)
-        status = loop.first_status({Status.NO_EVENTS: ~jnp.any(counts.has_events) | (jnp.sum(counts.exposure) == 0)})
+        at_risk = jnp.any(self.followed & (item > 0)) & (jnp.sum(counts.exposure) > 0)
+        status = loop.first_status({Status.NO_EVENTS: ~(jnp.any(counts.has_events) & at_risk)})
         return _Reweighted(weights, rule, counts.weight, status)
 
     def launch(self, prepared: _Reweighted) -> tuple[loop.Task, loop.Start]:
@@ -119,7 +122,7 @@ def _shared(data: Observations, options: Options) -> _Refit:
         log_stiffness = jnp.minimum(log_stiffness, task.rule.start)
     rule = None if task.rule is None else options.rule
     start = start._replace(log_stiffness=log_stiffness)
-    return _Refit(options.solver, task.problem, start, rule, basis.nullity, data.n_strata)
+    return _Refit(options.solver, task.problem, start, followed(classify(data)), rule, basis.nullity, data.n_strata)
 
 
 _compiled_shared = Compiled(_shared)

@@ -20,7 +20,7 @@ from jaxmpl.engine.observations import Observations
 from jaxmpl.engine.optimum import Frozen, Smooth
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.problem import build_problem, with_penalty_of
-from jaxmpl.engine.rows import Rows, classify, end_points, time_range
+from jaxmpl.engine.rows import Rows, classify, end_points, followed, time_range
 from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.solution import Boundary, Solution
 from jaxmpl.engine.start import Counts, count_events, starting_theta
@@ -110,7 +110,7 @@ def _faults(data: Observations, rows: Rows, basis: Basis, counts: Counts, option
     smoothing = jnp.asarray(0.0 if options.smoothing is None else options.smoothing)
     faults = {
         Status.INVALID_DATA: invalid,
-        Status.NO_EVENTS: ~events | (last <= first) | (jnp.sum(counts.exposure) == 0),
+        Status.NO_EVENTS: ~events | ~jnp.any(followed(rows)) | (jnp.sum(counts.exposure) == 0),
         Status.INVALID_BASIS: ~(spans & jnp.all(jnp.diff(basis.knots) > 0) & (counts.unreachable == 0)),
         Status.INVALID_SMOOTHING: ~((smoothing >= 0) & (smoothing < jnp.inf)),
     }

@@ -57,10 +57,14 @@ def classify(data: Observations) -> Rows:
     )
 
 
+def followed(rows: Rows) -> Bool[Array, " rows"]:
+    """The rows known to have been free of the event for some time. Without any, the likeliest hazard is infinite."""
+    return (rows.weights > 0) & (rows.left > (0 if rows.entry is None else rows.entry))
+
+
 def informative(rows: Rows) -> Bool[Array, " rows"]:
     """The rows that add to the likelihood: not those that end where they enter."""
-    followed = rows.left > (0 if rows.entry is None else rows.entry)
-    return (rows.weights > 0) & (followed | rows.exact | rows.interval)
+    return (rows.weights > 0) & (followed(rows) | rows.exact | rows.interval)
 
 
 def time_range(rows: Rows) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -74,6 +78,5 @@ def time_range(rows: Rows) -> tuple[Float[Array, ""], Float[Array, ""]]:
 
 def end_points(rows: Rows) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
     """The finite times after entry, with their weights; an exact time counts once."""
-    followed = rows.left > (0 if rows.entry is None else rows.entry)
-    weights = [jnp.where(followed, rows.weights, 0), jnp.where(rows.interval, rows.weights, 0)]
+    weights = [jnp.where(followed(rows), rows.weights, 0), jnp.where(rows.interval, rows.weights, 0)]
     return jnp.concatenate([rows.left, rows.right]), jnp.concatenate(weights)

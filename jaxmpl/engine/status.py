@@ -32,7 +32,9 @@ _MESSAGES = {
         "A coefficient is infinite, or the data do not determine it. "
         "Remove the term, or merge a level that has no events with another."
     ),
-    Status.NO_EVENTS: "There are no events, or no time at risk, so there is nothing to fit.",
+    Status.NO_EVENTS: (
+        "There are no events, or no time at risk, as when every row is left censored. There is nothing to fit."
+    ),
     Status.INVALID_DATA: (
         "A row is impossible: a NaN, a negative time or weight, `left > right`, `entry > left`, "
         "or an infinite covariate or offset. `jaxmpl.fit` names such rows."

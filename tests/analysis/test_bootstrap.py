@@ -128,6 +128,17 @@ def test_failed_replicates_are_kept_counted_and_reported():
     assert np.isfinite(result.se).all()
 
 
+def test_a_replicate_of_only_left_censored_rows_is_a_failure():
+    frame = samples.frame()
+    rare = np.flatnonzero((frame.left == frame.right) & (frame.left > 0.7))[:3]
+    others = frame.assign(left=0.0, right=frame.right.where(frame.right < np.inf, frame.left))
+    others.loc[rare] = frame.loc[rare]
+    with pytest.warns(jaxmpl.ConvergenceWarning, match="NO_EVENTS"):
+        result = jaxmpl.fit(others, F).bootstrap(100, seed=0)
+    absent = Resampler(np.ones(120), None, 0)(np.arange(100), 100)[:, rare].sum(axis=1) == 0
+    assert (result.status == "NO_EVENTS").tolist() == absent.tolist()
+
+
 @pytest.mark.parametrize("options", [{"n": 0}, {"n": 2.5}, {"seed": -1}, {"smoothing": "auto"}, {"schedule": "x"}])
 def test_bad_options_are_refused(model, options):
     with pytest.raises(jaxmpl.DataError, match=f"`{next(iter(options))}`"):

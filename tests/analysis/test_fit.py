@@ -195,6 +195,7 @@ def test_impossible_rows_are_named(frame, cells, words):
     [
         (lambda f: f[:0], F, "no rows"),
         (lambda f: f.assign(right=np.inf), F, "no events"),
+        (lambda f: f.assign(left=0.0), F, "no time at risk.*left censored"),
         (lambda f: f.assign(b=np.nan), F, "No rows are left"),
         (lambda f: f.assign(age=f.b), "a + Agee", "no column 'Agee'.*Did you mean 'age'"),
         (lambda f: f.assign(age=f.b), "np.log(agee)", "Did you mean 'age'"),

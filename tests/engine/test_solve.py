@@ -163,6 +163,16 @@ def test_a_redundant_column_is_not_called_converged():
     assert jaxmpl.solve(changed(data, x=data.x[:, [0, 1, 1]])).status == Status.INFINITE_COEFFICIENT
 
 
+@pytest.mark.parametrize("make", [simple, rich])
+def test_only_left_censored_rows_have_no_finite_estimate(make):
+    data = make()
+    seen = np.isfinite(data.right)
+    # The others keep their time at risk, but have no weight.
+    data = changed(data, left=np.where(seen, 0, data.left), weights=data.weights * seen)
+    solution = jaxmpl.solve(data)
+    assert solution.status == Status.NO_EVENTS and np.isnan(solution.params.beta).all()
+
+
 def test_a_stratum_without_events_has_no_hazard():
     data = rich()
     data = changed(data, strata=np.isinf(data.right) & (np.arange(120) % 2 == 0))

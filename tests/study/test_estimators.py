@@ -126,7 +126,11 @@ def test_units_and_rows_of_weight_zero_change_nothing(fit):
 def test_a_level_with_no_events_is_not_called_converged_and_bad_data_are_refused(fit):
     data = simple()
     assert not fit(changed(data, x=np.isinf(data.right) & (np.arange(120) % 2 == 0))).converged
-    for change, words in [({"left": -data.left}, "impossible"), ({"right": data.right + np.inf}, "no events")]:
+    for change, words in [
+        ({"left": -data.left}, "impossible"),
+        ({"right": data.right + np.inf}, "no events"),
+        ({"left": 0 * data.left}, "no time at risk"),
+    ]:
         with pytest.raises(jaxmpl.DataError, match=words):
             fit(changed(data, **change))
     with pytest.raises(jaxmpl.DataError, match="others determine"):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmpl.engine.observations import Observations
+from jaxmpl.engine.status import Status
 from jaxmpl.errors import DataError
 
 
@@ -52,8 +53,8 @@ def read_observations(data: Observations, estimator: str, supports: tuple[str, .
     possible &= np.isfinite(left + weights + offset + x.sum(axis=1))
     if not possible.all():
         raise DataError(f"Row {np.flatnonzero(used)[~possible][0]} is impossible: check its times, weight and `x`.")
-    if not (np.isfinite(right).any() and (np.where(np.isfinite(right), right, left) > entry).any()):
-        raise DataError("There are no events, or no time at risk, so there is nothing to fit.")
+    if not (np.isfinite(right).any() and (left > entry).any()):
+        raise DataError(Status.NO_EVENTS.message)
     center = weights @ x / weights.sum()
     scale = np.abs(x - center).max(axis=0)
     if (np.ptp(x, axis=0) == 0).any() or np.linalg.matrix_rank((x - center) / scale) < x.shape[1]:
