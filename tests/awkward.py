@@ -85,5 +85,7 @@ def kkt_violation(model):
     gradient = weights @ scores - hessian @ position
     # A stiff penalty magnifies rounding in θ, which is relative to the largest coefficient.
     spread = np.sqrt(weights @ scores**2 + np.diagonal(hessian)) + 1e-10 * np.abs(hessian).sum(axis=1) * theta.max()
+    # Where one row alone sets a coefficient, the two parts of its score cancel, and leave only their rounding.
+    spread[3:] += 1e-9 * (weights * pull) @ event
     spread += np.r_[np.abs(x).max(axis=0), np.full(len(theta), 1 / theta.sum())] * 1e-2
     return np.max(np.where(np.r_[[False] * 3, theta == 0], gradient, np.abs(gradient)) / spread)
