@@ -66,7 +66,7 @@ def _quantiles_jvp(denominator: int, primals: Any, tangents: Any) -> tuple[Array
     def over_ties(terms: Array) -> Array:
         return jnp.einsum("lp,lp->l", tied, jnp.where(weights > 0, terms, 0), precision="highest")
 
-    return found, over_ties(tangents[0]) / jnp.maximum(over_ties(jnp.ones_like(values)), 1)
+    return found, over_ties(tangents[0]) / over_ties(jnp.ones_like(values))
 
 
 def _weight_up_to(limits: Array, values: Array, weights: Array) -> Array:
