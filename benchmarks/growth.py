@@ -34,7 +34,7 @@ def rows() -> None:
 
 
 def _streams(few: int) -> tuple[list[Timing], list[int], int]:
-    """Ten short runs beside one long one, so that both sides meet the same noise.
+    """The peaks are those of one run each. Ten short runs are timed beside one long one, to meet the same noise.
 
     They share a process: between processes, what the compiler leaves varies by more than the results.
     """
@@ -44,9 +44,8 @@ def _streams(few: int) -> tuple[list[Timing], list[int], int]:
         solutions = jaxmpl.solve_many(map(sample, range(count)), knots=9, progress=False)
         return sum(leaf.nbytes for leaf in jax.tree.leaves(solutions))
 
-    sides = (lambda: max(run(few) for _ in range(10)), lambda: run(10 * few))
-    (small, low), (large, high) = ((side(), peak_memory()) for side in sides)
-    short, long = side_by_side(*sides, rounds=3)
+    (small, low), (large, high) = ((run(count), peak_memory()) for count in (few, 10 * few))
+    short, long = side_by_side(lambda: [run(few) for _ in range(10)], lambda: run(10 * few), rounds=3)
     return [short.per(10), long], [low, high], large - small
 
 
