@@ -1,5 +1,6 @@
 """How time and memory grow, each in a process of its own, so that its peak is its own."""
 
+import functools
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -16,17 +17,18 @@ def _alone(function: Callable[[int], Any], size: int) -> Any:
         return pool.submit(function, size).result()
 
 
-def _one_large_fit(n: int) -> tuple[Any, int, int]:
+def _large_fits(few: int) -> tuple[list[Timing], list[int], int]:
     jax.config.update("jax_enable_x64", True)
-    data = sample(0, n)
-    solution = jaxmpl.solve(data)
-    if not solution.converged:
-        raise RuntimeError(f"The fit of {n:,} rows did not converge.")
-    return side_by_side(lambda: jaxmpl.solve(data))[0], peak_memory(), int(solution.iterations)
+    sets = [sample(0, n) for n in (few, 10 * few)]
+    solutions = [jaxmpl.solve(data) for data in sets]
+    if not all(solution.converged for solution in solutions):
+        raise RuntimeError("A large fit did not converge.")
+    timings = side_by_side(*(functools.partial(jaxmpl.solve, data) for data in sets))
+    return timings, [int(solution.iterations) for solution in solutions], peak_memory()
 
 
 def rows() -> None:
-    (small, _, few), (large, peak, many) = (_alone(_one_large_fit, n) for n in (100_000, 1_000_000))
+    (small, large), (few, many), peak = _alone(_large_fits, 100_000)
     ratio = large.seconds / small.seconds
     detail = f"{small}, {few} iterations; then {large}, {many} iterations"
     row("n from 100,000 to 1,000,000", detail, f"{ratio:.1f} times the time", "at most 12", ratio <= 12)

@@ -34,8 +34,9 @@ CAP_FREEDOM = 1e-3
 _START, _LOWEST = 1.5, -40.0
 _FIRST_RADIUS, _LARGEST_RADIUS, _SECANT_RANGE = 2.0, 4.0, 0.3
 
-# The Newton decrement below which λ may move.
-_GATE = 4.0
+# The Newton decrement below which λ may move. A step leaves about `decrement² / events` of it,
+# so beyond this many events the gate widens with their square root.
+_GATE, _MANY_EVENTS = 4.0, 2000.0
 
 # The fall in the overall hazard that shows the rule to have no root.
 _COLLAPSE = 20.0
@@ -50,6 +51,7 @@ class Rule(NamedTuple):
     nullity: Float[Array, ""]
     exposure: Float[Array, "strata bases"]
     start: Float[Array, ""]
+    gate: Float[Array, ""]
 
 
 class Search(NamedTuple):
@@ -88,6 +90,7 @@ def make_rule(name: str, nullity: int, root: Array, counts: Counts) -> Rule:
         nullity=jnp.asarray(nullity, root.dtype),
         exposure=counted[:, None] * counts.exposure,
         start=_START - typical,
+        gate=_GATE * jnp.sqrt(jnp.maximum(jnp.sum(counts.events) / _MANY_EVENTS, 1)),
     )
 
 
@@ -195,7 +198,7 @@ def propose(rule: Rule, search: Search, quadratic: Quadratic, theta: Array, log_
     carried = direction * jnp.minimum(-jnp.expm1(-jnp.abs(move)), jnp.min(jnp.where(free, reach, jnp.inf)))
     return Proposal(
         # Farther out, the rule's value is too uncertain to act on.
-        ready=quadratic.decrement < _GATE * jnp.minimum(1, search.radius) ** 2,
+        ready=quadratic.decrement < rule.gate * jnp.minimum(1, search.radius) ** 2,
         step=quadratic.step + jnp.where(free, carried * drift, 0),
         equation=jnp.where(arbitrary, FIXED, equation),
         search=Search(move, radius, ceiling, gap.log_ratio, gap.slope, free, highest, collapsed),

@@ -53,6 +53,14 @@ def test_a_root_just_short_of_the_cap_is_reached_in_few_iterations():
     assert imbalance(solution, data, 2) == pytest.approx(0, abs=1e-8)
 
 
+def test_the_rule_holds_with_a_million_weighted_subjects():
+    for seed in range(10):
+        data = simple(seed)
+        heavy = changed(data, weights=np.full(len(data.left), 1e6 // len(data.left)))
+        solution = jaxmpl.solve(heavy, knots=5)
+        assert solution.converged and imbalance(solution, heavy, 2) == pytest.approx(0, abs=1e-4)
+
+
 def test_an_enormous_given_value_gives_the_linear_hazard_with_its_standard_errors():
     data = simple()
     stiff = jaxmpl.solve(data, smoothing=1e14)
