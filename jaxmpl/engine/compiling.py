@@ -16,8 +16,13 @@ FAST_TO_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-# These two are for batches, whose other threads keep the other cores busy.
-FAST_TO_RUN = FAST_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True, "xla_cpu_multi_thread_eigen": False}
+# For batches, whose other threads keep the other cores busy: no kernel is split between cores, and loops copy less.
+FAST_TO_RUN = FAST_TO_COMPILE | {
+    "xla_cpu_use_fusion_emitters": True,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
 FAST_TO_COMPILE_ALONE = FAST_TO_COMPILE | {"xla_cpu_parallel_codegen_split_count": 1}
 
 
