@@ -4,10 +4,10 @@ import argparse
 import platform
 
 import jax
+import loky
 
 from benchmarks import growth, many, peers, predictions, reading, single, sizes, startup, study
 from benchmarks.timing import row
-from jaxmpl.batch.plan import usable_cores
 
 
 def main() -> None:
@@ -36,7 +36,7 @@ def main() -> None:
 
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0].device_kind
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, float64, {device}, {usable_cores()} cores\n")
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, float64, {device}, {loky.cpu_count()} cores\n")
     print("| Measure | Measured | Result | Target |\n| --- | --- | --- | --- |")
     for name in arguments.sections or sections:
         try:

@@ -9,8 +9,8 @@ import pandas as pd
 import jaxmpl
 from benchmarks import peers
 from benchmarks.timing import duration, row, sample, side_by_side
-from jaxmpl.analysis.outcome import OutcomeColumns
-from jaxmpl.analysis.sample import read_sample
+from jaxmpl.frames.outcome import OutcomeColumns
+from jaxmpl.frames.sample import read_sample
 
 
 def reading() -> None:

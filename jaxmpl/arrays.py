@@ -1,11 +1,12 @@
-"""Array conversion that leaves concrete values on the host.
+"""Helpers for arrays that may be concrete or traced.
 
 Every eager JAX operation compiles once for each new shape. Doing the bookkeeping of concrete inputs
 in NumPy lets data sets of many sizes share a few compiled programs.
 """
 
+from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,17 @@ import numpy as np
 
 from jaxmpl.errors import DataError
 
+T = TypeVar("T")
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a placeholder inside `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def inside_jit() -> bool:
+    """Whether calls are being traced for compilation. Then even a constant becomes a placeholder."""
+    return is_traced(jax.device_put(np.False_))
 
 
 def namespace(*trees: Any) -> ModuleType:
@@ -54,3 +62,26 @@ def nonnegative(value: Any) -> Any:
 def reciprocal(width: Any) -> Any:
     """`1 / width`, and zero for a width of zero."""
     return jnp.where(width > 0, 1 / jnp.where(width > 0, width, 1), 0)
+
+
+def materialized(function: Callable[[Any], T], operand: Any, needed: Any) -> T:
+    """`function(operand)`, computed once; or zeros if it is not `needed`.
+
+    On a CPU, XLA would rather recompute a long elementwise expression for every use of it, and it drops
+    optimization barriers before it decides. It cannot look across a conditional.
+    """
+    traced = jax.jit(function)
+    shapes = jax.eval_shape(traced, operand)
+    return jax.lax.cond(needed, traced, lambda _: jax.tree.map(jnp.zeros_like, shapes), operand)
+
+
+def as_table(columns: Mapping[str, Any], index: Any) -> Any:
+    """A data frame, for display. pandas is imported only now, so that the array functions run without it."""
+    import pandas as pd
+
+    return pd.DataFrame(dict(columns), pd.Index(index, name=getattr(index, "name", "term")))
+
+
+def without_derivatives(tree: T) -> T:
+    """`lax.stop_gradient`, for a pytree that may have leaves other than arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)

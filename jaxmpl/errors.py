@@ -1,7 +1,11 @@
-"""The exception and the warnings that jaxmpl raises."""
+"""The exception and the warnings that jaxmpl raises, and the wording that their messages share."""
 
+import difflib
 import inspect
+import unicodedata
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 
 class DataError(ValueError):
@@ -22,3 +26,17 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxmpl", "numpy"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str], otherwise: str = "") -> None:
+    """Raise `DataError` unless `value` is one of `choices`."""
+    if not (isinstance(value, str) and value in choices):
+        listed = ", ".join([*map(repr, choices), *([otherwise] if otherwise else [])])
+        close = difflib.get_close_matches(str(value).lower(), choices, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise DataError(f"`{name}` must be one of {listed}; not {value!r}.{hint}")
+
+
+def printable(name: Any) -> str:
+    """Control characters spelled out, so that they cannot act on a terminal."""
+    return "".join(repr(letter)[1:-1] if unicodedata.category(letter) == "Cc" else letter for letter in str(name))

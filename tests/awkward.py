@@ -55,7 +55,7 @@ def outcome(frame, options):
 
 def kkt_violation(model):
     """As `oracle.kkt_violation`, but by quadrature across each interval, which no narrow one can upset."""
-    data, fit = model._training.sample.data, model.solution
+    data, fit = model._fitted.training.sample.data, model.solution
     knots, used = np.asarray(fit.basis.knots), data.weights > 0
     spline, (nodes, shares) = oracle.msplines(knots), np.polynomial.legendre.leggauss(2)
 

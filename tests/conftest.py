@@ -17,7 +17,9 @@ import matplotlib  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
+import jaxmpl  # noqa: E402
 from jaxmpl.engine.compiling import FAST_TO_RUN  # noqa: E402
+from tests import samples  # noqa: E402
 
 # The older emitters compile faster. XLA aborts on a flag that it does not know, and later releases drop this one.
 if jax.__version_info__ < (0, 11) and "PYTEST_XDIST_WORKER" not in os.environ:
@@ -81,3 +83,13 @@ def client():
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": quiet}
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def model():
+    return jaxmpl.fit(samples.frame(), "a + b + c")
+
+
+@pytest.fixture(scope="session")
+def rich_model():
+    return jaxmpl.fit(samples.rich_frame(), "a + b + c", **samples.ROLES)

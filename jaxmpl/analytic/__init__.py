@@ -1,5 +1,7 @@
-"""The score and Hessian of the paper's Appendix A, in closed form."""
+"""The score and Hessian in closed form: the paper's Appendix A, and its counterpart in other families.
+`check.py` compares these, or a user's own, with autodiff."""
 
-from jaxmpl.analytic.appendix import KINDS, hessian, score
+from jaxmpl.analytic.appendix import KINDS
+from jaxmpl.analytic.penalized import hessian, score
 
 __all__ = ["KINDS", "hessian", "score"]

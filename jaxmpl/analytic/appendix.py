@@ -8,21 +8,22 @@ entry by counting `Ψ` from the entry time.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
-from jaxmpl.engine.likelihood import Params
-from jaxmpl.engine.observations import Observations
-from jaxmpl.engine.options import check_choice
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.params import Params
 
 KINDS = ("exact", "left", "interval", "right")
 
 
-class _Symbols(NamedTuple):
-    """The appendix's symbols, a row for each subject: scalars are columns, to broadcast over `u`."""
+class Symbols(NamedTuple):
+    """The appendix's symbols, a row for each subject: scalars are columns, to broadcast over `u`.
+
+    `Psi_L` and `Psi_R` count from entry, and `Psi_E` up to it.
+    """
 
     risk: Float[Array, "rows 1"]
     psi: Float[Array, "rows thetas"]
@@ -31,6 +32,7 @@ class _Symbols(NamedTuple):
     Psi_R: Float[Array, "rows thetas"]
     H_L: Float[Array, "rows 1"]
     H_R: Float[Array, "rows 1"]
+    Psi_E: Float[Array, "rows thetas"]
 
 
 class _Terms(NamedTuple):
@@ -45,7 +47,7 @@ class _Terms(NamedTuple):
     along: Float[Array, "rows thetas"]
 
 
-def _exact(s: _Symbols) -> _Terms:
+def _exact(s: Symbols) -> _Terms:
     return _Terms(
         beta=1 - s.H_L,
         theta=s.psi / s.h0 - s.Psi_L * s.risk,
@@ -56,7 +58,7 @@ def _exact(s: _Symbols) -> _Terms:
     )
 
 
-def _right(s: _Symbols) -> _Terms:
+def _right(s: Symbols) -> _Terms:
     return _Terms(
         beta=-s.H_L,
         theta=-s.Psi_L * s.risk,
@@ -67,7 +69,7 @@ def _right(s: _Symbols) -> _Terms:
     )
 
 
-def _left(s: _Symbols) -> _Terms:
+def _left(s: Symbols) -> _Terms:
     H, Psi = s.H_R, s.Psi_R
     S, one_minus_S = jnp.exp(-H), -jnp.expm1(-H)
     return _Terms(
@@ -80,7 +82,7 @@ def _left(s: _Symbols) -> _Terms:
     )
 
 
-def _interval(s: _Symbols) -> _Terms:
+def _interval(s: Symbols) -> _Terms:
     # Every term is a ratio of survival probabilities, so they are taken relative to S_L, which may underflow.
     S_L, S_R, gap = 1.0, jnp.exp(s.H_L - s.H_R), -jnp.expm1(s.H_L - s.H_R)
     mean_H = (S_L * s.H_L - S_R * s.H_R) / gap
@@ -96,7 +98,7 @@ def _interval(s: _Symbols) -> _Terms:
     )
 
 
-_FORMULAS: dict[str, Callable[[_Symbols], _Terms]] = dict(zip(KINDS, (_exact, _left, _interval, _right), strict=True))
+_FORMULAS: dict[str, Callable[[Symbols], _Terms]] = dict(zip(KINDS, (_exact, _left, _interval, _right), strict=True))
 
 
 def rows_of_kind(data: Observations) -> dict[str, Bool[Array, " rows"]]:
@@ -111,7 +113,8 @@ def rows_of_kind(data: Observations) -> dict[str, Bool[Array, " rows"]]:
     }
 
 
-def _symbols(params: Params, data: Observations, basis: Basis) -> _Symbols:
+def symbols_of(params: Params, data: Observations, basis: Basis) -> Symbols:
+    """At these parameters."""
     entry = jnp.zeros_like(data.left) if data.entry is None else data.entry
     left = jnp.maximum(data.left, entry)
     own = jax.nn.one_hot(jnp.zeros(len(left), int) if data.strata is None else data.strata, data.n_strata, dtype=bool)
@@ -120,51 +123,23 @@ def _symbols(params: Params, data: Observations, basis: Basis) -> _Symbols:
         return (own[:, :, None] * terms.T[:, None, :]).reshape(len(left), -1)
 
     psi = by_stratum(hazard_terms(basis, left))
+    Psi_E = by_stratum(cumulative_terms(basis, entry))
     Psi_L, Psi_R = (
-        by_stratum(cumulative_terms(basis, t) - cumulative_terms(basis, entry))
+        by_stratum(cumulative_terms(basis, t)) - Psi_E
         for t in (left, jnp.where(data.right < jnp.inf, data.right, left))
     )
     theta = jnp.reshape(params.theta, (-1, 1))
     risk = jnp.exp((data.x - data.center) @ params.beta + data.offset)[:, None]
-    return _Symbols(risk, psi, psi @ theta, Psi_L, Psi_R, risk * (Psi_L @ theta), risk * (Psi_R @ theta))
+    return Symbols(risk, psi, psi @ theta, Psi_L, Psi_R, risk * (Psi_L @ theta), risk * (Psi_R @ theta), Psi_E)
 
 
-@eqx.filter_jit
-def _derivatives(params: Params, data: Observations, basis: Basis, smoothing: Array, kind: str | None) -> tuple:
-    symbols = _symbols(params, data, basis)
-    chosen = {name: rows & (data.weights != 0) for name, rows in rows_of_kind(data).items() if kind in (None, name)}
+def appendix_derivatives(symbols: Symbols, chosen: dict[str, Array], x: Array, w: Array) -> tuple[Array, Array]:
+    """The score and Hessian of the log-likelihood, from the `chosen` rows of each kind. `w` is a column of weights."""
     parts = [[jnp.where(rows[:, None], part, 0) for part in _FORMULAS[name](symbols)] for name, rows in chosen.items()]
     terms = _Terms(*(sum(same[1:], same[0]) for same in zip(*parts, strict=True)))
-    w = data.weights[:, None]
-    x = jnp.where(w != 0, data.x - data.center, 0)
-    smoother = 2 * smoothing * jnp.kron(jnp.eye(data.n_strata, dtype=x.dtype), basis.roughness())
-
-    theta_score = jnp.sum(w * terms.theta, axis=0) - smoother @ jnp.ravel(params.theta)
+    theta_score = jnp.sum(w * terms.theta, axis=0)
     beta_beta = -(w * x * terms.beta_beta).T @ x
     beta_theta = -(w * x).T @ terms.beta_theta
-    theta_theta = -(w * terms.along * terms.theta_theta).T @ terms.along - smoother
+    theta_theta = -(w * terms.along * terms.theta_theta).T @ terms.along
     gradient = jnp.concatenate([jnp.sum(w * x * terms.beta, axis=0), theta_score])
     return gradient, jnp.block([[beta_beta, beta_theta], [beta_theta.T, theta_theta]])
-
-
-def _checked(params: Params, data: Observations, basis: Basis, smoothing: ArrayLike, kind: str | None) -> tuple:
-    if kind is not None:
-        check_choice("kind", kind, KINDS, "or None")
-    return _derivatives(params, data, basis, jnp.asarray(smoothing), kind)
-
-
-def score(
-    params: Params, data: Observations, basis: Basis, smoothing: ArrayLike = 0.0, kind: str | None = None
-) -> Float[Array, " position"]:
-    """The gradient of the penalized log-likelihood: `β`, then `θ` by stratum.
-
-    `kind` limits the sum to the `"exact"`, `"left"`, `"interval"` or `"right"` rows.
-    """
-    return _checked(params, data, basis, smoothing, kind)[0]
-
-
-def hessian(
-    params: Params, data: Observations, basis: Basis, smoothing: ArrayLike = 0.0, kind: str | None = None
-) -> Float[Array, "position position"]:
-    """The second derivatives, in the order of `score`."""
-    return _checked(params, data, basis, smoothing, kind)[1]

@@ -1,5 +1,6 @@
 """Locating the wrong term in a hand-written score or Hessian."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmpl.analytic import appendix
+from jaxmpl.analytic import appendix, penalized
 from jaxmpl.basis.base import Basis
-from jaxmpl.engine.likelihood import Params, penalized_log_likelihood
-from jaxmpl.engine.observations import Observations
-from jaxmpl.engine.padding import replace_fields, take_rows
 from jaxmpl.errors import DataError
+from jaxmpl.likelihood.families import Family, checked_family
+from jaxmpl.likelihood.log_likelihood import penalized_log_likelihood
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.padding import replace_fields, take_rows
+from jaxmpl.likelihood.params import Params
 
 Derivative = Callable[[Params, Observations, Basis, float], Any]
 
@@ -65,6 +68,7 @@ def check_derivatives(
     hessian: Derivative | None = None,
     tolerance: float = 1e-8,
     difference_tolerance: float = 1e-4,
+    family: str | Family = "hazards",
 ) -> DerivativeCheck:
     """Compare a score and a Hessian with autodiff and with central differences, in float64.
 
@@ -76,9 +80,11 @@ def check_derivatives(
         params, data, basis, smoothing: Where to differentiate the penalized log-likelihood.
         score, hessian: Functions of those four, ordered `β` then `θ`. The defaults are `jaxmpl.analytic`'s.
         tolerance, difference_tolerance: The relative errors allowed against autodiff and differences.
+        family: That of the likelihood. Your own `score` and `hessian` are not given it.
     """
-    given = (score or appendix.score, hessian or appendix.hessian)
-    params, data, basis = jax.tree.map(_in_float64, (params, data, basis))
+    params, data, basis, family = jax.tree.map(_in_float64, (params, data, basis, checked_family(family)))
+    ours = [functools.partial(function, family=family) for function in (penalized.score, penalized.hessian)]
+    given = (score or ours[0], hessian or ours[1])
     position, terms = np.append(params.beta, params.theta), len(params.beta)
     blocks = {
         "beta": np.s_[:terms],
@@ -89,10 +95,10 @@ def check_derivatives(
     }
     rows = {}
     with jax.enable_x64(True):
-        unit = _natural_units(position, data, basis)
+        unit = _natural_units(position, data, basis, family)
         units = (unit, np.outer(unit, unit))
         for kind, found, used, value in _parts(given, params, data, basis, float(smoothing)):
-            automatic, differences = jax.device_get(_references(position, _STEP * unit, used, basis, value))
+            automatic, differences = jax.device_get(_references(position, _STEP * unit, used, basis, value, family))
             # A large penalty's gradient is a difference of huge terms, which no one can form more exactly.
             cancelled = 1e-6 * np.max(np.abs(automatic[1]) @ np.abs(position) * unit) if value else 0
             for block, part in blocks.items():
@@ -138,9 +144,9 @@ def _parts(
     yield "all", whole, data, smoothing
 
 
-def _natural_units(position: np.ndarray, data: Observations, basis: Basis) -> np.ndarray:
+def _natural_units(position: np.ndarray, data: Observations, basis: Basis, family: Family) -> np.ndarray:
     """About one standard error of each parameter, so that errors and steps do not depend on units."""
-    (score, hessian), _ = jax.device_get(_references(position, np.ones_like(position), data, basis, 0.0))
+    (score, hessian), _ = jax.device_get(_references(position, np.ones_like(position), data, basis, 0.0, family))
     if not np.isfinite(score).all():
         raise DataError("The log-likelihood is not finite at `params`: a row is impossible, or has zero hazard.")
     terms = data.x.shape[1]
@@ -149,17 +155,19 @@ def _natural_units(position: np.ndarray, data: Observations, basis: Basis) -> np
     return 1 / np.sqrt(np.where((np.arange(len(position)) < terms) & (curvature > 0), 0, natural**-2) + curvature)
 
 
-def _references(position: Any, steps: Any, data: Observations, basis: Basis, smoothing: float) -> tuple:
-    return _compiled_references(position, steps, data, basis, np.asarray(smoothing))
+def _references(position: Any, steps: Any, data: Observations, basis: Basis, smoothing: float, family: Family) -> tuple:
+    return _compiled_references(position, steps, data, basis, np.asarray(smoothing), family)
 
 
 @eqx.filter_jit
-def _compiled_references(position: Any, steps: Any, data: Observations, basis: Basis, smoothing: Any) -> tuple:
+def _compiled_references(
+    position: Any, steps: Any, data: Observations, basis: Basis, smoothing: Any, family: Family
+) -> tuple:
     """Score and Hessian by autodiff; then by differences of the value, and of the automatic score."""
     terms = data.x.shape[1]
 
     def objective(position: jax.Array) -> jax.Array:
-        return penalized_log_likelihood(Params(position[:terms], position[terms:]), data, basis, smoothing)
+        return penalized_log_likelihood(Params(position[:terms], position[terms:]), data, basis, smoothing, family)
 
     shifted = position + jnp.stack([jnp.diag(steps), -jnp.diag(steps)])
     values, scores = jax.vmap(jax.vmap(jax.value_and_grad(objective)))(shifted)

@@ -9,7 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmpl.batch.plan import Shape
 from jaxmpl.batch.schedules import Job, Work, in_lanes, one_at_a_time
-from jaxmpl.engine.compiling import FAST_TO_COMPILE_ALONE, FAST_TO_RUN, Compiled
+from jaxmpl.engine.compiling import FAST_TO_RUN, Compiled
 
 _AXIS = "fits"
 
@@ -51,24 +51,24 @@ def fit_items(job: Job, items: Any, real: Any, lanes: int | None, mesh: Mesh | N
     return shards(arrays, items, real)
 
 
-_PROGRAMS = {False: Compiled(fit_items, FAST_TO_RUN), True: Compiled(fit_items, FAST_TO_COMPILE_ALONE)}
+_fit_items = Compiled(fit_items, FAST_TO_RUN)
 
 
 def run_on_devices(chunk: Chunk, devices: tuple[Any, ...]) -> tuple[Any, Work]:
     """The results, still on the devices. With several, fit `i` goes to device `i` modulo their number."""
-    count, program = max(len(devices), 1), _PROGRAMS[chunk.job.has_many_shapes]
+    count = max(len(devices), 1)
     total = chunk.shape.size * count
     items = chunk.items(chunk.positions, total) if callable(chunk.items) else chunk.items
     real = np.arange(total) < len(chunk.positions)
     if count == 1:
         with jax.default_device(devices[0] if devices else None):
-            return program(chunk.job, items, real, chunk.shape.lanes)
+            return _fit_items(chunk.job, items, real, chunk.shape.lanes)
     mesh = Mesh(np.array(devices), (_AXIS,))
     dealt = np.arange(total).reshape(-1, count).T.ravel()
     items, real = jax.device_put(
         jax.tree.map(lambda leaf: leaf[dealt], (items, real)), NamedSharding(mesh, PartitionSpec(_AXIS))
     )
-    return program(chunk.job, items, real, chunk.shape.lanes, mesh)
+    return _fit_items(chunk.job, items, real, chunk.shape.lanes, mesh)
 
 
 def run_chunk(chunk: Chunk, devices: tuple[Any, ...], x64: bool) -> Finished:

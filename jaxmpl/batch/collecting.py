@@ -9,31 +9,12 @@ import jax
 import numpy as np
 
 from jaxmpl.batch.chunks import Finished
-from jaxmpl.batch.pages import in_pages
-from jaxmpl.engine.solution import Solution
 
-_BLOCK_BYTES = 2**20
+# Allocators give a block this large back to the system as soon as it is dropped.
+_BLOCK_BYTES = 34 * 2**20
 
-
-def _folded(results: Any) -> Any:
-    """A covariance waits as its lower triangle. That leaves room for the positions and the chunks in flight."""
-    if not isinstance(results, Solution):
-        return results
-    return _with_covariance(results, results.covariance[:, np.tri(results.covariance.shape[-1], dtype=bool)])
-
-
-def _unfolded(results: Any) -> Any:
-    if not isinstance(results, Solution):
-        return results
-    index = np.arange(math.isqrt(2 * results.covariance.shape[-1]))
-    row, column = np.maximum.outer(index, index), np.minimum.outer(index, index)
-    return _with_covariance(results, results.covariance[:, row * (row + 1) // 2 + column])
-
-
-def _with_covariance(results: Solution, covariance: Any) -> Solution:
-    """Faster than `dataclasses.replace`, which runs a Module's checks again."""
-    old = results.covariance
-    return jax.tree.map(lambda leaf: covariance if leaf is old else leaf, results)
+# A CPU device takes over an array that is aligned like this, without a copy.
+_ALIGNMENT = 64
 
 
 @dataclasses.dataclass
@@ -43,10 +24,9 @@ class _Block:
     records: np.ndarray
     length: int = 0
 
-    def contents(self, structure: Any) -> tuple[np.ndarray, Any]:
-        fields = [self.records[str(index)][: self.length] for index in range(structure.num_leaves)]
-        positions, results = jax.tree.unflatten(structure, fields)
-        return positions, _unfolded(results)
+    def contents(self, structure: Any, count: int | None = None) -> tuple[np.ndarray, Any]:
+        records = self.records[: self.length][:count]
+        return jax.tree.unflatten(structure, [records[str(index)] for index in range(structure.num_leaves)])
 
 
 class Collector:
@@ -56,28 +36,26 @@ class Collector:
         self._blocks: dict[tuple[Any, np.dtype], list[_Block]] = {}
 
     def add(self, part: Finished) -> None:
-        leaves, structure = jax.tree.flatten((part.positions, _folded(part.results)))
+        leaves, structure = jax.tree.flatten((part.positions, part.results))
         layout = np.dtype([(str(index), leaf.dtype, leaf.shape[1:]) for index, leaf in enumerate(leaves)])
         blocks, count = self._blocks.setdefault((structure, layout), []), len(part.positions)
         if not blocks or blocks[-1].length + count > len(blocks[-1].records):
-            # A copy of the layout kept with each block would pin the heap between freed chunks.
-            layout = blocks[0].records.dtype if blocks else layout
-            blocks.append(_Block(in_pages((max(count, _BLOCK_BYTES // layout.itemsize),), layout)))
+            blocks.append(_Block(np.empty(max(count, _BLOCK_BYTES // layout.itemsize), layout)))
         block = blocks[-1]
         for index, leaf in enumerate(leaves):
             block.records[str(index)][block.length : block.length + count] = leaf
         block.length += count
 
     def examples(self) -> list[Any]:
-        """Some results of each shape."""
-        return [blocks[0].contents(structure)[1] for (structure, _), blocks in self._blocks.items()]
+        """One result of each shape."""
+        return [blocks[0].contents(structure, 1)[1] for (structure, _), blocks in self._blocks.items()]
 
     def in_order(self, conform: Callable[[Any], Any] = lambda results: results) -> Any:
         """One pytree, in the order of the batch. `conform` gives results one shape. The blocks are used up."""
         total = sum(block.length for blocks in self._blocks.values() for block in blocks)
 
         def reserve(*leaves: np.ndarray) -> np.ndarray:
-            return in_pages((total, *leaves[0].shape[1:]), np.result_type(*leaves))
+            return _aligned((total, *leaves[0].shape[1:]), np.result_type(*leaves))
 
         whole = jax.tree.map(reserve, *map(conform, self.examples()))
         for (structure, _), blocks in self._blocks.items():
@@ -86,3 +64,9 @@ class Collector:
                 for store, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(conform(results)), strict=True):
                     store[positions] = leaf
         return whole
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -1,29 +1,35 @@
 """Fitting many data sets."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence, Sized
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxmpl.arrays import namespace
+from jaxmpl.arrays import inside_jit, is_traced, namespace
 from jaxmpl.basis.base import Basis
 from jaxmpl.batch.packing import pack, unstack, widened
 from jaxmpl.batch.plan import DEFAULT_MEMORY, Plan
 from jaxmpl.batch.progress import Progress
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job
-from jaxmpl.engine import estimate, loop
-from jaxmpl.engine.compiling import inside_transformation
-from jaxmpl.engine.observations import Observations
-from jaxmpl.engine.optimum import finish
-from jaxmpl.engine.options import Options, checked_options, subject_count, with_default_knots
+from jaxmpl.engine.options import Options, checked_options, in_precision, subject_count, with_default_knots
+from jaxmpl.engine.prepare import Prepared, prepare
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.solve import solve_checked
-from jaxmpl.engine.solvers.base import Solver
+from jaxmpl.engine.unscale import solution_of
 from jaxmpl.errors import DataError
+from jaxmpl.likelihood.families import Family
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.penalties import Penalty
+from jaxmpl.optimize import loop
+from jaxmpl.optimize.maximum import finish
+from jaxmpl.optimize.solver import Solver
 
 
 class FitEach(Job):
@@ -34,14 +40,21 @@ class FitEach(Job):
     def __init__(self, options: Options) -> None:
         self.solver, self.options = options.solver, options
 
-    def prepare(self, item: Observations) -> estimate.Prepared:
-        return eqx.filter(estimate.prepare(item, estimate.in_precision(self.options, item.left.dtype)), eqx.is_array)
+    def prepare(self, item: Observations) -> Prepared:
+        return eqx.filter(prepare(item, in_precision(self.options, item.left.dtype)), eqx.is_array)
 
-    def launch(self, prepared: estimate.Prepared) -> tuple[loop.Task, loop.Start]:
-        return prepared.task, prepared.start
+    def launch(self, prepared: Prepared) -> tuple[loop.Task, loop.Start]:
+        return self._whole(prepared).task, prepared.start
 
-    def report(self, item: Observations, prepared: estimate.Prepared, state: loop.State) -> Solution:
-        return estimate.report(item, self.options, prepared, *finish(state))
+    def report(self, item: Observations, prepared: Prepared, state: loop.State) -> Solution:
+        prepared = self._whole(prepared)
+        return eqx.filter(solution_of(item, self.options, prepared, *finish(prepared.objective, state)), eqx.is_array)
+
+    def _whole(self, prepared: Prepared) -> Prepared:
+        """Put back the fields of a user's basis or family that are not arrays, which a loop cannot carry."""
+        objective = prepared.objective
+        objective = dataclasses.replace(objective, model=eqx.combine(objective.model, self.options.model))
+        return prepared._replace(basis=_whole_basis(prepared.basis, self.options), objective=objective)
 
 
 def solve_many(
@@ -59,6 +72,8 @@ def solve_many(
     devices: Sequence[Any] | None = None,
     client: Any = None,
     progress: bool | Callable[[Progress], None] | None = None,
+    family: str | Family = "hazards",
+    penalties: Sequence[Penalty] = (),
 ) -> Solution:
     """`solve` for each data set, as one `Solution` with a leading axis. A failed fit has its own `status`.
 
@@ -69,7 +84,7 @@ def solve_many(
 
     Args:
         datasets: A sequence or generator of `Observations` of any sizes, or one with a leading axis.
-        basis, knots, order, smoothing, solver, covariance: As in `solve`.
+        basis, knots, order, smoothing, solver, covariance, family, penalties: As in `solve`.
         schedule: `"map"` runs one fit at a time on each core; `"vmap"` runs many in lanes. `"auto"` is
             the first on a CPU and the second on an accelerator.
         chunk_size: The most fits to send to a core, a worker or the devices at once.
@@ -79,30 +94,53 @@ def solve_many(
         progress: Whether to show a bar, by default on long runs in a terminal; or a function to be given
             a `Progress` after each chunk.
     """
-    options = checked_options(basis, knots, order, smoothing, solver, covariance)
+    options = checked_options(basis, knots, order, smoothing, solver, covariance, family, penalties)
     plan = Plan(schedule, chunk_size, memory, devices, client, progress)
     if isinstance(datasets, Observations) and datasets.left.ndim != 2:
         raise DataError("These observations have no batch axis. Use `solve`, or pass a list of them.")
     if not isinstance(datasets, Observations | Iterable):
         raise DataError(f"`datasets` must be a sequence of jaxmpl.Observations, not {type(datasets).__name__}.")
-    if inside_transformation():
-        return _traced(datasets, options, plan)
+    if inside_jit() or is_traced(options) or (isinstance(datasets, Observations) and is_traced(datasets)):
+        return _completed(_traced(datasets, options, plan), options)
 
     total = len(datasets) if isinstance(datasets, Sized) else None
     if isinstance(datasets, Observations):
         total = len(datasets.left)
         datasets = unstack(datasets)
-    finished = run_chunks(pack(datasets, options, plan, total, FitEach), plan, total)
-    size = max(example.params.theta.shape[-1] for example in finished.examples())
-    solutions = finished.in_order(lambda results: widened(results, size))
-    return _with_whole_basis(jax.device_put(solutions), options)
+    # Under `vmap` or `grad`, any of the data sets may be the first to be traced.
+    traced: list[Observations] = []
+    concrete = _until_traced(iter(datasets), traced)
+    finished = run_chunks(pack(concrete, options, plan, total, FitEach), plan, total)
+    parts = [_traced(traced, options, plan)] if traced else []
+    if sizes := [example.params.theta.shape[-1] for example in finished.examples()]:
+        parts.insert(0, jax.device_put(finished.in_order(lambda results: widened(results, max(sizes)))))
+    if not parts:
+        raise DataError("There are no data sets to fit.")
+    if len({part.params.theta.shape[1:] for part in parts}) > 1:
+        raise DataError("Inside a transformation the data sets must have one number of knots: give `knots`.")
+    return _completed(jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts) if parts[1:] else parts[0], options)
 
 
-def _with_whole_basis(solutions: Solution, options: Options) -> Solution:
-    """Put back the fields of a user's basis that are not arrays."""
-    if not isinstance(options.basis, Basis):
-        return solutions
-    return dataclasses.replace(solutions, basis=eqx.combine(solutions.basis, options.basis))
+def _until_traced(datasets: Iterator[Any], rest: list[Observations]) -> Iterator[Any]:
+    """The data sets before the first that is traced. That one and those after it go into `rest`."""
+    for data in datasets:
+        if isinstance(data, Observations) and any(isinstance(field, jax.core.Tracer) for field in vars(data).values()):
+            rest += [data, *datasets]
+            return
+        yield data
+
+
+def _whole_basis(basis: Basis, options: Options) -> Basis:
+    return eqx.combine(basis, options.basis) if isinstance(options.basis, Basis) else basis
+
+
+def _completed(solutions: Solution, options: Options) -> Solution:
+    """With the fields that are not arrays. A family's numbers get the leading axis too."""
+    model = jax.tree.map(
+        lambda leaf: np.full(solutions.status.shape, leaf) if isinstance(leaf, numbers.Number) else leaf,
+        eqx.combine(solutions.row_model, options.model),
+    )
+    return dataclasses.replace(solutions, basis=_whole_basis(solutions.basis, options), row_model=model)
 
 
 def _traced(datasets: Iterable[Observations] | Observations, options: Options, plan: Plan) -> Solution:
@@ -121,5 +159,4 @@ def _traced(datasets: Iterable[Observations] | Observations, options: Options, p
         return eqx.filter(solve_checked(data, options), eqx.is_array)
 
     in_turn = plan.schedule == "map" or (plan.schedule == "auto" and plan.on_cpu)
-    solutions = lax.map(fit, datasets) if in_turn else jax.vmap(fit)(datasets)
-    return _with_whole_basis(solutions, options)
+    return lax.map(fit, datasets) if in_turn else jax.vmap(fit)(datasets)

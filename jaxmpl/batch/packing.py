@@ -8,15 +8,14 @@ import jax
 import numpy as np
 
 from jaxmpl.batch.chunks import Chunk
-from jaxmpl.batch.pages import Recycler
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.schedules import Job
-from jaxmpl.engine.limits import basis_size, check_size
-from jaxmpl.engine.observations import Observations
-from jaxmpl.engine.options import Options, subject_count, with_default_knots
-from jaxmpl.engine.padding import padded_size, replace_fields, row_arrays
+from jaxmpl.engine.options import Options, basis_size, check_size, subject_count, with_default_knots
 from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import DataError
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.padding import padded_size, replace_fields, row_arrays
+from jaxmpl.likelihood.params import Params, flatten
 
 
 def _arrays(data: Observations) -> dict[str, Any]:
@@ -34,9 +33,9 @@ class _Bin:
         self.options, self._rows, self._example = options, rows, example
         self.positions: list[int] = []
 
-    def add(self, position: int, fields: dict[str, Any], pages: Recycler) -> None:
+    def add(self, position: int, fields: dict[str, Any]) -> None:
         if not self.positions:
-            self._arrays = pages.zeros({name: self._layout(name, value) for name, value in fields.items()})
+            self._arrays = {name: np.zeros(*self._layout(name, value)) for name, value in fields.items()}
         for name, value in fields.items():
             self._arrays[name][len(self.positions), : len(value)] = value
         self.positions.append(position)
@@ -56,7 +55,7 @@ def pack(
 ) -> Iterator[Chunk]:
     """Chunks of data sets that share a padded size, a number of knots and their optional columns."""
     bins: dict[Any, _Bin] = {}
-    common, pages = None, Recycler()
+    common = None
     for position, data in enumerate(datasets):
         # Read once, as a plain mapping: this loop holds the interpreter's lock, and a Module's attributes are slow.
         fields = _arrays(data) if isinstance(data, Observations) else {}
@@ -70,11 +69,9 @@ def pack(
         key = (rows, knots, fields["left"].dtype, "entry" in fields, "cluster" in fields)
         if key not in bins:
             bins[key] = _Bin(data, rows, options if knots is None else options._replace(knots=knots), plan, total)
-        bins[key].add(position, fields, pages)
+        bins[key].add(position, fields)
         if len(bins[key].positions) == bins[key].fill:
             yield bins[key].take(job(bins[key].options))
-    if common is None:
-        raise DataError("There are no data sets to fit.")
     yield from (last.take(job(last.options)) for last in bins.values() if last.positions)
 
 
@@ -87,22 +84,25 @@ def unstack(batch: Observations) -> Iterator[Observations]:
 
 def widened(solutions: Solution, size: int) -> Solution:
     """Stacked solutions with `size` basis functions: the last knot repeats, and the added `θ` are zero."""
-    shape, terms = solutions.params.theta.shape, solutions.params.beta.shape[-1]
-    extra = size - shape[-1]
+    params = solutions.params
+    extra = size - params.theta.shape[-1]
     if extra == 0:
         return solutions
 
     def extend(leaf: np.ndarray, mode: Any = "constant") -> np.ndarray:
         return np.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, extra)], mode)
 
-    real = np.append(np.ones(terms, bool), extend(np.ones(shape[1:], bool)))
-    covariance: Any = np.zeros((shape[0], len(real), len(real)), solutions.covariance.dtype)
-    covariance[:, real[:, None] & real] = solutions.covariance.reshape(shape[0], -1)
-    bias: Any = np.zeros((shape[0], len(real)), solutions.bias.dtype)
+    def wider(params: Params) -> Params:
+        return Params(params.beta, extend(np.asarray(params.theta)), params.extra)
+
+    count, real = len(params.theta), flatten(wider(jax.tree.map(lambda leaf: np.ones(leaf.shape[1:], bool), params)))
+    covariance: Any = np.zeros((count, len(real), len(real)), solutions.covariance.dtype)
+    covariance[:, real[:, None] & real] = solutions.covariance.reshape(count, -1)
+    bias: Any = np.zeros((count, len(real)), solutions.bias.dtype)
     bias[:, real] = solutions.bias
     return dataclasses.replace(
         solutions,
-        params=type(solutions.params)(solutions.params.beta, extend(np.asarray(solutions.params.theta))),
+        params=wider(params),
         basis=jax.tree.map(lambda leaf: extend(leaf, "edge"), solutions.basis),
         covariance=covariance,
         bias=bias,

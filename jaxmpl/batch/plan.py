@@ -2,15 +2,14 @@
 
 import math
 import numbers
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import loky
 
-from jaxmpl.engine.options import check_choice
-from jaxmpl.errors import DataError
+from jaxmpl.errors import DataError, check_choice
 
 DEFAULT_MEMORY = 2**30
 
@@ -69,7 +68,7 @@ class Plan:
         """How many chunks run at once. One chunk keeps one core busy on each of its devices."""
         if self.client is not None:
             return max(sum(self.client.nthreads().values()), 1)
-        return max(usable_cores() // len(self.targets), 1) if self.on_cpu else 1
+        return max(loky.cpu_count() // len(self.targets), 1) if self.on_cpu else 1
 
     def shape(self, rows: int, columns: int, itemsize: int, expected: int | None) -> Shape:
         """The chunk for fits of this many rows, and of `columns` coefficients in all.
@@ -106,8 +105,3 @@ class Plan:
         rounds = math.ceil(expected / (self.capacity(shape) * self.workers))
         # Smaller chunks would take longer to send than to fit.
         return math.ceil(max(expected / (rounds * self.workers), self.capacity(shape) / 4))
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -13,24 +13,27 @@ from jaxmpl.batch.chunks import Chunk
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job
-from jaxmpl.engine import estimate, loop
 from jaxmpl.engine.compiling import Compiled
-from jaxmpl.engine.observations import Observations
-from jaxmpl.engine.optimum import finish
 from jaxmpl.engine.options import Options
-from jaxmpl.engine.padding import pad, padded_size
-from jaxmpl.engine.problem import Problem, in_blocks
-from jaxmpl.engine.rows import classify, followed
-from jaxmpl.engine.smoothing import Rule, make_rule
+from jaxmpl.engine.prepare import prepare
+from jaxmpl.engine.scaling import ScaledLikelihood
+from jaxmpl.engine.smoothing import make_rule
+from jaxmpl.engine.solution import Status
 from jaxmpl.engine.start import count_events
-from jaxmpl.engine.status import Status
+from jaxmpl.likelihood.censoring import classify, followed
+from jaxmpl.likelihood.design import in_blocks
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.padding import padded
+from jaxmpl.likelihood.params import Params, flatten
+from jaxmpl.optimize import loop
+from jaxmpl.optimize.maximum import finish
+from jaxmpl.optimize.rule import Rule
 
 
 class Replicates(NamedTuple):
     """What is kept of each replicate, in the user's units. `theta` has a row for each stratum."""
 
-    beta: Float[Array, "*replicates terms"]
-    theta: Float[Array, "*replicates strata bases"]
+    params: Params
     smoothing: Float[Array, "*replicates"]
     status: Int[Array, "*replicates"]
 
@@ -82,56 +85,43 @@ class _Reweighted(NamedTuple):
 class _Refit(Job):
     """Each item is a vector of weights. The design and the warm start are built once, for all."""
 
-    problem: Problem
+    options: Options
+    objective: ScaledLikelihood
     start: loop.Start
     followed: Bool[Array, " rows"]
-    rule: str | None
     nullity: int
-    n_strata: int
 
     def prepare(self, item: Float[Array, " rows"]) -> _Reweighted:
-        weights = in_blocks(item)
-        counts = count_events(self._with(weights), self.n_strata)
-        rule = None
-        if self.rule is not None:
-            rule = make_rule(self.rule, self.nullity, self.problem.root, counts)
+        objective = self.objective.with_weights(in_blocks(item))
+        counts = count_events(objective)
+        rule = make_rule(self.options, self.nullity, objective, counts)
         at_risk = jnp.any(self.followed & (item > 0)) & (jnp.sum(counts.exposure) > 0)
         status = loop.first_status({Status.NO_EVENTS: ~(jnp.any(counts.has_events) & at_risk)})
-        return _Reweighted(weights, rule, counts.weight, status)
+        return _Reweighted(objective.blocks.weights, rule, counts.weight, status)
 
     def launch(self, prepared: _Reweighted) -> tuple[loop.Task, loop.Start]:
-        task = loop.Task(self._with(prepared.weights), prepared.rule, prepared.weight)
+        task = loop.Task(self.objective.with_weights(prepared.weights), prepared.rule, prepared.weight)
         return task, self.start._replace(status=prepared.status)
 
     def report(self, item: Array, prepared: _Reweighted, state: loop.State) -> Replicates:
-        found, frozen = finish(state)
-        units, terms = self.problem.units, len(self.problem.units.beta)
-        beta, theta = found.position[:terms], found.position[terms:].reshape(self.n_strata, -1)
-        smoothing = jnp.exp(found.log_stiffness + units.log_smoothing)
-        return Replicates(beta * units.beta, theta * units.theta, smoothing, frozen.status)
-
-    def _with(self, weights: Array) -> Problem:
-        return self.problem._replace(blocks=self.problem.blocks._replace(weights=weights))
+        (found, ending), units = finish(self.objective, state), self.objective.units
+        params = self.objective.params(found.position * flatten(units.params))
+        return Replicates(params, jnp.exp(found.log_stiffness + units.log_smoothing)[0], ending.status)
 
 
+@Compiled
 def _shared(data: Observations, options: Options) -> _Refit:
-    basis, task, start = estimate.prepare(data, options)
-    log_stiffness = start.log_stiffness
-    if task.rule is not None:
+    basis, objective, rule, _, start = prepare(data, options)
+    if rule is not None:
         # From the cap, where the rule is flat, a replicate could not find its way to a finite root.
-        log_stiffness = jnp.minimum(log_stiffness, task.rule.start)
-    rule = None if task.rule is None else options.rule
-    start = start._replace(log_stiffness=log_stiffness)
-    return _Refit(options.solver, task.problem, start, followed(classify(data)), rule, basis.nullity, data.n_strata)
-
-
-_compiled_shared = Compiled(_shared)
+        start = start._replace(log_stiffness=start.log_stiffness.clip(max=jnp.where(rule.chosen, rule.start, jnp.inf)))
+    return _Refit(options.solver, options, objective, start, followed(classify(data)), basis.nullity)
 
 
 def resample(data: Observations, options: Options, count: int, seed: int, plan: Plan) -> Replicates:
     """Refit `count` replicates on the built `options.basis`, from `options.start` and `options.smoothing`."""
-    data = pad(data, padded_size(len(data.left)))
-    job = _compiled_shared(data, options)
+    data = padded(data)
+    job = _shared(data, options)
     job = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, job)
     draw = Resampler(np.asarray(data.weights), None if data.cluster is None else np.asarray(data.cluster), seed)
     shape = plan.shape(len(data.left), len(job.start.position), data.left.dtype.itemsize, count)

@@ -1,7 +1,5 @@
 """Feeding chunks to threads or to a Dask cluster, a few at a time."""
 
-import functools
-import gc
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -13,12 +11,9 @@ from jaxmpl.batch.chunks import Chunk, run_chunk
 from jaxmpl.batch.collecting import Collector
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress, reporter
-from jaxmpl.engine.status import Status
+from jaxmpl.engine.solution import Status
 
 T = TypeVar("T")
-
-# Threads that outlive a batch. New ones would take new `malloc` arenas, and each call would add a megabyte.
-_kept_threads = functools.cache(ThreadPoolExecutor)
 
 
 def run_chunks(chunks: Iterable[Chunk], plan: Plan, total: int | None) -> Collector:
@@ -27,19 +22,17 @@ def run_chunks(chunks: Iterable[Chunk], plan: Plan, total: int | None) -> Collec
     done = failed = needed = spent = 0
     calls = ((chunk, plan.targets, bool(jax.enable_x64.value)) for chunk in chunks)
     with reporter(plan.progress) as report:
-        for part in as_finished(executor_for(plan, _kept_threads), plan.workers, run_chunk, calls):
+        for part in as_finished(executor_for(plan), plan.workers, run_chunk, calls):
             results.add(part)
             done, failed = done + len(part.positions), failed + int(np.sum(part.results.status != Status.CONVERGED))
             needed, spent = needed + int(part.needed), spent + int(part.spent)
             report(Progress(done, total, failed, 1 - needed / spent if spent else 0.0))
-    # JAX holds on to the last chunks until its next call, or until any garbage collection.
-    gc.collect(0)
     return results
 
 
-def executor_for(plan: Plan, threads: Callable[[int], Executor] = ThreadPoolExecutor) -> Executor:
+def executor_for(plan: Plan) -> Executor:
     """Threads, or the Dask cluster. A task carries its own inputs, so Dask can run it again if a worker dies."""
-    return threads(plan.workers) if plan.client is None else plan.client.get_executor(pure=False)
+    return ThreadPoolExecutor(plan.workers) if plan.client is None else plan.client.get_executor(pure=False)
 
 
 def as_finished(executor: Executor, workers: int, function: Callable[..., T], calls: Iterable[Any]) -> Iterator[T]:

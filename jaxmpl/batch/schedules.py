@@ -1,7 +1,8 @@
-"""The two ways to run a chunk of fits on one device. Both drive the engine's one loop."""
+"""The two ways to run a chunk of fits on one device. Both drive the optimizer's one loop."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,17 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxmpl.engine import loop
-from jaxmpl.engine.solvers.base import Solver
+from jaxmpl.optimize import loop
+from jaxmpl.optimize.solver import Solver
 
 
 class Job(eqx.Module):
     """Turns each item of a chunk into a fit, and the fit into a result. Its fields are shared by all items."""
 
     solver: Solver
-
-    # Whether compiling will take about as long as fitting.
-    has_many_shapes: ClassVar[bool] = False
 
     @abc.abstractmethod
     def prepare(self, item: Any) -> Any:
@@ -69,13 +67,18 @@ def in_lanes(job: Job, items: Any, real: Bool[Array, " items"], lanes: int) -> t
     """
     count = len(real)
 
-    def begin(arguments: tuple[Any, Array]) -> tuple[Any, loop.State]:
-        item, is_real = arguments
+    def in_rounds(function: Callable[..., Any], *arguments: Any) -> Any:
+        # `lax.map` with a `batch_size` fails on an empty array, such as the β of a model with no covariates.
+        rounds = jax.tree.map(lambda leaf: leaf.reshape(count // lanes, lanes, *leaf.shape[1:]), arguments)
+        found = lax.map(lambda some: jax.vmap(function)(*some), rounds)
+        return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)
+
+    def begin(item: Any, is_real: Array) -> tuple[Any, loop.State]:
         prepared = job.prepare(item)
         task, start = job.launch(prepared)
         return prepared, loop.begin(task, job.solver, start._replace(status=jnp.where(is_real, start.status, 0)))
 
-    prepared, states = lax.map(begin, (items, real), batch_size=lanes)
+    prepared, states = in_rounds(begin, items, real)
 
     def advance(carry: tuple[loop.State, Array]) -> tuple[loop.State, Array]:
         states, passes = carry
@@ -89,5 +92,5 @@ def in_lanes(job: Job, items: Any, real: Bool[Array, " items"], lanes: int) -> t
         lambda carry: jnp.any(carry[0].status == loop.RUNNING), advance, (states, jnp.zeros(1, jnp.int32))
     )
 
-    results = lax.map(lambda arguments: job.report(*arguments), (items, prepared, states), batch_size=lanes)
+    results = in_rounds(job.report, items, prepared, states)
     return results, Work(jnp.sum(states.iterations + 1, keepdims=True), passes * lanes)

@@ -90,8 +90,9 @@ def fit(
     missing: shared.Missing = None,
     text: shared.Text = None,
     day_first: shared.DayFirst = None,
+    family: Annotated[str, _model("hazards, odds, or the r of a transformation, such as 0.5.")] = "hazards",
 ) -> None:
-    """Fit a file and print its hazard ratios. The status is 2 for bad input, and 3 if the fit did not converge."""
+    """Fit a file and print its ratios. The status is 2 for bad input, and 3 if the fit did not converge."""
     options = dict(locals())
     with without_traceback():
         from jaxmpl.cli.fit import run_fit

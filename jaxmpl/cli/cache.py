@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import platformdirs
 
 
 def cache_directory() -> Path | None:
@@ -15,9 +16,8 @@ def cache_directory() -> Path | None:
     chosen = os.environ.get("JAXMPL_CACHE_DIR")
     if chosen is not None:
         return Path(chosen) if chosen else None
-    root = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
     # Code compiled for one processor may not run on another that shares this home folder.
-    return Path(root) / "jaxmpl" / platform.node()
+    return platformdirs.user_cache_path("jaxmpl", appauthor=False) / platform.node()
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """`jaxmpl fit`."""
 
+import math
 import sys
 import warnings
 from typing import Any
@@ -7,17 +8,17 @@ from typing import Any
 import pandas as pd
 
 import jaxmpl
-from jaxmpl.analysis.curves import normal_quantile
-from jaxmpl.analysis.formula import declared_factors, parse, used_columns
-from jaxmpl.analysis.model import Model
-from jaxmpl.analysis.report import as_text, printable, rounded
 from jaxmpl.cli.cache import compilation_cache
 from jaxmpl.cli.inputs import matching, open_sheet, reading_of
 from jaxmpl.cli.options import items
 from jaxmpl.cli.outputs import check_outputs, image_of, safe_csv, strict_json
-from jaxmpl.engine.options import check_choice
-from jaxmpl.errors import DataError, DataWarning
+from jaxmpl.engine.wald import normal_quantile
+from jaxmpl.errors import DataError, DataWarning, check_choice, printable
 from jaxmpl.files import write_whole
+from jaxmpl.frames.formula import declared_factors, parse, used_columns
+from jaxmpl.likelihood.families import FAMILY_NAMES, Transformation, r_of
+from jaxmpl.models.model import Model
+from jaxmpl.models.printing import as_text, rounded
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
 
@@ -57,19 +58,25 @@ def run_fit(options: dict[str, Any]) -> int:
 def _settings(options: dict[str, Any]) -> dict[str, Any]:
     check_choice("solver", options["solver"], list(_SOLVERS))
     limits = {name: options[name] for name in ("tolerance", "max_iterations") if options[name] is not None}
-    knots, smoothing = items(options["knots"], float, "--knots"), options["smoothing"]
+    knots, family = items(options["knots"], float, "--knots"), _number_or_name(options["family"])
     if knots is not None and len(knots) == 1 and knots[0].is_integer():
         knots = int(knots[0])
-    try:
-        smoothing = float(smoothing)
-    except ValueError:
-        smoothing = smoothing.lower()
+    if not (isinstance(family, float) and 0 <= family < math.inf):
+        check_choice("family", family, FAMILY_NAMES, "or a number that is not negative")
     given = {name: options[name] for name in ("covariance", "basis", "order", "event_value", "no_event_code")}
     return given | {
         "knots": knots,
-        "smoothing": smoothing,
+        "smoothing": _number_or_name(options["smoothing"]),
+        "family": Transformation(family) if isinstance(family, float) else family,
         "solver": getattr(jaxmpl, _SOLVERS[options["solver"]])(**limits),
     }
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.lower()
 
 
 def _read(options: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -131,6 +138,7 @@ def _as_json(model: Model, read: int, resampled: Any, level: float) -> str:
         "censoring": model._fitted.counts,
         "categories": _categories(model),
         "covariance": model._fitted.covariance,
+        "r": r_of(model.family),
         "warnings": model._fitted.notes,
         **{name: getattr(model, name) for name in ("loglik", "smoothing", "edf", "aic")},
     }

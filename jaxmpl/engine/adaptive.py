@@ -8,22 +8,23 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl.arrays import select
+from jaxmpl.arrays import select, without_derivatives
 from jaxmpl.basis.base import Basis, with_roughness_weights
 from jaxmpl.basis.quadrature import triangular_factor
-from jaxmpl.engine import loop
-from jaxmpl.engine.objective import Objective
-from jaxmpl.engine.optimum import finish
-from jaxmpl.engine.problem import Problem, with_penalty_of
-from jaxmpl.engine.saddle import stratum_systems
+from jaxmpl.engine.options import Options
+from jaxmpl.engine.scaling import ScaledLikelihood
 from jaxmpl.engine.smoothing import make_rule
-from jaxmpl.engine.solvers.newton import Newton
 from jaxmpl.engine.start import Counts
-from jaxmpl.engine.status import Status
-from jaxmpl.engine.sweep import log_determinant
+from jaxmpl.optimize import loop
+from jaxmpl.optimize.maximum import finish
+from jaxmpl.optimize.newton import Newton
+from jaxmpl.optimize.rule import Rule, overlap_factors
+from jaxmpl.optimize.saddle import group_indices, newton_system
+from jaxmpl.optimize.sweep import log_determinant
 
 POWERS = (0.0, -1.5, 1.5, 3.0, 4.5)
 
@@ -39,46 +40,55 @@ def with_power(basis: Basis, power: Array) -> Basis:
     return with_roughness_weights(basis, jnp.exp(power * (log_time - jnp.mean(log_time))))
 
 
-def choose_power(basis: Basis, problem: Problem, counts: Counts, cold: loop.Start) -> tuple[Array, loop.Start]:
-    """The best power, and its optimum to start from. If every fit fails, 0 and `cold`."""
-    basis = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, basis)
-    problem, counts, cold = lax.stop_gradient((problem, counts, cold))
+def choose_power(
+    basis: Basis, objective: ScaledLikelihood, counts: Counts, options: Options, cold: loop.Start
+) -> tuple[Array, Array, Array]:
+    """The best power, with its position and `log 2λ` to start from. If every fit fails, 0 and a cold start."""
+    basis, options, cold = without_derivatives((basis, options, cold))
 
     def try_power(warm: Array, power: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        weighted = with_penalty_of(with_power(basis, power), problem)
-        rule = make_rule("reml", basis.nullity, weighted.root, counts)
-        task = loop.Task(weighted, rule, counts.weight)
-        state = loop.run(task, _ROUGHLY, loop.begin(task, _ROUGHLY, loop.Start(warm, rule.start, cold.status)))
-        score = _log_marginal(weighted, state, counts.has_events, basis.nullity) - (power / _PRIOR_SD) ** 2 / 2
-        good = (state.status == Status.CONVERGED) & jnp.isfinite(score)
-        position, log_stiffness = select(good, (state.trial, state.log_stiffness), (cold.position, rule.start))
+        weighted = objective.with_roughness_of(with_power(basis, power), options.penalties)
+        rule = make_rule(options, basis.nullity, weighted, counts)
+        assert rule is not None
+        task, first = loop.Task(weighted, rule, counts.weight), jnp.where(rule.chosen, rule.start, cold.log_stiffness)
+        state = loop.run(task, _ROUGHLY, loop.begin(task, _ROUGHLY, loop.Start(warm, first, cold.status)))
+        score = _log_marginal(weighted, rule, state, counts.has_events, basis.nullity) - (power / _PRIOR_SD) ** 2 / 2
+        good = (state.status == loop.CONVERGED) & jnp.isfinite(score)
+        position, log_stiffness = select(good, (state.trial, state.log_stiffness), (cold.position, first))
         return position, (jnp.where(good, score, -jnp.inf), position, log_stiffness)
 
     powers = jnp.asarray(POWERS, cold.position.dtype)
     scores, positions, log_stiffnesses = lax.scan(try_power, cold.position, powers)[1]
     best = jnp.argmax(scores)
-    return powers[best], loop.Start(positions[best], log_stiffnesses[best], cold.status)
+    return powers[best], positions[best], log_stiffnesses[best]
 
 
-def _log_marginal(problem: Problem, state: loop.State, counted: Bool[Array, " strata"], nullity: int) -> Array:
+def _log_marginal(
+    objective: ScaledLikelihood, rule: Rule, state: loop.State, counted: Bool[Array, " strata"], nullity: int
+) -> Array:
     """Laplace's approximation, up to a constant."""
-    found, frozen = finish(state)
-    objective = Objective(problem, jnp.exp(found.log_stiffness))
-    terms, (_, theta) = objective.terms, objective.unpack(found.position)
-    free = objective.unpack(frozen.free)[1]
+    found, ending = finish(objective, state)
+    objective, groups, penalties = objective.at(found.log_stiffness), objective.groups, objective.penalties
+    size, free = len(found.position), jnp.pad(ending.free, (0, len(penalties.root)), constant_values=True)
 
-    # The determinant of F: that of each stratum's baseline, over that of β's covariance.
-    systems = stratum_systems(state.expansion, problem.root, state.quadratic.split, theta, found.forces)
-    wanted = jnp.pad(free, ((0, 0), (0, len(problem.root))), constant_values=True)
-    baselines = jax.vmap(log_determinant)(systems[:, terms:-1, terms:-1], wanted)
-    coefficients = log_determinant(found.inverse[:terms, :terms], jnp.ones(terms, bool))
+    # The determinant of F: that of each stratum's baseline, over that of the other parameters' covariance.
+    system = newton_system(state.expansion, penalties.root, state.quadratic.split, found.position, found.forces)
+    own = group_indices(groups, size)
+    baselines = jax.vmap(log_determinant)(system[own[:, :, None], own[:, None, :]], free[own])
+    shared = np.setdiff1d(np.arange(size), own)
+    others = log_determinant(found.inverse[np.ix_(shared, shared)], free[shared])
 
-    held = _log_half_integral(*(objective.unpack(part)[1] for part in (frozen.multipliers, frozen.curvatures)))
-    rank = theta.shape[1] - nullity
-    prior = rank * found.log_stiffness / 2 + _log_volume(problem.root, rank)
-    by_stratum = prior - baselines / 2 + jnp.sum(jnp.where(free, 0, held), axis=1)
-    fit = found.expansion.loglik - objective.penalty(theta)
-    return fit + coefficients / 2 + jnp.sum(jnp.where(counted, by_stratum, 0))
+    held = jnp.where(ending.free, 0, _log_half_integral(ending.multipliers, ending.curvatures))
+    rank, roughness = groups.size - nullity, penalties.root[: groups.contrasts, own[0, : groups.size]]
+    prior = rank * found.log_stiffness[0] / 2 + _log_volume(roughness, rank)
+    by_stratum = prior - baselines / 2 + jnp.sum(groups.of(held), axis=1)
+    if rule.span is None:
+        coefficient_prior = (penalties.members @ rule.counted)[1:] @ found.log_stiffness[1:] / 2
+    else:
+        lengths = jnp.diagonal(overlap_factors(rule.span, penalties, objective.row_stiffness)[1])
+        coefficient_prior = jnp.sum(jnp.log(jnp.abs(lengths)))
+    fit = found.expansion.value - objective.penalty(found.position)
+    return fit + coefficient_prior + others / 2 + jnp.sum(held[shared]) + jnp.sum(jnp.where(counted, by_stratum, 0))
 
 
 def _log_half_integral(slope: Array, curvature: Array) -> Array:

@@ -6,30 +6,25 @@ from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import take_current_trace
+
+from jaxmpl.arrays import inside_jit, is_traced
 
 T = TypeVar("T")
 
-# These change speed only. XLA's older emitters compile a fit in two thirds of the time; its code is slower.
+# These change speed only. They stay because a first fit compiles in two thirds of the time with XLA's older emitters.
 FAST_TO_COMPILE: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 # For batches, whose other threads keep the other cores busy: no kernel is split between cores, and loops copy less.
+# They stay because a batch takes 12% longer without them.
 FAST_TO_RUN = FAST_TO_COMPILE | {
     "xla_cpu_use_fusion_emitters": True,
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-FAST_TO_COMPILE_ALONE = FAST_TO_COMPILE | {"xla_cpu_parallel_codegen_split_count": 1}
-
-
-def inside_transformation() -> bool:
-    """Whether calls are being traced. Inside `jit` they are, even when every argument is a constant."""
-    with take_current_trace() as trace:
-        return type(trace).__name__ != "EvalTrace"
 
 
 class Compiled(Generic[T]):
@@ -54,7 +49,7 @@ class Compiled(Generic[T]):
     def __call__(self, *args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
         arrays, others = _partition(leaves)
-        if inside_transformation() or jax.default_backend() != "cpu":
+        if is_traced(arrays) or jax.default_backend() != "cpu":
             arrays, static = self._jit(())(arrays, structure, others)
         else:
             arrays, static = self._with_settings(arrays, structure, others)
@@ -71,6 +66,11 @@ class Compiled(Generic[T]):
                 self._settings = {name: value for name, value in settings.items() if name not in str(error)}
                 if self._settings == settings:
                     raise
+            except ValueError:
+                # JAX refuses settings inside `jit`, even on constants. Asking beforehand would slow every call.
+                if not inside_jit():
+                    raise
+                return self._jit(())(*args)
 
 
 @jax.tree_util.register_static

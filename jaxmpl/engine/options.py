@@ -1,11 +1,11 @@
-"""The options of `solve`, checked and sorted into those that are compiled in and those that are not."""
+"""The options of `solve`, checked, and the limits on the size of a fit."""
 
-import difflib
 import numbers
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,22 +13,38 @@ from jaxmpl.arrays import as_float, is_traced
 from jaxmpl.basis.base import MAX_KNOTS, Basis, checked_knots
 from jaxmpl.basis.mspline import checked_order
 from jaxmpl.basis.placement import BASIS_NAMES, default_knot_count
-from jaxmpl.engine.covariance import COVARIANCES
-from jaxmpl.engine.likelihood import Params
-from jaxmpl.engine.observations import Observations
-from jaxmpl.engine.smoothing import RULES
-from jaxmpl.engine.solvers.base import Solver
-from jaxmpl.engine.solvers.newton import Newton
-from jaxmpl.errors import DataError
+from jaxmpl.errors import DataError, check_choice
+from jaxmpl.likelihood.families import checked_family
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.params import Params
+from jaxmpl.likelihood.penalties import check_columns, checked_penalties, checked_smoothing, matrix_root
+from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.optimize.newton import Newton
+from jaxmpl.optimize.solver import Solver
+
+RULES = ("reml", "marginal", "adaptive")
+COVARIANCES = ("bayesian", "sandwich", "robust")
+
+MAX_TERMS = 500
+MAX_STRATA = 100
+MAX_BASELINE_COEFFICIENTS = 2500
 
 _DEFAULT_SOLVER = Newton()
+
+
+class FactoredPenalty(eqx.Module):
+    """A `Penalty`, with `root' root` for its matrix."""
+
+    columns: tuple[int, ...] = eqx.field(static=True)
+    root: Float[Array, "contrasts columns"]
+    smoothing: Any
 
 
 class Options(NamedTuple):
     """A pytree whose arrays can change without a new compilation; its other leaves cannot.
 
     `knots` is a count, all the knots, or `None`: for a built basis, or until `with_default_knots`.
-    `smoothing` is λ, or with a `rule` the λ to start from, if any.
+    `smoothing` is the baseline's λ, or with a `rule` the λ to start from, if any.
     """
 
     basis: str | Basis
@@ -38,10 +54,21 @@ class Options(NamedTuple):
     smoothing: Any
     solver: Solver
     covariance: str
+    model: RowModel
+    penalties: tuple[FactoredPenalty, ...]
     start: Params | None = None
 
 
-def checked_options(basis: Any, knots: Any, order: Any, smoothing: Any, solver: Any, covariance: Any) -> Options:
+def checked_options(
+    basis: Any,
+    knots: Any,
+    order: Any,
+    smoothing: Any,
+    solver: Any,
+    covariance: Any,
+    family: Any = "hazards",
+    penalties: Any = (),
+) -> Options:
     """Raise `DataError` for any option that is not valid."""
     if isinstance(basis, Basis):
         if knots is not None:
@@ -60,19 +87,25 @@ def checked_options(basis: Any, knots: Any, order: Any, smoothing: Any, solver: 
         if rule == "adaptive" and own_penalty:
             raise DataError('`smoothing="adaptive"` cannot weight a basis\'s own `roughness_root`. Use "reml".')
     else:
-        value = as_float(smoothing, "smoothing")
-        if value.ndim or not (is_traced(value) or 0 <= value < np.inf):
-            raise DataError(f"`smoothing` must be one finite number that is not negative, not {smoothing!r}.")
-    return Options(basis, checked_knot_option(knots), checked_order(order), rule, value, solver, covariance)
+        value = checked_smoothing(smoothing)
+    model = RowModel(checked_family(family))
+    factored = tuple(
+        FactoredPenalty(item.columns, matrix_root(as_float(item.matrix, "matrix")), item.smoothing)
+        for item in checked_penalties(penalties)
+    )
+    return Options(
+        basis, checked_knot_option(knots), checked_order(order), rule, value, solver, covariance, model, factored
+    )
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str], otherwise: str = "") -> None:
-    """Raise `DataError` unless `value` is one of `choices`."""
-    if not (isinstance(value, str) and value in choices):
-        listed = ", ".join([*map(repr, choices), *([otherwise] if otherwise else [])])
-        close = difflib.get_close_matches(str(value).lower(), choices, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise DataError(f"`{name}` must be one of {listed}; not {value!r}.{hint}")
+def in_precision(options: Options, dtype: jnp.dtype) -> Options:
+    """The data set the precision of the fit. Each λ keeps its own, since it can be too large for float32."""
+    cast = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, options)
+    penalties = tuple(
+        FactoredPenalty(new.columns, new.root, old.smoothing)
+        for new, old in zip(cast.penalties, options.penalties, strict=True)
+    )
+    return cast._replace(smoothing=options.smoothing, penalties=penalties)
 
 
 def checked_knot_option(knots: Any) -> Any:
@@ -117,3 +150,36 @@ def with_default_knots(options: Options, n: float) -> Options:
         # Few Gaussians cannot add up to a straight line without ripples.
         count = max(count, min(count + 2, 11))
     return options._replace(knots=count)
+
+
+def basis_size(options: Options) -> int:
+    """The number of basis functions that settled `options` will give."""
+    if isinstance(options.basis, Basis):
+        return options.basis.size
+    assert options.knots is not None
+    knots = options.knots + 2 if isinstance(options.knots, int) else len(options.knots)
+    if options.basis.startswith("gaussian"):
+        return knots
+    return knots - 1 if options.basis == "piecewise" else knots + options.order - 2
+
+
+def check_strata(count: int) -> None:
+    """Raise `DataError` for too many."""
+    if count > MAX_STRATA:
+        raise DataError(
+            f"There are {count:,} strata; the limit is {MAX_STRATA}. "
+            "Each has a baseline of its own, so an identifier belongs in `cluster`."
+        )
+
+
+def check_size(data: Observations, options: Options) -> None:
+    """The Newton equations are dense, so their cost grows with the cube of these counts."""
+    if data.x.shape[-1] > MAX_TERMS:
+        raise DataError(f"`x` has {data.x.shape[-1]:,} columns; the limit is {MAX_TERMS}.")
+    check_columns(options.penalties, data.x.shape[-1])
+    check_strata(data.n_strata)
+    if data.strata is not None and data.n_strata * basis_size(options) > MAX_BASELINE_COEFFICIENTS:
+        raise DataError(
+            f"{data.n_strata} strata of {basis_size(options)} basis functions each pass the limit of "
+            f"{MAX_BASELINE_COEFFICIENTS:,} baseline coefficients. Use fewer knots or fewer strata."
+        )

@@ -1,13 +1,71 @@
-"""The result of a fit."""
+"""The result of a fit, and how it ended."""
 
-from typing import NamedTuple
+import enum
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxmpl.arrays import is_traced, namespace
 from jaxmpl.basis.base import Basis
-from jaxmpl.engine.likelihood import Params
+from jaxmpl.engine.wald import symmetric_table
+from jaxmpl.errors import ConvergenceWarning, DataError, warn
+from jaxmpl.likelihood.families import Family, ProportionalHazards
+from jaxmpl.likelihood.params import Params
+from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.optimize import loop
+
+
+class Status(enum.IntEnum):
+    """The codes in `Solution.status`. `Status(int(code)).message` says what to try."""
+
+    CONVERGED = loop.CONVERGED
+    MAX_ITERATIONS = loop.MAX_ITERATIONS
+    STALLED = loop.STALLED
+    INFINITE_COEFFICIENT = loop.UNDETERMINED
+    NO_EVENTS = 4
+    INVALID_DATA = 5
+    INVALID_BASIS = 6
+    INVALID_SMOOTHING = 7
+    INVALID_FAMILY = 8
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The KKT conditions hold.",
+    Status.MAX_ITERATIONS: ("The solver reached its limit of iterations. Raise `max_iterations`, or use fewer knots."),
+    Status.STALLED: (
+        "No step raised the objective, yet the KKT conditions do not hold. "
+        "Look for extreme covariates or offsets, use fewer knots, or work in float64."
+    ),
+    Status.INFINITE_COEFFICIENT: (
+        "A coefficient is infinite, or the data do not determine it. "
+        "Remove the term, or merge a level that has no events with another."
+    ),
+    Status.NO_EVENTS: (
+        "There are no events, or no time at risk, as when every row is left censored. There is nothing to fit."
+    ),
+    Status.INVALID_DATA: (
+        "A row is impossible: a NaN, a negative time or weight, `left > right`, `entry > left`, "
+        "or an infinite covariate or offset. `jaxmpl.fit` names such rows."
+    ),
+    Status.INVALID_BASIS: (
+        "The knots are not increasing or do not span the data, or every basis function is zero at an event."
+    ),
+    Status.INVALID_SMOOTHING: (
+        "A smoothing value is negative or not finite, or a penalty's matrix is not positive semi-definite."
+    ),
+    Status.INVALID_FAMILY: (
+        "The family's `transform` must be 0 at 0 and increasing, with two finite derivatives. "
+        "The `r` of a Transformation must not be negative."
+    ),
+}
 
 
 class Boundary(NamedTuple):
@@ -24,18 +82,19 @@ class Solution(eqx.Module):
     """A fit, as a pytree in the user's units. From `solve_many` or `vmap`, every array has a leading axis.
 
     Attributes:
-        params: The estimate. `theta` gives the hazard at the covariates `center`.
+        params: The estimate. `theta` gives `h0` at the covariates `center`.
         basis: The basis, with its knots.
-        smoothing: λ.
-        edf: The effective degrees of freedom of `β` and `θ` together, `tr(inv(F) G)`.
-        loglik: The log-likelihood, without the penalty.
-        covariance: Of `β`, then `θ` by stratum.
+        smoothing: The baseline's λ.
+        edf: The effective degrees of freedom of all the parameters together, `tr(inv(F) G)`.
+        loglik: The log-likelihood, without the penalties.
+        covariance: Of `β`, then `θ` by stratum, then any further parameters.
         converged: Whether `status` is `Status.CONVERGED`.
         status: A `Status` code.
         iterations: The solver's steps, the search for λ included.
         center: The data's `center`.
         boundary: How firmly each `θ` at zero is held there.
-        bias: A first-order estimate of what the penalty adds to `β`, then `θ`: `-inv(F)` times the score.
+        bias: A first-order estimate of what the penalties add to each parameter: `-inv(F)` times the score.
+        penalty_smoothing: The λ of each `Penalty`.
     """
 
     params: Params
@@ -50,7 +109,41 @@ class Solution(eqx.Module):
     center: Float[Array, " terms"]
     boundary: Boundary
     bias: Float[Array, " position"]
+    penalty_smoothing: Float[Array, " penalties"] = eqx.field(default_factory=lambda: np.zeros(0))
+    row_model: RowModel = RowModel(ProportionalHazards())
+
+    @property
+    def family(self) -> Family:
+        """The family that was fitted: the `family` of `hazard`, `survival` and `log_likelihood`."""
+        return self.row_model.family
+
+    @property
+    def se(self) -> Float[Array, " terms"]:
+        """The standard errors of `β`."""
+        xp = namespace(self.covariance)
+        variances = xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)
+        with np.errstate(invalid="ignore"):
+            return xp.sqrt(variances[..., : self.params.beta.shape[-1]])
+
+    @property
+    def aic(self) -> Float[Array, ""]:
+        """`2 edf - 2 loglik`. Of two fits to the same rows, the one with the lower value should predict better."""
+        return 2 * self.edf - 2 * self.loglik
 
     def linear_predictor(self, x: Float[ArrayLike, "*rows terms"]) -> Float[Array, "*rows"]:
         """`(x - center)·β`: the `eta` of `hazard`, `cumulative_hazard` and `survival`."""
         return (jnp.asarray(x) - self.center) @ self.params.beta
+
+    def summary(self, level: float = 0.95) -> Any:
+        """A data frame with a row for each column of `x`: `coef`, `se`, `z`, `p`, and `exp(coef)` with its interval.
+
+        Warns:
+            ConvergenceWarning: If the fit did not converge.
+        """
+        if is_traced(self):
+            raise DataError("A table cannot be made inside `jit`, `vmap` or `grad`. Use `params.beta` and `se` there.")
+        if np.ndim(self.status):
+            raise DataError("This is a batch. Take one fit out first: jax.tree.map(lambda leaf: leaf[i], solutions).")
+        if not self.converged:
+            warn(f"The fit did not converge. {Status(int(self.status)).message}", ConvergenceWarning)
+        return symmetric_table(range(len(self.se)), self.params.beta, self.se, level, self.family)

@@ -1,24 +1,27 @@
 """Fitting one data set."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmpl.arrays import is_traced
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.compiling import Compiled
-from jaxmpl.engine.estimate import basis_for, estimate, in_precision
-from jaxmpl.engine.limits import check_size
-from jaxmpl.engine.observations import Observations
-from jaxmpl.engine.options import Options, checked_options, subject_count, with_default_knots
-from jaxmpl.engine.padding import pad, padded_size
-from jaxmpl.engine.rows import classify
-from jaxmpl.engine.solution import Solution
-from jaxmpl.engine.solvers.base import Solver
-from jaxmpl.engine.status import Status
+from jaxmpl.engine.implicit import maximize
+from jaxmpl.engine.options import Options, check_size, checked_options, in_precision, subject_count, with_default_knots
+from jaxmpl.engine.prepare import basis_for, prepare
+from jaxmpl.engine.solution import Solution, Status
+from jaxmpl.engine.unscale import solution_of
 from jaxmpl.errors import DataError
-
-_estimate = Compiled(estimate)
+from jaxmpl.likelihood.censoring import classify
+from jaxmpl.likelihood.families import Family
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.padding import padded
+from jaxmpl.likelihood.penalties import Penalty
+from jaxmpl.optimize.solver import Solver
 
 
 def solve(
@@ -30,6 +33,8 @@ def solve(
     solver: Solver | None = None,
     *,
     covariance: str = "bayesian",
+    family: str | Family = "hazards",
+    penalties: Sequence[Penalty] = (),
 ) -> Solution:
     """Maximize the penalized log-likelihood, subject to `θ ≥ 0`.
 
@@ -49,6 +54,8 @@ def solve(
             `"adaptive"` also chooses how the penalty changes over time, and doubles the default knots.
         solver: The default is `Newton()`.
         covariance: `"bayesian"`, `"sandwich"` or `"robust"`.
+        family: `"hazards"`, `"odds"`, or a `Family` such as `Transformation(0.5)`.
+        penalties: On the coefficients. Those with no `smoothing` have it chosen by REML, with the baseline's.
 
     Raises:
         DataError: For an option that is not valid, or knots that do not span the data.
@@ -57,24 +64,39 @@ def solve(
         raise DataError(f"`solve` takes jaxmpl.Observations, not {type(data).__name__}. For a frame, use `fit`.")
     if data.left.ndim != 1:
         raise DataError("`data` has a batch axis: use `solve_many`, or `jax.vmap`.")
-    options = checked_options(basis, knots, order, smoothing, solver, covariance)
+    options = checked_options(basis, knots, order, smoothing, solver, covariance, family, penalties)
     return solve_checked(data, with_default_knots(options, subject_count(data)))
 
 
 def solve_checked(data: Observations, options: Options) -> Solution:
     """`solve`, once the options are settled."""
     check_size(data, options)
-    solution = _estimate(data if is_traced(data) else pad(data, padded_size(len(data.left))), options)
+    solution = _estimate(padded(data), options)
     given = not isinstance(options.knots, int)
-    if given and not is_traced(solution) and int(np.asarray(solution.status)) == Status.INVALID_BASIS:
-        raise DataError(_describe_basis(data, np.asarray(solution.basis.knots)))
+    # Reading the status waits for the fit, so it is left alone unless the options could be at fault.
+    if (given or not options.model.is_memoryless) and not is_traced(solution):
+        status = Status(int(np.asarray(solution.status)))
+        if status == Status.INVALID_FAMILY:
+            raise DataError(f"{type(solution.family).__name__} cannot be fitted. {status.message}")
+        if given and status == Status.INVALID_BASIS:
+            raise DataError(_describe_basis(data, np.asarray(solution.basis.knots)))
     return solution
+
+
+@Compiled
+def _estimate(data: Observations, options: Options) -> Solution:
+    """A whole fit, as one pure function."""
+    # Accelerators otherwise multiply float32 matrices in lower precision.
+    with jax.default_matmul_precision("highest"):
+        options = in_precision(options, jnp.result_type(data.left))
+        prepared = prepare(data, options)
+        return solution_of(data, options, prepared, *maximize(prepared.task, prepared.start, options.solver))
 
 
 def place_basis(data: Observations, basis: str = "mspline", knots: Any = None, order: int = 3) -> Basis:
     """The basis that `solve` would use with these options, without the fit."""
     options = with_default_knots(checked_options(basis, knots, order, 0, None, "bayesian"), subject_count(data))
-    return _place(data if is_traced(data) else pad(data, padded_size(len(data.left))), options)
+    return _place(padded(data), options)
 
 
 @Compiled

@@ -6,19 +6,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl.engine.design import Block, by_stratum, predictors, row_logliks, sum_blocks
-from jaxmpl.engine.problem import Problem
+from jaxmpl.engine.scaling import ScaledLikelihood
+from jaxmpl.likelihood.design import Block, by_stratum, row_logliks, scalars_of, sum_blocks
+from jaxmpl.likelihood.families import Family, ProportionalHazards, is_linear
+from jaxmpl.likelihood.row_model import RowModel
+
+# The most that a family's `θ` starts above the life table's.
+_LARGEST_FACTOR = 1e3
 
 
 class Counts(NamedTuple):
     """A crude life table: events shared among the basis functions, and the time at risk under each.
 
-    `unreachable` is the weight of the events at which every basis function is zero.
+    `squares` sums each covariate's square over the rows. `unreachable` is the weight of the events at which
+    every basis function is zero.
     """
 
     events: Float[Array, "strata bases"]
     exposure: Float[Array, "strata bases"]
     weight: Float[Array, ""]
+    squares: Float[Array, " terms"]
     unreachable: Float[Array, ""]
 
     @property
@@ -26,23 +33,22 @@ class Counts(NamedTuple):
         return jnp.sum(self.events, axis=1) > 0
 
 
-def count_events(problem: Problem, n_strata: int) -> Counts:
+def count_events(objective: ScaledLikelihood) -> Counts:
     """Tabulate the rows as if `β` were zero and each interval were at risk for its first half."""
 
     def count(block: Block) -> Counts:
-        total = jnp.sum(block.event, axis=0)
-        unreachable = jnp.where((block.exact | block.interval) & ~(total > 0), block.weights, 0)
+        total = jnp.sum(block.matrices["d"], axis=0)
         at_risk = block.weights * jnp.exp(jnp.minimum(block.offset, 0))
-        survived, event = (by_stratum(terms, block, n_strata) for terms in (block.survived, block.event))
-        exposure = survived @ at_risk + event @ jnp.where(block.interval, at_risk / 2, 0)
+        survived, event = (by_stratum(block.matrices[name], block, objective.groups.number) for name in "ad")
         return Counts(
-            event @ (block.weights / jnp.where(total > 0, total, 1)),
-            exposure,
-            jnp.sum(block.weights),
-            jnp.sum(unreachable),
+            events=event @ (block.weights / jnp.where(total > 0, total, 1)),
+            exposure=survived @ at_risk + event @ jnp.where(block.interval, at_risk / 2, 0),
+            weight=jnp.sum(block.weights),
+            squares=block.matrices["eta"] ** 2 @ block.weights,
+            unreachable=jnp.sum(jnp.where((block.exact | block.interval) & ~(total > 0), block.weights, 0)),
         )
 
-    return sum_blocks(count, problem.blocks)
+    return sum_blocks(count, objective.blocks)
 
 
 def crude_theta(counts: Counts) -> Float[Array, "strata bases"]:
@@ -53,20 +59,30 @@ def crude_theta(counts: Counts) -> Float[Array, "strata bases"]:
     return jnp.where(counts.has_events[:, None], theta, 0)
 
 
-def starting_theta(problem: Problem, counts: Counts) -> Float[Array, "strata bases"]:
+def in_family(theta: Float[Array, "strata bases"], family: Family) -> Float[Array, "strata bases"]:
+    """The `θ` that gives about the same survival in this family. Each basis function adds its `θ` to `H0` in turn."""
+    if is_linear(family):
+        return theta
+    # The slope where each function begins makes the tail too low, which is the side that Newton's method forgives.
+    factor = 1 / family.slope(family.inverse(jnp.cumsum(theta, axis=1) - theta))
+    return theta * jnp.fmin(factor, _LARGEST_FACTOR).clip(1 / _LARGEST_FACTOR)
+
+
+def starting_theta(objective: ScaledLikelihood, counts: Counts) -> Float[Array, "strata bases"]:
     """One multiplicative step from `crude_theta`, which is too low where the hazard is high and intervals are long.
 
     It costs a fraction of a pass of the loop, and saves about one.
     """
-    theta = crude_theta(counts)
+    theta, plain = crude_theta(counts), RowModel(ProportionalHazards())
+    params = objective.params(objective.groups.spread(theta, jnp.zeros_like(objective.lower)))
 
     def pulls(block: Block) -> tuple[Array, Array]:
-        _, a, d = predictors(block, jnp.zeros(len(block.x), theta.dtype), theta)
-        l_a, l_d = jax.grad(lambda a, d: block.weights @ row_logliks(block, block.offset, a, d), (0, 1))(a, d)
-        survived, event = (by_stratum(terms, block, len(theta)) for terms in (block.survived, block.event))
-        return event @ l_d, -(survived @ l_a)
+        scalars = scalars_of(block, params) | {"eta": block.offset}
+        first = jax.grad(lambda scalars: block.weights @ row_logliks(plain, block, scalars))(scalars)
+        survived, event = (by_stratum(block.matrices[name], block, len(theta)) @ first[name] for name in "ad")
+        return event, -survived
 
-    up, down = sum_blocks(pulls, problem.blocks)
+    up, down = sum_blocks(pulls, objective.blocks)
     # The same few events on both sides keep the step short where the data say little.
     prior = 0.04 * jnp.sum(counts.events) / theta.size
-    return theta * (theta * up + prior) / (theta * down + prior)
+    return in_family(theta * (theta * up + prior) / (theta * down + prior), objective.model.family)

@@ -2,27 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmpl.analysis.delta import Stratum
 from jaxmpl.basis.base import Basis, hazard_terms
 from jaxmpl.batch.chunks import run_chunk
 from jaxmpl.batch.collecting import Collector
 from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import pack
 from jaxmpl.batch.plan import Plan
-from jaxmpl.engine import estimate, loop
 from jaxmpl.engine.compiling import Compiled
-from jaxmpl.engine.observations import Observations
-from jaxmpl.engine.optimum import finish
-from jaxmpl.engine.options import Options, checked_options, with_default_knots
-from jaxmpl.engine.padding import replace_fields
-from jaxmpl.engine.solution import Solution
+from jaxmpl.engine.options import checked_options, with_default_knots
 from jaxmpl.errors import DataError
+from jaxmpl.inference.predictions.delta import Stratum
+from jaxmpl.inference.predictions.evaluation import CurveTerms
+from jaxmpl.likelihood.observations import Observations
 from jaxmpl.study.design import Truth
 from jaxmpl.study.estimators.base import Estimate
 from jaxmpl.study.estimators.em import fit_em
@@ -33,26 +29,6 @@ from jaxmpl.study.records import Records, Z, record, symmetric
 
 # Replicates are fitted, and stored, this many at a time.
 BLOCK = 256
-
-# Compiling takes longer than a thousand fits. With columns of zeros up to this width, designs share programs.
-_WIDTH = 3
-
-
-class _FitPadded(FitEach):
-    has_many_shapes: ClassVar[bool] = True
-
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
-
-    def report(self, item: Observations, prepared: estimate.Prepared, state: loop.State) -> Solution:
-        return estimate.report(item, self.options, prepared, *finish(state, jnp.all(item.x == 0, axis=0)))
-
-
-def _padded(data: Observations) -> Observations:
-    rows, terms = data.x.shape
-    x, center = np.zeros((rows, max(terms, _WIDTH))), np.zeros(max(terms, _WIDTH))
-    x[:, :terms], center[:terms] = data.x, data.center
-    return replace_fields(data, x=x, center=center)
 
 
 @Compiled
@@ -69,13 +45,13 @@ class Penalized:
     as_published: bool = False
 
     def __call__(self, datasets: list[Observations], truth: Truth) -> Records:
-        rows, terms = datasets[0].x.shape
+        rows = len(datasets[0].left)
         knots = (7 if rows <= 200 else 9 if rows <= 1000 else 11) if self.as_published else None
         covariance = "sandwich" if self.as_published else "bayesian"
         options, plan = checked_options(self.basis, knots, 3, self.smoothing, None, covariance), Plan()
         # A block keeps to one core, so it is not shared out. On an accelerator its length trims the lanes.
         expected = None if plan.on_cpu else BLOCK
-        chunks = pack(map(_padded, datasets), with_default_knots(options, rows), plan, expected, _FitPadded)
+        chunks = pack(datasets, with_default_knots(options, rows), plan, expected, FitEach)
         results = Collector()
         for chunk in chunks:
             results.add(run_chunk(chunk, plan.targets, True))
@@ -87,12 +63,10 @@ class Penalized:
         origin = -fits.center[:, None]
         with np.errstate(all="ignore"):
             risk = np.exp(origin @ fits.params.beta[..., None])
-            hazard = np.stack(Stratum(fits, 0, origin).band(risk, psi, psi, "hazard", Z))[:, :, 0]
-            beta = symmetric(fits.params.beta, np.sqrt(np.diagonal(fits.covariance, 0, 1, 2)[:, : origin.shape[-1]]))
+            hazard = np.stack(Stratum(fits, 0, origin).band(risk, CurveTerms(psi, psi), "hazard", Z))[:, :, 0]
+            beta = symmetric(fits.params.beta, fits.se)
             hazard = symmetric(*hazard[:2]) if self.as_published else hazard
-            # A real column of zeros was taken for padding.
-            varies = np.array([data.x.any(axis=0).all() for data in datasets])
-            return record(beta[..., :terms], hazard, fits.converged & varies & np.isfinite(beta).all((0, 2)), truth)
+            return record(beta, hazard, fits.converged & np.isfinite(beta).all((0, 2)), truth)
 
 
 @dataclass(frozen=True)

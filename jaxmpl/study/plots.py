@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxmpl.analysis.plots.axes import axes_or_new
+from jaxmpl.plots.axes import axes_or_new
 
 
 def plot_hazard(curves: pd.DataFrame, method: str, ax: Axes | None, legend: bool = True) -> Axes:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmpl.analysis.curves import normal_quantile
+from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.study.design import Truth
 
 Z = normal_quantile(0.95)

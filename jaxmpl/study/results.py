@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.engine.options import check_choice
-from jaxmpl.errors import DataError
+from jaxmpl.errors import DataError, check_choice
 from jaxmpl.files import write_whole
 from jaxmpl.study import store
 from jaxmpl.study.records import QUARTILES, Records, joined

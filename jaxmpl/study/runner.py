@@ -9,11 +9,10 @@ from typing import Any
 
 import loky
 
-from jaxmpl.batch.plan import Plan, usable_cores
+from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress, reporter
 from jaxmpl.batch.runner import as_finished, executor_for
-from jaxmpl.engine.options import check_choice
-from jaxmpl.errors import DataError
+from jaxmpl.errors import DataError, check_choice
 from jaxmpl.study import store
 from jaxmpl.study.design import Truth
 from jaxmpl.study.methods import BLOCK, BY_NAME, METHODS, Penalized
@@ -101,9 +100,9 @@ def _fit_missing(
         elif fits < _FITS_FOR_PROCESSES:
             yield from (_fit_block(*call) for call in calls)
         else:
-            processes = loky.ProcessPoolExecutor(usable_cores(), timeout=10, env=_ONE_THREAD)
+            processes = loky.ProcessPoolExecutor(loky.cpu_count(), timeout=10, env=_ONE_THREAD)
             try:
-                yield from as_finished(processes, usable_cores(), _fit_block, calls)
+                yield from as_finished(processes, loky.cpu_count(), _fit_block, calls)
             finally:
                 processes.shutdown(wait=False, kill_workers=True)
 

@@ -4,9 +4,8 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from jaxmpl.engine.observations import Observations
-from jaxmpl.engine.options import check_choice
-from jaxmpl.errors import DataError
+from jaxmpl.errors import DataError, check_choice
+from jaxmpl.likelihood.observations import Observations
 from jaxmpl.study.design import Design, check_sample
 from jaxmpl.study.designs import DESIGNS
 

@@ -9,6 +9,7 @@ from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import widened
 from jaxmpl.batch.plan import Plan
 from jaxmpl.engine.options import checked_options
+from jaxmpl.engine.solution import Boundary
 from jaxmpl.study.designs import DESIGNS
 from tests import oracle
 from tests.samples import changed, rich, simple
@@ -48,7 +49,7 @@ def test_results_equal_single_fits_in_order_and_hopeless_data_get_their_own_stat
 
 @pytest.mark.parametrize(("count", "chunks"), [(20, [16, 4]), (63, [21] * 3), (200, [34] * 5 + [30])])
 def test_a_batch_of_known_length_is_shared_evenly_among_the_cores(monkeypatch, count, chunks):
-    monkeypatch.setattr("jaxmpl.batch.plan.usable_cores", lambda: 3)
+    monkeypatch.setattr("loky.cpu_count", lambda: 3)
     sets, seen = [simple(seed) for seed in range(count)], []
     solutions = solve_many(sets, progress=seen.append)
     assert sorted(np.diff([0, *(progress.done for progress in seen)]), reverse=True) == chunks
@@ -100,7 +101,7 @@ def test_sizes_with_other_default_knots_keep_their_own():
 def test_padding_a_basis_changes_no_curve_and_no_penalty(build):
     basis = build([0, 1, 1.5, 4])
     theta, zeros = np.arange(1.0, basis.size + 1), np.zeros(basis.size)
-    boundary = jaxmpl.engine.solution.Boundary(zeros, zeros)
+    boundary = Boundary(zeros, zeros)
     fit = jaxmpl.Solution(
         jaxmpl.Params([], theta), basis, 0, 0, 0, np.eye(basis.size), True, 0, 0, np.zeros(0), boundary, zeros
     )

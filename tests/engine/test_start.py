@@ -3,8 +3,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmpl.engine.estimate import prepare
 from jaxmpl.engine.options import checked_options
+from jaxmpl.engine.prepare import prepare
 from jaxmpl.engine.start import count_events, crude_theta
 from tests import oracle
 from tests.samples import simple
@@ -12,9 +12,9 @@ from tests.samples import simple
 
 @jax.jit
 def starts(data):
-    basis, task, start = prepare(data, checked_options("mspline", 5, 3, 0.0, None, "bayesian"))
-    units = task.problem.units.theta
-    return basis.knots, units * crude_theta(count_events(task.problem, 1))[0], units * start.position[3:]
+    basis, objective, _, _, start = prepare(data, checked_options("mspline", 5, 3, 0.0, None, "bayesian"))
+    units = objective.units.params.theta[0]
+    return basis.knots, units * crude_theta(count_events(objective))[0], units * start.position[3:]
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 0.25, 0.5]))

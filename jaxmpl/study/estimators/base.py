@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmpl.engine.observations import Observations
-from jaxmpl.engine.status import Status
+from jaxmpl.engine.solution import Status
 from jaxmpl.errors import DataError
+from jaxmpl.likelihood.observations import Observations
 
 
 class Table(NamedTuple):

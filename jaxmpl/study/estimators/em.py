@@ -12,9 +12,9 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from jaxmpl.basis.mspline import checked_order
-from jaxmpl.engine.observations import Observations
 from jaxmpl.engine.options import checked_knot_option
 from jaxmpl.errors import DataError
+from jaxmpl.likelihood.observations import Observations
 from jaxmpl.study.estimators.base import Estimate, Table, inverse_or_nan, is_finite_maximum, read_observations
 from jaxmpl.study.estimators.rowwise import RowTerms, quantile_knots, row_terms
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxmpl.engine.observations import Observations
+from jaxmpl.likelihood.observations import Observations
 from jaxmpl.study.estimators.base import Estimate, Table, inverse_or_nan, is_finite_maximum, read_observations
 from jaxmpl.study.estimators.rowwise import quantile_knots, row_terms
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxmpl.analysis.npmle import npmle
-from jaxmpl.engine.observations import Observations
+from jaxmpl.inference.npmle import npmle
+from jaxmpl.likelihood.observations import Observations
 from jaxmpl.study.estimators.base import Estimate, StepEstimate, is_finite_maximum, read_observations
 
 

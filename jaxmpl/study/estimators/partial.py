@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmpl.engine.observations import Observations
+from jaxmpl.likelihood.observations import Observations
 from jaxmpl.study.estimators.base import (
     Estimate,
     StepEstimate,

@@ -1,1 +1,0 @@
-"""Data frames and formulas in; tables, curves and plots out."""

@@ -1,0 +1,63 @@
+"""The closed-form score and Hessian of the penalized log-likelihood."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmpl.analytic.appendix import KINDS, appendix_derivatives, rows_of_kind, symbols_of
+from jaxmpl.analytic.transformed import transformed_derivatives
+from jaxmpl.basis.base import Basis
+from jaxmpl.errors import check_choice
+from jaxmpl.likelihood.families import Family, checked_family, is_linear
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.params import Params
+
+
+@eqx.filter_jit
+def _derivatives(
+    params: Params, data: Observations, basis: Basis, smoothing: Array, kind: str | None, family: Family
+) -> tuple[Array, Array]:
+    symbols, theta, w = symbols_of(params, data, basis), jnp.ravel(params.theta), data.weights[:, None]
+    chosen = {name: rows & (data.weights != 0) for name, rows in rows_of_kind(data).items() if kind in (None, name)}
+    x = jnp.where(w != 0, data.x - data.center, 0)
+    if is_linear(family):
+        gradient, second = appendix_derivatives(symbols, chosen, x, w)
+    else:
+        gradient, second = transformed_derivatives(family, symbols, theta, chosen, x, w)
+    smoother = 2 * smoothing * jnp.kron(jnp.eye(data.n_strata, dtype=x.dtype), basis.roughness())
+    return gradient - jnp.pad(smoother @ theta, (x.shape[1], 0)), second - jnp.pad(smoother, (x.shape[1], 0))
+
+
+def _checked(
+    params: Params, data: Observations, basis: Basis, smoothing: ArrayLike, kind: str | None, family: str | Family
+) -> tuple:
+    if kind is not None:
+        check_choice("kind", kind, KINDS, "or None")
+    return _derivatives(params, data, basis, jnp.asarray(smoothing), kind, checked_family(family))
+
+
+def score(
+    params: Params,
+    data: Observations,
+    basis: Basis,
+    smoothing: ArrayLike = 0.0,
+    kind: str | None = None,
+    family: str | Family = "hazards",
+) -> Float[Array, " position"]:
+    """The gradient of the penalized log-likelihood: `β`, then `θ` by stratum.
+
+    `kind` limits the sum to the `"exact"`, `"left"`, `"interval"` or `"right"` rows.
+    """
+    return _checked(params, data, basis, smoothing, kind, family)[0]
+
+
+def hessian(
+    params: Params,
+    data: Observations,
+    basis: Basis,
+    smoothing: ArrayLike = 0.0,
+    kind: str | None = None,
+    family: str | Family = "hazards",
+) -> Float[Array, "position position"]:
+    """The second derivatives, in the order of `score`."""
+    return _checked(params, data, basis, smoothing, kind, family)[1]

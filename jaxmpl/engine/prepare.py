@@ -1,0 +1,102 @@
+"""All that comes before the loop: place the basis, build the objective, choose the start, and find faults."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmpl.arrays import without_derivatives
+from jaxmpl.basis.base import Basis
+from jaxmpl.basis.placement import named_basis, quantile_knots
+from jaxmpl.engine.adaptive import choose_power, with_power
+from jaxmpl.engine.options import Options
+from jaxmpl.engine.scaling import ScaledLikelihood, scaled_likelihood
+from jaxmpl.engine.smoothing import given_smoothing, make_rule, starting_stiffness
+from jaxmpl.engine.solution import Status
+from jaxmpl.engine.start import Counts, count_events, starting_theta
+from jaxmpl.likelihood.censoring import Rows, classify, end_points, followed, time_range
+from jaxmpl.likelihood.families import is_linear, is_valid
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.params import Params, flatten
+from jaxmpl.optimize.loop import Start, Task, first_status
+from jaxmpl.optimize.rule import Rule
+
+# Knots may fall short of the data by this share of their span, so that times and knots can be nudged.
+_SPAN_SLACK = 1e-3
+
+
+class Prepared(NamedTuple):
+    """A fit that is ready to run."""
+
+    basis: Basis
+    objective: ScaledLikelihood
+    rule: Rule | None
+    weight: Float[Array, ""]
+    start: Start
+
+    @property
+    def task(self) -> Task:
+        return Task(self.objective, self.rule, self.weight)
+
+
+def prepare(data: Observations, options: Options) -> Prepared:
+    """For settled options, in the precision of the data."""
+    rows = classify(data)
+    basis = basis_for(rows, options)
+    objective = scaled_likelihood(options.model, rows, basis, data.n_strata, options.penalties)
+    fixed = without_derivatives(objective)
+    counts = count_events(fixed)
+    rule = make_rule(options, basis.nullity, fixed, counts)
+    start = Start(
+        _starting_position(fixed, rows, counts, options),
+        starting_stiffness(options, objective, rule),
+        _faults(data, rows, basis, counts, options),
+    )
+    if options.rule == "adaptive" and basis.size > basis.nullity:
+        power, position, log_stiffness = choose_power(basis, fixed, counts, options, start)
+        basis = with_power(basis, power)
+        objective = objective.with_roughness_of(basis, options.penalties)
+        rule = make_rule(options, basis.nullity, without_derivatives(objective), counts)
+        assert rule is not None
+        start = Start(position, jnp.where(rule.chosen, log_stiffness, start.log_stiffness), start.status)
+    return Prepared(basis, objective, rule, counts.weight, start)
+
+
+def basis_for(rows: Rows, options: Options) -> Basis:
+    """The given basis, or the named one placed on the rows."""
+    if isinstance(options.basis, Basis):
+        return options.basis
+    times, weights = end_points(rows)
+    knots = options.knots
+    if isinstance(knots, int):
+        knots = quantile_knots(times, weights, time_range(rows)[0], knots)
+    return named_basis(options.basis, jnp.asarray(knots), options.order, times, weights)
+
+
+def _starting_position(objective: ScaledLikelihood, rows: Rows, counts: Counts, options: Options) -> Array:
+    units = objective.units.params
+    if options.start is not None:
+        return flatten(options.start) / flatten(units)
+    extra = {name: added.start / units.extra[name] for name, added in options.model.additions(rows).items()}
+    return flatten(Params(jnp.zeros_like(units.beta), starting_theta(objective, counts), extra))
+
+
+def _faults(data: Observations, rows: Rows, basis: Basis, counts: Counts, options: Options) -> Int[Array, ""]:
+    first, last = time_range(rows)
+    slack = _SPAN_SLACK * (basis.knots[-1] - basis.knots[0])
+    spans = (basis.knots[0] <= first + slack) & (basis.knots[-1] >= last - slack)
+    events = jnp.any((rows.exact | rows.interval) & (rows.weights > 0))
+    invalid = jnp.any(rows.impossible) | ~jnp.all(jnp.isfinite(data.center))
+    if data.cluster is not None:
+        invalid |= jnp.any((data.cluster < 0) | (data.cluster >= len(data.cluster)))
+    sound = [(value >= 0) & (value < jnp.inf) for value in given_smoothing(options) if value is not None]
+    sound += [jnp.all(jnp.isfinite(item.root)) for item in options.penalties]
+    faults = {
+        Status.INVALID_DATA: invalid,
+        Status.NO_EVENTS: ~events | ~jnp.any(followed(rows)) | (jnp.sum(counts.exposure) == 0),
+        Status.INVALID_BASIS: ~(spans & jnp.all(jnp.diff(basis.knots) > 0) & (counts.unreachable == 0)),
+        Status.INVALID_SMOOTHING: ~jnp.all(jnp.array(sound, bool)),
+    }
+    if not is_linear(options.model.family):
+        faults[Status.INVALID_FAMILY] = ~is_valid(options.model.family, rows.left.dtype)
+    return first_status(faults)

@@ -1,0 +1,158 @@
+"""The penalized likelihood restated in units of its own, so that the user's units cannot matter."""
+
+import dataclasses
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmpl.arrays import materialized
+from jaxmpl.basis.base import Basis
+from jaxmpl.engine.options import FactoredPenalty
+from jaxmpl.likelihood.censoring import Rows, informative
+from jaxmpl.likelihood.derivatives import design_loglik, expand
+from jaxmpl.likelihood.design import (
+    BLOCK_ROWS,
+    Block,
+    by_stratum,
+    design,
+    in_blocks,
+    row_logliks,
+    scalars_of,
+    sum_blocks,
+)
+from jaxmpl.likelihood.params import Params, flatten, unflatten
+from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.optimize.objective import Expansion, Groups, Objective, Penalties, stack_penalties
+
+
+class Units(NamedTuple):
+    """From the engine's units to the user's: a factor for each parameter, and a term for each log λ and `loglik`."""
+
+    params: Params
+    log_smoothing: Float[Array, " penalties"]
+    loglik: Float[Array, ""]
+
+
+class ScaledLikelihood(Objective):
+    """What the optimizer maximizes. Its position is `β`, then `θ` by stratum, then whatever the model adds.
+
+    Covariates reach at most 1 from the centre, and each basis function has integral 1. The first penalty is the
+    baseline's roughness.
+    """
+
+    model: RowModel
+    blocks: Block
+    units: Units
+
+    def params(self, position: Float[Array, " position"]) -> Params:
+        """The position by name, with a row of `theta` for each stratum."""
+        return unflatten(position, self.units.params)
+
+    def unpenalized(self, position: Float[Array, " position"]) -> Float[Array, ""]:
+        return design_loglik(self.model, self.blocks, self.params(position))
+
+    def expand(self, position: Float[Array, " position"], store: bool = False) -> Expansion:
+        return Expansion(*expand(self.model, self.blocks, self.params(position), store))
+
+    def downward_pull(self, position: Array, gradient: Array) -> Float[Array, " position"]:
+        """For `θ`, the denominator of the paper's multiplicative step."""
+        params = self.params(position)
+
+        def negative_terms(block: Block) -> Array:
+            slope = jax.grad(lambda scalars: block.weights @ row_logliks(self.model, block, scalars))
+            first = slope(scalars_of(block, params))
+            to_left = block.matrices["a"] + block.matrices.get("e", 0)
+            # Under proportional hazards, this factor is exp(η) S(left) / (S(left) - S(right)) for an interval.
+            factor = jnp.abs(jnp.where(block.interval, first["d"], 0) - first["a"])
+            return by_stratum(to_left, block, len(params.theta)) @ factor
+
+        pull = sum_blocks(negative_terms, self.blocks) + self.groups.of(self.penalty_gradient(position)).clip(0)
+        return self.groups.spread(pull, super().downward_pull(position, gradient))
+
+    def with_weights(self, weights: Float[Array, "blocks rows"]) -> Self:
+        return dataclasses.replace(self, blocks=self.blocks._replace(weights=weights))
+
+    def with_roughness_of(self, basis: Basis, penalties: tuple[FactoredPenalty, ...]) -> Self:
+        """The same design, under the penalty of a basis that has the same functions."""
+        stacked, log_smoothing = _scaled_penalties(basis, penalties, self.units.params)
+        return dataclasses.replace(self, penalties=stacked, units=self.units._replace(log_smoothing=log_smoothing))
+
+    # For users' solvers, which may treat `β` and `θ` apart.
+
+    @property
+    def terms(self) -> int:
+        """The length of `β`."""
+        return self.groups.first
+
+    def unpack(self, position: Float[Array, " position"]) -> tuple[Array, Float[Array, "strata bases"]]:
+        """`β`, and `θ` with a row for each stratum."""
+        return position[: self.terms], self.groups.of(position)
+
+    def pack(self, beta: Array, theta: Array) -> Float[Array, " position"]:
+        """The inverse of `unpack`."""
+        return jnp.concatenate([beta, theta.ravel()])
+
+
+def scaled_likelihood(
+    model: RowModel, rows: Rows, basis: Basis, n_strata: int, penalties: tuple[FactoredPenalty, ...] = ()
+) -> ScaledLikelihood:
+    """Evaluate the basis on the rows, once."""
+    used, additions = informative(rows), model.additions(rows)
+    columns = {"eta": rows.x} | {name: addition.columns for name, addition in additions.items()}
+    sizes = {name: _positive(jnp.max(jnp.where(used[:, None], jnp.abs(x), 0), axis=0)) for name, x in columns.items()}
+    mass = _positive(basis.integrals(basis.knots[-1]))
+    span = _positive(basis.knots[-1] - basis.knots[0])
+    level = lax.stop_gradient(jnp.max(jnp.where(used, rows.offset, jnp.min(rows.offset))))
+
+    def block(rows: Rows) -> Block:
+        plain = design(model, rows, basis)
+        matrices = {name: matrix / sizes.get(name, mass)[:, None] for name, matrix in plain.matrices.items()}
+        matrices["d"] *= jnp.where(rows.exact, span, 1)
+        return plain._replace(matrices=matrices, offset=rows.offset - level)
+
+    if len(rows.left) <= BLOCK_ROWS:
+        # Reshaping in the same expression makes XLA evaluate the basis along the rows.
+        blocks = materialized(lambda rows: jax.tree.map(lambda part: part[None], block(rows)), rows, jnp.any(used))
+    else:
+        blocks = lax.map(jax.checkpoint(block), jax.tree.map(in_blocks, rows))
+
+    theta = jnp.broadcast_to(jnp.exp(-level) / mass, (n_strata, len(mass)))
+    factors = Params(1 / sizes["eta"], theta, {name: 1 / sizes[name] for name in additions})
+    bounds = {name: addition.lower * sizes[name] for name, addition in additions.items()}
+    stacked, log_smoothing = _scaled_penalties(basis, penalties, factors)
+    return ScaledLikelihood(
+        lower=flatten(Params(jnp.full_like(factors.beta, -jnp.inf), jnp.zeros_like(theta), bounds)),
+        penalties=stacked,
+        stiffness=jnp.zeros_like(log_smoothing),
+        groups=Groups(len(factors.beta), n_strata, len(mass), stacked.sizes[0] // n_strata, model.is_memoryless),
+        model=model,
+        blocks=blocks,
+        units=Units(factors, log_smoothing, -jnp.sum(jnp.where(rows.exact, rows.weights, 0)) * jnp.log(span)),
+    )
+
+
+def _scaled_penalties(
+    basis: Basis, penalties: tuple[FactoredPenalty, ...], factors: Params
+) -> tuple[Penalties, Float[Array, " penalties"]]:
+    """Each root with a largest entry of 1, and the `log λ` at which its stiffness is then 1."""
+    size = sum(leaf.size for leaf in jax.tree.leaves(factors))
+    baseline = len(factors.beta) + np.arange(factors.theta.size).reshape(factors.theta.shape)
+    parts = [(basis.roughness_root(), factors.theta[0], baseline)]
+    parts += [(item.root, factors.beta[np.array(item.columns)], np.array([item.columns])) for item in penalties]
+    scaled, log_smoothing = [], []
+    for root, units, unknowns in parts:
+        largest = jnp.max(units)
+        root = root * (units / largest)
+        entry = _positive(jnp.max(jnp.abs(root), initial=0))
+        scaled.append((root / entry, unknowns))
+        log_smoothing.append(-2 * (jnp.log(entry) + jnp.log(largest)) - math.log(2))
+    return stack_penalties(scaled, size), jnp.stack(log_smoothing)
+
+
+def _positive(scale: Array) -> Array:
+    return lax.stop_gradient(jnp.where(scale > 0, scale, 1))

@@ -1,0 +1,89 @@
+"""What the data cannot determine: redundant columns, infinite coefficients, the hazard's shape."""
+
+import numpy as np
+
+from jaxmpl.errors import DataError
+from jaxmpl.frames.formula import Covariates
+from jaxmpl.likelihood.observations import Observations
+
+# A column is redundant if others explain all but this share of its standard deviation.
+_REDUNDANT = 1e-6
+
+
+def refuse_redundant_columns(x: np.ndarray, strata: np.ndarray | None, names: list[str]) -> None:
+    """Raise `DataError` for a column that is constant within strata, or that earlier columns determine."""
+    if not names:
+        return
+    firsts = np.zeros(1, int)
+    if strata is not None:
+        _, first, groups = np.unique(strata, return_index=True, return_inverse=True)
+        firsts = first[groups]
+    # Subtracting each stratum's first row removes the baseline's part, and leaves a constant exactly zero.
+    spread = np.subtract(x, x[firsts], order="F")
+    size = np.maximum(spread.max(axis=0), -spread.min(axis=0))
+    constant = size <= 1e-13 * np.abs(x[firsts]).max(axis=0)
+    if constant.any():
+        where = "in the rows used" if strata is None else "within each stratum"
+        raise DataError(f"{name_terms(names, constant)} constant {where}, so the baseline absorbs it. Remove it.")
+    spread /= size
+    products = spread.T @ spread
+    lengths = np.sqrt(np.diagonal(products))
+    # Products square the rounding error, so they can clear a design but not convict one. They are far quicker than QR.
+    if np.linalg.eigvalsh(products / np.outer(lengths, lengths))[0] > _REDUNDANT:
+        return
+    triangle = np.zeros((len(names), len(names)))
+    triangle[: len(x)] = np.linalg.qr(spread / lengths, mode="r")
+    for j in np.flatnonzero(np.abs(np.diagonal(triangle)) < _REDUNDANT)[:1]:
+        shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+        others = ", ".join(repr(names[i]) for i in np.flatnonzero(shares > 1e-4 * shares.max()))
+        raise DataError(f"The term {names[j]!r} is collinear with {others}, which determine it. Remove one of them.")
+
+
+def separating_columns(data: Observations, covariates: Covariates, beta: np.ndarray) -> np.ndarray:
+    """The columns along which the likelihood of a free baseline rises for ever.
+
+    That happens when, in some direction, no row that is known to outlast an event has a higher risk.
+    The penalty can keep such an estimate finite, but its size then means nothing. The directions tried
+    are each column, each factor against its reference level, and the estimate itself.
+    """
+    x, count = np.asarray(data.x), len(beta)
+    if count == 0:
+        return np.zeros(0, bool)
+    whole_terms = [np.isin(np.arange(count), found) for found in covariates.terms.values() if len(found) > 1]
+    directions = np.vstack([np.eye(count), *whole_terms, np.nan_to_num(beta)])
+    scores = np.hstack([x, x @ directions[count:].T])
+    left, right = np.asarray(data.left), np.asarray(data.right)
+    used = np.asarray(data.weights) > 0
+    outlasted_by_higher, outlasted_by_lower = np.zeros((2, len(directions)), bool)
+    for stratum in range(data.n_strata):
+        rows = np.flatnonzero(used if data.strata is None else used & (data.strata == stratum))
+        rows = rows[np.argsort(-left[rows])]
+        survivors = np.searchsorted(-left[rows], -right[rows], side="right")
+        events, last = scores[rows[survivors > 0]], survivors[survivors > 0] - 1
+        outlasted_by_higher |= (np.maximum.accumulate(scores[rows])[last] > events).any(axis=0)
+        outlasted_by_lower |= (np.minimum.accumulate(scores[rows])[last] < events).any(axis=0)
+    separates = outlasted_by_higher != outlasted_by_lower
+    # Name the narrowest explanation.
+    for tier in (slice(count), slice(count, -1), slice(-1, None)):
+        if separates[tier].any():
+            return (directions[tier][separates[tier]] != 0).any(axis=0)
+    return np.zeros(count, bool)
+
+
+def runaway_columns(data: Observations, beta: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The columns that the engine most likely meant, when it found a coefficient infinite."""
+    reach = np.abs(np.asarray(data.x) - data.center).max(axis=0)
+    size = np.nan_to_num(np.fmax(np.abs(beta), np.sqrt(np.abs(variance))) * reach)
+    return size >= 0.2 * size.max(initial=0)
+
+
+def shape_is_unidentified(data: Observations) -> bool:
+    """Whether one time lies in every row's interval, as when everyone is seen at a single visit."""
+    used = np.asarray(data.weights) > 0
+    return bool(np.asarray(data.left)[used].max() <= np.asarray(data.right)[used].min())
+
+
+def name_terms(names: list[str], chosen: np.ndarray) -> str:
+    """`The term 'a' is`, or `The terms 'a', 'b' are`."""
+    listed = ", ".join(repr(name) for name, is_chosen in zip(names, chosen, strict=True) if is_chosen)
+    return f"The term {listed} is" if chosen.sum() == 1 else f"The terms {listed} are"

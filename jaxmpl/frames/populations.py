@@ -1,0 +1,67 @@
+"""The populations that curves are averaged over, and the groups that they are compared between."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmpl.errors import DataError
+from jaxmpl.frames.profiles import Profiles, new_profiles
+from jaxmpl.frames.sample import Layout, read_weights
+from jaxmpl.tables.columns import as_frame, column, numbers
+
+_MOST_VALUES = 12
+
+
+def read_population(population: Any, weights: str | None) -> tuple[pd.DataFrame, np.ndarray]:
+    """A frame of covariates, and the column `weights` of it."""
+    frame = as_frame(population)
+    shares = np.ones(len(frame)) if weights is None else read_weights(column(frame, weights, "`weights`"))
+    if not shares.sum() > 0:
+        raise DataError("The population has no rows, or its weights are missing or all zero.")
+    return frame, shares
+
+
+def levels_of(layout: Layout, frame: pd.DataFrame, by: Any) -> tuple[Any, list[Any]]:
+    """The column and its levels, from a name or from `{name: values}`."""
+    if isinstance(by, Mapping) and len(by) != 1:
+        raise DataError("`by` must be a column's name, or {name: values} for one column.")
+    name = next(iter(by)) if isinstance(by, Mapping) else by
+    known = [*layout.covariates.columns, *([] if layout.strata is None else [layout.strata])]
+    if name not in known:
+        raise DataError(f"`by` must be a column that the model uses, one of {known}; not {name!r}.")
+    if isinstance(by, Mapping):
+        return name, list(by[name]) if pd.api.types.is_list_like(by[name]) else [by[name]]
+    if name == layout.strata or name in layout.covariates.levels:
+        return name, layout.strata_levels if name == layout.strata else layout.covariates.levels[name]
+    values = np.unique(numbers(column(frame, name, "`by`")))
+    if len(values) > _MOST_VALUES:
+        raise DataError(f"Column {name!r} has {len(values):,} values. Choose some, as by={{{name!r}: [..., ...]}}.")
+    return name, [int(value) if value.is_integer() else value for value in values.tolist()]
+
+
+def set_to_each(layout: Layout, frame: pd.DataFrame, by: Any) -> tuple[Any, dict[Any, Profiles]]:
+    """The whole population with one column set to each of its levels in turn; or as it is, if `by` is `None`."""
+    if by is None:
+        return None, {None: new_profiles(layout, frame)}
+    name, levels = levels_of(layout, frame, by)
+    if not levels:
+        raise DataError("`by` gives no values.")
+    changed, profiles = frame.copy(deep=False), {}
+    for level in levels:
+        changed[name] = pd.Series([level] * len(frame), frame.index)
+        profiles[level] = new_profiles(layout, changed)
+    return name, profiles
+
+
+def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: Any) -> tuple[Profiles, list[str]]:
+    """For each level of `by`, and each stratum, the mean of the other covariates; and a label for each."""
+    name, populations = set_to_each(layout, frame, by)
+    rows, labels = [], []
+    for level, (x, offset, strata) in populations.items():
+        for stratum in np.unique(strata):
+            rows.append((np.average(x, 0, weights), np.average(offset, 0, weights), stratum))
+            plain = layout.strata in (None, name)
+            labels.append(str(level) if plain else f"{level}, {layout.strata} {layout.strata_levels[stratum]}")
+    return Profiles(*map(np.array, zip(*rows, strict=True))), labels

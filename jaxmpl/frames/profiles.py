@@ -1,0 +1,43 @@
+"""The rows that curves are drawn for, read as the fit read its own."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmpl.errors import DataError
+from jaxmpl.frames.formula import level_codes
+from jaxmpl.frames.sample import Layout
+from jaxmpl.tables.columns import as_frame, column, finite_numbers
+
+
+class Profiles(NamedTuple):
+    """The rows that curves are drawn for."""
+
+    x: np.ndarray
+    offset: np.ndarray
+    strata: np.ndarray
+
+    def take(self, rows: Any) -> "Profiles":
+        return Profiles(*(part[rows] for part in self))
+
+
+def baseline_profiles(layout: Layout) -> Profiles:
+    """Every covariate at zero, in each stratum."""
+    count = max(len(layout.strata_levels), 1)
+    return Profiles(np.zeros((count, len(layout.covariates.names))), np.zeros(count), np.arange(count))
+
+
+def new_profiles(layout: Layout, newdata: Any) -> Profiles:
+    """New rows, read as the fit read its own."""
+    frame = as_frame(newdata)
+    if frame.shape == (0, 0) and not layout.covariates.columns:
+        frame = pd.DataFrame(index=[0])
+    if len(frame) == 0:
+        raise DataError("The new data have no rows.")
+    offset, strata = np.zeros(len(frame)), np.zeros(len(frame), int)
+    if layout.offset is not None:
+        offset = finite_numbers(column(frame, layout.offset, "the fit's `offset`"))
+    if layout.strata is not None:
+        strata = level_codes(column(frame, layout.strata, "the fit's `strata`"), layout.strata_levels)
+    return Profiles(layout.covariates.matrix(frame), offset, strata)

@@ -1,0 +1,156 @@
+"""From a frame to the engine's observations: where the rows are checked, once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmpl.engine.options import check_strata
+from jaxmpl.errors import DataError, DataWarning, warn
+from jaxmpl.frames.formula import Covariates, build_covariates, parse, used_columns
+from jaxmpl.frames.identifiability import refuse_redundant_columns
+from jaxmpl.frames.outcome import OutcomeColumns
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.tables.columns import categories, column, finite_numbers, name_rows, numbers, refuse_rows
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the fit read its frame, and so how new rows are read."""
+
+    formula: str
+    covariates: Covariates
+    outcome: OutcomeColumns
+    strata: Any
+    strata_levels: list[Any]
+    offset: Any
+    weights: Any
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows used.
+
+    Sampling weights are divided by their mean, `weight_unit`, so that their scale cannot change λ.
+    `weights` has them for every row, even one that adds nothing to the fit; `columns` has the covariates.
+    """
+
+    data: Observations
+    layout: Layout
+    counts: dict[str, int]
+    weight_unit: float
+    weights: np.ndarray
+    index: pd.Index
+    columns: dict[str, Any]
+
+    def frame(self) -> pd.DataFrame:
+        """The columns that a prediction needs."""
+        layout, columns = self.layout, dict(self.columns)
+        if layout.strata is not None:
+            levels = pd.Index(layout.strata_levels, dtype=object)
+            columns.setdefault(layout.strata, pd.Categorical.from_codes(self.data.strata, levels))
+        if layout.offset is not None:
+            columns.setdefault(layout.offset, self.data.offset)
+        return pd.DataFrame(columns, self.index)
+
+
+def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles: dict[str, Any]) -> Sample:
+    """`roles` maps `strata`, `cluster`, `weights` and `offset` to a column name, if any."""
+    outcome = times.read(frame)
+    if frame.empty:
+        raise DataError("The data have no rows.")
+    parsed = parse(formula)
+    given = {role: column(frame, name, f"`{role}`") for role, name in roles.items() if name is not None}
+    needed = [*given.values(), *(column(frame, name, "the formula") for name in used_columns(parsed, frame))]
+    weights = read_weights(given["weights"]) if "weights" in given else np.ones(len(frame))
+    missing = outcome.missing | {repr(series.name): series.isna().to_numpy() for series in needed}
+    keep = _complete_rows(missing, frame.index, weights != 0)
+
+    kept = _selector(keep)
+    left, right, weights = outcome.left[kept], outcome.right[kept], weights[kept]
+    entry = None if outcome.entry is None else outcome.entry[kept]
+    start = 0 if entry is None else entry
+    if np.isinf(right).all():
+        raise DataError("There are no events: every row used is right censored, so there is nothing to fit.")
+    # A row that ends where it enters adds nothing; weight 0 keeps it out of the centre and the knots too.
+    adds = (left > start) | np.isfinite(right)
+    if not (adds & (right > start)).any():
+        raise DataError("There is no time at risk: every row used ends where it enters.")
+    if not (left > start).any():
+        raise DataError(
+            "There is no time at risk: no row used is known to have been free of the event for any time, as when "
+            "all are left censored. The likeliest hazard is infinite. Check the column of left ends."
+        )
+
+    if not keep.all():
+        frame, given = frame[keep], {role: series[keep] for role, series in given.items()}
+    x, covariates, columns = build_covariates(parsed, frame)
+    strata = categories(given["strata"]) if "strata" in given else None
+    check_strata(1 if strata is None else len(strata.categories))
+    adding = _selector(adds)
+    refuse_redundant_columns(x[adding], None if strata is None else strata.codes[adding], covariates.names)
+
+    whole = bool((weights == np.round(weights)).all())
+    unit = 1.0 if whole else float(weights[adds].mean())
+    cluster = _read_cluster(given["cluster"]) if "cluster" in given else None if whole else np.arange(len(left))
+    data = Observations(
+        left,
+        right,
+        x,
+        entry=entry,
+        weights=np.where(adds, weights / unit, 0),
+        offset=finite_numbers(given["offset"]) if "offset" in given else None,
+        strata=None if strata is None else strata.codes,
+        cluster=cluster,
+    )
+    levels = [] if strata is None else strata.categories.tolist()
+    layout = Layout(formula, covariates, times, roles.get("strata"), levels, roles.get("offset"), roles.get("weights"))
+    counts = {kind: int(np.count_nonzero(rows)) for kind, rows in kinds_of(left, right, start).items()}
+    return Sample(data, layout, counts, unit, weights / unit, frame.index, columns)
+
+
+def _selector(chosen: np.ndarray) -> np.ndarray | slice:
+    """An index that copies nothing when every row is chosen."""
+    return slice(None) if chosen.all() else chosen
+
+
+def _complete_rows(missing: dict[str, np.ndarray], index: pd.Index, wanted: np.ndarray) -> np.ndarray:
+    dropped = np.any(list(missing.values()), axis=0) & wanted
+    where = ", ".join(name for name, gaps in missing.items() if (gaps & wanted).any())
+    if not (wanted & ~dropped).any():
+        raise DataError(f"No rows are left: each has {f'a missing value in {where}' if where else 'weight 0'}.")
+    if dropped.any():
+        count = int(dropped.sum())
+        warn(
+            f"Dropped {count} {'row' if count == 1 else 'rows'} with missing values in {where}: "
+            f"{name_rows(index[dropped])}.",
+            DataWarning,
+        )
+    return wanted & ~dropped
+
+
+def read_weights(series: pd.Series) -> np.ndarray:
+    """NaN where missing."""
+    weights = numbers(series)
+    fault = f"Column {series.name!r} is negative or infinite"
+    refuse_rows((weights < 0) | np.isinf(weights), series.index, fault, "Use weight 0 to leave a row out.")
+    return weights
+
+
+def _read_cluster(series: pd.Series) -> np.ndarray:
+    codes, labels = pd.factorize(series)
+    if len(labels) < 2:
+        raise DataError(f"Column {series.name!r} has one value, but a robust variance needs many clusters.")
+    return codes
+
+
+def kinds_of(left: np.ndarray, right: np.ndarray, start: Any) -> dict[str, np.ndarray]:
+    """The rows of each kind of censoring."""
+    bounded = np.isfinite(right) & (left < right)
+    return {
+        "exact": left == right,
+        "left-censored": bounded & (left == start),
+        "interval-censored": bounded & (left > start),
+        "right-censored": np.isinf(right),
+    }

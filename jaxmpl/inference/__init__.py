@@ -1,0 +1,6 @@
+"""From a fit to answers: predictions, tests, residuals, Turnbull's curve and the bootstrap.
+Each takes the records in `fitted.py`. The modules load on first use, so that a plain fit needs no SciPy."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,211 @@
+"""The bootstrap: running it, and the standard errors, intervals and bands from its replicates."""
+
+import functools
+import numbers
+import secrets
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmpl.batch.plan import Plan
+from jaxmpl.batch.resampling import Replicates, resample
+from jaxmpl.engine.solution import Solution, Status
+from jaxmpl.engine.wald import normal_quantile, wald_table
+from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, printable, warn
+from jaxmpl.frames.profiles import Profiles, baseline_profiles, new_profiles
+from jaxmpl.frames.sample import Layout
+from jaxmpl.inference.fitted import Training
+from jaxmpl.inference.predictions.curves import KINDS, curve_frame
+from jaxmpl.inference.predictions.evaluation import CurveTerms, basis_at, family_at, relative_risk
+from jaxmpl.inference.predictions.times import checked_given, checked_times
+from jaxmpl.likelihood.families import Family
+
+
+class Bootstrap:
+    """What `Model.bootstrap` returns. Figures come from the replicates that converged.
+
+    Attributes:
+        coef: A row for each replicate. A failed one is NaN.
+        smoothing: Each replicate's λ.
+        status: Each replicate's `Status`, by name.
+        n: The number of replicates.
+        n_failed: How many of them failed.
+        seed: The seed that gives these replicates again.
+    """
+
+    def __init__(
+        self,
+        replicates: Replicates,
+        solution: Solution,
+        layout: Layout,
+        acceleration: Callable[[], np.ndarray],
+        seed: int,
+    ) -> None:
+        self._solution, self._layout, self._acceleration = solution, layout, acceleration
+        good = np.asarray(replicates.status) == Status.CONVERGED
+        self._beta, self._theta = (np.asarray(part)[good] for part in (replicates.params.beta, replicates.params.theta))
+        index, names = pd.RangeIndex(len(good), name="replicate"), pd.Index(layout.covariates.names, name="term")
+        self.coef = pd.DataFrame(np.where(good[:, None], replicates.params.beta, np.nan), index, names)
+        self.smoothing = pd.Series(np.where(good, replicates.smoothing, np.nan), index, name="smoothing")
+        self.status = pd.Series(np.array([status.name for status in Status])[replicates.status], index, name="status")
+        self.n, self.n_failed, self.seed = len(good), int(np.sum(~good)), seed
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard deviation of each coefficient."""
+        return self.coef.std().rename("se")
+
+    def summary(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
+        """The model's table with bootstrap standard errors, and `"percentile"` or `"bca"` intervals."""
+        check_choice("method", method, ("percentile", "bca"))
+        self._require_replicates()
+        z, estimate = normal_quantile(level), np.asarray(self._solution.params.beta)
+        limits = np.tile([-z, z], (len(estimate), 1))
+        if method == "bca":
+            limits = _bca_limits(limits, self._beta, estimate, self._acceleration())
+        shares = [[NormalDist().cdf(limit) for limit in pair] for pair in limits]
+        ends = np.reshape([np.quantile(draws, pair) for draws, pair in zip(self._beta.T, shares, strict=True)], (-1, 2))
+        return wald_table(self.coef.columns, estimate, self.se, ends[:, 0], ends[:, 1], self._solution.family)
+
+    def baseline(
+        self, times: Any, kind: str = "hazard", level: float = 0.95, simultaneous: bool = False, *, given: Any = None
+    ) -> pd.DataFrame:
+        """As `Model.baseline`, with percentile intervals.
+
+        A `simultaneous` band holds the share `level` of the replicates' curves at all the `times` at once.
+        """
+        profiles, labels = baseline_profiles(self._layout), self._layout.strata_levels or None
+        return self._curves(profiles, times, kind, level, simultaneous, given, "stratum", labels)
+
+    def predict(
+        self,
+        newdata: Any,
+        times: Any,
+        kind: str = "survival",
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        given: Any = None,
+    ) -> pd.DataFrame:
+        """As `Model.predict`, with the bands of `baseline` for each row."""
+        profiles = new_profiles(self._layout, newdata)
+        return self._curves(profiles, times, kind, level, simultaneous, given, "row", np.arange(len(profiles.x)))
+
+    def _curves(
+        self,
+        profiles: Profiles,
+        times: Any,
+        kind: str,
+        level: float,
+        simultaneous: bool,
+        given: Any,
+        name: str,
+        labels: Any,
+    ) -> pd.DataFrame:
+        check_choice("kind", kind, KINDS)
+        normal_quantile(level)
+        self._require_replicates()
+        fit = self._solution
+        times = checked_times(times, fit.basis.knots)
+        terms = basis_at(fit.basis, times, checked_given(given, fit.basis.knots))
+        # The estimate goes first, then the replicates.
+        beta = np.vstack([fit.params.beta, self._beta])
+        theta = np.concatenate([np.reshape(fit.params.theta, (1, *self._theta.shape[1:])), self._theta])
+        columns = np.empty((4, len(profiles.x), len(times)))
+        for row, (x, offset, stratum) in enumerate(zip(*profiles, strict=True)):
+            curves = _curve(kind, fit.family, beta @ (x - fit.center) + offset, theta[:, stratum], terms)
+            tails = (1 - level) / 2, (1 + level) / 2
+            ends = _envelope(curves[1:], level) if simultaneous else np.quantile(curves[1:], tails, axis=0)
+            columns[:, row] = curves[0], curves[1:].std(axis=0, ddof=1), *ends
+        return curve_frame(dict(zip(("estimate", "se", "lower", "upper"), columns, strict=True)), times, name, labels)
+
+    def _require_replicates(self) -> None:
+        if len(self._beta) < 2:
+            raise DataError(f"Only {len(self._beta)} of {self.n} replicates converged, which is too few. See `status`.")
+
+    def __repr__(self) -> str:
+        head = f"Bootstrap: {self.n:,} replicates, {self.n_failed:,} failed; seed {self.seed}"
+        if len(self._beta) < 2:
+            return head
+        return f"{head}\n{self.summary().rename(index=printable).to_string(float_format='{:.4g}'.format)}"
+
+
+def run_bootstrap(training: Training, n: Any, seed: Any, smoothing: Any, batch: dict[str, Any]) -> Bootstrap:
+    """`Model.bootstrap`."""
+    sample, options, fitted = training.sample, training.options, training.solution
+    if not isinstance(n, numbers.Integral) or int(n) < 2:
+        raise DataError(f"`n` must be a whole number of replicates, at least 2; not {n!r}.")
+    seed = secrets.randbits(32) if seed is None else seed
+    if not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise DataError(f"`seed` must be a whole number that is not negative, not {seed!r}.")
+    options = options._replace(basis=fitted.basis, knots=None, smoothing=fitted.smoothing, start=fitted.params)
+    if options.rule == "adaptive":
+        # The weights that it chose are part of the basis, and are kept as the knots are.
+        options = options._replace(rule="reml")
+    if isinstance(smoothing, numbers.Real) and 0 <= float(smoothing) < np.inf:
+        options = options._replace(rule=None, smoothing=np.asarray(float(smoothing) / sample.weight_unit))
+    elif isinstance(smoothing, str) and smoothing == "fixed":
+        options = options._replace(rule=None)
+    elif smoothing is not None:
+        raise DataError(f"`smoothing` must be None, 'fixed' or a number that is not negative; not {smoothing!r}.")
+
+    with jax.enable_x64(True):
+        replicates = resample(sample.data, options, int(n), int(seed), Plan(**batch))
+    replicates = replicates._replace(smoothing=replicates.smoothing * sample.weight_unit)
+    acceleration = functools.partial(_acceleration, training)
+    result = Bootstrap(replicates, fitted, sample.layout, acceleration, int(seed))
+    if result.n_failed:
+        counts = result.status[result.status != "CONVERGED"].value_counts()
+        reasons = ", ".join(f"{count} {name}" for name, count in counts.items())
+        warn(
+            f"{result.n_failed} of {n} bootstrap replicates failed ({reasons}). They are NaN in `coef`, and the "
+            "standard errors and intervals, which rest on the others, may be too small.",
+            ConvergenceWarning,
+        )
+    return result
+
+
+def _acceleration(training: Training) -> np.ndarray:
+    """BCa's acceleration, from the influence of each resampled unit. A jackknife would take a fit for each."""
+    data, influence = training.sample.data, training.influence()
+    weights = np.asarray(data.weights)
+    if data.cluster is not None:
+        totals = np.zeros_like(influence)
+        np.add.at(totals, data.cluster, weights[:, None] * influence)
+        influence, weights = totals, 1.0 * (np.bincount(data.cluster, weights, len(weights)) > 0)
+    influence = influence - weights @ influence / weights.sum()
+    return weights @ influence**3 / (6 * (weights @ influence**2) ** 1.5)
+
+
+def _bca_limits(z: np.ndarray, draws: np.ndarray, estimate: np.ndarray, acceleration: np.ndarray) -> np.ndarray:
+    """Efron's adjusted normal quantiles."""
+    below = np.clip(np.mean(draws < estimate, axis=0), 0.5 / len(draws), 1 - 0.5 / len(draws))
+    bias = np.array([NormalDist().inv_cdf(share) for share in below])[:, None]
+    return bias + (bias + z) / np.maximum(1 - acceleration[:, None] * (bias + z), 1e-12)
+
+
+@np.errstate(over="ignore")
+def _curve(kind: str, family: Family, eta: np.ndarray, theta: np.ndarray, terms: CurveTerms) -> np.ndarray:
+    risk = relative_risk(family, eta)[:, None]
+    start = 0.0 if terms.before is None else risk * (theta @ terms.before.T)
+    cumulative, slope, _, _ = family_at(family, start, risk * (theta @ terms.integral.T))
+    hazard, survival = risk * slope * (theta @ terms.psi.T), np.exp(-cumulative)
+    return {"hazard": hazard, "cumulative_hazard": cumulative, "survival": survival, "density": hazard * survival}[kind]
+
+
+def _envelope(curves: np.ndarray, level: float) -> np.ndarray:
+    """The narrowest pair of order statistics that holds the share `level` of the curves at every time.
+
+    Ranks need no scale, so this copes with skewed curves and with hazards that are exactly zero.
+    """
+    ordered, frame = np.sort(curves, axis=0), pd.DataFrame(curves)
+    depth = np.minimum(frame.rank(method="max"), frame.rank(method="max", ascending=False)).to_numpy()
+    depth = np.sort(depth.min(axis=1, initial=len(curves)))
+    rank = int(depth[int(len(curves) * (1 - level) + 1e-9)])
+    # It is never narrower than the pointwise interval.
+    rank = min(rank, 1 + int((len(curves) - 1) * (1 - level) / 2))
+    return ordered[[rank - 1, -rank]]

@@ -1,0 +1,104 @@
+"""Comparing models: by held-out rows, by a likelihood ratio, or along the transformation families."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmpl.engine.compiling import Compiled
+from jaxmpl.engine.solution import Solution
+from jaxmpl.engine.solve import solve_checked
+from jaxmpl.errors import ConvergenceWarning, DataError, warn
+from jaxmpl.frames.profiles import new_profiles
+from jaxmpl.frames.sample import read_weights
+from jaxmpl.inference.fitted import Fitted, Training, row_terms
+from jaxmpl.inference.hypotheses import chi_squared_table
+from jaxmpl.inference.predictions.times import checked_times
+from jaxmpl.likelihood.families import Transformation, r_of
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.penalties import penalty
+from jaxmpl.tables.columns import as_frame, column, refuse_rows
+
+_penalty = Compiled(penalty)
+
+
+def held_out_log_likelihood(fitted: Fitted, newdata: Any) -> float:
+    """No row is dropped: two models must be scored on the same rows."""
+    frame, layout, solution = as_frame(newdata), fitted.layout, fitted.solution
+    x, offset, strata = new_profiles(layout, frame)
+    left, right, entry, missing = layout.outcome.read(frame, needs_events=False)
+    weights = np.ones(len(frame))
+    if layout.weights is not None:
+        weights = read_weights(column(frame, layout.weights, "the fit's `weights`"))
+    for name, gaps in (missing | {repr(layout.weights): np.isnan(weights)}).items():
+        refuse_rows(gaps, frame.index, f"There is no value of {name}", "Give one, or remove the row.")
+    times = np.concatenate([left, right, [] if entry is None else entry])
+    checked_times(times[np.isfinite(times)], solution.basis.knots)
+    count = max(len(layout.strata_levels), 1)
+    data = Observations(left, right, x, entry, None, offset, strata, solution.center, n_strata=count)
+    return float(weights[weights > 0] @ np.asarray(row_terms(data, solution).derivatives.loglik)[weights > 0])
+
+
+def transformation_profile(training: Training, r: Any) -> pd.DataFrame:
+    """The fit again for each `r`. All share one compiled program."""
+    if np.ndim(r) > 1 or np.size(r) == 0:
+        raise DataError(f"`r` must be a list of numbers, such as [0, 0.5, 1, 2]; not {r!r}.")
+    rows = []
+    for family in [Transformation(value) for value in np.atleast_1d(r).tolist()]:
+        options = training.options._replace(model=dataclasses.replace(training.options.model, family=family))
+        with jax.enable_x64(True):
+            fit = solve_checked(training.sample.data, options)
+        figures = (float(fit.loglik) * training.sample.weight_unit, float(fit.edf))
+        rows.append((float(family.r), *(figures if fit.converged else (np.nan, np.nan))))
+    table = pd.DataFrame(rows, columns=["r", "loglik", "edf"])
+    if failed := table["r"][table["loglik"].isna()].tolist():
+        warn(
+            f"The fit did not converge at r = {', '.join(map('{:g}'.format, failed))}: those rows are NaN.",
+            ConvergenceWarning,
+        )
+    return table.assign(aic=2 * table["edf"] - 2 * table["loglik"])
+
+
+def likelihood_ratio_test(first: Training, second: Training) -> pd.DataFrame:
+    """Twice the difference in penalized log-likelihood, with the smaller model refitted on the larger's knots and λ."""
+    small, large = sorted((first, second), key=lambda training: training.sample.data.x.shape[1])
+    _require_nested(small, large)
+    fit = large.solution
+    options = large.options._replace(basis=fit.basis, knots=None, rule=None, smoothing=fit.smoothing)
+    with jax.enable_x64(True):
+        refit = solve_checked(small.sample.data, options)
+        if not refit.converged:
+            raise DataError("The smaller model did not converge on the larger one's knots and smoothing value.")
+        statistic = 2 * (_objective(fit) - _objective(refit))
+    label = f"{large.sample.layout.formula} against {small.sample.layout.formula}"
+    return chi_squared_table({label: (max(statistic, 0.0), len(fit.params.beta) - len(refit.params.beta))})
+
+
+def _objective(solution: Solution) -> float:
+    return float(solution.loglik) - float(solution.smoothing) * float(_penalty(solution.params.theta, solution.basis))
+
+
+def _require_nested(small: Training, large: Training) -> None:
+    inner, outer = small.sample.data, large.sample.data
+    if inner.cluster is not None or outer.cluster is not None:
+        raise DataError("With clusters or sampling weights the likelihood ratio is not chi-squared. Use `wald_test`.")
+    one, other = small.solution.family, large.solution.family
+    if r_of(one) != r_of(other) or (r_of(one) is None and not eqx.tree_equal(one, other)):
+        raise DataError("The models differ in `family`, so neither is nested in the other. Compare `aic`.")
+    if len(inner.left) != len(outer.left):
+        raise DataError(
+            f"The models use different rows, {len(inner.left):,} and {len(outer.left):,}. Drop the rows with "
+            "missing values first, and fit both to what is left."
+        )
+    for name in ("left", "right", "entry", "weights", "offset", "strata"):
+        if not np.array_equal(getattr(inner, name), getattr(outer, name)):
+            raise DataError(f"The models differ in `{name}`. They must share their rows, and differ only in terms.")
+    used = np.asarray(outer.weights) > 0
+    few, many = (np.asarray(data.x - data.center)[used] for data in (inner, outer))
+    span = np.linalg.qr(many / np.linalg.norm(many, axis=0))[0]
+    outside = np.linalg.norm(few - span @ (span.T @ few), axis=0) > 1e-7 * np.linalg.norm(few, axis=0)
+    if outside.any() or few.shape == many.shape:
+        raise DataError("The models are not nested: one must hold all the terms of the other, and more. Compare `aic`.")

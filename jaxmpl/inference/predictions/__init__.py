@@ -1,0 +1,6 @@
+"""Curves for given covariates, and the quantiles, restricted means and averages of survival curves,
+with intervals by the delta method."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,52 @@
+"""Fitted curves, with standard errors and pointwise intervals that carry the uncertainty of `β` and `θ`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmpl.engine.solution import Solution
+from jaxmpl.engine.wald import normal_quantile
+from jaxmpl.errors import check_choice
+from jaxmpl.frames.memory import require_memory
+from jaxmpl.frames.profiles import Profiles
+from jaxmpl.inference.predictions.delta import Band, Stratum
+from jaxmpl.inference.predictions.evaluation import basis_at, relative_risk
+from jaxmpl.inference.predictions.times import checked_given, checked_times
+
+KINDS = ("survival", "hazard", "cumulative_hazard", "density")
+
+_VALUES_AT_ONCE = 2**15
+
+
+def curve_bands(
+    solution: Solution, profiles: Profiles, times: Any, kind: str, level: float, given: Any
+) -> tuple[np.ndarray, Band]:
+    """The checked times, and the curves. Rows are taken a few at a time, so that memory goes with the result."""
+    check_choice("kind", kind, KINDS)
+    z, times = normal_quantile(level), checked_times(times, solution.basis.knots)
+    terms = basis_at(solution.basis, times, checked_given(given, solution.basis.knots))
+    require_memory(
+        56 * len(profiles.x) * len(times), f"{len(profiles.x):,} rows at {len(times):,} times", "Ask for fewer at once."
+    )
+    result = Band(*np.empty((4, len(profiles.x), len(times))))
+    for stratum in np.unique(profiles.strata):
+        own = np.flatnonzero(profiles.strata == stratum)
+        for rows in np.array_split(own, min(1 + len(own) * len(times) // _VALUES_AT_ONCE, len(own))):
+            x = profiles.x[rows] - np.asarray(solution.center)
+            with np.errstate(all="ignore"):
+                risk = relative_risk(solution.family, x @ np.asarray(solution.params.beta) + profiles.offset[rows])[
+                    :, None
+                ]
+                band = Stratum(solution, stratum, x).band(risk, terms, kind, z)
+            for whole, part in zip(result, band, strict=True):
+                whole[rows] = part
+    return times, result
+
+
+def curve_frame(curves: dict[str, np.ndarray], times: np.ndarray, name: str, labels: Any) -> pd.DataFrame:
+    """One row for each profile and time. The profiles' `labels`, if any, go in the column `name`."""
+    count = 1 if labels is None else len(labels)
+    keys = {} if labels is None else {name: pd.Index(labels).repeat(len(times))}
+    columns = keys | {"time": np.tile(times, count)} | {key: part.ravel() for key, part in curves.items()}
+    return pd.DataFrame(columns, copy=False)

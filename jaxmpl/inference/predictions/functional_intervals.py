@@ -1,0 +1,104 @@
+"""Tables of quantiles, restricted means and standardized survival, with their intervals and differences."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from jaxmpl.engine.solution import Solution
+from jaxmpl.engine.wald import normal_quantile
+from jaxmpl.errors import DataError, DataWarning, check_choice, warn
+from jaxmpl.frames.profiles import Profiles
+from jaxmpl.inference.predictions.curves import curve_frame
+from jaxmpl.inference.predictions.delta import log_interval, reaches
+from jaxmpl.inference.predictions.functionals import Linearized, Survival
+from jaxmpl.inference.predictions.times import checked_given, checked_times
+
+_POINT_NAMES = {"survival": "time", "restricted_mean": "horizon", "quantile": "q"}
+
+
+class Question:
+    """One `kind` of summary at some points: times, horizons or probabilities."""
+
+    def __init__(self, solution: Solution, kind: str, points: Any, level: float, given: Any) -> None:
+        check_choice("kind", kind, list(_POINT_NAMES))
+        self.kind, self.z, knots = kind, normal_quantile(level), solution.basis.knots
+        self.survival = survival = Survival(solution, checked_given(given, knots))
+        self.points = (
+            _checked_shares(points) if kind == "quantile" else checked_times(points, knots, _POINT_NAMES[kind])
+        )
+        if len(self.points) == 0:
+            raise DataError(f"Give at least one {_POINT_NAMES[kind]}.")
+        if kind == "restricted_mean" and self.points.min() <= survival.start:
+            raise DataError(f"Each horizon must be later than {survival.start:g}, the time from which survival counts.")
+        builders = {"survival": survival.at, "restricted_mean": survival.restricted_mean, "quantile": survival.quantile}
+        self.measure = builders[kind](self.points)
+
+    @np.errstate(all="ignore")
+    def of_rows(self, profiles: Profiles, reference: Any) -> pd.DataFrame:
+        """For each row; or its difference from the row at the position `reference`."""
+        rows, base = np.arange(len(profiles.x)), None
+        if reference is not None:
+            if not isinstance(reference, numbers.Integral) or reference not in range(len(rows)) or len(rows) < 2:
+                raise DataError(f"`reference` must be the position of one of several rows; not {reference!r}.")
+            base, rows = self.measure(profiles.take(rows == reference)), rows[rows != reference]
+        parts = (part for _, part in self.survival.in_slices(self.measure, profiles.take(rows), len(self.points)))
+        return self._table(parts, base, "row", rows)
+
+    @np.errstate(all="ignore")
+    def of_populations(
+        self, populations: dict[Any, tuple[Profiles, np.ndarray]], name: str | None, reference: Any
+    ) -> pd.DataFrame:
+        """For the mean curve of each weighted population; or its difference from the one labelled `reference`."""
+        if reference is not None and (reference not in list(populations) or len(populations) < 2):
+            levels = ", ".join(map(repr, populations)) if name is not None else "none, as `by` was not given"
+            raise DataError(f"`reference` must be one of several levels, not {reference!r}. The levels are {levels}.")
+        means = {label: self._mean(*population) for label, population in populations.items()}
+        base = None if reference is None else means.pop(reference)
+        return self._table(means.values(), base, "group", None if name is None else list(means))
+
+    def _mean(self, profiles: Profiles, weights: np.ndarray) -> Linearized:
+        if self.kind == "quantile":
+            return self.survival.quantile_of_mean(self.points, profiles, weights)
+        return self.survival.mean(self.measure, profiles, weights, len(self.points))
+
+    def _table(self, parts: Iterable[Linearized], base: Linearized | None, name: str, labels: Any) -> pd.DataFrame:
+        solution, found = self.survival.solution, []
+        for value, gradient in parts:
+            if base is not None:
+                value, gradient = value - base.value, gradient - base.gradient
+            variance = np.sum(np.tensordot(gradient, solution.covariance, 1) * gradient, axis=-1)
+            found.append((value, np.sqrt(np.maximum(variance, 0)), gradient @ np.asarray(solution.bias)))
+        value, se, bias = map(np.concatenate, zip(*found, strict=True))
+        if self.kind == "quantile" and np.isnan(value).any():
+            last = self.survival.knots[-1]
+            warn(f"Some quantiles are not reached by {last:g}, where the data end. They are NaN.", DataWarning)
+        if base is None:
+            limits = dict(zip(("lower", "upper"), self._interval(value, se, bias), strict=True))
+        else:
+            limits = {"lower": value - self.z * se, "upper": value + self.z * se, "p": 2 * ndtr(-np.abs(value / se))}
+        table = curve_frame({"estimate": value, "se": se, **limits}, self.points, name, labels)
+        return table.rename(columns={"time": _POINT_NAMES[self.kind]})
+
+    def _interval(self, value: np.ndarray, se: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A quantile on the log scale; the others as shares of their greatest value, on the log(-log) scale."""
+        start = self.survival.start
+        if self.kind == "quantile":
+            (down, up), elapsed = reaches(se, self.z, bias), value - start
+            return start + elapsed * np.exp(-down / elapsed), start + elapsed * np.exp(up / elapsed)
+        whole = self.points - start if self.kind == "restricted_mean" else 1
+        least, most = log_interval(np.maximum(-np.log(value / whole), 0), se / value, self.z, -bias / value)
+        return np.where(value > 0, whole * np.exp(-most), value), np.where(value > 0, whole * np.exp(-least), value)
+
+
+def _checked_shares(shares: Any) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(shares, dtype=float))
+        if values.ndim == 1 and ((values > 0) & (values < 1)).all():
+            return values
+    except (TypeError, ValueError):
+        pass
+    raise DataError(f"`q` must lie between 0 and 1, such as 0.5 for the median; not {shares!r}.")

@@ -1,0 +1,97 @@
+"""A baseline hazard to train inside a larger model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmpl.arrays import is_traced
+from jaxmpl.basis.base import Basis
+from jaxmpl.errors import DataError
+from jaxmpl.likelihood import curves
+from jaxmpl.likelihood.families import Family
+from jaxmpl.likelihood.log_likelihood import row_log_likelihood
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.penalties import penalty
+
+# A coefficient given as zero starts at this share of the largest, since its logarithm must be finite.
+_LEAST_SHARE = 1e-4
+
+
+class BaselineHazard(eqx.Module):
+    """An Equinox module whose only array is `log θ`, so that any optax update leaves the hazard positive.
+
+    The basis is static: neither a gradient nor weight decay can move its knots.
+
+    Args:
+        basis: A built basis, such as `solve(data).basis` or `place_basis(data)`.
+        theta: Where to start, with a row for each stratum if there are strata. The default spreads a
+            cumulative hazard of 1 evenly over the basis functions.
+    """
+
+    log_theta: Float[Array, "*strata bases"]
+    _structure: Any = eqx.field(static=True, repr=False)
+    _leaves: tuple[Any, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, basis: Basis, theta: Float[ArrayLike, "*strata bases"] | None = None) -> None:
+        if is_traced(basis):
+            raise DataError("The basis of a BaselineHazard is static: build it outside `jit`, `vmap` and `grad`.")
+        leaves, self._structure = jax.tree.flatten(basis)
+        self._leaves = tuple(_Constant(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        mass = basis.integrals(basis.knots[-1])
+        theta = 1 / (basis.size * mass) if theta is None else jnp.asarray(theta)
+        if theta.shape[-1:] != (basis.size,):
+            raise DataError(f"`theta` has shape {theta.shape}, but the basis has {basis.size} functions.")
+        if not is_traced(theta) and not (jnp.all(jnp.isfinite(theta) & (theta >= 0)) and jnp.any(theta > 0)):
+            raise DataError("`theta` must be finite and not negative, and not all zero.")
+        self.log_theta = jnp.log(jnp.where(theta > 0, theta, _LEAST_SHARE * jnp.max(theta * mass) / mass))
+
+    @property
+    def basis(self) -> Basis:
+        """The basis, as given."""
+        leaves = [leaf.array if isinstance(leaf, _Constant) else leaf for leaf in self._leaves]
+        return jax.tree.unflatten(self._structure, leaves)
+
+    @property
+    def theta(self) -> Float[Array, "*strata bases"]:
+        """The coefficients."""
+        return jnp.exp(self.log_theta)
+
+    def log_likelihood(
+        self, eta: Float[ArrayLike, " rows"], data: Observations, family: str | Family = "hazards"
+    ) -> Float[Array, " rows"]:
+        """Each row's log-likelihood, given its linear predictor."""
+        return row_log_likelihood(eta, self.theta, data, self.basis, family)
+
+    def penalty(self) -> Float[Array, ""]:
+        """The roughness `θ'Rθ`."""
+        return penalty(self.theta, self.basis)
+
+    def hazard(self, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards") -> Array:
+        """As `jaxmpl.hazard`."""
+        return curves.hazard(self.theta, self.basis, times, eta, family)
+
+    def cumulative_hazard(self, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards") -> Array:
+        """As `jaxmpl.cumulative_hazard`."""
+        return curves.cumulative_hazard(self.theta, self.basis, times, eta, family)
+
+    def survival(self, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards") -> Array:
+        """As `jaxmpl.survival`."""
+        return curves.survival(self.theta, self.basis, times, eta, family)
+
+
+class _Constant:
+    """An array that compares and hashes by value, as a static field must."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = np.array(array)
+        self._key = (self.array.shape, self.array.dtype, self.array.tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)

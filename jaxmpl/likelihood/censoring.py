@@ -1,0 +1,82 @@
+"""Observations sorted into kinds, with every value safe to compute on and to differentiate."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmpl.likelihood.observations import Observations
+
+
+class Rows(NamedTuple):
+    """`entry ≤ left ≤ right`, all finite. A right-censored row has `right == left`."""
+
+    entry: Float[Array, " rows"] | None
+    left: Float[Array, " rows"]
+    right: Float[Array, " rows"]
+    exact: Bool[Array, " rows"]
+    interval: Bool[Array, " rows"]
+    x: Float[Array, "rows terms"]
+    offset: Float[Array, " rows"]
+    weights: Float[Array, " rows"]
+    strata: Array | None
+    impossible: Bool[Array, " rows"]
+
+
+def classify(data: Observations) -> Rows:
+    """Centre the covariates, close the open ends, and blank the rows that are impossible."""
+    data = jax.tree.map(jnp.asarray, data)
+    entry = jnp.zeros_like(data.left) if data.entry is None else data.entry
+    exact = data.left == data.right
+    left = jnp.where(~exact & ((data.left == 0) | (data.left == -jnp.inf)), entry, data.left)
+    possible = (
+        (entry >= 0)
+        & (left >= entry)
+        & (left < jnp.inf)
+        & (exact | (data.right > left))
+        & (data.weights >= 0)
+        & jnp.isfinite(data.weights + data.offset)
+        & jnp.all(jnp.isfinite(data.x), axis=1)
+    )
+    if data.strata is not None:
+        possible &= (data.strata >= 0) & (data.strata < data.n_strata)
+    interval = possible & ~exact & (data.right < jnp.inf)
+    left = jnp.where(possible, left, 0)
+    return Rows(
+        entry=None if data.entry is None else jnp.where(possible, entry, 0),
+        left=left,
+        right=jnp.where(interval, data.right, left),
+        exact=possible & exact,
+        interval=interval,
+        x=jnp.where(possible[:, None], data.x - data.center, 0),
+        offset=jnp.where(possible, data.offset, 0),
+        weights=jnp.where(possible, data.weights, 0),
+        strata=data.strata,
+        impossible=~possible & (data.weights != 0),
+    )
+
+
+def followed(rows: Rows) -> Bool[Array, " rows"]:
+    """The rows known to have been free of the event for some time. Without any, the likeliest hazard is infinite."""
+    return (rows.weights > 0) & (rows.left > (0 if rows.entry is None else rows.entry))
+
+
+def informative(rows: Rows) -> Bool[Array, " rows"]:
+    """The rows that add to the likelihood: not those that end where they enter."""
+    return (rows.weights > 0) & (followed(rows) | rows.exact | rows.interval)
+
+
+def time_range(rows: Rows) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The span that a basis must cover: from the earliest entry to the last finite time."""
+    used = informative(rows)
+    last = jnp.max(jnp.where(used, rows.right, 0))
+    if rows.entry is None:
+        return jnp.zeros_like(last), last
+    return jnp.min(jnp.where(used, rows.entry, last)), last
+
+
+def end_points(rows: Rows) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
+    """The finite times after entry, with their weights; an exact time counts once."""
+    weights = [jnp.where(followed(rows), rows.weights, 0), jnp.where(rows.interval, rows.weights, 0)]
+    return jnp.concatenate([rows.left, rows.right]), jnp.concatenate(weights)

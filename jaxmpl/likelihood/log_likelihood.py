@@ -1,0 +1,68 @@
+"""The log-likelihood of a data set, with and without its penalties."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmpl.basis.base import Basis
+from jaxmpl.errors import DataError
+from jaxmpl.likelihood.censoring import classify
+from jaxmpl.likelihood.design import design, row_logliks, scalars_of
+from jaxmpl.likelihood.families import Family, checked_family
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.params import Params
+from jaxmpl.likelihood.penalties import Penalty, check_columns, checked_penalties, penalty
+from jaxmpl.likelihood.row_model import RowModel
+
+
+def row_log_likelihood(
+    eta: Float[ArrayLike, " rows"],
+    theta: Float[ArrayLike, "*strata bases"],
+    data: Observations,
+    basis: Basis,
+    family: str | Family = "hazards",
+) -> Float[Array, " rows"]:
+    """Each row's weighted log-likelihood, for a linear predictor `eta` from any function.
+
+    `data.offset` is added to `eta`, and `data.x` is not used. An impossible row gives NaN.
+    """
+    rows, model = classify(data), RowModel(checked_family(family))
+    eta, theta = jnp.asarray(eta), jnp.asarray(theta)
+    if eta.shape not in ((), rows.left.shape):
+        raise DataError(f"`eta` has shape {eta.shape}, but needs one value a row: {rows.left.shape}.")
+    if theta.size != data.n_strata * basis.size:
+        each = "" if rows.strata is None else f" for each of {data.n_strata} strata"
+        raise DataError(f"`theta` has shape {theta.shape}, but needs {basis.size} coefficients{each}.")
+    block = design(model, rows._replace(x=rows.x[:, :0], offset=eta + rows.offset), basis)
+    values = row_logliks(model, block, scalars_of(block, Params(jnp.zeros(0, rows.x.dtype), theta)))
+    return jnp.where(rows.impossible, jnp.nan, rows.weights * values)
+
+
+def log_likelihood(
+    params: Params, data: Observations, basis: Basis, family: str | Family = "hazards"
+) -> Float[Array, ""]:
+    """The log-likelihood, with `h0 = ψ(t)·θ` and the linear predictor `(x - center)·β + offset`."""
+    if jnp.shape(params.beta) != data.x.shape[-1:]:
+        raise DataError(f"`beta` has shape {jnp.shape(params.beta)}, but `x` has {data.x.shape[-1]} columns.")
+    return jnp.sum(row_log_likelihood(classify(data).x @ params.beta, params.theta, data, basis, family))
+
+
+def penalized_log_likelihood(
+    params: Params,
+    data: Observations,
+    basis: Basis,
+    smoothing: Float[ArrayLike, ""],
+    family: str | Family = "hazards",
+    penalties: Sequence[Penalty] = (),
+) -> Float[Array, ""]:
+    """`Φ`, which `solve` maximizes: `log_likelihood - smoothing * penalty`, less any `penalties`, each with its λ."""
+    value = log_likelihood(params, data, basis, family) - smoothing * penalty(params.theta, basis)
+    penalties = checked_penalties(penalties)
+    check_columns(penalties, len(params.beta))
+    for item in penalties:
+        if item.smoothing is None:
+            raise DataError("Each penalty needs its `smoothing` here. A fit's are in `solution.penalty_smoothing`.")
+        own = jnp.asarray(params.beta)[jnp.array(item.columns)]
+        value -= item.smoothing * (own @ item.matrix @ own)
+    return value

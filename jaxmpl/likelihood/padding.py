@@ -1,0 +1,55 @@
+"""Padding data sets to a few shapes, so that they share compiled programs."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmpl.arrays import is_traced
+from jaxmpl.likelihood.design import BLOCK_ROWS
+from jaxmpl.likelihood.observations import Observations
+
+_ROW_FIELDS = ("left", "right", "x", "entry", "weights", "offset", "strata", "cluster")
+
+
+def padded_size(rows: int) -> int:
+    """Multiples of 128 up to 1,024 rows, then four sizes to each doubling; whole blocks when there are many."""
+    step = max(128, 2 ** ((rows - 1).bit_length() - 3))
+    size = -(-rows // step) * step
+    return size if size <= 4 * BLOCK_ROWS else -(-size // BLOCK_ROWS) * BLOCK_ROWS
+
+
+def pad(data: Observations, size: int) -> Observations:
+    """Append rows of weight zero, on the host. A leading batch axis is kept."""
+    axis = data.left.ndim - 1
+    rows = data.left.shape[axis]
+    if rows == size:
+        return data
+
+    def extend(column: Any) -> np.ndarray:
+        longer = np.zeros((*column.shape[:axis], size, *column.shape[axis + 1 :]), column.dtype)
+        longer[(slice(None),) * axis + (slice(rows),)] = column
+        return longer
+
+    return replace_fields(data, **{name: extend(value) for name, value in row_arrays(data).items()})
+
+
+def padded(data: Observations) -> Observations:
+    """The data at their `padded_size`, unless they are traced."""
+    return data if is_traced(data) else pad(data, padded_size(data.left.shape[-1]))
+
+
+def take_rows(data: Observations, rows: np.ndarray) -> Observations:
+    """Some of the rows, with the centre and the number of strata of the whole."""
+    return replace_fields(data, **{name: value[rows] for name, value in row_arrays(data).items()})
+
+
+def row_arrays(data: Observations) -> dict[str, Any]:
+    """The arrays that have an entry for each row, by name."""
+    return {name: value for name, value in vars(data).items() if name in _ROW_FIELDS and value is not None}
+
+
+def replace_fields(data: Observations, **fields: Any) -> Observations:
+    """A copy with other arrays, unchecked. `eqx.tree_at` takes as long as a small fit."""
+    copy = object.__new__(Observations)
+    copy.__dict__.update(data.__dict__, **fields)
+    return copy

@@ -1,0 +1,64 @@
+"""One row's log-likelihood. Every fit, score and Hessian comes from this one function."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmpl.likelihood.censoring import Rows
+from jaxmpl.likelihood.families import Family, is_linear
+
+Scalars = dict[str, Float[Array, " rows"]]
+
+# The scalars that are linear in θ.
+BASELINE = ("a", "d", "e")
+
+
+class Addition(NamedTuple):
+    """A vector of parameters beyond `β` and `θ`. It gives each row one more scalar, `columns @ vector`."""
+
+    columns: Float[Array, "rows size"]
+    start: float = 0.0
+    lower: float = -jnp.inf
+
+
+class RowModel(eqx.Module):
+    """A row's log-likelihood, from a few scalars that are each linear in one vector of parameters.
+
+        eta    the linear predictor
+        e      `H0` at entry; absent where it would not matter
+        a      the rise of `H0` from entry to `left`
+        d      `h0` at an exact time, or the rise of `H0` across an interval
+
+    With the last three multiplied by `exp(η)`, and `u = e + a`, it is
+
+        G(e) - G(u)  +  [exact] log(d G'(u))  +  [interval] log(1 - exp(G(u) - G(u + d)))
+
+    No two survival probabilities are subtracted. A model with further parameters is a subclass that lists them
+    in `additions`, and finds their scalars under the same names in `log_likelihood`.
+    """
+
+    family: Family
+
+    def additions(self, rows: Rows) -> dict[str, Addition]:
+        """The parameters that the model adds, by name."""
+        return {}
+
+    def log_likelihood(self, scalars: Scalars, exact: Bool[Array, " rows"], interval: Bool[Array, " rows"]) -> Array:
+        """Of each row, before its weight."""
+        family, eta, d = self.family, scalars["eta"], scalars["d"]
+        risk = jnp.exp(eta)
+        a = risk * scalars["a"]
+        if "e" in scalars:
+            u, survived = risk * scalars["e"] + a, family.increment(risk * scalars["e"], a)
+        else:
+            u, survived = a, family.transform(a)
+        across = -jnp.expm1(-family.increment(u, risk * d))
+        chance = jnp.where(interval, across, jnp.where(exact, d * family.slope(u), 1))
+        return jnp.where(exact, eta, 0) - survived + jnp.log(chance)
+
+    @property
+    def is_memoryless(self) -> bool:
+        """Whether the log-likelihood is linear in `a`, and free of `e`, as under proportional hazards."""
+        return type(self) is RowModel and is_linear(self.family)

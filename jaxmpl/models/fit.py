@@ -1,0 +1,129 @@
+"""Fitting a data frame."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmpl.basis.base import Basis
+from jaxmpl.engine.options import (
+    COVARIANCES,
+    Options,
+    basis_size,
+    check_size,
+    checked_options,
+    subject_count,
+    with_default_knots,
+)
+from jaxmpl.engine.solve import solve_checked
+from jaxmpl.errors import ConvergenceWarning, check_choice, warn
+from jaxmpl.frames.memory import fit_bytes, require_memory
+from jaxmpl.frames.outcome import OutcomeColumns
+from jaxmpl.frames.sample import read_sample
+from jaxmpl.inference.convergence import doubts_about, failure_of
+from jaxmpl.inference.fitted import Fitted, Training
+from jaxmpl.likelihood.families import Family
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.models.model import Model
+from jaxmpl.optimize.solver import Solver
+from jaxmpl.tables.columns import as_frame
+
+
+def fit(
+    frame: Any,
+    formula: str,
+    left: str = "left",
+    right: str = "right",
+    *,
+    time: str | None = None,
+    event: str | None = None,
+    entry: str | None = None,
+    strata: str | None = None,
+    cluster: str | None = None,
+    weights: str | None = None,
+    offset: str | None = None,
+    covariance: str | None = None,
+    basis: str | Basis = "mspline",
+    knots: Any = None,
+    order: int = 3,
+    smoothing: str | float = "reml",
+    solver: Solver | None = None,
+    event_value: Any = None,
+    no_event_code: float | None = None,
+    family: str | Family = "hazards",
+) -> Model:
+    """Fit a proportional hazards model, or one of another `family`, in float64 whatever JAX's setting.
+
+    Args:
+        frame: A pandas or Polars frame, or an Arrow table.
+        formula: A right-hand side in formulaic's syntax. `"1"` fits the baseline alone.
+        left, right: The columns between which the event lies, `(left, right]`. Equal ends are an exact
+            time. An open left end is 0, missing or `-inf`; an open right end is missing or `inf`.
+        time, event: Instead of `left` and `right`, for exact and right-censored data.
+        entry: The column of times at which rows came under observation.
+        strata: The column whose levels each get their own baseline.
+        cluster: The column that groups correlated rows, for robust standard errors.
+        weights: A column of counts if all are whole numbers, and otherwise of sampling weights.
+        offset: A column added to the linear predictor.
+        covariance: `"bayesian"`, `"sandwich"` or `"robust"`. The default is `"robust"` with clusters or
+            sampling weights, and `"bayesian"` otherwise.
+        basis, knots, order, smoothing, solver: As in `solve`. A number of knots is lowered if the data
+            have too few distinct times for it.
+        event_value: The value of `event` that marks an event, if it is not 1, true or yes.
+        no_event_code: A value of `right`, such as 9999, that means that no event was seen.
+        family: `"hazards"`, `"odds"`, or a `Family` such as `Transformation(0.5)`.
+
+    Raises:
+        DataError: For impossible rows, unknown columns or redundant terms.
+
+    Warns:
+        DataWarning: Once, if rows with missing values are dropped.
+        ConvergenceWarning: If the fit is not to be trusted.
+    """
+    frame = as_frame(frame)
+    options = checked_options(basis, knots, order, smoothing, solver, "bayesian", family)
+    if covariance is not None:
+        check_choice("covariance", covariance, COVARIANCES)
+    outcome = OutcomeColumns(left, right, time, event, entry, event_value, no_event_code)
+    roles = {"strata": strata, "cluster": cluster, "weights": weights, "offset": offset}
+    sample = read_sample(frame, formula, outcome, roles)
+
+    options = _with_knots_for(sample.data, options)
+    data, bases = sample.data, basis_size(options)
+    check_size(data, options)
+    needed = fit_bytes(len(data.x), data.x.shape[1], bases, data.n_strata, data.cluster is not None)
+    require_memory(needed, f"{len(data.left):,} rows on {bases} basis functions", "Use fewer knots, terms or strata.")
+    if options.smoothing is not None:
+        options = options._replace(smoothing=np.asarray(options.smoothing / sample.weight_unit, float))
+    with jax.enable_x64(True):
+        solution = jax.tree.map(_to_host, solve_checked(sample.data, options))
+    failure = failure_of(sample, solution)
+    doubts = ([failure] if failure else []) + doubts_about(sample)
+    for doubt in doubts:
+        warn(doubt, ConvergenceWarning)
+    training, unit = Training(sample, options, solution), sample.weight_unit
+    kind = covariance or ("bayesian" if sample.data.cluster is None else "robust")
+    reported = dataclasses.replace(
+        solution,
+        covariance=training.covariance(kind),
+        loglik=solution.loglik * unit,
+        smoothing=solution.smoothing * unit,
+    )
+    return Model(Fitted(sample.layout, reported, kind, options.rule, sample.counts, failure is None, doubts, training))
+
+
+def _to_host(leaf: Any) -> Any:
+    # NumPy arrays stay in float64 once the caller's own precision is back in force.
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+def _with_knots_for(data: Observations, options: Options) -> Options:
+    options = with_default_knots(options, subject_count(data))
+    if not isinstance(options.knots, int):
+        return options
+    times = np.stack([data.left, data.right])[:, np.asarray(data.weights) > 0]
+    start = 0 if data.entry is None else np.asarray(data.entry)[np.asarray(data.weights) > 0]
+    visits = np.unique(times[np.isfinite(times) & (times > start)])
+    # Times that differ only by rounding are one visit.
+    return options._replace(knots=min(options.knots, int(np.sum(np.diff(visits) > 1e-9 * visits[1:]))))

@@ -1,0 +1,246 @@
+"""A fitted model. Its methods only hand its records to the other parts."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmpl import inference, plots
+from jaxmpl.engine.solution import Solution
+from jaxmpl.errors import ConvergenceWarning, DataError, warn
+from jaxmpl.frames.populations import set_to_each
+from jaxmpl.frames.profiles import baseline_profiles, new_profiles
+from jaxmpl.inference import predictions
+from jaxmpl.inference.fitted import Fitted
+from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
+from jaxmpl.likelihood.families import Family
+from jaxmpl.models import printing
+from jaxmpl.saving import document
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxmpl.inference.bootstrap import Bootstrap
+    from jaxmpl.inference.predictions.functional_intervals import Question
+
+
+class Model:
+    """What `fit` and `load` return. `print(model)` gives the table, the counts of rows and the state of the fit.
+
+    Wherever it appears, `given` conditions on survival to that time, and `level` is that of the intervals.
+
+    Attributes:
+        solution: The engine's `Solution`, in NumPy arrays, with the model's own kind of covariance.
+        family: The `Family` that was fitted.
+        converged: Whether the estimate is a finite maximum.
+        n: The number of rows used.
+        loglik: The log-likelihood, without the penalty.
+        smoothing: λ, in the data's units of time.
+        edf: The effective degrees of freedom, of the coefficients and the baseline together.
+        aic: `2 edf - 2 loglik`.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, self._layout, self._names = fitted, fitted.layout, fitted.terms
+        self.family: Family = fitted.solution.family
+        self.solution: Solution = fitted.solution
+        self.converged = fitted.converged
+        self.n = sum(fitted.counts.values())
+        self.loglik = float(self.solution.loglik)
+        self.smoothing = float(self.solution.smoothing)
+        self.edf = float(self.solution.edf)
+        self.aic = 2 * self.edf - 2 * self.loglik
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, by term: log hazard ratios, or in the odds family log odds ratios."""
+        return pd.Series(np.array(self.solution.params.beta), self._names, name="coef")
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return pd.Series(self.solution.se, self._names, name="se")
+
+    def cov(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of the coefficients: `"bayesian"`, `"sandwich"`, `"robust"`, or the model's own."""
+        own = kind in (None, self._fitted.covariance)
+        whole = self.solution.covariance if own else self._fitted.rows_for("Another covariance").covariance(str(kind))
+        terms = len(self._names)
+        return pd.DataFrame(np.array(whole[:terms, :terms]), self._names, self._names)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald tests, and `exp(coef)` with its interval, `lower` to `upper`.
+
+        That column is named for what it is: `hazard_ratio`, `odds_ratio`, or in other families `exp_coef`.
+        """
+        return self._fitted.summary(level)
+
+    def baseline(self, times: Any, kind: str = "hazard", level: float = 0.95, *, given: Any = None) -> pd.DataFrame:
+        """The curve with every covariate at 0: `time`, `estimate`, `se`, `lower`, `upper`.
+
+        `kind` is `"hazard"`, `"cumulative_hazard"`, `"survival"` or `"density"`. A stratified model gives
+        each stratum's curve, and a column `stratum`.
+        """
+        times, band = curve_bands(self.solution, baseline_profiles(self._layout), times, kind, level, given)
+        return curve_frame(band._asdict(), times, "stratum", self._layout.strata_levels or None)
+
+    def predict(
+        self, newdata: Any, times: Any, kind: str = "survival", level: float = 0.95, *, given: Any = None
+    ) -> pd.DataFrame:
+        """The columns of `baseline` for each row of `newdata`, whose position is in the column `row`."""
+        times, band = curve_bands(self.solution, new_profiles(self._layout, newdata), times, kind, level, given)
+        return curve_frame(band._asdict(), times, "row", np.arange(len(band.estimate)))
+
+    def quantile(
+        self, newdata: Any, q: Any = 0.5, level: float = 0.95, *, reference: int | None = None, given: Any = None
+    ) -> pd.DataFrame:
+        """The time by which the share `q` of subjects like each row have had the event. It is NaN if not reached.
+
+        With `reference`, the position of a row, it gives the other rows' differences from that one.
+        """
+        return self._ask("quantile", q, level, given).of_rows(new_profiles(self._layout, newdata), reference)
+
+    def restricted_mean(
+        self, newdata: Any, horizon: Any, level: float = 0.95, *, reference: int | None = None, given: Any = None
+    ) -> pd.DataFrame:
+        """Each row's mean event-free time up to `horizon`, counted from time 0, the earliest entry or `given`.
+
+        With `reference`, the position of a row, it gives the other rows' differences from that one.
+        """
+        question = self._ask("restricted_mean", horizon, level, given)
+        return question.of_rows(new_profiles(self._layout, newdata), reference)
+
+    def standardize(
+        self,
+        at: Any,
+        by: Any = None,
+        kind: str = "survival",
+        level: float = 0.95,
+        *,
+        reference: Any = None,
+        population: Any = None,
+        weights: str | None = None,
+        given: Any = None,
+    ) -> pd.DataFrame:
+        """Survival averaged over a population, whose covariates count as fixed.
+
+        Args:
+            at: Times for `"survival"`, horizons for `"restricted_mean"`, or probabilities for `"quantile"`.
+            by: A column to set to each of its levels for everyone, or `{column: values}`. They go in `group`.
+            kind: What to report of the averaged curve.
+            reference: One of the levels, to get the others' differences from it.
+            population: A frame of covariates. The default is the rows of the fit, with their weights.
+            weights: A column of `population`.
+        """
+        question, (frame, shares) = self._ask(kind, at, level, given), self._fitted.population(population, weights)
+        name, groups = set_to_each(self._layout, frame, by)
+        return question.of_populations({label: (group, shares) for label, group in groups.items()}, name, reference)
+
+    def wald_test(self, what: Any = None) -> pd.DataFrame:
+        """A joint test that terms, coefficients or contrasts (see `contrast`) are zero; by default, of each term."""
+        return inference.hypotheses.wald_tests(self._fitted, what)
+
+    def contrast(self, what: Any, level: float = 0.95) -> pd.DataFrame:
+        """The columns of `summary` for `{coefficient: weight}`, a list of those, or a matrix with a row for each."""
+        return inference.hypotheses.contrast_table(self._fitted, what, level)
+
+    def likelihood_ratio_test(self, other: "Model") -> pd.DataFrame:
+        """Against a nested model of the same rows. The smaller is refitted on the larger one's knots and λ."""
+        if not isinstance(other, Model):
+            raise DataError(f"`other` must be a fitted model, not {type(other).__name__}.")
+        both = (model._fitted.sound_rows_for("A likelihood ratio test") for model in (self, other))
+        return inference.comparison.likelihood_ratio_test(*both)
+
+    def transformation_profile(self, r: Any = (0, 0.25, 0.5, 1, 1.5, 2, 3, 4)) -> pd.DataFrame:
+        """The same model refitted with `family=Transformation(r)` for each `r`: its `loglik`, `edf` and `aic`.
+
+        `r = 0` is proportional hazards and `r = 1` proportional odds. The lowest `aic` marks the best.
+        """
+        return inference.comparison.transformation_profile(self._fitted.rows_for("A profile over `r`"), r)
+
+    def log_likelihood(self, newdata: Any) -> float:
+        """The log-likelihood of held-out rows, which have the columns that the fit used."""
+        return inference.comparison.held_out_log_likelihood(self._fitted, newdata)
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """For the rows used, under their own index labels.
+
+        `"martingale"` and `"deviance"` are Series. `"score"` and `"dfbeta"` have a column for each
+        coefficient. `"cox_snell"` has the `left` and `right` ends of the residual, and its `expected` value.
+        """
+        return inference.residuals.residuals(self._fitted.rows_for("A residual"), kind)
+
+    def proportional_hazards_test(self, transform: str = "survival") -> pd.DataFrame:
+        """Score tests that the effect of each term, and then of all, does not change with time.
+
+        The change looked for is linear in the fitted `"survival"` curve, or in `"time"` itself. In another
+        family than proportional hazards, it is that family's effect, such as the odds ratio, that is tested.
+        """
+        training = self._fitted.sound_rows_for("The test of proportional hazards")
+        return inference.proportionality.proportionality_test(training, self._fitted.covariance == "robust", transform)
+
+    def plot(
+        self,
+        kind: str = "hazard",
+        ax: "Axes | None" = None,
+        level: float = 0.95,
+        *,
+        by: Any = None,
+        newdata: Any = None,
+        against: str | None = None,
+    ) -> "Axes":
+        """Draw on `ax`, or on new axes.
+
+        Args:
+            kind: A kind of curve; `"standardized"`, `"turnbull"`, `"forest"`, `"intervals"` or `"basis"`;
+                or a kind of residual.
+            by: For curves, a column whose levels get one each, or `{column: values}`. The default is the baseline.
+            newdata: For curves, rows that get one each.
+            against: For martingale and deviance residuals, a covariate in place of the linear predictor.
+        """
+        return plots.plot_fit(self._fitted, kind, ax, level, by=by, newdata=newdata, against=against)
+
+    def bootstrap(self, n: int = 1000, seed: int | None = None, *, smoothing: Any = None, **batch: Any) -> "Bootstrap":
+        """Refit on `n` resamples of the rows, or of the clusters if the model has them, with the same knots.
+
+        Args:
+            n: The number of replicates.
+            seed: Gives the same replicates whatever the chunk size, devices or workers. The default is random.
+            smoothing: By default as in the fit, so a rule chooses λ again in each replicate. `"fixed"` holds
+                λ at the model's value, and a number at that number.
+            batch: `schedule`, `chunk_size`, `memory`, `devices`, `client` and `progress`, as in `solve_many`.
+
+        Warns:
+            ConvergenceWarning: If some replicates fail. They stay in the result, as NaN.
+        """
+        training = self._fitted.sound_rows_for("The bootstrap")
+        return inference.bootstrap.run_bootstrap(training, n, seed, smoothing, batch)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, with no subject's row. If this is interrupted, an old file stays whole."""
+        document.write(self._fitted, path)
+
+    def _ask(self, kind: str, points: Any, level: float, given: Any) -> "Question":
+        return predictions.functional_intervals.Question(self.solution, kind, points, level, given)
+
+    def __repr__(self) -> str:
+        return printing.as_text(self._fitted, self.summary())
+
+    def _repr_html_(self) -> str:
+        return printing.as_html(self._fitted, self.summary())
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """The model that `Model.save` wrote. Neither opening nor using it runs code from the file.
+
+    Raises:
+        DataError: For a damaged file, one from a newer jaxmpl, or a formula outside the listed transforms.
+
+    Warns:
+        ConvergenceWarning: Again, if the fit did.
+    """
+    fitted = document.read(path)
+    for note in fitted.notes:
+        warn(note, ConvergenceWarning)
+    return Model(fitted)

@@ -1,0 +1,1 @@
+from .kinds import plot_fit as plot_fit

@@ -1,0 +1,151 @@
+"""From a kind of plot to its data and its drawing."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxmpl import inference
+from jaxmpl.errors import DataError, check_choice
+from jaxmpl.frames.populations import levels_of, set_to_each, typical
+from jaxmpl.frames.profiles import Profiles, baseline_profiles, new_profiles
+from jaxmpl.inference import predictions
+from jaxmpl.inference.fitted import Fitted
+from jaxmpl.inference.predictions.curves import KINDS, curve_bands
+from jaxmpl.inference.predictions.times import refined
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.plots.axes import axes_or_new
+from jaxmpl.plots.curves import Curves, draw_curves, draw_turnbull
+from jaxmpl.plots.forest import draw_forest
+from jaxmpl.plots.inputs import draw_basis, draw_intervals
+from jaxmpl.plots.residuals import draw_by_row, draw_cox_snell, draw_scatter
+from jaxmpl.tables.columns import as_frame, column
+
+_OPTIONS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(KINDS, ("by", "newdata")),
+    **dict.fromkeys(("standardized", "turnbull"), ("by",)),
+    **dict.fromkeys(("martingale", "deviance"), ("against",)),
+    **dict.fromkeys(("cox_snell", "score", "dfbeta", "forest", "intervals", "basis"), ()),
+}
+_MOST_CURVES = 30
+
+
+def plot_fit(fitted: Fitted, kind: str, ax: Axes | None, level: float, **options: Any) -> Axes:
+    """`Model.plot`. The data are made first, so that an error leaves no empty figure behind."""
+    kind = "hazard" if kind == "baseline" else kind
+    check_choice("kind", kind, list(_OPTIONS))
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1 or not set(given) <= set(_OPTIONS[kind]):
+        takes = " or ".join(f"`{name}`" for name in _OPTIONS[kind]) or "no options"
+        raise DataError(f"The {kind!r} plot takes {takes}, but was given {' and '.join(given)}.")
+    if kind in ("forest", "score", "dfbeta") and fitted.terms.empty:
+        raise DataError(f"The model has no covariates, so there is no {kind!r} plot.")
+
+    by = options["by"]
+    if kind in KINDS:
+        curves, title = _curves(fitted, kind, level, by, options["newdata"])
+        words = kind.replace("_", " ")
+        return draw_curves(axes_or_new(ax), curves, words.capitalize() if given else f"Baseline {words}", level, title)
+    if kind == "standardized":
+        frame, weights = fitted.population()
+        name, groups = set_to_each(fitted.layout, frame, by)
+        populations = {label: (group, weights) for label, group in groups.items()}
+        table = _survival(fitted, _times(fitted), level, None).of_populations(populations, name, None)
+        curves = [(None, table)] if by is None else list(table.groupby("group", sort=False))
+        return draw_curves(axes_or_new(ax), curves, "Standardized survival", level, name)
+    if kind == "turnbull":
+        return _turnbull(fitted, ax, level, by)
+    if kind == "forest":
+        summary = fitted.summary(level)
+        return draw_forest(axes_or_new(ax, 1.2 + 0.35 * len(summary)), summary, level)
+    if kind == "basis":
+        return draw_basis(axes_or_new(ax), fitted.solution.basis)
+    if kind == "intervals":
+        data = fitted.rows_for("The plot of the intervals").sample.data
+        return draw_intervals(axes_or_new(ax), data)
+    return _residuals(fitted, kind, ax, options["against"])
+
+
+def _survival(fitted: Fitted, times: np.ndarray, level: float, given: float | None) -> Any:
+    return predictions.functional_intervals.Question(fitted.solution, "survival", times, level, given)
+
+
+def _times(fitted: Fitted) -> np.ndarray:
+    knots = np.asarray(fitted.solution.basis.knots)
+    return np.union1d(refined(knots, 16), np.linspace(knots[0], knots[-1], 256))
+
+
+def _curves(fitted: Fitted, kind: str, level: float, by: Any, newdata: Any) -> tuple[Curves, Any]:
+    profiles, labels, title = _profiles(fitted, by, newdata)
+    if len(labels) > _MOST_CURVES and newdata is not None:
+        raise DataError(f"{len(labels):,} curves are too many to tell apart; the limit is {_MOST_CURVES}.")
+    times, band = curve_bands(fitted.solution, profiles, _times(fitted), kind, level, None)
+    frames = [
+        pd.DataFrame(dict(zip(band._fields, parts, strict=True), time=times)) for parts in zip(*band, strict=True)
+    ]
+    return list(zip(labels, frames, strict=True)), title
+
+
+def _profiles(fitted: Fitted, by: Any, newdata: Any) -> tuple[Profiles, list[Any], Any]:
+    layout = fitted.layout
+    used = list(
+        dict.fromkeys([*layout.covariates.columns, *(n for n in (layout.strata, layout.offset) if n is not None)])
+    )
+    if newdata is not None:
+        frame = as_frame(newdata)
+        profiles = new_profiles(layout, frame)
+        used = [column(frame, name, "the fit").name for name in used]
+        shown = [name for name in used if frame[name].nunique() > 1] or used
+        labels = [", ".join(map(str, row)) or None for row in frame[shown].astype(object).to_numpy()]
+        return profiles, labels, ", ".join(map(str, shown)) or None
+    if by is None:
+        return baseline_profiles(layout), layout.strata_levels or [None], layout.strata
+    name = next(iter(by), None) if isinstance(by, dict) else by
+    # With nothing else to average over, a loaded model can draw these too.
+    if used == [name] and (isinstance(by, dict) or name == layout.strata or name in layout.covariates.levels):
+        return (*typical(layout, pd.DataFrame(index=[0]), np.ones(1), by), name)
+    return (*typical(layout, *fitted.population(), by), f"{name}, with the rest at their means")
+
+
+def _turnbull(fitted: Fitted, ax: Axes | None, level: float, by: Any) -> Axes:
+    """Each group's own curve, over the mean of the fitted curves of its rows."""
+
+    sample = fitted.rows_for("Turnbull's curve").sample
+    data, frame, times = sample.data, sample.frame(), _times(fitted)
+    name, levels = (None, [None]) if by is None else levels_of(sample.layout, frame, by)
+    curves, steps = [], []
+    for label in levels:
+        rows = (np.asarray(data.weights) > 0) & (True if name is None else (frame[name] == label).to_numpy())
+        if not rows.any():
+            raise DataError(f"No row that was followed has {label!r} in column {name!r}.")
+        start = 0.0 if data.entry is None else float(np.min(data.entry[rows]))
+        end = np.where(np.isinf(data.right), data.left, data.right)[rows].max()
+        span = np.unique(times.clip(start, end))
+        population = new_profiles(sample.layout, frame[rows]), sample.weights[rows]
+        curves.append((label, _survival(fitted, span, level, start).of_populations({0: population}, None, None)))
+        steps.append(inference.turnbull.turnbull_curve(data, rows))
+    return draw_turnbull(axes_or_new(ax), curves, steps, name)
+
+
+def _residuals(fitted: Fitted, kind: str, ax: Axes | None, against: str | None) -> Axes:
+
+    training = fitted.rows_for("A residual")
+    found = inference.residuals.residuals(training, kind)
+    weights = np.asarray(training.sample.data.weights)
+    if kind == "cox_snell":
+        drops = inference.turnbull.turnbull_curve(
+            Observations(found["left"], found["right"], None, weights=weights), True
+        )
+        return draw_cox_snell(axes_or_new(ax), drops)
+    if kind == "dfbeta":
+        return draw_by_row(axes_or_new(ax), found / fitted.solution.se, "dfbeta, in standard errors")
+    if kind == "score":
+        return draw_by_row(axes_or_new(ax), found * fitted.solution.se, "Score residual, times the standard error")
+    if against is None:
+        return draw_scatter(
+            axes_or_new(ax), np.asarray(training.rows.scalars["eta"]), found, weights, "Linear predictor"
+        )
+    covariates = training.sample.layout.covariates
+    check_choice("against", against, [name for name in covariates.columns if name not in covariates.levels])
+    return draw_scatter(axes_or_new(ax), training.sample.columns[against], found, weights, against)

@@ -1,0 +1,87 @@
+"""The file of a saved model."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jaxmpl
+from jaxmpl.engine.options import COVARIANCES, RULES
+from jaxmpl.errors import DataError
+from jaxmpl.files import write_whole
+from jaxmpl.frames.outcome import OutcomeColumns
+from jaxmpl.frames.sample import Layout
+from jaxmpl.inference.fitted import Fitted
+from jaxmpl.saving.covariates import decode_covariates, encode_covariates
+from jaxmpl.saving.solution import decode_solution, encode_solution
+from jaxmpl.saving.values import decode, encode
+
+FORMAT, VERSION = "jaxmpl-model", 2
+
+
+def checksum(model: Any) -> str:
+    """Of the content, whatever its white space."""
+    return hashlib.sha256(json.dumps(model, separators=(",", ":")).encode()).hexdigest()
+
+
+def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    """`Model.save`."""
+    layout = fitted.layout
+    model = {
+        "formula": layout.formula,
+        "covariates": encode_covariates(layout.covariates),
+        "outcome": {name: encode(value) for name, value in layout.outcome._asdict().items()},
+        **{name: encode(getattr(layout, name)) for name in ("strata", "strata_levels", "offset", "weights")},
+        **{name: getattr(fitted, name) for name in ("covariance", "rule", "counts", "converged", "notes")},
+        "solution": encode_solution(fitted.solution),
+    }
+    head = {"format": FORMAT, "version": VERSION, "jaxmpl": jaxmpl.__version__, "sha256": checksum(model)}
+    write_whole(path, (json.dumps(head | {"model": model}, indent=1, allow_nan=False) + "\n").encode())
+
+
+def read(path: str | os.PathLike[str]) -> Fitted:
+    """What `write` wrote, in this version of the format or an earlier one."""
+    try:
+        document = json.loads(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}.") from None
+    except (ValueError, RecursionError):
+        raise DataError(f"{path} is damaged, or is not a saved model: it is not complete JSON.") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError(f"{path} is not a saved jaxmpl model.")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise DataError(f"{path} has format version {version}, and needs a newer jaxmpl than {jaxmpl.__version__}.")
+    if version not in range(1, VERSION + 1) or document.get("sha256") != checksum(document.get("model")):
+        raise DataError(f"{path} is damaged: it has changed since it was saved. Use another copy, or fit it again.")
+    try:
+        return _decode(_from_version_1(document["model"]) if version == 1 else document["model"])
+    except DataError as error:
+        raise DataError(f"{path} cannot be used. {error}") from None
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise DataError(f"{path} is damaged ({type(error).__name__}: {error}).") from None
+
+
+def _from_version_1(model: dict[str, Any]) -> dict[str, Any]:
+    """It knew only proportional hazards."""
+    added = {"row_model": {"kind": "rows", "family": {"kind": "hazards"}}, "extra": {}, "penalty_smoothing": []}
+    return model | {"solution": model["solution"] | added}
+
+
+def _decode(model: dict[str, Any]) -> Fitted:
+    layout = Layout(
+        str(model["formula"]),
+        decode_covariates(model["covariates"]),
+        OutcomeColumns(**{name: decode(value) for name, value in model["outcome"].items()}),
+        *(decode(model[name]) for name in ("strata", "strata_levels", "offset", "weights")),
+    )
+    if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
+        raise ValueError("an unknown covariance or smoothing rule")
+    counts = {str(kind): int(count) for kind, count in model["counts"].items()}
+    strata = None if layout.strata is None else len(layout.strata_levels)
+    solution, notes = (
+        decode_solution(model["solution"], len(layout.covariates.names), strata),
+        [str(note) for note in model["notes"]],
+    )
+    return Fitted(layout, solution, model["covariance"], model["rule"], counts, bool(model["converged"]), notes)
