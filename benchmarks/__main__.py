@@ -6,7 +6,7 @@ import platform
 import jax
 import loky
 
-from benchmarks import growth, many, peers, predictions, reading, single, sizes, startup, study
+from benchmarks import families, growth, many, peers, predictions, reading, single, sizes, startup, study
 from benchmarks.timing import row
 
 
@@ -17,6 +17,8 @@ def main() -> None:
         "batch": many.batch,
         "bootstrap": many.bootstrap,
         "arithmetic": many.arithmetic,
+        "odds": families.odds,
+        "odds-coverage": families.coverage,
         "rows": growth.rows,
         "stream": growth.stream,
         "startup": startup.startup,

@@ -23,24 +23,26 @@ def survival_at(u, r):
 
 
 def row_logliks(beta, theta, data, knots, r=0):
-    """Differences of survival probabilities, row by row. Complex parameters give exact derivatives."""
+    """Differences of survival probabilities, row by row, in the family `Transformation(r)`."""
+    return _at_positions(np.r_[beta, np.ravel(theta)][None], data, knots, r)[0]
+
+
+def _at_positions(positions, data, knots, r):
     spline = msplines(np.asarray(knots))
-    integral = spline.antiderivative()
-    n = len(data.left)
-    own = np.reshape(theta, (-1, spline.c.shape[1]))[np.zeros(n, int) if data.strata is None else data.strata]
-    risk = np.exp((data.x - data.center) @ beta + data.offset)
+    integral, (n, terms) = spline.antiderivative(), data.x.shape
+    thetas = positions[:, terms:].reshape(len(positions), -1, spline.c.shape[1])
+    strata = np.zeros(n, int) if data.strata is None else data.strata
+    risk = np.exp(positions[:, :terms] @ (data.x - data.center).T + data.offset)
     entry = np.zeros(n) if data.entry is None else data.entry
-
-    def u(t):
-        return risk * np.sum(integral(t) * own, axis=1)
-
-    def survival(t):
-        return np.exp(u(entry) - u(t)) if r == 0 else survival_at(u(t), r) / survival_at(u(entry), r)
-
     left, unseen = np.maximum(data.left, entry), np.isinf(data.right)
-    density = risk * np.sum(spline(left) * own, axis=1) * survival(left) / (1 + r * u(left))
-    between = survival(left) - np.where(unseen, 0, survival(np.where(unseen, left, data.right)))
-    return np.log(np.where(data.left == data.right, density, between))
+    right = np.where(unseen, left, data.right)
+    rate, *ends = (
+        risk * (thetas @ values.T)[:, strata, np.arange(n)]
+        for values in (spline(left), *map(integral, (entry, left, right)))
+    )
+    at_left, at_right = (survival_at(u, r) / survival_at(ends[0], r) if r else np.exp(ends[0] - u) for u in ends[1:])
+    density = rate * at_left / (1 + r * ends[1])
+    return np.log(np.where(data.left == data.right, density, at_left - np.where(unseen, 0, at_right)))
 
 
 def flat(params):
@@ -48,9 +50,8 @@ def flat(params):
 
 
 def row_scores(position, data, knots, r=0):
-    terms = data.x.shape[1]
-    steps = position + 1e-30j * np.eye(len(position))
-    return np.stack([row_logliks(z[:terms], z[terms:], data, knots, r).imag / 1e-30 for z in steps], axis=1)
+    """Complex parameters give exact derivatives."""
+    return _at_positions(position + 1e-30j * np.eye(len(position)), data, knots, r).imag.T / 1e-30
 
 
 def information(position, data, knots, r=0):

@@ -130,3 +130,33 @@ def test_adaptive_smoothing_is_close_to_cox_under_a_steep_early_hazard(reference
     ((case, frame),) = [pair for pair in cases(reference_dir, "partial_likelihood") if pair[0]["data"] == "heart"]
     model = jaxmpl.fit(frame, case["formula"], entry="entry", smoothing="adaptive")
     assert (np.abs(model.coef - case["beta"]) / case["se"]).max() < 0.25
+
+
+# Where the gap is over 0.3 standard errors, and why.
+WIDER = {
+    # The hazard is zero over long stretches, which one smoothing value cannot follow. It moves `low` the most.
+    "hemophilia": 0.5,
+    # One visit each. The smooth baseline odds are a straight line, and the groups were seen at different ages.
+    "mice": 0.8,
+    # timereg's standard error is a fifth below the others'. On ours, the gap is under 0.3.
+    "veteran_po_timereg": 0.35,
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cosmesis",
+        *(
+            pytest.param(name, marks=pytest.mark.exhaustive)
+            for name in ("ascites", "colorectal", "hemophilia", "mastitis", "mice", "nephropathy", "veteran")
+        ),
+    ],
+)
+def test_the_transformation_models_are_close_to_other_packages(reference_dir, name):
+    found = [pair for pair in cases(reference_dir, "transformation") if pair[0]["data"] == name]
+    assert found
+    for case, frame in found:
+        model = jaxmpl.fit(frame, " + ".join(case["terms"]), family=jaxmpl.Transformation(case["r"]))
+        distance = np.abs(model.coef - case["beta"]) / case.get("se", case.get("bootstrap_se", model.se))
+        assert model.converged and distance.max() < WIDER.get(case["id"], WIDER.get(name, 0.3)), case["id"]

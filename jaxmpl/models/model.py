@@ -157,7 +157,7 @@ class Model:
 
         `r = 0` is proportional hazards and `r = 1` proportional odds. The lowest `aic` marks the best.
         """
-        return inference.comparison.transformation_profile(self._fitted.rows_for("A profile over `r`"), r)
+        return inference.comparison.transformation_profile(self._fitted.sound_rows_for("A profile over `r`"), r)
 
     def log_likelihood(self, newdata: Any) -> float:
         """The log-likelihood of held-out rows, which have the columns that the fit used."""

@@ -4,7 +4,7 @@ import pytest
 import jaxmpl
 from jaxmpl import analytic, check_derivatives
 from tests import oracle
-from tests.samples import changed, simple
+from tests.samples import Logarithmic, changed, rich, simple
 
 DATA, KNOTS = simple(), np.array([0, 0.4, 0.7, 1, 5])
 BASIS = jaxmpl.MSpline(KNOTS)
@@ -58,3 +58,14 @@ def test_it_passes_at_an_optimum_with_held_coefficients_in_any_units(stiffer):
 def test_a_result_of_the_wrong_shape_is_refused():
     with pytest.raises(jaxmpl.DataError, match=r"`score` returned shape \(3,\)"):
         check_derivatives(PARAMS, DATA, BASIS, score=lambda *arguments: np.zeros(3))
+
+
+@pytest.mark.parametrize("family", ["odds", pytest.param(Logarithmic(3.0), marks=pytest.mark.exhaustive)], ids=str)
+def test_in_another_family_the_closed_form_passes_and_the_appendix_does_not(family):
+    data, params = rich(), jaxmpl.Params(PARAMS.beta, np.array([PARAMS.theta, PARAMS.theta[::-1]]))
+    check = check_derivatives(params, data, BASIS, 0.1, family=family)
+    assert check and len(check.errors) == 6 * 5
+    expected = data.weights @ oracle.row_scores(oracle.flat(params), data, KNOTS, getattr(family, "r", 1))
+    np.testing.assert_allclose(analytic.score(params, data, BASIS, family=family), expected, rtol=1e-8)
+    wrong = check_derivatives(params, data, BASIS, 0.1, score=analytic.score, family=family)
+    assert wrong.failures == [(kind, block) for kind in analytic.KINDS for block in ("beta", "theta")]

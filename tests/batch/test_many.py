@@ -185,3 +185,18 @@ def test_a_bar_is_drawn_only_when_wanted(capsys):
 def test_bad_batches_are_refused(datasets, options, words):
     with pytest.raises(jaxmpl.DataError, match=words):
         solve_many(datasets, **options)
+
+
+def test_lanes_take_a_model_with_no_covariates():
+    data = changed(simple(), x=None)
+    assert_equal_fits(lane(solve_many([data] * 3, schedule="vmap"), 2), solve(data))
+
+
+@pytest.mark.exhaustive
+def test_under_grad_a_generator_may_give_constants_before_traced_data_sets():
+    def total(scale):
+        sets = (changed(simple(seed), x=simple(seed).x * (scale if seed else 1)) for seed in range(3))
+        return solve_many(sets).params.beta[:, 0].sum()
+
+    # Scaling a covariate divides its coefficient.
+    assert jax.grad(total)(1.0) == pytest.approx(-sum(solve(simple(seed)).params.beta[0] for seed in (1, 2)))

@@ -250,3 +250,20 @@ def test_ctrl_c_stops_it_cleanly_and_leaves_no_file(tmp_path):
         process.send_signal(signal.SIGINT)
         assert process.stderr.read() == "Stopped.\n" and process.wait() == 130
     assert os.listdir(tmp_path) == ["data.csv"]
+
+
+@pytest.mark.parametrize(("typed", "r", "column"), [("Odds", 1, "odds_ratio"), ("0.5", 0.5, "exp_coef")])
+def test_a_family_is_fitted_named_and_saved(typed, r, column):
+    frame = samples.frame()
+    result = fit(frame, "--family", typed, "--json", "--save", "model.json", "--csv", "table.csv")
+    expected = jaxmpl.fit(frame, F, family=jaxmpl.Transformation(r))
+    np.testing.assert_allclose(table(result, column), np.exp(expected.coef))
+    assert json.loads(result.stdout)["r"] == r and column in pd.read_csv("table.csv")
+    predicted = pd.read_csv(io.StringIO(run("predict", "model.json", "-", "--times", 1, frame=frame).stdout))
+    np.testing.assert_allclose(predicted.estimate, expected.predict(frame, 1).estimate)
+
+
+@pytest.mark.parametrize("typed", ["odd", "-1", "nan"])
+def test_an_unknown_family_is_refused(typed):
+    result = fit(samples.frame(), f"--family={typed}")
+    assert result.exit_code == 2 and "--family must be one of 'hazards', 'odds', or a number" in result.stderr

@@ -22,7 +22,7 @@ from tests.samples import changed, transformed
 
 
 class Mixture(RowModel):
-    """Some subjects never have the event. Their odds against it are `ratio`, which may be zero, times `exp(x₀ tilt)`."""
+    """Some subjects never have the event. The odds of that are `ratio exp(x₀ tilt)`; `ratio` may be zero."""
 
     def additions(self, rows):
         return {"tilt": Addition(rows.x[:, :1]), "ratio": Addition(jnp.ones_like(rows.x[:, :1]), start=0.2, lower=0.0)}

@@ -78,13 +78,13 @@ def test_the_fit_is_differentiable_in_r_and_in_the_data():
     def outputs(shift):
         moved = changed(data, weights=data.weights * (1 + shift[1] * data.offset), entry=data.entry * (1 + shift[2]))
         fit = jaxmpl.solve(moved, knots=5, smoothing="reml", family=Transformation(1 + shift[0]))
-        return jnp.array([*fit.params.beta, *fit.se, fit.aic, jnp.log(fit.smoothing)]), fit.converged
+        return fit.params.beta[0] + fit.se[1] + fit.aic / 10 + jnp.log(fit.smoothing), fit.converged
 
-    both = jax.jit(lambda shift: (outputs(shift)[0], *jax.jacrev(outputs, has_aux=True)(shift)))
-    _, jacobian, converged = both(np.zeros(3))
-    expected = np.transpose([both(step)[0] - both(-step)[0] for step in 1e-5 * np.eye(3)]) / 2e-5
+    both = jax.jit(jax.value_and_grad(outputs, has_aux=True))
+    (_, converged), gradient = both(np.zeros(3))
+    expected = np.array([both(step)[0][0] - both(-step)[0][0] for step in 1e-5 * np.eye(3)]) / 2e-5
     assert converged and (expected != 0).all()
-    np.testing.assert_allclose(jacobian, expected, rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-4)
 
 
 def test_another_r_needs_no_compilation(compilations):

@@ -213,3 +213,20 @@ def test_new_smoothing_values_and_knot_positions_do_not_recompile(compilations):
 def test_bad_options_are_refused(options, words):
     with pytest.raises(jaxmpl.DataError, match=words):
         jaxmpl.solve(simple(), **options)
+
+
+def test_a_fit_of_constants_inside_jit_is_the_same_fit_and_has_no_table_there():
+    data = simple()
+
+    def inside(scale):
+        solution = jaxmpl.solve(data)
+        with pytest.raises(jaxmpl.DataError, match="inside `jit`"):
+            solution.summary()
+        return scale * solution.se
+
+    np.testing.assert_allclose(jax.jit(inside)(2.0), 2 * standard_errors(jaxmpl.solve(data)))
+
+
+def test_the_table_of_a_failed_fit_comes_with_a_warning():
+    with pytest.warns(jaxmpl.ConvergenceWarning, match="no events"):
+        assert jaxmpl.solve(changed(simple(), right=np.full(120, np.inf))).summary().isna().all(axis=None)

@@ -59,24 +59,30 @@ def test_residuals_keep_the_labels_of_the_rows_used():
     assert model.residuals("score").index.equals(frame.index.drop(1005))
 
 
-@pytest.mark.parametrize("robust", [False, True])
-def test_the_test_of_proportional_hazards_is_the_score_test_of_a_drifting_coefficient(model, rich_model, robust):
-    model, data = (rich_model, samples.rich()) if robust else (model, samples.simple())
+@pytest.mark.parametrize(("robust", "r"), [(False, 0), (True, 0), (False, 1), (True, 1)])
+def test_the_test_of_proportional_hazards_is_the_score_test_of_a_drifting_coefficient(robust, r):
+    data, roles = (samples.rich(), samples.ROLES) if robust else (samples.simple(), {})
+    model = jaxmpl.fit(samples.rich_frame(), "a + b + c", **roles, family="odds" if r else "hazards")
     fit, entry = model.solution, data.entry if robust else np.zeros(120)
     left, exact = np.maximum(data.left, entry), data.left == data.right
     right, x = np.where(np.isinf(data.right), left, data.right), data.x - data.center
     spline, (nodes, shares) = oracle.msplines(fit.basis.knots), np.polynomial.legendre.leggauss(40)
-    times = [low[:, None] + (high - low)[:, None] * (1 + nodes) / 2 for low, high in ((entry, left), (left, right))]
+    spans = (0 * entry, entry), (entry, left), (left, right)
+    times = [low[:, None] + (high - low)[:, None] * (1 + nodes) / 2 for low, high in spans]
     terms, weights = [spline(t) for t in times], data.weights / data.weights.mean()
 
     def logliks(z):
         theta = z[6:].reshape(data.n_strata, -1)[data.strata if robust else np.zeros(120, int)]
         eta, drift = (x @ z[3:6] + data.offset)[:, None], (x @ z[:3])[:, None]
-        a, d = (
+        rates = [
             np.einsum("ikb,ib->ik", psi, theta) * np.exp(eta + drift * t) for psi, t in zip(terms, times, strict=True)
+        ]
+        u = np.cumsum(
+            [rate @ shares * (high - low) / 2 for rate, (low, high) in zip(rates, spans, strict=True)], axis=0
         )
-        event = np.where(exact, d[:, 0], np.where(right > left, 1 - np.exp(-d @ shares * (right - left) / 2), 1))
-        return np.log(event) - a @ shares * (left - entry) / 2
+        at_entry, at_left, at_right = oracle.survival_at(u, r)
+        density = rates[2][:, 0] * at_left / (1 + r * u[1])
+        return np.log(np.where(exact, density, at_left - np.where(right > left, at_right, 0)) / at_entry)
 
     def scores(z):
         return np.stack([logliks(step).imag / 1e-30 for step in z + 1e-30j * np.eye(len(z))], axis=1)

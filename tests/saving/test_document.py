@@ -84,8 +84,11 @@ def test_every_role_is_saved_no_row_is_and_what_needs_rows_says_so(tmp_path, ric
             ask()
 
 
-def test_a_model_saved_in_format_1_opens_whole():
-    model, expected = jaxmpl.load(SAVED / "version1.json"), pd.read_csv(SAVED / "version1_predictions.csv")
+@pytest.mark.parametrize(("version", "title"), [(1, "Proportional hazards"), (2, "Proportional odds")])
+def test_a_model_saved_in_each_format_opens_whole(version, title):
+    model = jaxmpl.load(SAVED / f"version{version}.json")
+    expected = pd.read_csv(SAVED / f"version{version}_predictions.csv")
+    assert str(model).startswith(title)
     found = model.predict(expected[::2], [0.5, 1.2])
     np.testing.assert_allclose(found.iloc[:, 1:], expected[found.columns[1:]], rtol=1e-10)
     assert model.n == 120 and model.converged and "robust" in str(model) and len(model.wald_test()) == 4
@@ -120,9 +123,9 @@ def test_save_refuses_an_unlisted_transform_and_predict_one_that_depends_on_othe
         centred.predict(FRAME[:1], 1)
 
 
-def rewritten(folder, change):
+def rewritten(folder, change, version=1):
     """The kept file, changed by someone who knows how to mend its checksum."""
-    document = json.loads((SAVED / "version1.json").read_text())
+    document = json.loads((SAVED / f"version{version}.json").read_text())
     change(document["model"])
     (folder / "model.json").write_text(json.dumps(document | {"sha256": checksum(document["model"])}))
     return folder / "model.json"
@@ -155,6 +158,21 @@ def test_a_colleagues_file_cannot_run_code(tmp_path, monkeypatch, term):
     with pytest.raises(DataError, match="may not hold"):
         jaxmpl.load(path)
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        {"basis": {"kind": "hazards"}},
+        {"row_model": {"kind": "rows", "family": {"kind": "os.system"}}},
+        {"row_model": {"kind": "rows", "family": 1}},
+        {"row_model": {"kind": "rows", "family": {"kind": "transformation", "r": -1}}},
+        {"extra": {"more": [1.0]}},
+    ],
+)
+def test_a_file_can_name_only_the_listed_parts_each_in_its_place(tmp_path, part):
+    with pytest.raises(DataError, match=r"damaged|cannot be used"):
+        jaxmpl.load(rewritten(tmp_path, lambda model: model["solution"].update(part), version=2))
 
 
 def test_the_formulas_text_is_only_shown(tmp_path, monkeypatch):

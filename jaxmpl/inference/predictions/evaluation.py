@@ -56,8 +56,8 @@ def rise_for(family: Family, start: np.ndarray | float, cumulative: np.ndarray) 
 
 
 def relative_risk(family: Family, eta: np.ndarray) -> np.ndarray:
-    """`exp(η)`. It is kept small enough that a family's derivatives, which fall like powers of it, do not underflow."""
-    return np.exp(np.minimum(eta, 600 if is_linear(family) else 200))
+    """`exp(η)`. In other families it is kept where its powers, which their derivatives are, stay in range."""
+    return np.exp(np.minimum(eta, 600) if is_linear(family) else np.clip(eta, -200, 200))
 
 
 @Compiled

@@ -1,0 +1,129 @@
+"""Every kind of model, with every option of `fit` and every method of `Model`.
+
+Each kind is taken so close to proportional hazards that its answers must be those of the plain fit. What is
+particular to a kind is tested against the oracle, elsewhere.
+"""
+
+import functools
+import inspect
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import jaxmpl
+from tests import samples
+
+FRAME = samples.rich_frame().assign(site=np.arange(120) // 3, count=np.arange(120) % 3 + 1)
+FRAME = FRAME.assign(t=np.fmin(FRAME.right, 1.2), died=np.where(FRAME.right < 1.2, "dead", "alive"))
+FRAME = FRAME.assign(low=FRAME.left, coded=FRAME.right.replace(np.inf, 999))
+NEW, TIMES = FRAME[:3], [0.5, 0.9]
+
+KINDS = {
+    "transformation": {"family": jaxmpl.Transformation(1e-9)},
+    "own family": {"family": samples.Logarithmic(np.array(1e-9))},
+}
+
+# The first is tried with every method in the quick suite. The others are each a program to compile.
+OPTIONS = {
+    "roles": samples.ROLES,
+    "plain": {},
+    "columns": {"left": "low", "right": "coded", "no_event_code": 999, "weights": "count"},
+    "times": {"time": "t", "event": "died", "event_value": "dead"},
+    "clusters": {"cluster": "site", "covariance": "sandwich"},
+    "gaussian": {"basis": "gaussian", "smoothing": "marginal"},
+    "steps": {"basis": "piecewise", "knots": 3, "smoothing": 0.5},
+    "kernels": {"basis": "epanechnikov", "order": 4, "smoothing": "reml"},
+    "adaptive": {"smoothing": "adaptive"},
+    "newton-mi": {"solver": jaxmpl.NewtonMI(), "smoothing": 1e-3},
+    "lbfgs": {"solver": jaxmpl.LBFGS(), "smoothing": 1e-3},
+}
+
+
+def plotted(model, kind):
+    ax = model.plot(kind, Figure().add_subplot())
+    return np.concatenate([[len(ax.collections)], *(line.get_ydata() for line in ax.lines)])
+
+
+def reloaded(model, folder):
+    model.save(folder / "model.json")
+    return jaxmpl.load(folder / "model.json").predict(NEW, TIMES)
+
+
+def resampled(model):
+    result = model.bootstrap(20, seed=0, smoothing="fixed")
+    return [result.summary(method="bca"), result.baseline(TIMES), result.predict(NEW, TIMES, "density", given=0.3)]
+
+
+CURVES = ("survival", "hazard", "cumulative_hazard", "density")
+RESIDUALS = ("martingale", "cox_snell", "score", "dfbeta", "deviance")
+METHODS = {
+    "coef": lambda model, **_: model.coef,
+    "se": lambda model, **_: model.se,
+    "cov": lambda model, **_: [model.cov(kind) for kind in ("bayesian", "sandwich", "robust")],
+    "summary": lambda model, **_: model.summary(),
+    "baseline": lambda model, **_: [model.baseline(TIMES, kind) for kind in CURVES],
+    "predict": lambda model, **_: [model.predict(NEW, TIMES, kind, given=0.3) for kind in CURVES],
+    "quantile": lambda model, **_: model.quantile(NEW, 0.2, reference=0, given=0.1),
+    "restricted_mean": lambda model, **_: model.restricted_mean(NEW, TIMES),
+    "standardize": lambda model, **_: [model.standardize(0.4, "a", kind) for kind in ("survival", "quantile")],
+    "wald_test": lambda model, **_: model.wald_test(),
+    "contrast": lambda model, **_: model.contrast({"a": 1, "b": -1}),
+    "likelihood_ratio_test": lambda model, refit, **_: model.likelihood_ratio_test(refit("a + b")),
+    "transformation_profile": lambda model, **_: model.transformation_profile([0, 1]),
+    "log_likelihood": lambda model, **_: model.log_likelihood(NEW),
+    "residuals": lambda model, **_: [model.residuals(kind) for kind in RESIDUALS],
+    "proportional_hazards_test": lambda model, **_: model.proportional_hazards_test(),
+    "plot": lambda model, **_: [
+        plotted(model, kind) for kind in (*CURVES, *RESIDUALS[:1], "dfbeta", "standardized", "turnbull", "forest")
+    ],
+    "bootstrap": lambda model, **_: resampled(model),
+    "save": lambda model, folder, **_: reloaded(model, folder),
+}
+
+# What a kind cannot do, and the name that the refusal must give.
+REFUSED = {("own family", "save"): "Logarithmic"}
+
+
+@functools.cache
+def fitted(kind, option, formula="a + b + c"):
+    return jaxmpl.fit(FRAME, formula, **OPTIONS[option], **KINDS.get(kind, {}))
+
+
+def numbers(answer):
+    if isinstance(answer, list):
+        return np.concatenate(list(map(numbers, answer)))
+    return np.ravel(answer.select_dtypes("number") if isinstance(answer, pd.DataFrame) else answer)
+
+
+def test_the_table_has_every_option_and_every_method():
+    tried = {name for options in (*OPTIONS.values(), *KINDS.values()) for name in options}
+    assert tried == set(inspect.signature(jaxmpl.fit).parameters) - {"frame", "formula"}
+    assert set(METHODS) == {name for name in dir(jaxmpl.Model) if not name.startswith("_")}
+
+
+@pytest.mark.parametrize(
+    ("kind", "option"),
+    [
+        pytest.param(kind, option, marks=() if option == "roles" else pytest.mark.exhaustive)
+        for option in OPTIONS
+        for kind in KINDS
+    ],
+)
+def test_each_kind_gives_each_answer_or_is_refused_by_name(kind, option, tmp_path):
+    for method, ask in METHODS.items():
+
+        def answer(kind, ask=ask):
+            return ask(fitted(kind, option), refit=functools.partial(fitted, kind, option), folder=tmp_path)
+
+        if (kind, method) in REFUSED:
+            with pytest.raises(jaxmpl.DataError, match=REFUSED[kind, method]):
+                answer(kind)
+        elif method == "likelihood_ratio_test" and option in ("roles", "clusters"):
+            with pytest.raises(jaxmpl.DataError, match="clusters or sampling weights"):
+                answer(kind)
+        else:
+            found, expected = numbers(answer(kind)), numbers(answer("plain"))
+            assert not np.isnan(expected).any(), method
+            np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5, err_msg=method)
