@@ -97,3 +97,12 @@ def kkt_violation(solution, data, r=0, penalties=()):
     held = (position == 0) & (np.arange(len(position)) >= data.x.shape[1])
     spread = np.sqrt(data.weights @ scores**2 + np.diagonal(hessian))
     return np.max(np.where(held, gradient, np.abs(gradient)) / spread)
+
+
+def assert_delta_method(table, solution, answer):
+    """The table has the value of `answer`, a function of all the parameters, and its standard error."""
+    z = flat(solution.params)
+    jacobian = np.array([answer(z + h) - answer(z - h) for h in 1e-6 * np.eye(len(z))]).T / 2e-6
+    np.testing.assert_allclose(table.estimate, answer(z), rtol=1e-7)
+    np.testing.assert_allclose(table.se**2, np.diag(jacobian @ solution.covariance @ jacobian.T), rtol=1e-4)
+    return jacobian

@@ -1,1 +1,2 @@
-"""The bases of the baseline hazard, their roughness, and the placing of knots."""
+"""The bases of the baseline hazard, their roughness, and the placing of knots.
+One basis a file. Pure JAX."""

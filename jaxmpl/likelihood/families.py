@@ -1,6 +1,7 @@
 """Families: how the covariates act. Survival is `exp(-G(u))`, with `u = H0(t) exp(η)`."""
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxmpl.arrays import as_float, is_traced
@@ -75,13 +77,7 @@ class Transformation(Family):
     r: Any = eqx.field(default=1.0, converter=_checked_r)
 
     def transform(self, u: Array) -> Array:
-        r = self._r_like(u)
-        z = r * u
-        # The series holds at r = 0, and keeps the derivative in r from cancelling near it.
-        small = z < jnp.finfo(z.dtype).eps ** 0.25
-        tame = jnp.where(small, z, 0)
-        series = u * (1 + tame * (-1 / 2 + tame * (1 / 3 - tame / 4)))
-        return jnp.where(small, series, jnp.log1p(z) / jnp.where(r > 0, r, 1))
+        return _logarithmic(self._r_like(u), jnp.asarray(u, jnp.result_type(u, float)))
 
     def slope(self, u: Array) -> Array:
         return 1 / (1 + self._r_like(u) * u) if _has_transform_of(Transformation, self) else super().slope(u)
@@ -100,6 +96,25 @@ class Transformation(Family):
     def _r_like(self, u: Array) -> Array:
         """In the precision of `u`. A traced `r` was not checked, and must not give plausible numbers if negative."""
         return jnp.where(self.r >= 0, self.r, jnp.nan).astype(jnp.result_type(u, float))
+
+
+@jax.custom_jvp
+def _logarithmic(r: Array, u: Array) -> Array:
+    """`log(1 + r u) / r`, and its limit where `r u` is lost beside 1."""
+    return jnp.where(r * u < jnp.finfo(u.dtype).eps, u, jnp.log1p(r * u) / r)
+
+
+@functools.partial(_logarithmic.defjvp, symbolic_zeros=True)
+def _logarithmic_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (r, u), (d_r, d_u) = primals, tangents
+    value, z = _logarithmic(r, u), r * u
+    change = jnp.zeros_like(u) if isinstance(d_u, SymbolicZero) else d_u / (1 + z)
+    if isinstance(d_r, SymbolicZero):
+        return value, change
+    # The derivative in `r` cancels where `r u` is small, and its series does not.
+    small = z < jnp.finfo(z.dtype).eps ** 0.25
+    series = u**2 * jnp.polyval(jnp.array([4 / 5, -3 / 4, 2 / 3, -1 / 2], z.dtype), jnp.where(small, z, 0))
+    return value, change + d_r * jnp.where(small, series, (u / (1 + z) - value) / jnp.where(small, 1, r))
 
 
 def _has_transform_of(kind: type[Family], family: Family) -> bool:

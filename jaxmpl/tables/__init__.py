@@ -1,1 +1,2 @@
-"""Users' tables: their columns, and dates as intervals."""
+"""Reading users' files into typed columns, and turning dates into intervals.
+Nothing here knows of formulas or fits."""

@@ -45,10 +45,7 @@ def answer_of(model, rows, kind, start):
 
 
 def assert_delta_method(table, model, answer):
-    z = oracle.flat(model.solution.params)
-    jacobian = np.array([answer(z + h) - answer(z - h) for h in 1e-6 * np.eye(len(z))]).T / 2e-6
-    np.testing.assert_allclose(table.estimate, answer(z), rtol=1e-7)
-    np.testing.assert_allclose(table.se**2, np.diag(jacobian @ model.solution.covariance @ jacobian.T), rtol=1e-4)
+    oracle.assert_delta_method(table, model.solution, answer)
     assert (table.lower < table.estimate - table.se).all() and (table.estimate + table.se < table.upper).all()
 
 

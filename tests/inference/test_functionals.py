@@ -41,10 +41,7 @@ def summary_of(model, frame, kind, start, weights=None):
 
 
 def assert_delta_method(table, model, summary):
-    z = oracle.flat(model.solution.params)
-    jacobian = np.array([summary(z + h) - summary(z - h) for h in 1e-6 * np.eye(len(z))]).T / 2e-6
-    np.testing.assert_allclose(table.estimate, summary(z), rtol=1e-7)
-    np.testing.assert_allclose(table.se**2, np.diag(jacobian @ model.solution.covariance @ jacobian.T), rtol=1e-4)
+    jacobian = oracle.assert_delta_method(table, model.solution, summary)
     assert (table.lower < table.estimate).all() and (table.estimate < table.upper).all()
     bias = 0 if "p" in table else np.abs(jacobian @ model.solution.bias)
     np.testing.assert_allclose(table.upper - table.lower, 2 * 1.96 * table.se + bias, rtol=0.15)
