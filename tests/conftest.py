@@ -52,6 +52,15 @@ def optimized(request):
     compile_quickly(True)
 
 
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled program maps hundreds of pages, and Linux lets a process have some 65,000 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def reference_dir():
     folder = os.environ.get("JAXMPL_REFERENCE_DIR")

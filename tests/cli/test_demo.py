@@ -51,7 +51,7 @@ def test_compiled_code_is_kept_and_a_damaged_cache_is_repaired(run, cache):
     entries = list(cache.glob("*estimate*"))
     assert entries
     again = run("demo", JAX_LOG_COMPILES="1")
-    assert "Persistent compilation cache hit for 'jit_estimate'" in again.stderr and again.stdout == first.stdout
+    assert "Persistent compilation cache hit for 'jit__estimate'" in again.stderr and again.stdout == first.stdout
     for entry in entries:
         entry.write_bytes(b"damaged")
     damaged = run("demo")

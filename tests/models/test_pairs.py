@@ -16,7 +16,8 @@ import jaxmpl
 from tests import samples
 
 FRAME = samples.rich_frame().assign(site=np.arange(120) // 3, count=np.arange(120) % 3 + 1)
-FRAME = FRAME.assign(t=np.fmin(FRAME.right, 1.2), died=np.where(FRAME.right < 1.2, "dead", "alive"))
+SEEN = np.isfinite(FRAME.right)
+FRAME = FRAME.assign(t=np.where(SEEN, FRAME.right, FRAME.left), died=np.where(SEEN, "dead", "alive"))
 FRAME = FRAME.assign(low=FRAME.left, coded=FRAME.right.replace(np.inf, 999))
 NEW, TIMES = FRAME[:3], [0.5, 0.9]
 
