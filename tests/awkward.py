@@ -56,7 +56,7 @@ def outcome(frame, options):
 def kkt_violation(model):
     """As `oracle.kkt_violation`, but by quadrature across each interval, which no narrow one can upset."""
     data, fit = model._fitted.training.sample.data, model.solution
-    knots, used = np.asarray(fit.basis.knots), data.weights > 0
+    knots, used = oracle.spline_knots(fit.basis), data.weights > 0
     spline, (nodes, shares) = oracle.msplines(knots), np.polynomial.legendre.leggauss(2)
 
     def integral(low, high):
@@ -74,18 +74,22 @@ def kkt_violation(model):
     event = np.where(exact[:, None], spline(left), integral(left, np.where(seen, right, left)))
     member = np.eye(data.n_strata)[np.zeros(len(left), int) if data.strata is None else data.strata[used]]
     survived, event = ((member[:, :, None] * part[:, None]).reshape(len(left), -1) for part in (survived, event))
-    x, theta = (data.x - data.center)[used], np.ravel(fit.params.theta)
+    x, theta = (data.x - data.center)[used], np.ravel(fit.params.theta[..., : spline.c.shape[1]])
     with np.errstate(all="ignore"):
         risk, d = np.exp(x @ fit.params.beta), event @ theta
         pull = np.select([exact, seen], [1 / d, risk / np.expm1(risk * d)], 0)
     scores = np.c_[
         x * (pull * d - risk * (survived @ theta))[:, None], pull[:, None] * event - risk[:, None] * survived
     ]
-    position, hessian = oracle.flat(fit.params), oracle.penalty_hessian(fit)
+    hessian = np.pad(oracle.log_roughness_hessian(fit), (3, 0))
+    slopes = np.r_[np.ones(3), theta]
+    position = np.r_[
+        fit.params.beta, np.log(np.where(theta > 0, theta * np.resize(spline.c.diagonal(), len(theta)), 1))
+    ]
+    scores *= slopes
     gradient = weights @ scores - hessian @ position
-    # A stiff penalty magnifies rounding in θ, which is relative to the largest coefficient.
-    spread = np.sqrt(weights @ scores**2 + np.diagonal(hessian)) + 1e-10 * np.abs(hessian).sum(axis=1) * theta.max()
+    spread = np.sqrt(weights @ scores**2 + np.diagonal(hessian)) + 1e-10 * np.abs(hessian) @ np.abs(position)
     # Where one row alone sets a coefficient, the two parts of its score cancel, and leave only their rounding.
-    spread[3:] += 1e-9 * (weights * pull) @ event
-    spread += np.r_[np.abs(x).max(axis=0), np.full(len(theta), 1 / theta.sum())] * 1e-2
-    return np.max(np.where(np.r_[[False] * 3, theta == 0], gradient, np.abs(gradient)) / spread)
+    spread[3:] += 1e-9 * (weights * pull) @ event * theta
+    spread += np.r_[np.abs(x).max(axis=0), np.ones(len(theta))] * 1e-2
+    return np.max(np.abs(gradient) / spread)

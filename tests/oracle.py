@@ -106,3 +106,24 @@ def assert_delta_method(table, solution, answer):
     np.testing.assert_allclose(table.estimate, answer(z), rtol=1e-7)
     np.testing.assert_allclose(table.se**2, np.diag(jacobian @ solution.covariance @ jacobian.T), rtol=1e-4)
     return jacobian
+
+
+def spline_knots(basis):
+    """A default fit's splines end at its last event."""
+    return np.unique(np.minimum(basis.knots, getattr(basis, "last_event", np.inf)))
+
+
+def log_roughness(basis):
+    """The matrix of the default penalty, on the logarithms of the splines' heights."""
+    knots = spline_knots(basis)
+    padded = np.r_[[knots[0]] * 2, knots, [knots[-1]] * 2] - knots[0]
+    log_time = np.log(np.convolve(padded, np.ones(4) / 4, "valid")) / float(basis.spread)
+    slopes = np.diff(np.eye(len(log_time)), axis=0) / np.diff(log_time)[:, None]
+    bends, widths, mean = np.diff(slopes, axis=0), log_time[2:] - log_time[:-2], slopes.mean(axis=0)
+    return np.sum(1 / widths) * (bends.T * widths) @ bends + 0.4 * np.outer(mean, mean)
+
+
+def log_roughness_hessian(solution):
+    """2λ times that matrix, for each stratum."""
+    strata = np.size(solution.params.theta) // np.shape(solution.params.theta)[-1]
+    return 2 * float(solution.smoothing) * np.kron(np.eye(strata), log_roughness(solution.basis))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -41,6 +41,11 @@ class Basis(eqx.Module):
     knots: Float[Array, " knots"] = eqx.field(converter=checked_knots)
     roughness_weights: Float[Array, " intervals"] | None = eqx.field(default=None, kw_only=True)
 
+    # Whether the penalty is on the logarithms of `θ * heights()`, and not on `θ`.
+    on_log_scale: ClassVar[bool] = False
+    # The rule for λ adds this to the roughness, so that it never takes a curve to be perfectly smooth.
+    least_roughness: ClassVar[float] = 0.0
+
     @abc.abstractmethod
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         """`ψ(t)`."""
@@ -68,6 +73,21 @@ class Basis(eqx.Module):
         """`R`, the matrix of the penalty `θ'Rθ`."""
         root = self.roughness_root()
         return root.T @ root
+
+    def breaks(self) -> np.ndarray:
+        """The times between which every function is smooth, on the host."""
+        return np.asarray(self.knots)
+
+    def heights(self) -> Float[Array, " bases"]:
+        """On the log scale: the height of the hazard for each unit of a `θ`, or zero if that `θ` is not penalized."""
+        raise NotImplementedError
+
+    def penalized(self, theta: Float[Array, "strata bases"]) -> Float[Array, "strata bases"]:
+        """What `roughness_root` multiplies. A stratum with no hazard at all is not rough."""
+        if not self.on_log_scale:
+            return theta
+        counted = (self.heights() > 0) & jnp.any(theta > 0, axis=1, keepdims=True)
+        return jnp.log(jnp.where(counted, theta * self.heights(), 1))
 
     def _values_or_integrals(self, t: Array, integrated: Bool[Array, "*times"]) -> Float[Array, "bases *times"]:
         return jnp.where(integrated, jnp.moveaxis(self.integrals(t), -1, 0), jnp.moveaxis(self.values(t), -1, 0))

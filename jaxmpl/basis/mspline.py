@@ -90,7 +90,7 @@ class MSpline(Basis):
         knots = jnp.asarray(self.knots)
         dtype = jnp.result_type(knots, t)
         local = as_column(knots.astype(dtype)[support_knots(len(knots), self.order)], t)
-        return _splines(jnp.asarray(t, dtype), tuple(local), integrated)
+        return splines(jnp.asarray(t, dtype), tuple(local), integrated)
 
 
 def _recursion(t: Array, knots: tuple[Array, ...], integrated: ArrayLike) -> Float[Array, "bases *times"]:
@@ -105,11 +105,11 @@ def _recursion(t: Array, knots: tuple[Array, ...], integrated: ArrayLike) -> Flo
     return jnp.where(integrated, level[0], density)
 
 
-_splines = jax.custom_jvp(_recursion)
+splines = jax.custom_jvp(_recursion)
 
 
-@_splines.defjvp
-def _splines_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@splines.defjvp
+def splines_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """One partial derivative for each knot. Reverse mode would store every step of the recursion instead."""
     (t, knots, integrated), (d_t, d_knots, _) = primals, tangents
 
@@ -121,7 +121,7 @@ def _splines_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     # Moving `t` is the same as moving every knot the other way.
     terms = [partial(j) * (d_knot - d_t) for j, d_knot in enumerate(d_knots)]
-    return _splines(t, knots, integrated), sum(terms[1:], terms[0])
+    return splines(t, knots, integrated), sum(terms[1:], terms[0])
 
 
 def spline_on(basis: Basis, order: int) -> Basis:

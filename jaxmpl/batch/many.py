@@ -62,7 +62,7 @@ def solve_many(
     basis: str | Basis = "mspline",
     knots: Any = None,
     order: int = 3,
-    smoothing: Any = "reml",
+    smoothing: Any = "auto",
     solver: Solver | None = None,
     *,
     covariance: str = "bayesian",
@@ -153,7 +153,7 @@ def _traced(datasets: Iterable[Observations] | Observations, options: Options, p
 
         datasets = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *sets)
     assert isinstance(datasets, Observations)
-    options = with_default_knots(options, subject_count(datasets))
+    options = with_default_knots(options, subject_count(datasets), datasets.n_strata)
 
     def fit(data: Observations) -> Solution:
         return eqx.filter(solve_checked(data, options), eqx.is_array)

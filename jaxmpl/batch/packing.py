@@ -64,7 +64,7 @@ def pack(
         layout = f"{fields['x'].shape[1]} covariates and {data.n_strata if 'strata' in fields else 'no'} strata"
         if layout != (common := common or layout):
             raise DataError(f"Data set {position} has {layout}, but the first has {common}. A batch needs one model.")
-        knots = with_default_knots(options, subject_count(data)).knots if options.knots is None else None
+        knots = with_default_knots(options, subject_count(data), data.n_strata).knots if options.knots is None else None
         rows = padded_size(len(fields["left"]))
         key = (rows, knots, fields["left"].dtype, "entry" in fields, "cluster" in fields)
         if key not in bins:
@@ -103,7 +103,7 @@ def widened(solutions: Solution, size: int) -> Solution:
     return dataclasses.replace(
         solutions,
         params=wider(params),
-        basis=jax.tree.map(lambda leaf: extend(leaf, "edge"), solutions.basis),
+        basis=jax.tree.map(lambda leaf: extend(leaf, "edge") if leaf.ndim > 1 else leaf, solutions.basis),
         covariance=covariance,
         bias=bias,
         boundary=jax.tree.map(extend, solutions.boundary),

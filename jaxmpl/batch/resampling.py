@@ -24,7 +24,7 @@ from jaxmpl.likelihood.censoring import classify, followed
 from jaxmpl.likelihood.design import in_blocks
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import padded
-from jaxmpl.likelihood.params import Params, flatten
+from jaxmpl.likelihood.params import Params
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
 from jaxmpl.optimize.rule import Rule
@@ -105,7 +105,7 @@ class _Refit(Job):
 
     def report(self, item: Array, prepared: _Reweighted, state: loop.State) -> Replicates:
         (found, ending), units = finish(self.objective, state), self.objective.units
-        params = self.objective.params(found.position * flatten(units.params))
+        params = jax.tree.map(jnp.multiply, self.objective.params(found.position), units.params)
         return Replicates(params, jnp.exp(found.log_stiffness + units.log_smoothing)[0], ending.status)
 
 

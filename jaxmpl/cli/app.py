@@ -69,7 +69,7 @@ def fit(
     basis: Annotated[str, _model("mspline, gaussian, piecewise or epanechnikov.")] = "mspline",
     knots: Annotated[str | None, _model("The number of interior knots, or all knots: 0,6,12,60.")] = None,
     order: Annotated[int, _model("Of the splines.")] = 3,
-    smoothing: Annotated[str, _model("reml, adaptive, marginal, or a number.")] = "reml",
+    smoothing: Annotated[str, _model("auto, reml, adaptive, marginal, or a number.")] = "auto",
     solver: Annotated[str, _model("newton, newton-mi or lbfgs.")] = "newton",
     tolerance: Annotated[float | None, _model("Of the solver.")] = None,
     max_iterations: Annotated[int | None, _model("Of the solver.")] = None,
@@ -136,7 +136,7 @@ def study(
     n: Annotated[str | None, typer.Option(help="Sample sizes.", show_default="each design's own")] = None,
     exact: Annotated[str | None, typer.Option(help="Shares of exact times.", show_default="each design's own")] = None,
     methods: Annotated[
-        str, typer.Option(help="Any of the default ones, MPL-M-adaptive and MPL-G-adaptive.")
+        str, typer.Option(help="Any of the default ones, MPL-auto, MPL-M-adaptive and MPL-G-adaptive.")
     ] = "PL, CM, EM-I, LPS, MPL-M, MPL-G, MPL-M-paper, MPL-G-paper",
     seed: Annotated[int, typer.Option(help="Fixes the data.")] = 0,
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on.")] = None,

@@ -1,12 +1,11 @@
 """The three covariances of the parameters. Those held at a bound have zero rows and columns in each."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmpl.arrays import reciprocal
 from jaxmpl.engine.scaling import ScaledLikelihood, scaled_likelihood
 from jaxmpl.engine.solution import Solution
 from jaxmpl.likelihood.censoring import classify
@@ -35,21 +34,27 @@ def convert_covariance(data: Observations, solution: Solution, kind: str) -> Flo
     """Another kind of covariance, from a solution that holds the Bayesian one."""
     objective, position, scale = _restate(data, solution)
     scales = scale[:, None] * scale
-    return scales * covariance_of_kind(kind, solution.covariance / scales, objective, position, data.cluster)
+    return scales * covariance_of_kind(
+        kind, solution.covariance * reciprocal(scales), objective, position, data.cluster
+    )
 
 
 def _restate(data: Observations, solution: Solution) -> tuple[ScaledLikelihood, Array, Array]:
     """The likelihood and the estimate in the engine's units, and the factors back to the user's."""
     objective = scaled_likelihood(solution.row_model, classify(data), solution.basis, data.n_strata)
-    scale = flatten(objective.units.params)
-    return objective, flatten(solution.params) / scale, scale
+    units = flatten(objective.units.params)
+    position = objective.position_of(flatten(solution.params) / units)
+    return objective, position, units * objective.slopes(position)
 
 
 def _score_variance(
     objective: ScaledLikelihood, position: Array, cluster: Int[Array, " rows"] | None
 ) -> Float[Array, "position position"]:
     """`Σ s sᵀ`, over clusters. Without them, a row of weight `w` stands for `w` independent subjects."""
-    scores = functools.partial(row_scores, objective.model, params=objective.params(position))
+
+    def scores(block: Block) -> Float[Array, "position rows"]:
+        return objective.slopes(position)[:, None] * row_scores(objective.model, block, objective.params(position))
+
     if cluster is None:
         return sum_blocks(lambda block: (scores(block) * block.weights) @ scores(block).T, objective.blocks)
 

@@ -87,7 +87,7 @@ def _residuals(rule: Rule, ending: Ending, found: Maximum, penalties: Penalties)
     split, size = _split(penalties, found.log_stiffness, ending), len(found.position)
     slack = jnp.diagonal(slack_of(split.ratio, -found.inverse[size:, size:]))
     left = freedom(rule, penalties, split.direct + split.indirect, slack)
-    return jnp.where(ending.equation == CAP, left, left - cost(rule, penalties, split.ratio, found.forces))
+    return jnp.where(ending.equation == CAP, left, left - cost(rule, penalties, split, found.forces))
 
 
 def _split(penalties: Penalties, log_stiffness: Array, ending: Ending) -> Split:

@@ -22,13 +22,17 @@ from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize.newton import Newton
 from jaxmpl.optimize.solver import Solver
 
-RULES = ("reml", "marginal", "adaptive")
+RULES = ("auto", "reml", "marginal", "adaptive")
 COVARIANCES = ("bayesian", "sandwich", "robust")
+
+# The basis that `smoothing="auto"` puts in the place of "mspline".
+LOG_SPLINE = "log spline"
 
 MAX_TERMS = 500
 MAX_STRATA = 100
 MAX_BASELINE_COEFFICIENTS = 2500
 
+_MOST_DEFAULT_KNOTS = 30
 _DEFAULT_SOLVER = Newton()
 
 
@@ -82,8 +86,12 @@ def checked_options(
     rule, value = None, None
     if isinstance(smoothing, str) or smoothing is None:
         check_choice("smoothing", smoothing, RULES, "or a number")
-        rule = smoothing
-        own_penalty = isinstance(basis, Basis) and not basis.roughness_root.__module__.startswith("jaxmpl.")
+        rule = "reml" if smoothing == "auto" else smoothing
+        if smoothing == "auto" and isinstance(basis, str) and basis == "mspline":
+            basis = LOG_SPLINE
+        own_penalty = isinstance(basis, Basis) and (
+            basis.on_log_scale or not basis.roughness_root.__module__.startswith("jaxmpl.")
+        )
         if rule == "adaptive" and own_penalty:
             raise DataError('`smoothing="adaptive"` cannot weight a basis\'s own `roughness_root`. Use "reml".')
     else:
@@ -138,12 +146,15 @@ def subject_count(data: Observations) -> float:
     return float(np.max(np.sum(weights if whole else weights != 0, axis=-1)))
 
 
-def with_default_knots(options: Options, n: float) -> Options:
+def with_default_knots(options: Options, n: float, strata: int) -> Options:
     """Fill in the number of knots, if the user left it open."""
     if options.knots is not None or not isinstance(options.basis, str):
         return options
     count = default_knot_count(n)
-    if options.rule == "adaptive":
+    if options.basis == LOG_SPLINE:
+        allowed = MAX_BASELINE_COEFFICIENTS // strata - options.order - 1
+        count = max(min(2 * default_knot_count(n / strata), _MOST_DEFAULT_KNOTS, allowed), 0)
+    elif options.rule == "adaptive":
         # A penalty that can relax needs more knots to work with.
         count *= 2
     elif options.basis.startswith("gaussian"):
@@ -160,7 +171,7 @@ def basis_size(options: Options) -> int:
     knots = options.knots + 2 if isinstance(options.knots, int) else len(options.knots)
     if options.basis.startswith("gaussian"):
         return knots
-    return knots - 1 if options.basis == "piecewise" else knots + options.order - 2
+    return knots - 1 if options.basis == "piecewise" else knots + options.order - 2 + (options.basis == LOG_SPLINE)
 
 
 def check_strata(count: int) -> None:

@@ -7,9 +7,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxmpl.arrays import without_derivatives
 from jaxmpl.basis.base import Basis
+from jaxmpl.basis.event_scale import place_log_spline
 from jaxmpl.basis.placement import named_basis, quantile_knots
 from jaxmpl.engine.adaptive import choose_power, with_power
-from jaxmpl.engine.options import Options
+from jaxmpl.engine.options import LOG_SPLINE, Options
 from jaxmpl.engine.scaling import ScaledLikelihood, scaled_likelihood
 from jaxmpl.engine.smoothing import given_smoothing, make_rule, starting_stiffness
 from jaxmpl.engine.solution import Status
@@ -66,8 +67,12 @@ def basis_for(rows: Rows, options: Options) -> Basis:
     """The given basis, or the named one placed on the rows."""
     if isinstance(options.basis, Basis):
         return options.basis
-    times, weights = end_points(rows)
     knots = options.knots
+    assert knots is not None
+    if options.basis == LOG_SPLINE:
+        events = jnp.where(rows.exact | rows.interval, rows.weights, 0)
+        return place_log_spline(rows.left, rows.right, events, time_range(rows), knots, options.order)
+    times, weights = end_points(rows)
     if isinstance(knots, int):
         knots = quantile_knots(times, weights, time_range(rows)[0], knots)
     return named_basis(options.basis, jnp.asarray(knots), options.order, times, weights)
@@ -76,9 +81,9 @@ def basis_for(rows: Rows, options: Options) -> Basis:
 def _starting_position(objective: ScaledLikelihood, rows: Rows, counts: Counts, options: Options) -> Array:
     units = objective.units.params
     if options.start is not None:
-        return flatten(options.start) / flatten(units)
+        return objective.position_of(flatten(options.start) / flatten(units))
     extra = {name: added.start / units.extra[name] for name, added in options.model.additions(rows).items()}
-    return flatten(Params(jnp.zeros_like(units.beta), starting_theta(objective, counts), extra))
+    return objective.position_of(flatten(Params(jnp.zeros_like(units.beta), starting_theta(objective, counts), extra)))
 
 
 def _faults(data: Observations, rows: Rows, basis: Basis, counts: Counts, options: Options) -> Int[Array, ""]:

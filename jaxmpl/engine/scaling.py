@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmpl.arrays import materialized
+from jaxmpl.arrays import materialized, reciprocal
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.options import FactoredPenalty
 from jaxmpl.likelihood.censoring import Rows, informative
@@ -43,24 +43,54 @@ class ScaledLikelihood(Objective):
 
     Covariates reach at most 1 from the centre, and each basis function has integral 1. The first penalty is the
     baseline's roughness.
+
+    If that is on the log scale, the position holds `log(θ / flat)`, where `flat` is the `θ` of a constant hazard. It
+    is zero for a `θ` that no event supports: that one's unknown has no effect, and stays at a bound of zero.
     """
 
     model: RowModel
     blocks: Block
     units: Units
+    flat: Float[Array, "strata bases"] | None
+    least_roughness: Float[Array, ""]
+
+    def parameters(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
+        """The parameters that the position stands for."""
+        if self.flat is None:
+            return position
+        return self.groups.spread(self.flat * jnp.exp(self.groups.of(position)), position)
+
+    def position_of(self, parameters: Float[Array, " position"]) -> Float[Array, " position"]:
+        """The inverse of `parameters`."""
+        if self.flat is None:
+            return parameters
+        relative = jnp.where(self.flat > 0, self.groups.of(parameters) * reciprocal(self.flat), 1)
+        return self.groups.spread(jnp.log(relative), parameters)
+
+    def slopes(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
+        """The derivative of each parameter in its own unknown."""
+        ones = jnp.ones_like(position)
+        return ones if self.flat is None else self.groups.spread(self.groups.of(self.parameters(position)), ones)
 
     def params(self, position: Float[Array, " position"]) -> Params:
-        """The position by name, with a row of `theta` for each stratum."""
-        return unflatten(position, self.units.params)
+        """The parameters by name, with a row of `theta` for each stratum."""
+        return unflatten(self.parameters(position), self.units.params)
 
     def unpenalized(self, position: Float[Array, " position"]) -> Float[Array, ""]:
         return design_loglik(self.model, self.blocks, self.params(position))
 
     def expand(self, position: Float[Array, " position"], store: bool = False) -> Expansion:
-        return Expansion(*expand(self.model, self.blocks, self.params(position), store))
+        loglik, score, information = expand(self.model, self.blocks, self.params(position), store)
+        if self.flat is None:
+            return Expansion(loglik, score, information)
+        slopes = self.slopes(position)
+        bends = self.groups.spread(self.groups.of(slopes * score), jnp.zeros_like(score))
+        return Expansion(loglik, slopes * score, slopes[:, None] * information * slopes - jnp.diag(bends))
 
     def downward_pull(self, position: Array, gradient: Array) -> Float[Array, " position"]:
         """For `θ`, the denominator of the paper's multiplicative step."""
+        if self.flat is not None:
+            return super().downward_pull(position, gradient)
         params = self.params(position)
 
         def negative_terms(block: Block) -> Array:
@@ -106,7 +136,7 @@ def scaled_likelihood(
     columns = {"eta": rows.x} | {name: addition.columns for name, addition in additions.items()}
     sizes = {name: _positive(jnp.max(jnp.where(used[:, None], jnp.abs(x), 0), axis=0)) for name, x in columns.items()}
     mass = _positive(basis.integrals(basis.knots[-1]))
-    span = _positive(basis.knots[-1] - basis.knots[0])
+    span = _positive(jnp.sum(reciprocal(basis.heights())) if basis.on_log_scale else basis.knots[-1] - basis.knots[0])
     level = lax.stop_gradient(jnp.max(jnp.where(used, rows.offset, jnp.min(rows.offset))))
 
     def block(rows: Rows) -> Block:
@@ -125,14 +155,28 @@ def scaled_likelihood(
     factors = Params(1 / sizes["eta"], theta, {name: 1 / sizes[name] for name in additions})
     bounds = {name: addition.lower * sizes[name] for name, addition in additions.items()}
     stacked, log_smoothing = _scaled_penalties(basis, penalties, factors)
+    flat, floor = None, jnp.zeros_like(theta)
+    if basis.on_log_scale:
+        has_events = jnp.any(
+            (jnp.arange(n_strata)[:, None] == (0 if rows.strata is None else rows.strata))
+            & (rows.exact | rows.interval)
+            & (rows.weights > 0),
+            axis=1,
+        )
+        flat = jnp.where(has_events[:, None], reciprocal(basis.heights()) * mass / span, 0)
+        floor = jnp.where(flat > 0, -jnp.inf, floor)
     return ScaledLikelihood(
-        lower=flatten(Params(jnp.full_like(factors.beta, -jnp.inf), jnp.zeros_like(theta), bounds)),
+        lower=flatten(Params(jnp.full_like(factors.beta, -jnp.inf), floor, bounds)),
         penalties=stacked,
         stiffness=jnp.zeros_like(log_smoothing),
-        groups=Groups(len(factors.beta), n_strata, len(mass), stacked.sizes[0] // n_strata, model.is_memoryless),
+        groups=Groups(
+            len(factors.beta), n_strata, len(mass), stacked.sizes[0] // n_strata, model.is_memoryless and flat is None
+        ),
         model=model,
         blocks=blocks,
         units=Units(factors, log_smoothing, -jnp.sum(jnp.where(rows.exact, rows.weights, 0)) * jnp.log(span)),
+        flat=flat,
+        least_roughness=2 * basis.least_roughness * jnp.exp(log_smoothing[0]) if basis.least_roughness else 0 * span,
     )
 
 
@@ -142,7 +186,9 @@ def _scaled_penalties(
     """Each root with a largest entry of 1, and the `log λ` at which its stiffness is then 1."""
     size = sum(leaf.size for leaf in jax.tree.leaves(factors))
     baseline = len(factors.beta) + np.arange(factors.theta.size).reshape(factors.theta.shape)
-    parts = [(basis.roughness_root(), factors.theta[0], baseline)]
+    parts = [
+        (basis.roughness_root(), jnp.ones_like(factors.theta[0]) if basis.on_log_scale else factors.theta[0], baseline)
+    ]
     parts += [(item.root, factors.beta[np.array(item.columns)], np.array([item.columns])) for item in penalties]
     scaled, log_smoothing = [], []
     for root, units, unknowns in parts:

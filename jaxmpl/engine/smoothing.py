@@ -1,6 +1,9 @@
 """Which smoothing values are chosen, from where, and the constants of their rule for this model.
 
 For the baseline the rule is `2λ θ'Rθ = m - k - ν`, summed over the strata that have events.
+
+On the log scale it is `2λ (roughness + least) = m - k - ν + 1`: the mode under a gamma prior on λ. That always has
+a root, and seldom a second one, since no curve passes for perfectly smooth, and none for infinitely rough.
 """
 
 import jax.numpy as jnp
@@ -14,6 +17,9 @@ from jaxmpl.optimize.rule import Rule, overlap_span
 
 # In log λ, above the value at which a penalty is as stiff as the data.
 _START = 1.5
+
+# On the log scale λ has no unit. This one is on the low side.
+_LOG_SCALE_START = 0.05
 
 # The Newton decrement below which λ may move. A step leaves about `decrement² / events` of it,
 # so beyond this many events the gate widens with their square root.
@@ -40,16 +46,21 @@ def make_rule(options: Options, nullity: int, objective: ScaledLikelihood, count
     strata, only_first = jnp.sum(counted), np.eye(len(chosen), dtype=dtype)[0]
     columns = [column for item in options.penalties for column in item.columns]
     overlapping = [False, *(any(columns.count(column) > 1 for column in item.columns) for item in options.penalties)]
-    real = jnp.any(penalties.root[penalties.sizes[0] :] != 0, axis=1).astype(dtype)
+    on_log_scale, real = objective.flat is not None, jnp.any(penalties.root != 0, axis=1).astype(dtype)
+    rows = jnp.pad(jnp.repeat(counted, groups.contrasts), (0, sum(penalties.sizes[1:])), constant_values=1)
+    start = _START + _as_stiff_as_the_data(objective, counts)
+    if on_log_scale:
+        start = start.at[0].set(jnp.log(_LOG_SCALE_START) - objective.units.log_smoothing[0])
     return Rule(
         chosen=jnp.array(chosen),
-        counted=jnp.concatenate([jnp.repeat(counted, groups.contrasts), real]),
+        counted=rows * (real if on_log_scale else real.at[: penalties.sizes[0]].set(1)),
         redundant=only_first * strata * (groups.contrasts - (groups.size - nullity)),
-        extra=only_first * strata * (nullity if options.rule == "marginal" else 0),
-        start=_START + _as_stiff_as_the_data(objective, counts),
+        extra=only_first * strata * ((nullity if options.rule == "marginal" else 0) + on_log_scale),
+        floor=only_first * strata * objective.least_roughness,
+        start=start,
         gate=_GATE * jnp.sqrt(jnp.maximum(events / _MANY_EVENTS, 1)),
         nullity=jnp.asarray(nullity, dtype),
-        level=groups.spread(counted[:, None] * counts.exposure, jnp.zeros_like(objective.lower)),
+        level=groups.spread(counted[:, None] * counts.exposure * (not on_log_scale), jnp.zeros_like(objective.lower)),
         overlapping=jnp.array(overlapping),
         span=overlap_span(penalties, np.unique(columns)) if any(overlapping) else None,
     )

@@ -29,7 +29,7 @@ def solve(
     basis: str | Basis = "mspline",
     knots: Any = None,
     order: int = 3,
-    smoothing: Any = "reml",
+    smoothing: Any = "auto",
     solver: Solver | None = None,
     *,
     covariance: str = "bayesian",
@@ -65,7 +65,7 @@ def solve(
     if data.left.ndim != 1:
         raise DataError("`data` has a batch axis: use `solve_many`, or `jax.vmap`.")
     options = checked_options(basis, knots, order, smoothing, solver, covariance, family, penalties)
-    return solve_checked(data, with_default_knots(options, subject_count(data)))
+    return solve_checked(data, with_default_knots(options, subject_count(data), data.n_strata))
 
 
 def solve_checked(data: Observations, options: Options) -> Solution:
@@ -93,9 +93,12 @@ def _estimate(data: Observations, options: Options) -> Solution:
         return solution_of(data, options, prepared, *maximize(prepared.task, prepared.start, options.solver))
 
 
-def place_basis(data: Observations, basis: str = "mspline", knots: Any = None, order: int = 3) -> Basis:
-    """The basis that `solve` would use with these options, without the fit."""
-    options = with_default_knots(checked_options(basis, knots, order, 0, None, "bayesian"), subject_count(data))
+def place_basis(
+    data: Observations, basis: str = "mspline", knots: Any = None, order: int = 3, smoothing: Any = "reml"
+) -> Basis:
+    """The basis that `solve` would use with these options, without the fit. A default fit's needs `"auto"`."""
+    options = checked_options(basis, knots, order, smoothing, None, "bayesian")
+    options = with_default_knots(options, subject_count(data), data.n_strata)
     return _place(padded(data), options)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmpl.engine.scaling import ScaledLikelihood
 from jaxmpl.likelihood.design import Block, by_stratum, row_logliks, scalars_of, sum_blocks
 from jaxmpl.likelihood.families import Family, ProportionalHazards, is_linear
+from jaxmpl.likelihood.params import unflatten
 from jaxmpl.likelihood.row_model import RowModel
 
 # The most that a family's `θ` starts above the life table's.
@@ -74,7 +75,7 @@ def starting_theta(objective: ScaledLikelihood, counts: Counts) -> Float[Array, 
     It costs a fraction of a pass of the loop, and saves about one.
     """
     theta, plain = crude_theta(counts), RowModel(ProportionalHazards())
-    params = objective.params(objective.groups.spread(theta, jnp.zeros_like(objective.lower)))
+    params = unflatten(objective.groups.spread(theta, jnp.zeros_like(objective.lower)), objective.units.params)
 
     def pulls(block: Block) -> tuple[Array, Array]:
         scalars = scalars_of(block, params) | {"eta": block.offset}

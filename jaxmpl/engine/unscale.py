@@ -1,15 +1,19 @@
 """All that comes after the loop: from the optimizer's maximum to a `Solution` in the user's units."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmpl.arrays import without_derivatives
 from jaxmpl.engine.covariance import covariance_of_kind
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.prepare import Prepared
+from jaxmpl.engine.scaling import ScaledLikelihood
 from jaxmpl.engine.smoothing import chosen_smoothing, given_smoothing
 from jaxmpl.engine.solution import Boundary, Solution, Status
+from jaxmpl.likelihood.derivatives import design_loglik
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.params import Params, flatten
+from jaxmpl.likelihood.params import Params, flatten, unflatten
 from jaxmpl.optimize.loop import RUNNING
 from jaxmpl.optimize.maximum import Ending, Maximum
 
@@ -19,10 +23,12 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, found:
     objective, size, dtype = prepared.objective, len(found.position), found.position.dtype
     units = objective.units
     began = jnp.where(prepared.start.status == RUNNING, jnp.ones((), dtype), jnp.nan)
-    scale = began * flatten(units.params)
+    factors = began * flatten(units.params)
+    scale = factors * objective.slopes(found.position)
+    multipliers, curvatures = _boundary(objective, found, ending)
 
     def by_name(position: Float[Array, " position"]) -> Params:
-        params = objective.params(position)
+        params = unflatten(position, units.params)
         return Params(params.beta, params.theta[0] if data.strata is None else params.theta, params.extra)
 
     sought = began * jnp.exp(found.log_stiffness + units.log_smoothing)
@@ -36,7 +42,7 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, found:
     inverse = found.inverse[:size, :size]
     covariance = covariance_of_kind(options.covariance, inverse, objective, found.position, data.cluster)
     return Solution(
-        params=by_name(found.position * scale),
+        params=by_name(objective.parameters(found.position) * factors),
         basis=prepared.basis,
         smoothing=smoothing[0],
         edf=began * jnp.sum(inverse * found.expansion.information),
@@ -46,8 +52,17 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, found:
         status=ending.status,
         iterations=ending.iterations,
         center=jnp.asarray(data.center),
-        boundary=Boundary(by_name(ending.multipliers / scale).theta, by_name(ending.curvatures / scale**2).theta),
+        boundary=Boundary(by_name(multipliers / factors).theta, by_name(curvatures / factors**2).theta),
         bias=-scale * (inverse @ found.expansion.gradient),
         penalty_smoothing=smoothing[1:],
         row_model=objective.model,
     )
+
+
+def _boundary(objective: ScaledLikelihood, found: Maximum, ending: Ending) -> tuple[Array, Array]:
+    """On the log scale the loop never saw a `θ` that no event supports. Raising one costs just its time at risk."""
+    if objective.flat is None:
+        return ending.multipliers, ending.curvatures
+    objective, position = without_derivatives((objective, found.position))
+    score = jax.grad(design_loglik, 2)(objective.model, objective.blocks, objective.params(position))
+    return jnp.where(ending.free, 0, jnp.maximum(-flatten(score), 0)), jnp.zeros_like(position)

@@ -42,6 +42,7 @@ class BaselineHazard(eqx.Module):
         leaves, self._structure = jax.tree.flatten(basis)
         self._leaves = tuple(_Constant(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
         mass = basis.integrals(basis.knots[-1])
+        mass = jnp.where(mass > 0, mass, 1)
         theta = 1 / (basis.size * mass) if theta is None else jnp.asarray(theta)
         if theta.shape[-1:] != (basis.size,):
             raise DataError(f"`theta` has shape {theta.shape}, but the basis has {basis.size} functions.")

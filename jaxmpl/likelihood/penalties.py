@@ -16,11 +16,11 @@ from jaxmpl.errors import DataError
 
 
 def penalty(theta: Float[ArrayLike, "*strata bases"], basis: Basis) -> Float[Array, ""]:
-    """The roughness `θ'Rθ`, summed over strata."""
+    """The roughness `θ'Rθ`, summed over strata; for the basis of a default fit, its counterpart on the log scale."""
     theta = jnp.asarray(theta)
     if theta.ndim == 0 or theta.shape[-1] % basis.size:
         raise DataError(f"`theta` has shape {theta.shape}, but the basis has {basis.size} functions.")
-    return jnp.sum((theta.reshape(-1, basis.size) @ basis.roughness_root().T) ** 2)
+    return jnp.sum((basis.penalized(theta.reshape(-1, basis.size)) @ basis.roughness_root().T) ** 2)
 
 
 def checked_smoothing(smoothing: Any) -> Any:

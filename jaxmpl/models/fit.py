@@ -9,6 +9,7 @@ import numpy as np
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.options import (
     COVARIANCES,
+    LOG_SPLINE,
     Options,
     basis_size,
     check_size,
@@ -29,6 +30,9 @@ from jaxmpl.models.model import Model
 from jaxmpl.optimize.solver import Solver
 from jaxmpl.tables.columns import as_frame
 
+# Exact times count as rounded if, on average, more than this many events share each.
+_TIES = 10
+
 
 def fit(
     frame: Any,
@@ -47,7 +51,7 @@ def fit(
     basis: str | Basis = "mspline",
     knots: Any = None,
     order: int = 3,
-    smoothing: str | float = "reml",
+    smoothing: str | float = "auto",
     solver: Solver | None = None,
     event_value: Any = None,
     no_event_code: float | None = None,
@@ -119,11 +123,21 @@ def _to_host(leaf: Any) -> Any:
 
 
 def _with_knots_for(data: Observations, options: Options) -> Options:
-    options = with_default_knots(options, subject_count(data))
+    options = with_default_knots(options, subject_count(data), data.n_strata)
     if not isinstance(options.knots, int):
         return options
-    times = np.stack([data.left, data.right])[:, np.asarray(data.weights) > 0]
-    start = 0 if data.entry is None else np.asarray(data.entry)[np.asarray(data.weights) > 0]
-    visits = np.unique(times[np.isfinite(times) & (times > start)])
-    # Times that differ only by rounding are one visit.
-    return options._replace(knots=min(options.knots, int(np.sum(np.diff(visits) > 1e-9 * visits[1:]))))
+    used = np.asarray(data.weights) > 0
+    left, right, weights = (np.asarray(part)[used] for part in (data.left, data.right, data.weights))
+    if options.basis != LOG_SPLINE:
+        times, start = np.stack([left, right]), 0 if data.entry is None else np.asarray(data.entry)[used]
+        return options._replace(knots=min(options.knots, _distinct(times[np.isfinite(times) & (times > start)]) - 1))
+    # Between coarsely rounded exact times, the likeliest hazard is zero. With enough knots it would be a comb.
+    count, exact = _distinct(left[left == right]), weights[left == right].sum()
+    rounded = exact > max(_TIES * count, weights[np.isfinite(right)].sum() / 2)
+    return options._replace(knots=min(options.knots, max(count // 2, 2))) if rounded else options
+
+
+def _distinct(times: np.ndarray) -> int:
+    """Times that differ only by rounding error count as one."""
+    times = np.unique(times)
+    return 1 + int(np.sum(np.diff(times) > 1e-9 * times[1:]))

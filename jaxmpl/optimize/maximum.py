@@ -36,7 +36,7 @@ class Ending(NamedTuple):
 
 
 def finish(objective: Objective, state: State) -> tuple[Maximum, Ending]:
-    """The status is `UNDETERMINED` if an unknown with no bound runs to infinity, or has no maximum of its own."""
+    """The status is `UNDETERMINED` if an unknown with no bound or group runs to infinity, or has no maximum."""
     tableau, split, free, _, _ = state.quadratic
     size, converged, equation = len(free), state.status == CONVERGED, state.search.equation
 
@@ -61,7 +61,7 @@ def finish(objective: Objective, state: State) -> tuple[Maximum, Ending]:
     flat = ~(jnp.abs(identity - 1) < 0.5) | ((jnp.abs(step) > 0.1) & (variance > 1e3))
     # An unfinished fit may have been following a ridge, gaining a little at every step.
     on_a_ridge = (jnp.abs(position) > 20) | ((jnp.abs(position) > 5) & (variance > 25))
-    undetermined = jnp.any(~objective.bounded & jnp.where(converged, flat, on_a_ridge))
+    undetermined = jnp.any(~objective.bounded & ~objective.groups.holds(size) & jnp.where(converged, flat, on_a_ridge))
     # A stationary point where the objective curves upward is no maximum.
     saddle = converged & jnp.any(free & (identity < -0.01)) & (not objective.groups.concave)
 

@@ -39,6 +39,10 @@ class Groups(NamedTuple):
     def unknowns(self) -> slice:
         return slice(self.first, self.first + self.number * self.size)
 
+    def holds(self, size: int) -> Bool[np.ndarray, " position"]:
+        """Which of `size` unknowns are in a group."""
+        return (np.arange(size) >= self.first) & (np.arange(size) < self.unknowns.stop)
+
     def of(self, vector: Float[Array, " position"]) -> Float[Array, "groups size"]:
         """The groups' entries, a row for each."""
         return vector[self.unknowns].reshape(self.number, self.size)

@@ -2,9 +2,10 @@
 
 With `F` the penalized information over the free unknowns `w`, and `S` the matrix of a penalty,
 
-    2λ w'Sw = rank - ν,        ν = tr(inv(F) 2λS)
+    2λ (w'Sw + floor) = rank - ν,        ν = tr(inv(F) 2λS)
 
-The left side is the penalty's cost, and the right side the freedom that it leaves. Where penalties overlap,
+The left side is the penalty's cost, and the right side the freedom that it leaves. A `floor` and an `extra`
+on the right are a gamma prior on λ. Where penalties overlap,
 `rank` becomes `tr(pinv(Σ λS) λS)`, as in the generalized Fellner-Schall update (Wood and Fasiolo 2017).
 """
 
@@ -17,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpl.optimize.objective import Penalties
 from jaxmpl.optimize.quadratic import Quadratic
+from jaxmpl.optimize.saddle import Split
 
 
 class Rule(NamedTuple):
@@ -27,6 +29,7 @@ class Rule(NamedTuple):
         counted: One for each row of the penalties that enters the equations, else zero.
         redundant: How many more counted rows each penalty has than its rank.
         extra: Added to each right side.
+        floor: Added to each `w'Sw`.
         start: A moderate `log 2λ` for each.
         gate: The Newton decrement below which the equations are accurate enough to act on.
         nullity: The shapes in each group that the first penalty leaves alone.
@@ -39,6 +42,7 @@ class Rule(NamedTuple):
     counted: Float[Array, " contrasts"]
     redundant: Float[Array, " penalties"]
     extra: Float[Array, " penalties"]
+    floor: Float[Array, " penalties"]
     start: Float[Array, " penalties"]
     gate: Float[Array, ""]
     nullity: Float[Array, ""]
@@ -77,9 +81,17 @@ def freedom(rule: Rule, penalties: Penalties, stiffness: Array, slack: Array) ->
     return penalties.members @ (rule.counted * slack) - rule.redundant
 
 
-def cost(rule: Rule, penalties: Penalties, ratio: Array, forces: Array) -> Float[Array, " penalties"]:
-    """`2λ w'Sw`."""
-    return penalties.members @ (rule.counted * ratio * forces**2)
+def cost(rule: Rule, penalties: Penalties, split: Split, forces: Array) -> Float[Array, " penalties"]:
+    """`2λ (w'Sw + floor)`."""
+    return penalties.members @ (rule.counted * split.ratio * forces**2) + _floor_cost(rule, penalties, split)
+
+
+def _floor_cost(rule: Rule, penalties: Penalties, split: Split) -> Float[Array, " penalties"]:
+    return (
+        rule.floor
+        * (penalties.members @ (split.direct + split.indirect))
+        / np.maximum(penalties.sizes, 1).astype(rule.floor.dtype)
+    )
 
 
 def slack_of(ratio: Array, block: Float[Array, "contrasts contrasts"]) -> Float[Array, "contrasts contrasts"]:
@@ -110,7 +122,8 @@ def balance(rule: Rule, penalties: Penalties, quadratic: Quadratic) -> Balance:
     if rule.span is not None:
         freedom_slope -= trace_slope(_repeated(rule, penalties, direct + indirect))
     strain = members * (jnp.sqrt(ratio) * quadratic.forces)
-    spent = jnp.maximum(cost(rule, penalties, ratio, quadratic.forces), jnp.finfo(ratio.dtype).tiny ** 0.5)
-    log_cost_slope = 2 * (strain @ slack @ strain.T) / spent[:, None] - jnp.eye(len(spent), dtype=spent.dtype)
+    spent = jnp.maximum(cost(rule, penalties, quadratic.split, quadratic.forces), jnp.finfo(ratio.dtype).tiny ** 0.5)
+    cost_slope = 2 * (strain @ slack @ strain.T + jnp.diag(_floor_cost(rule, penalties, quadratic.split)))
+    log_cost_slope = cost_slope / spent[:, None] - jnp.eye(len(spent), dtype=spent.dtype)
     left = freedom(rule, penalties, direct + indirect, jnp.diagonal(slack))
     return Balance(left, spent, freedom_slope, log_cost_slope)

@@ -29,21 +29,22 @@ class Split(NamedTuple):
 
     @property
     def ratio(self) -> Float[Array, " contrasts"]:
-        """`s / e`, between 1 and 2."""
+        """`s / e`."""
         return 1 + self.direct / self.indirect
 
 
 def pivot_scales(objective: Objective, expansion: Expansion, position: Array) -> Float[Array, " position"]:
-    """The information on each unknown. A bounded one has at least that of knowing nothing but its extent."""
+    """The information on each unknown. With a bound or a group, it is at least that of knowing its extent."""
     own, extent = jnp.abs(jnp.diagonal(expansion.information)), objective.extent(position)
-    return jnp.where(objective.bounded, own + 1 / jnp.where(extent > 0, extent, 1) ** 2, jnp.where(own > 0, own, 1))
+    floored = objective.bounded | objective.groups.holds(len(own))
+    return jnp.where(floored, own + 1 / jnp.where(extent > 0, extent, 1) ** 2, jnp.where(own > 0, own, 1))
 
 
 def split_stiffness(objective: Objective, scales: Float[Array, " position"]) -> Split:
     """Any split gives the same solution. For concave groups, this one keeps `L'cL` near the size of `G`.
 
     Elsewhere `G` may be indefinite where only the penalty makes a maximum, and the pivots of `G + L'cL` would be
-    damped for no reason. There `c` is larger, at the price of a quarter of the digits of `G`.
+    damped for no reason. There `c` is as much of `s` as can be, at the price of a quarter of the digits.
     """
     stiffness, groups, penalties = objective.row_stiffness, objective.groups, objective.penalties
     concave = np.arange(len(stiffness)) < groups.concave * groups.number * groups.contrasts
@@ -52,7 +53,7 @@ def split_stiffness(objective: Objective, scales: Float[Array, " position"]) -> 
     if len(penalties.sizes) > 1:
         # An unknown that only its penalty determines would otherwise hold back every row that it is in.
         flexibility = jnp.fmin(flexibility, penalties.by_row(1 / penalties.as_stiff_as(scales).at[0].set(0)))
-    direct = stiffness / (2 + stiffness / tolerated * flexibility)
+    direct = stiffness / (1 + (1 + stiffness * flexibility) / tolerated)
     return Split(direct, stiffness - direct)
 
 

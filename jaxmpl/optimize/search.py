@@ -132,7 +132,7 @@ def propose(
 
     # Data that say nothing about a penalty's shapes leave λ open, and every value gives the same fit.
     least = jnp.finfo(gap.dtype).eps ** 0.5 / 10
-    no_shapes = (jnp.abs(sides.freedom) < least) & (log_stiffness <= rule.start)
+    no_shapes = (jnp.abs(sides.freedom) < least) & (log_stiffness <= rule.start) & (rule.floor == 0)
     overshadowed = rule.overlapping & (jnp.abs(sides.freedom) + sides.cost < 100 * least)
     arbitrary = no_shapes | overshadowed | ((log_stiffness < rule.start + _LOWEST) & (aim.move < 0))
     zero = jnp.zeros((), gap.dtype)
@@ -162,7 +162,7 @@ def _aim(rule: Rule, sides: Balance, slope: Float[Array, "penalties penalties"])
     relative = sides.freedom_slope / left[:, None]
     fall = jnp.maximum(-jnp.diagonal(relative), 0.1)
     to_cap = _Aim(jnp.log(left / CAP_FREEDOM) / fall, relative / fall[:, None], jnp.int32(CAP))
-    return to_root.unless((to_cap.move < to_root.move) & ~rule.overlapping, to_cap)
+    return to_root.unless((to_cap.move < to_root.move) & ~rule.overlapping & (rule.floor == 0), to_cap)
 
 
 def _together(aim: _Aim, radius: Array, headroom: Array) -> Float[Array, " penalties"]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.epanechnikov import Epanechnikov
 from jaxmpl.basis.gaussian import Gaussian
+from jaxmpl.basis.log_spline import LogScaleSpline
 from jaxmpl.basis.mspline import MSpline
 from jaxmpl.basis.piecewise import PiecewiseConstant
 from jaxmpl.engine.solution import Boundary, Solution, Status
@@ -23,6 +24,7 @@ PARTS: dict[str, Any] = {
     "gaussian": Gaussian,
     "piecewise": PiecewiseConstant,
     "epanechnikov": Epanechnikov,
+    "log spline": LogScaleSpline,
     "rows": RowModel,
     "hazards": ProportionalHazards,
     "transformation": Transformation,

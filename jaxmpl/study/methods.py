@@ -51,13 +51,13 @@ class Penalized:
         options, plan = checked_options(self.basis, knots, 3, self.smoothing, None, covariance), Plan()
         # A block keeps to one core, so it is not shared out. On an accelerator its length trims the lanes.
         expected = None if plan.on_cpu else BLOCK
-        chunks = pack(datasets, with_default_knots(options, rows), plan, expected, FitEach)
+        chunks = pack(datasets, with_default_knots(options, rows, 1), plan, expected, FitEach)
         results = Collector()
         for chunk in chunks:
             results.add(run_chunk(chunk, plan.targets, True))
         fits = results.in_order()
         with jax.enable_x64(True):
-            bases = jax.tree.map(lambda leaf: np.resize(leaf, (BLOCK, leaf.shape[1])), fits.basis)
+            bases = jax.tree.map(lambda leaf: np.resize(leaf, (BLOCK, *leaf.shape[1:])), fits.basis)
             psi = np.asarray(_hazard_terms(bases, truth.times))[: len(datasets)].mT
 
         origin = -fits.center[:, None]
@@ -107,5 +107,6 @@ BY_NAME: dict[str, Any] = {
     "MPL-G-paper": Penalized("gaussian-authors", "marginal", as_published=True),
     "MPL-M-adaptive": Penalized("mspline", "adaptive"),
     "MPL-G-adaptive": Penalized("gaussian", "adaptive"),
+    "MPL-auto": Penalized("mspline", "auto"),
 }
 METHODS = tuple(BY_NAME)

@@ -35,7 +35,7 @@ class Stratum:
             np.reshape(part, (*x.shape[:-2], -1, bases))[..., [stratum], :]
             for part in (solution.params.theta, *solution.boundary)
         )
-        self.family = solution.family
+        self.family, self.on_log_scale = solution.family, solution.basis.on_log_scale
         bias = np.asarray(solution.bias)[..., None, :]
         self.eta_bias, self.theta_bias = x @ bias[..., :terms].mT, bias[..., own]
         self.eta_eta = np.sum(x @ covariance[..., :terms, :terms] * x, axis=-1, keepdims=True)
@@ -63,7 +63,7 @@ class Stratum:
             for j, (other_weight, other) in enumerate(forms[: i + 1])
         )
         se, bias = np.sqrt(np.maximum(variance, 0)), 0.0
-        if kind not in ("hazard", "density"):
+        if kind not in ("hazard", "density") or self.on_log_scale:
             bias = sum(weight * (self.theta @ f.mT * self.eta_bias + self.theta_bias @ f.mT) for weight, f in forms)
         lower, upper = log_interval(value, se, z, bias)
         upper = np.maximum(upper, value + self.allowance(forms[0][1], z))

@@ -1,0 +1,74 @@
+"""Placing the default basis. It looks at the events alone, and moves continuously with their times and weights."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmpl.basis.log_spline import LogScaleSpline
+
+# Knots are evenly spaced on a scale that mixes the share of the events, time, and log time, in these proportions.
+_EVENTS, _TIME, _LOG_TIME = 0.5, 0.25, 0.25
+
+# The first interior knot lies this many standard deviations below the mean of log time.
+_EARLIEST = 3.0
+
+_GRID, _POINTS_AT_ONCE = 33, 2**20
+
+
+class _Events(NamedTuple):
+    """Time runs from 0 at the first knot to 1 at the last event. `mean` and `spread` are those of its logarithm."""
+
+    left: Float[Array, " rows"]
+    right: Float[Array, " rows"]
+    shares: Float[Array, " rows"]
+    mean: Float[Array, ""]
+    spread: Float[Array, ""]
+
+
+def place_log_spline(
+    left: Array, right: Array, weights: Array, span: tuple[Array, Array], knots: int | Array, order: int
+) -> LogScaleSpline:
+    """`weights` is zero for a row with no event. `knots` is the number of interior ones within `span`, or all."""
+    first, end = span if isinstance(knots, int) else (knots[0], knots[-1])
+    last = jnp.max(jnp.where(weights > 0, right, first))
+    last = jnp.where((last > first) & (last < end), last, end)
+    left, right = (jnp.where(weights > 0, (t - first) / (last - first), 1) for t in (left, right))
+    events = _summarize(left, right, weights)
+    if isinstance(knots, int):
+        knots = jnp.concatenate([first[None], first + (last - first) * _interior_knots(events, knots), end[None]])
+    return LogScaleSpline(knots, last, events.spread, order)
+
+
+def _summarize(left: Array, right: Array, weights: Array) -> _Events:
+    shares, middle = weights / jnp.sum(weights), (left + right) / 2
+    # An event at time 0 has no logarithm. It counts as far earlier than a typical one, which a low power measures.
+    typical = (shares @ jnp.where(middle > 0, jnp.sqrt(jnp.sqrt(jnp.where(middle > 0, middle, 1))), 0)) ** 4
+    middle += 1e-4 * jnp.where(typical > 0, typical, 1)
+    mean = shares @ jnp.log(middle)
+    # An event may be anywhere in its interval. The last term serves for events that are all at one time.
+    variance = shares @ ((jnp.log(middle) - mean) ** 2 + ((right - left) / middle) ** 2 / 12) + 0.03**2
+    return _Events(left, right, shares, mean, jnp.sqrt(variance))
+
+
+def _interior_knots(events: _Events, count: int) -> Float[Array, " interior"]:
+    even = jnp.linspace(0, 1, _GRID, dtype=events.mean.dtype)
+    # Far from its mean, log time is compressed again, so that one stray event cannot take the knots from the rest.
+    low, high = -jnp.arcsinh(_EARLIEST), jnp.arcsinh(-events.mean / events.spread)
+
+    def time_at(share: Array) -> Array:
+        return jnp.exp(events.mean + events.spread * jnp.sinh(low + share * (high - low)))
+
+    def share_before(cell: tuple[Array, Array]) -> Array:
+        """Each event is spread over its interval, and blurred across the cell, so that ties make no jump."""
+        start, width = cell
+        return jnp.clip((start + width - events.left) / (events.right - events.left + width), 0, 1) @ events.shares
+
+    times, edges = time_at(even), (time_at(even - 1 / (_GRID - 1)), time_at(even + 1 / (_GRID - 1)))
+    cells, few_rows = (edges[0], edges[1] - edges[0]), _GRID * len(events.left) <= _POINTS_AT_ONCE
+    happened = lax.map(share_before, cells, batch_size=_GRID if few_rows else None)
+    scale = _EVENTS * (happened - happened[0]) + _TIME * (times - times[0]) / (1 - times[0]) + _LOG_TIME * even
+    # The inverse of the scale, by linear interpolation.
+    wanted = scale[-1] * jnp.arange(count, dtype=scale.dtype) / max(count, 1)
+    return time_at(jnp.mean(jnp.clip((wanted[:, None] - scale[:-1]) / jnp.diff(scale), 0, 1), axis=1))
