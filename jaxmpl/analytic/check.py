@@ -151,6 +151,9 @@ def _natural_units(position: np.ndarray, data: Observations, basis: Basis, famil
         raise DataError("The log-likelihood is not finite at `params`: a row is impossible, or has zero hazard.")
     terms = data.x.shape[1]
     natural = np.append(np.ones(terms), np.full(len(position) - terms, position[terms:].max()))
+    if basis.on_log_scale:
+        # A step must not take a `θ` through zero, where its logarithm ends.
+        natural[terms:] = np.where(position[terms:] > 0, position[terms:], natural[terms:])
     curvature = np.abs(np.diagonal(hessian))
     return 1 / np.sqrt(np.where((np.arange(len(position)) < terms) & (curvature > 0), 0, natural**-2) + curvature)
 

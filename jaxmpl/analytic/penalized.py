@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmpl.analytic.appendix import KINDS, appendix_derivatives, rows_of_kind, symbols_of
 from jaxmpl.analytic.transformed import transformed_derivatives
+from jaxmpl.arrays import reciprocal
 from jaxmpl.basis.base import Basis
 from jaxmpl.errors import check_choice
 from jaxmpl.likelihood.families import Family, checked_family, is_linear
@@ -24,8 +25,18 @@ def _derivatives(
         gradient, second = appendix_derivatives(symbols, chosen, x, w)
     else:
         gradient, second = transformed_derivatives(family, symbols, theta, chosen, x, w)
-    smoother = 2 * smoothing * jnp.kron(jnp.eye(data.n_strata, dtype=x.dtype), basis.roughness())
-    return gradient - jnp.pad(smoother @ theta, (x.shape[1], 0)), second - jnp.pad(smoother, (x.shape[1], 0))
+    slope, bend = _penalty_derivatives(theta.reshape(data.n_strata, -1), basis)
+    return gradient - smoothing * jnp.pad(slope, (x.shape[1], 0)), second - smoothing * jnp.pad(bend, (x.shape[1], 0))
+
+
+def _penalty_derivatives(theta: Float[Array, "strata bases"], basis: Basis) -> tuple[Array, Array]:
+    """Of `w'Rw`, where `w` is `θ`, or on the log scale `log(θ height)`."""
+    bend = 2 * jnp.kron(jnp.eye(len(theta), dtype=theta.dtype), basis.roughness())
+    slope = bend @ basis.penalized(theta).ravel()
+    if not basis.on_log_scale:
+        return slope, bend
+    inverse = reciprocal(theta * (basis.heights() > 0)).ravel()
+    return inverse * slope, inverse[:, None] * bend * inverse - jnp.diag(inverse**2 * slope)
 
 
 def _checked(

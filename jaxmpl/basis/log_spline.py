@@ -25,8 +25,8 @@ class LogScaleSpline(Basis):
 
         roughness = (Σ 1/w) Σ w (change of slope)²  +  0.4 (mean slope)²
 
-    So the curve bends most easily where the knots are close, which is where the events are.
-    The roughness is the same for a hazard of any size, and in any unit of time. A power of time pays only the small last term.
+    So the curve bends most easily where the knots are close, which is where the events are. The roughness is the
+    same for a hazard of any size, and in any unit of time. A power of time pays only the small last term.
 
     The step is not penalized. No event lies under it, so its estimate is zero, and it cannot bend the curve
     before it. From the last knot on, `h0` has its value at the last event. Any other spline that would begin

@@ -45,13 +45,15 @@ def solve(
         data: The observations.
         basis: `"mspline"`, `"gaussian"`, `"piecewise"` or `"epanechnikov"`, to be placed on the data;
             or a built basis.
-        knots: The number of interior knots, placed at quantiles of the observed times; or all the
-            knots. The default is the cube root of n, from 5 to 20, and up to two more for Gaussians.
-            Under a transformation n is the number of rows, so give the number if you use padding or
-            whole weights there.
+        knots: The number of interior knots, to be placed on the data; or all the knots. The default is the
+            cube root of n, from 5 to 20, and up to two more for Gaussians. `"auto"` takes twice as many, up
+            to 30, for the n of an average stratum. Under a transformation n is the number of rows, so give
+            the number if you use padding or whole weights there.
         order: Of the M-spline or Epanechnikov basis.
-        smoothing: `"reml"`, `"marginal"` (the paper's rule), or λ itself in the data's units of time.
-            `"adaptive"` also chooses how the penalty changes over time, and doubles the default knots.
+        smoothing: `"auto"` smooths the logarithm of an M-spline hazard along log time, and is `"reml"` for any
+            other basis, or a built one. `"reml"`, `"marginal"` (the paper's rule) and a number, λ itself in
+            the data's units of time, penalize the hazard's curvature. `"adaptive"` also chooses how that
+            penalty changes over time, and doubles the default knots.
         solver: The default is `Newton()`.
         covariance: `"bayesian"`, `"sandwich"` or `"robust"`.
         family: `"hazards"`, `"odds"`, or a `Family` such as `Transformation(0.5)`.

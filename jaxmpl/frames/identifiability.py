@@ -1,4 +1,4 @@
-"""What the data cannot determine: redundant columns, infinite coefficients, the hazard's shape."""
+"""What the data cannot determine: redundant columns, infinite coefficients, the hazard's shape, tiny strata."""
 
 import numpy as np
 
@@ -8,6 +8,10 @@ from jaxmpl.likelihood.observations import Observations
 
 # A column is redundant if others explain all but this share of its standard deviation.
 _REDUNDANT = 1e-6
+
+# Each stratum's baseline uses up about two events. In simulations, that inflates the coefficients by about
+# 0.8 / (events a stratum): these counts are where it passes 7%, and 25%. With a few strata it is lost in the noise.
+FEW_EVENTS, _TOO_FEW_EVENTS, _MANY_STRATA = 12, 3.5, 5
 
 
 def refuse_redundant_columns(x: np.ndarray, strata: np.ndarray | None, names: list[str]) -> None:
@@ -72,9 +76,34 @@ def separating_columns(data: Observations, covariates: Covariates, beta: np.ndar
 
 def runaway_columns(data: Observations, beta: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The columns that the engine most likely meant, when it found a coefficient infinite."""
-    reach = np.abs(np.asarray(data.x) - data.center).max(axis=0)
-    size = np.nan_to_num(np.fmax(np.abs(beta), np.sqrt(np.abs(variance))) * reach)
+    size = np.nan_to_num(np.fmax(np.abs(beta), np.sqrt(np.abs(variance))) * reach(data))
     return size >= 0.2 * size.max(initial=0)
+
+
+def reach(data: Observations) -> np.ndarray:
+    """How far each column gets from its centre."""
+    return np.abs(np.asarray(data.x) - data.center).max(axis=0)
+
+
+def small_strata(data: Observations, events_each: float) -> str | None:
+    """Their description, if the strata that have events are many, and have fewer than this on average."""
+    if data.strata is None or data.x.shape[1] == 0:
+        return None
+    events = np.bincount(data.strata, np.where(np.isfinite(data.right), data.weights, 0))
+    count = np.count_nonzero(events)
+    if count < _MANY_STRATA or events.sum() >= events_each * count:
+        return None
+    return f"The strata are small: {count} of them share {events.sum():.0f} events"
+
+
+def refuse_tiny_strata(data: Observations) -> None:
+    """Raise `DataError` where a baseline for each stratum would badly inflate the coefficients."""
+    if small := small_strata(data, _TOO_FEW_EVENTS):
+        raise DataError(
+            f"{small}, too few for a baseline each: the coefficients would be far too large. Give the column as "
+            "`cluster=` in place of `strata`, for standard errors that allow for the groups. To compare rows only "
+            "within such groups takes a shared frailty (`frailty=`), which this version does not fit."
+        )
 
 
 def shape_is_unidentified(data: Observations) -> bool:

@@ -59,9 +59,9 @@ def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: Any) -
     """For each level of `by`, and each stratum, the mean of the other covariates; and a label for each."""
     name, populations = set_to_each(layout, frame, by)
     rows, labels = [], []
-    for level, (x, offset, strata) in populations.items():
+    for level, (x, offset, strata, _) in populations.items():
         for stratum in np.unique(strata):
-            rows.append((np.average(x, 0, weights), np.average(offset, 0, weights), stratum))
+            rows.append((np.average(x, 0, weights), np.average(offset, 0, weights), stratum, layout.follow_up[stratum]))
             plain = layout.strata in (None, name)
             labels.append(str(level) if plain else f"{level}, {layout.strata} {layout.strata_levels[stratum]}")
     return Profiles(*map(np.array, zip(*rows, strict=True))), labels

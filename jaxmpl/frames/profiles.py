@@ -12,11 +12,12 @@ from jaxmpl.tables.columns import as_frame, column, finite_numbers
 
 
 class Profiles(NamedTuple):
-    """The rows that curves are drawn for."""
+    """The rows that curves are drawn for. `follow_up` has the first and last time of the data in each one's stratum."""
 
     x: np.ndarray
     offset: np.ndarray
     strata: np.ndarray
+    follow_up: np.ndarray
 
     def take(self, rows: Any) -> "Profiles":
         return Profiles(*(part[rows] for part in self))
@@ -25,7 +26,8 @@ class Profiles(NamedTuple):
 def baseline_profiles(layout: Layout) -> Profiles:
     """Every covariate at zero, in each stratum."""
     count = max(len(layout.strata_levels), 1)
-    return Profiles(np.zeros((count, len(layout.covariates.names))), np.zeros(count), np.arange(count))
+    x = np.zeros((count, len(layout.covariates.names)))
+    return Profiles(x, np.zeros(count), np.arange(count), layout.follow_up)
 
 
 def new_profiles(layout: Layout, newdata: Any) -> Profiles:
@@ -40,4 +42,4 @@ def new_profiles(layout: Layout, newdata: Any) -> Profiles:
         offset = finite_numbers(column(frame, layout.offset, "the fit's `offset`"))
     if layout.strata is not None:
         strata = level_codes(column(frame, layout.strata, "the fit's `strata`"), layout.strata_levels)
-    return Profiles(layout.covariates.matrix(frame), offset, strata)
+    return Profiles(layout.covariates.matrix(frame), offset, strata, layout.follow_up[strata])

@@ -17,7 +17,10 @@ from jaxmpl.tables.columns import categories, column, finite_numbers, name_rows,
 
 @dataclass(frozen=True)
 class Layout:
-    """How the fit read its frame, and so how new rows are read."""
+    """How the fit read its frame, and so how new rows are read.
+
+    `follow_up` has a row for each stratum: its earliest entry, and its last time.
+    """
 
     formula: str
     covariates: Covariates
@@ -26,6 +29,7 @@ class Layout:
     strata_levels: list[Any]
     offset: Any
     weights: Any
+    follow_up: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -105,9 +109,21 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
         cluster=cluster,
     )
     levels = [] if strata is None else strata.categories.tolist()
-    layout = Layout(formula, covariates, times, roles.get("strata"), levels, roles.get("offset"), roles.get("weights"))
+    stratified, others = (roles.get("strata"), levels), (roles.get("offset"), roles.get("weights"))
+    layout = Layout(formula, covariates, times, *stratified, *others, _follow_up(data))
     counts = {kind: int(np.count_nonzero(rows)) for kind, rows in kinds_of(left, right, start).items()}
     return Sample(data, layout, counts, unit, weights / unit, frame.index, columns)
+
+
+def _follow_up(data: Observations) -> np.ndarray:
+    """Zeros for a stratum in which no row was followed."""
+    left, right, used = np.asarray(data.left), np.asarray(data.right), np.asarray(data.weights) > 0
+    ends, spans = np.where(np.isinf(right), left, right), np.zeros((data.n_strata, 2))
+    for stratum in range(data.n_strata):
+        rows = used if data.strata is None else used & (data.strata == stratum)
+        if rows.any():
+            spans[stratum] = 0 if data.entry is None else data.entry[rows].min(), ends[rows].max()
+    return spans
 
 
 def _selector(chosen: np.ndarray) -> np.ndarray | slice:

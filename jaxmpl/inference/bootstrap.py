@@ -21,7 +21,7 @@ from jaxmpl.frames.sample import Layout
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.predictions.curves import KINDS, curve_frame
 from jaxmpl.inference.predictions.evaluation import CurveTerms, basis_at, family_at, relative_risk
-from jaxmpl.inference.predictions.times import checked_given, checked_times
+from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
 from jaxmpl.likelihood.families import Family
 
 
@@ -110,13 +110,14 @@ class Bootstrap:
         normal_quantile(level)
         self._require_replicates()
         fit = self._solution
-        times = checked_times(times, fit.basis.knots)
-        terms = basis_at(fit.basis, times, checked_given(given, fit.basis.knots))
+        times, given = checked_times(times), checked_given(given)
+        warn_of_extrapolation(times, given, fit.basis, profiles.follow_up)
+        terms = basis_at(fit.basis, times, given)
         # The estimate goes first, then the replicates.
         beta = np.vstack([fit.params.beta, self._beta])
         theta = np.concatenate([np.reshape(fit.params.theta, (1, *self._theta.shape[1:])), self._theta])
         columns = np.empty((4, len(profiles.x), len(times)))
-        for row, (x, offset, stratum) in enumerate(zip(*profiles, strict=True)):
+        for row, (x, offset, stratum, _) in enumerate(zip(*profiles, strict=True)):
             curves = _curve(kind, fit.family, beta @ (x - fit.center) + offset, theta[:, stratum], terms)
             tails = (1 - level) / 2, (1 + level) / 2
             ends = _envelope(curves[1:], level) if simultaneous else np.quantile(curves[1:], tails, axis=0)

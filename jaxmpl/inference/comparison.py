@@ -16,7 +16,8 @@ from jaxmpl.frames.profiles import new_profiles
 from jaxmpl.frames.sample import read_weights
 from jaxmpl.inference.fitted import Fitted, Training, row_terms
 from jaxmpl.inference.hypotheses import chi_squared_table
-from jaxmpl.inference.predictions.times import checked_times
+from jaxmpl.inference.predictions.times import warn_of_extrapolation
+from jaxmpl.inference.predictions.unseen import unseen_exposure
 from jaxmpl.likelihood.families import Transformation, r_of
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import penalty
@@ -28,7 +29,7 @@ _penalty = Compiled(penalty)
 def held_out_log_likelihood(fitted: Fitted, newdata: Any) -> float:
     """No row is dropped: two models must be scored on the same rows."""
     frame, layout, solution = as_frame(newdata), fitted.layout, fitted.solution
-    x, offset, strata = new_profiles(layout, frame)
+    x, offset, strata, _ = new_profiles(layout, frame)
     left, right, entry, missing = layout.outcome.read(frame, needs_events=False)
     weights = np.ones(len(frame))
     if layout.weights is not None:
@@ -36,10 +37,26 @@ def held_out_log_likelihood(fitted: Fitted, newdata: Any) -> float:
     for name, gaps in (missing | {repr(layout.weights): np.isnan(weights)}).items():
         refuse_rows(gaps, frame.index, f"There is no value of {name}", "Give one, or remove the row.")
     times = np.concatenate([left, right, [] if entry is None else entry])
-    checked_times(times[np.isfinite(times)], solution.basis.knots)
+    warn_of_extrapolation(
+        times[np.isfinite(times)], None, solution.basis, np.asarray(solution.basis.knots)[None, [0, -1]]
+    )
     count = max(len(layout.strata_levels), 1)
     data = Observations(left, right, x, entry, None, offset, strata, solution.center, n_strata=count)
-    return float(weights[weights > 0] @ np.asarray(row_terms(data, solution).derivatives.loglik)[weights > 0])
+    values = np.asarray(row_terms(data, solution).derivatives.loglik)
+    if solution.basis.on_log_scale and not np.isfinite(values).all():
+        values = np.where(
+            np.isfinite(values), values, row_terms(data, _with_half_an_event(solution)).derivatives.loglik
+        )
+    return float(weights[weights > 0] @ values[weights > 0])
+
+
+def _with_half_an_event(solution: Solution) -> Solution:
+    """Where the fit saw no event, its hazard is zero, but a new event is not impossible. This is Jeffreys' estimate."""
+    exposure = unseen_exposure(solution)
+    shares = 0.5 / np.maximum(np.sum(exposure > 0, axis=1, keepdims=True), 1)
+    added = np.divide(shares, exposure, out=np.zeros_like(exposure), where=exposure > 0)
+    theta = solution.params.theta + added.reshape(solution.params.theta.shape)
+    return eqx.tree_at(lambda fit: fit.params.theta, solution, theta)
 
 
 def transformation_profile(training: Training, r: Any) -> pd.DataFrame:

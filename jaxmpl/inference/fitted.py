@@ -22,6 +22,7 @@ from jaxmpl.likelihood.derivatives import RowDerivatives, row_derivatives
 from jaxmpl.likelihood.design import Block, design, scalars_of
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import padded
+from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import BASELINE, Scalars
 
 _convert_covariance = Compiled(convert_covariance)
@@ -47,6 +48,19 @@ def row_terms(data: Observations, solution: Solution) -> RowTerms:
     with jax.enable_x64(True):
         found = _row_terms(padded(data), solution)
     return jax.tree.map(lambda part: np.asarray(part)[..., : len(data.left)], found)
+
+
+def projected_scores(data: Observations, rows: RowTerms, params: Params, matrix: np.ndarray) -> np.ndarray:
+    """Each row's unweighted score in all the parameters, times `matrix`, without a column for every stratum."""
+    matrices, first = rows.design.matrices, rows.derivatives.first
+    scores = {name: np.asarray(matrices[name] * first[name]).T for name in matrices}
+    of_theta = np.asarray(sum(scores[name] for name in BASELINE if name in scores))
+    terms, end = params.beta.size, params.beta.size + params.theta.size
+    result = np.hstack([scores[name] for name in ("eta", *params.extra)]) @ np.vstack([matrix[:terms], matrix[end:]])
+    for stratum, block in enumerate(np.split(matrix[terms:end], data.n_strata)):
+        own = slice(None) if data.strata is None else np.asarray(data.strata) == stratum
+        result[own] += of_theta[own] @ block
+    return result
 
 
 @dataclass(frozen=True)
@@ -75,17 +89,8 @@ class Training:
         return np.zeros(len(data.left), int) if data.strata is None else np.asarray(data.strata)
 
     def projected_scores(self, matrix: np.ndarray) -> np.ndarray:
-        """Each row's unweighted score in all the parameters, times `matrix`, without a column for every stratum."""
-        matrices, first = self.rows.design.matrices, self.rows.derivatives.first
-        scores = {name: np.asarray(matrices[name] * first[name]).T for name in matrices}
-        of_theta, params = sum(scores[name] for name in BASELINE if name in scores), self.solution.params
-        terms, end = params.beta.size, params.beta.size + params.theta.size
-        shared = np.hstack([scores[name] for name in ("eta", *params.extra)])
-        result = shared @ np.vstack([matrix[:terms], matrix[end:]])
-        for stratum, block in enumerate(np.split(matrix[terms:end], self.sample.data.n_strata)):
-            own = self.strata == stratum
-            result[own] += np.asarray(of_theta)[own] @ block
-        return result
+        """Each row's unweighted score in all the parameters, times `matrix`."""
+        return projected_scores(self.sample.data, self.rows, self.solution.params, matrix)
 
     def influence(self) -> np.ndarray:
         """The change in `β` for each unit of a row's weight, at fixed λ."""

@@ -22,7 +22,7 @@ class _Steps:
 
     def __init__(self, training: Training) -> None:
         data, basis = training.sample.data, training.solution.basis
-        self.rows, self.grid = training.rows.design, refined(np.asarray(basis.knots), 256)
+        self.rows, self.grid = training.rows.design, refined(basis.breaks(), 256)
         self.integrals = basis_at(basis, self.grid).integral
         left = np.asarray(data.left)
         entry = np.zeros(len(left)) if data.entry is None else np.asarray(data.entry)

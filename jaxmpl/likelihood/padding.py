@@ -38,7 +38,7 @@ def padded(data: Observations) -> Observations:
     return data if is_traced(data) else pad(data, padded_size(data.left.shape[-1]))
 
 
-def take_rows(data: Observations, rows: np.ndarray) -> Observations:
+def take_rows(data: Observations, rows: np.ndarray | slice) -> Observations:
     """Some of the rows, with the centre and the number of strata of the whole."""
     return replace_fields(data, **{name: value[rows] for name, value in row_arrays(data).items()})
 

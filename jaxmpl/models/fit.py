@@ -19,11 +19,13 @@ from jaxmpl.engine.options import (
 )
 from jaxmpl.engine.solve import solve_checked
 from jaxmpl.errors import ConvergenceWarning, check_choice, warn
+from jaxmpl.frames.identifiability import refuse_tiny_strata
 from jaxmpl.frames.memory import fit_bytes, require_memory
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import read_sample
 from jaxmpl.inference.convergence import doubts_about, failure_of
 from jaxmpl.inference.fitted import Fitted, Training
+from jaxmpl.inference.safety_net import second_opinions
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.models.model import Model
@@ -79,11 +81,12 @@ def fit(
         family: `"hazards"`, `"odds"`, or a `Family` such as `Transformation(0.5)`.
 
     Raises:
-        DataError: For impossible rows, unknown columns or redundant terms.
+        DataError: For impossible rows, unknown columns, redundant terms, or strata too small for a baseline each.
 
     Warns:
         DataWarning: Once, if rows with missing values are dropped.
-        ConvergenceWarning: If the fit is not to be trusted.
+        ConvergenceWarning: If the fit is not to be trusted: it failed, its curve is far from the unsmoothed
+            one, or the smoothing or a single row decides a coefficient.
     """
     frame = as_frame(frame)
     options = checked_options(basis, knots, order, smoothing, solver, "bayesian", family)
@@ -96,6 +99,7 @@ def fit(
     options = _with_knots_for(sample.data, options)
     data, bases = sample.data, basis_size(options)
     check_size(data, options)
+    refuse_tiny_strata(data)
     needed = fit_bytes(len(data.x), data.x.shape[1], bases, data.n_strata, data.cluster is not None)
     require_memory(needed, f"{len(data.left):,} rows on {bases} basis functions", "Use fewer knots, terms or strata.")
     if options.smoothing is not None:
@@ -103,10 +107,10 @@ def fit(
     with jax.enable_x64(True):
         solution = jax.tree.map(_to_host, solve_checked(sample.data, options))
     failure = failure_of(sample, solution)
-    doubts = ([failure] if failure else []) + doubts_about(sample)
+    training, unit = Training(sample, options, solution), sample.weight_unit
+    doubts = [failure, *doubts_about(sample)] if failure else doubts_about(sample) or second_opinions(training)
     for doubt in doubts:
         warn(doubt, ConvergenceWarning)
-    training, unit = Training(sample, options, solution), sample.weight_unit
     kind = covariance or ("bayesian" if sample.data.cluster is None else "robust")
     reported = dataclasses.replace(
         solution,

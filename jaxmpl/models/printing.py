@@ -37,6 +37,7 @@ def _lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
     strata = f", in each of {len(layout.strata_levels)} strata" if layout.strata is not None else ""
     loglik, edf = float(solution.loglik), float(solution.edf)
     state = "Converged in" if fitted.converged else "DID NOT CONVERGE: stopped after"
+    rule = "from the data" if fitted.rule == "reml" and solution.basis.on_log_scale else _RULE_NAMES[fitted.rule]
     ratio, first = _RATIO_WORDS[ratio_name(solution.family)], float(solution.basis.knots[0])
     # Unlike a hazard ratio, any other effect depends on when the cumulative hazard starts.
     since = [f"The effects are on events after {first:g}, the earliest entry, among those free of the event then."]
@@ -45,7 +46,7 @@ def _lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
         f"{100 * level:g}% intervals for {ratio}, from the {fitted.covariance} covariance.",
         *(since if first > 0 and r_of(solution.family) != 0 else []),
         f"Baseline: {type(solution.basis).__name__}, {len(solution.basis.knots) - 2} interior knots{strata}; "
-        f"smoothing {float(solution.smoothing):.3g}, {_RULE_NAMES[fitted.rule]}.",
+        f"smoothing {float(solution.smoothing):.3g}, {rule}.",
         f"Log-likelihood {loglik:.2f}, effective degrees of freedom {edf:.2f}, AIC {2 * edf - 2 * loglik:.2f}.",
         f"{state} {int(solution.iterations):,} iterations.",
         *(f"Warning: {note}" for note in fitted.notes),

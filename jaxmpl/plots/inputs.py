@@ -37,7 +37,7 @@ def draw_intervals(ax: Axes, data: Observations) -> Axes:
 def draw_basis(ax: Axes, basis: Basis) -> Axes:
     """Each function is scaled to a peak of 1, since narrow ones would dwarf the rest."""
     knots = np.asarray(basis.knots)
-    times = refined(knots, 100)
+    times = refined(basis.breaks(), 100)
     values = basis_at(basis, times).psi
     ax.plot(times, values / np.where(values.any(axis=0), values.max(axis=0), 1), lw=1.2)
     marks = ax.vlines(knots, 0, 1.04, color="grey", lw=0.8, ls=":")

@@ -12,7 +12,7 @@ from jaxmpl.frames.populations import levels_of, set_to_each, typical
 from jaxmpl.frames.profiles import Profiles, baseline_profiles, new_profiles
 from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted
-from jaxmpl.inference.predictions.curves import KINDS, curve_bands
+from jaxmpl.inference.predictions.curves import KINDS, curve_bands, curve_frame
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.plots.axes import axes_or_new
@@ -50,9 +50,10 @@ def plot_fit(fitted: Fitted, kind: str, ax: Axes | None, level: float, **options
     if kind == "standardized":
         frame, weights = fitted.population()
         name, groups = set_to_each(fitted.layout, frame, by)
-        populations = {label: (group, weights) for label, group in groups.items()}
-        table = _survival(fitted, _times(fitted), level, None).of_populations(populations, name, None)
-        curves = [(None, table)] if by is None else list(table.groupby("group", sort=False))
+        curves = [
+            (label, _mean_curve(fitted, group, weights, group.follow_up.min(), group.follow_up.max(), level, None))
+            for label, group in groups.items()
+        ]
         return draw_curves(axes_or_new(ax), curves, "Standardized survival", level, name)
     if kind == "turnbull":
         return _turnbull(fitted, ax, level, by)
@@ -67,23 +68,33 @@ def plot_fit(fitted: Fitted, kind: str, ax: Axes | None, level: float, **options
     return _residuals(fitted, kind, ax, options["against"])
 
 
-def _survival(fitted: Fitted, times: np.ndarray, level: float, given: float | None) -> Any:
-    return predictions.functional_intervals.Question(fitted.solution, "survival", times, level, given)
+def _times(fitted: Fitted, first: float, last: float) -> np.ndarray:
+    breaks = fitted.solution.basis.breaks()
+    return np.union1d(refined(breaks, 16).clip(first, last), np.linspace(first, last, 256))
 
 
-def _times(fitted: Fitted) -> np.ndarray:
-    knots = np.asarray(fitted.solution.basis.knots)
-    return np.union1d(refined(knots, 16), np.linspace(knots[0], knots[-1], 256))
+def _mean_curve(
+    fitted: Fitted, rows: Profiles, weights: np.ndarray, first: float, last: float, level: float, given: float | None
+) -> pd.DataFrame:
+    """It runs for as long as any of the rows' strata was followed."""
+    question = predictions.functional_intervals.Question(
+        fitted.solution, "survival", _times(fitted, first, last), level, given
+    )
+    return question.of_populations(
+        {0: (rows._replace(follow_up=np.tile([first, last], (len(weights), 1))), weights)}, None, None
+    )
 
 
 def _curves(fitted: Fitted, kind: str, level: float, by: Any, newdata: Any) -> tuple[Curves, Any]:
     profiles, labels, title = _profiles(fitted, by, newdata)
     if len(labels) > _MOST_CURVES and newdata is not None:
         raise DataError(f"{len(labels):,} curves are too many to tell apart; the limit is {_MOST_CURVES}.")
-    times, band = curve_bands(fitted.solution, profiles, _times(fitted), kind, level, None)
-    frames = [
-        pd.DataFrame(dict(zip(band._fields, parts, strict=True), time=times)) for parts in zip(*band, strict=True)
-    ]
+    # After the last event, the default fit's hazard is zero, which says more of the follow-up than of the risk.
+    end = getattr(fitted.solution.basis, "last_event", np.inf) if kind in ("hazard", "density") else np.inf
+    frames = []
+    for row, (first, last) in enumerate(np.minimum(profiles.follow_up, end)):
+        times, band = curve_bands(fitted.solution, profiles.take([row]), _times(fitted, first, last), kind, level, None)
+        frames.append(curve_frame(band._asdict(), times, "row", None))
     return list(zip(labels, frames, strict=True)), title
 
 
@@ -110,9 +121,8 @@ def _profiles(fitted: Fitted, by: Any, newdata: Any) -> tuple[Profiles, list[Any
 
 def _turnbull(fitted: Fitted, ax: Axes | None, level: float, by: Any) -> Axes:
     """Each group's own curve, over the mean of the fitted curves of its rows."""
-
     sample = fitted.rows_for("Turnbull's curve").sample
-    data, frame, times = sample.data, sample.frame(), _times(fitted)
+    data, frame = sample.data, sample.frame()
     name, levels = (None, [None]) if by is None else levels_of(sample.layout, frame, by)
     curves, steps = [], []
     for label in levels:
@@ -121,15 +131,13 @@ def _turnbull(fitted: Fitted, ax: Axes | None, level: float, by: Any) -> Axes:
             raise DataError(f"No row that was followed has {label!r} in column {name!r}.")
         start = 0.0 if data.entry is None else float(np.min(data.entry[rows]))
         end = np.where(np.isinf(data.right), data.left, data.right)[rows].max()
-        span = np.unique(times.clip(start, end))
         population = new_profiles(sample.layout, frame[rows]), sample.weights[rows]
-        curves.append((label, _survival(fitted, span, level, start).of_populations({0: population}, None, None)))
+        curves.append((label, _mean_curve(fitted, *population, start, end, level, start)))
         steps.append(inference.turnbull.turnbull_curve(data, rows))
     return draw_turnbull(axes_or_new(ax), curves, steps, name)
 
 
 def _residuals(fitted: Fitted, kind: str, ax: Axes | None, against: str | None) -> Axes:
-
     training = fitted.rows_for("A residual")
     found = inference.residuals.residuals(training, kind)
     weights = np.asarray(training.sample.data.weights)

@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import jaxmpl
 from jaxmpl.engine.options import COVARIANCES, RULES
 from jaxmpl.errors import DataError
@@ -33,6 +35,7 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "covariates": encode_covariates(layout.covariates),
         "outcome": {name: encode(value) for name, value in layout.outcome._asdict().items()},
         **{name: encode(getattr(layout, name)) for name in ("strata", "strata_levels", "offset", "weights")},
+        "follow_up": layout.follow_up.tolist(),
         **{name: getattr(fitted, name) for name in ("covariance", "rule", "counts", "converged", "notes")},
         "solution": encode_solution(fitted.solution),
     }
@@ -64,9 +67,11 @@ def read(path: str | os.PathLike[str]) -> Fitted:
 
 
 def _from_version_1(model: dict[str, Any]) -> dict[str, Any]:
-    """It knew only proportional hazards."""
+    """It knew only proportional hazards, and took every stratum to be followed from the first knot to the last."""
     added = {"row_model": {"kind": "rows", "family": {"kind": "hazards"}}, "extra": {}, "penalty_smoothing": []}
-    return model | {"solution": model["solution"] | added}
+    knots = model["solution"]["basis"]["knots"]
+    follow_up = [[knots[0], knots[-1]]] * max(len(model["strata_levels"]), 1)
+    return model | {"solution": model["solution"] | added, "follow_up": follow_up}
 
 
 def _decode(model: dict[str, Any]) -> Fitted:
@@ -74,7 +79,8 @@ def _decode(model: dict[str, Any]) -> Fitted:
         str(model["formula"]),
         decode_covariates(model["covariates"]),
         OutcomeColumns(**{name: decode(value) for name, value in model["outcome"].items()}),
-        *(decode(model[name]) for name in ("strata", "strata_levels", "offset", "weights")),
+        **{name: decode(model[name]) for name in ("strata", "strata_levels", "offset", "weights")},
+        follow_up=np.array(model["follow_up"], float).reshape(max(len(model["strata_levels"]), 1), 2),
     )
     if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
         raise ValueError("an unknown covariance or smoothing rule")

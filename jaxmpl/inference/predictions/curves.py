@@ -12,7 +12,7 @@ from jaxmpl.frames.memory import require_memory
 from jaxmpl.frames.profiles import Profiles
 from jaxmpl.inference.predictions.delta import Band, Stratum
 from jaxmpl.inference.predictions.evaluation import basis_at, relative_risk
-from jaxmpl.inference.predictions.times import checked_given, checked_times
+from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
 
 KINDS = ("survival", "hazard", "cumulative_hazard", "density")
 
@@ -24,8 +24,9 @@ def curve_bands(
 ) -> tuple[np.ndarray, Band]:
     """The checked times, and the curves. Rows are taken a few at a time, so that memory goes with the result."""
     check_choice("kind", kind, KINDS)
-    z, times = normal_quantile(level), checked_times(times, solution.basis.knots)
-    terms = basis_at(solution.basis, times, checked_given(given, solution.basis.knots))
+    z, times, given = normal_quantile(level), checked_times(times), checked_given(given)
+    warn_of_extrapolation(times, given, solution.basis, profiles.follow_up)
+    terms = basis_at(solution.basis, times, given)
     require_memory(
         56 * len(profiles.x) * len(times), f"{len(profiles.x):,} rows at {len(times):,} times", "Ask for fewer at once."
     )
@@ -35,10 +36,8 @@ def curve_bands(
         for rows in np.array_split(own, min(1 + len(own) * len(times) // _VALUES_AT_ONCE, len(own))):
             x = profiles.x[rows] - np.asarray(solution.center)
             with np.errstate(all="ignore"):
-                risk = relative_risk(solution.family, x @ np.asarray(solution.params.beta) + profiles.offset[rows])[
-                    :, None
-                ]
-                band = Stratum(solution, stratum, x).band(risk, terms, kind, z)
+                risk = relative_risk(solution.family, x @ np.asarray(solution.params.beta) + profiles.offset[rows])
+                band = Stratum(solution, stratum, x).band(risk[:, None], terms, kind, z)
             for whole, part in zip(result, band, strict=True):
                 whole[rows] = part
     return times, result

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmpl.engine.solution import Solution
 from jaxmpl.inference.predictions.evaluation import CurveTerms, family_at
+from jaxmpl.inference.predictions.unseen import unseen_allowance, unseen_exposure
 from jaxmpl.likelihood.families import is_linear
 
 # The widest that an interval gets on the log scale, upward.
@@ -35,6 +36,7 @@ class Stratum:
             np.reshape(part, (*x.shape[:-2], -1, bases))[..., [stratum], :]
             for part in (solution.params.theta, *solution.boundary)
         )
+        self.exposure = unseen_exposure(solution)[..., [stratum], :]
         self.family, self.on_log_scale = solution.family, solution.basis.on_log_scale
         bias = np.asarray(solution.bias)[..., None, :]
         self.eta_bias, self.theta_bias = x @ bias[..., :terms].mT, bias[..., own]
@@ -49,10 +51,12 @@ class Stratum:
         return one * two * self.eta_eta + cross + within
 
     def allowance(self, terms: np.ndarray, z: float) -> np.ndarray:
-        """What the coefficients held at zero could add before the objective falls by `z² / 2`."""
-        reach = np.where(self.theta == 0, z**2 / (self.slope + np.sqrt(self.slope**2 + z**2 * self.curvature)), 0)
+        """What the coefficients held at zero could add. Where there are events, the objective may fall by `z² / 2`."""
+        held = (self.theta == 0) & np.isnan(self.exposure)
+        reach = np.where(held, z**2 / (self.slope + np.sqrt(self.slope**2 + z**2 * self.curvature)), 0)
         unbounded = ~np.isfinite(reach)
-        return np.where(1.0 * unbounded @ terms.mT > 0, np.inf, np.where(unbounded, 0, reach) @ terms.mT)
+        found = np.where(1.0 * unbounded @ terms.mT > 0, np.inf, np.where(unbounded, 0, reach) @ terms.mT)
+        return found + unseen_allowance(terms, self.exposure, z)[..., None, :]
 
     def band(self, risk: np.ndarray, terms: CurveTerms, kind: str, z: float) -> Band:
         """Intervals are built on the log scale, and for survival on the log(-log) scale."""

@@ -15,7 +15,8 @@ from jaxmpl.frames.profiles import Profiles
 from jaxmpl.inference.predictions.curves import curve_frame
 from jaxmpl.inference.predictions.delta import log_interval, reaches
 from jaxmpl.inference.predictions.functionals import Linearized, Survival
-from jaxmpl.inference.predictions.times import checked_given, checked_times
+from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
+from jaxmpl.inference.predictions.unseen import unseen_allowance, unseen_exposure
 
 _POINT_NAMES = {"survival": "time", "restricted_mean": "horizon", "quantile": "q"}
 
@@ -25,11 +26,9 @@ class Question:
 
     def __init__(self, solution: Solution, kind: str, points: Any, level: float, given: Any) -> None:
         check_choice("kind", kind, list(_POINT_NAMES))
-        self.kind, self.z, knots = kind, normal_quantile(level), solution.basis.knots
-        self.survival = survival = Survival(solution, checked_given(given, knots))
-        self.points = (
-            _checked_shares(points) if kind == "quantile" else checked_times(points, knots, _POINT_NAMES[kind])
-        )
+        self.kind, self.z = kind, normal_quantile(level)
+        self.survival = survival = Survival(solution, checked_given(given))
+        self.points = _checked_shares(points) if kind == "quantile" else checked_times(points, _POINT_NAMES[kind])
         if len(self.points) == 0:
             raise DataError(f"Give at least one {_POINT_NAMES[kind]}.")
         if kind == "restricted_mean" and self.points.min() <= survival.start:
@@ -46,7 +45,9 @@ class Question:
                 raise DataError(f"`reference` must be the position of one of several rows; not {reference!r}.")
             base, rows = self.measure(profiles.take(rows == reference)), rows[rows != reference]
         parts = (part for _, part in self.survival.in_slices(self.measure, profiles.take(rows), len(self.points)))
-        return self._table(parts, base, "row", rows)
+        table = self._table(parts, base, "row", rows)
+        self._warn(table, [], profiles.follow_up)
+        return table
 
     @np.errstate(all="ignore")
     def of_populations(
@@ -57,8 +58,25 @@ class Question:
             levels = ", ".join(map(repr, populations)) if name is not None else "none, as `by` was not given"
             raise DataError(f"`reference` must be one of several levels, not {reference!r}. The levels are {levels}.")
         means = {label: self._mean(*population) for label, population in populations.items()}
+        values = np.concatenate([mean.value for mean in means.values()], axis=None)
         base = None if reference is None else means.pop(reference)
-        return self._table(means.values(), base, "group", None if name is None else list(means))
+        table = self._table(means.values(), base, "group", None if name is None else list(means))
+        spans = np.vstack([profiles.follow_up[weights > 0] for profiles, weights in populations.values()])
+        self._warn(table, values[np.isfinite(values)], spans)
+        return table
+
+    def _warn(self, table: pd.DataFrame, quantiles: Any, follow_up: np.ndarray) -> None:
+        """A population's `quantiles` can lie past the follow-up of some of its strata."""
+        survival, first, last = self.survival, follow_up[:, 1].min(), follow_up[:, 1].max()
+        times = quantiles if self.kind == "quantile" else self.points
+        if self.kind == "quantile" and table["estimate"].isna().any():
+            where = (
+                f"{last:g}, where the data end"
+                if first == last
+                else f"the end of their stratum's data ({first:g} to {last:g})"
+            )
+            warn(f"Some quantiles are not reached by {where}. They are NaN.", DataWarning)
+        warn_of_extrapolation(times, survival.given, survival.solution.basis, follow_up)
 
     def _mean(self, profiles: Profiles, weights: np.ndarray) -> Linearized:
         if self.kind == "quantile":
@@ -67,30 +85,39 @@ class Question:
 
     def _table(self, parts: Iterable[Linearized], base: Linearized | None, name: str, labels: Any) -> pd.DataFrame:
         solution, found = self.survival.solution, []
+        exposure = unseen_exposure(solution).ravel()
+        of_theta = slice(len(solution.params.beta), len(solution.params.beta) + len(exposure))
         for value, gradient in parts:
             if base is not None:
                 value, gradient = value - base.value, gradient - base.gradient
             variance = np.sum(np.tensordot(gradient, solution.covariance, 1) * gradient, axis=-1)
-            found.append((value, np.sqrt(np.maximum(variance, 0)), gradient @ np.asarray(solution.bias)))
-        value, se, bias = map(np.concatenate, zip(*found, strict=True))
-        if self.kind == "quantile" and np.isnan(value).any():
-            last = self.survival.knots[-1]
-            warn(f"Some quantiles are not reached by {last:g}, where the data end. They are NaN.", DataWarning)
+            unseen = (unseen_allowance(sign * gradient[..., of_theta], exposure, self.z) for sign in (-1, 1))
+            found.append((value, np.sqrt(np.maximum(variance, 0)), gradient @ np.asarray(solution.bias), *unseen))
+        value, se, bias, fall, rise = map(np.concatenate, zip(*found, strict=True))
         if base is None:
-            limits = dict(zip(("lower", "upper"), self._interval(value, se, bias), strict=True))
+            limits = dict(zip(("lower", "upper"), self._interval(value, se, bias, fall), strict=True))
         else:
-            limits = {"lower": value - self.z * se, "upper": value + self.z * se, "p": 2 * ndtr(-np.abs(value / se))}
+            down, up = np.hypot(self.z * se, fall), np.hypot(self.z * se, rise)
+            distance = self.z * np.abs(value) / np.where(value > 0, down, up)
+            limits = {"lower": value - down, "upper": value + up, "p": 2 * ndtr(-distance)}
         table = curve_frame({"estimate": value, "se": se, **limits}, self.points, name, labels)
         return table.rename(columns={"time": _POINT_NAMES[self.kind]})
 
-    def _interval(self, value: np.ndarray, se: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A quantile on the log scale; the others as shares of their greatest value, on the log(-log) scale."""
+    def _interval(
+        self, value: np.ndarray, se: np.ndarray, bias: np.ndarray, fall: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """A quantile on the log scale; the others as shares of their greatest value, on the log(-log) scale.
+
+        `fall` is what they could lose to a hazard where no event was seen.
+        """
         start = self.survival.start
         if self.kind == "quantile":
             (down, up), elapsed = reaches(se, self.z, bias), value - start
             return start + elapsed * np.exp(-down / elapsed), start + elapsed * np.exp(up / elapsed)
         whole = self.points - start if self.kind == "restricted_mean" else 1
-        least, most = log_interval(np.maximum(-np.log(value / whole), 0), se / value, self.z, -bias / value)
+        lost = np.maximum(-np.log(value / whole), 0)
+        least, most = log_interval(lost, se / value, self.z, -bias / value)
+        most = np.maximum(most, lost + fall / value)
         return np.where(value > 0, whole * np.exp(-most), value), np.where(value > 0, whole * np.exp(-least), value)
 
 

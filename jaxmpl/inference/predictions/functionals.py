@@ -40,7 +40,7 @@ class Survival:
     """A model's survival from `start`: the time that it is conditioned on, or the first knot."""
 
     def __init__(self, solution: Solution, given: float | None) -> None:
-        self.solution, self.given, self.knots = solution, given, np.asarray(solution.basis.knots)
+        self.solution, self.given, self.knots = solution, given, solution.basis.breaks()
         self.start = max(float(self.knots[0]), given or 0.0)
         self.theta = np.reshape(solution.params.theta, (-1, solution.params.theta.shape[-1]))
         self.before = basis_at(solution.basis, np.array([given or 0.0])).integral[0]
@@ -79,7 +79,7 @@ class Survival:
         return measure
 
     def quantile(self, shares: np.ndarray) -> Measure:
-        """The time by which each share has had the event; NaN if that is after the last knot."""
+        """The time by which each share has had the event; NaN if that is after the data of the row's stratum end."""
         grid = refined(np.append(self.start, self.knots[self.knots > self.start]), 512)
         levels = np.maximum.accumulate(self.theta @ basis_at(self.solution.basis, grid, self.given).integral.T, axis=1)
 
@@ -97,6 +97,8 @@ class Survival:
                 hazard = np.where(np.isnan(times), np.nan, np.sum(psi * theta, axis=-1))
                 step = np.where(hazard > 0, (wanted - np.sum(terms * theta, axis=-1)) / hazard, 0)
                 times = np.clip(times + step, grid[cell - 1], grid[np.minimum(cell, len(grid) - 1)])
+            reached = times <= profiles.follow_up[:, 1:]
+            times, hazard = np.where(reached, times, np.nan), np.where(reached, hazard, np.nan)
             _, d_eta, d_rise, d_before = self._cumulative(profiles, wanted)
             rate = hazard * d_rise
             return self._chain(profiles, times, -d_eta / rate, -terms / hazard[..., None], -d_before / rate)
@@ -121,7 +123,7 @@ class Survival:
 
     def quantile_of_mean(self, shares: np.ndarray, profiles: Profiles, weights: np.ndarray) -> Linearized:
         """`quantile` for a population's mean survival curve."""
-        weights, last = weights / weights.sum(), self.knots[-1]
+        weights, last = weights / weights.sum(), profiles.follow_up[weights > 0, 1].max()
 
         def curves(time: float) -> tuple[float, float]:
             psi, terms, _ = basis_at(self.solution.basis, np.array([time]), self.given)

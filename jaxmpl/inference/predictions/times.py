@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxmpl.basis.base import Basis
 from jaxmpl.errors import DataError, DataWarning, warn
 
 
-def checked_times(times: Any, knots: Any, name: str = "times") -> np.ndarray:
-    """The times as a vector, with a warning for any that the data do not reach."""
+def checked_times(times: Any, name: str = "times") -> np.ndarray:
+    """The times as a vector."""
     try:
         if np.asarray(times).dtype.kind in "mM":
             raise TypeError
@@ -17,20 +18,32 @@ def checked_times(times: Any, knots: Any, name: str = "times") -> np.ndarray:
         raise DataError(f"`{name}` must be numbers, in the unit of the fit; not {times!r}.") from None
     if values.ndim > 1 or not (np.isfinite(values) & (values >= 0)).all():
         raise DataError(f"`{name}` must be a list of finite times that are not negative.")
-    if (values > knots[-1] * (1 + 1e-12)).any():
-        message = f"Some times lie past the last knot, {knots[-1]:g}, where the data end. There the hazard is held "
-        warn(message + "at its last value: that is extrapolation.", DataWarning)
-    if ((values > 0) & (values < knots[0])).any():
-        message = f"Some times lie before the first entry, {knots[0]:g}. The data say nothing of the hazard there: "
-        warn(message + "it is shown as zero, and survival counts from entry.", DataWarning)
     return values
 
 
-def checked_given(given: Any, knots: Any) -> float | None:
+def checked_given(given: Any) -> float | None:
     """The time to which survival is taken as known, if any."""
     if given is not None and np.ndim(given) != 0:
         raise DataError("`given` must be one time, the same for every row.")
-    return None if given is None else float(checked_times(given, knots, "given")[0])
+    return None if given is None else float(checked_times(given, "given")[0])
+
+
+def warn_of_extrapolation(times: Any, given: float | None, basis: Basis, follow_up: np.ndarray) -> None:
+    """Warn of times that the data do not reach. `follow_up` has the first and last time of each stratum asked about."""
+    times, knots = np.append(times, given or 0.0), np.asarray(basis.knots)
+    earliest, latest = times.min(initial=np.inf, where=times > 0), times.max() / (1 + 1e-12)
+    first, last = follow_up[:, 0].max(), follow_up[:, 1].min()
+    if latest > knots[-1]:
+        held = "its value at the last event" if basis.on_log_scale else "its last value"
+        message = f"Some times lie past the last knot, {knots[-1]:g}, where the data end. There the hazard is held "
+        warn(f"{message}at {held}: that is extrapolation.", DataWarning)
+    elif latest > last:
+        warn(f"Some times lie past {last:g}, where the data end for some rows: that is extrapolation.", DataWarning)
+    if earliest < knots[0]:
+        message = f"Some times lie before the first entry, {knots[0]:g}. The data say nothing of the hazard there: "
+        warn(message + "it is shown as zero, and survival counts from entry.", DataWarning)
+    elif earliest < first:
+        warn(f"Some times lie before {first:g}, the first entry for some rows: that is extrapolation.", DataWarning)
 
 
 def refined(edges: np.ndarray, parts: int) -> np.ndarray:

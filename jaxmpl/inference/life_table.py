@@ -1,0 +1,73 @@
+"""A fit's life table: the events observed in each period, beside those that the fit expects there.
+
+An interval's event is shared among the periods in proportion to the fitted hazard. The observed less the expected
+is then the score for a factor on that period's hazard, and their ratio is one step toward the unsmoothed curve.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmpl.inference.fitted import RowTerms, Training
+from jaxmpl.inference.predictions.evaluation import basis_at
+from jaxmpl.inference.predictions.times import refined
+from jaxmpl.likelihood.observations import Observations
+
+_MOST_PERIODS, _LEAST_EVENTS = 20, 5
+
+
+class LifeTable(NamedTuple):
+    """Each array has a row for each stratum and a column for each period.
+
+    Attributes:
+        tied: The observed events that are exactly at the period's end.
+        exposed: The expected events times each centred covariate, on a further axis.
+        squared: The expected events, with each row's weight squared if weights are not counts.
+    """
+
+    observed: np.ndarray
+    expected: np.ndarray
+    tied: np.ndarray
+    exposed: np.ndarray
+    squared: np.ndarray
+
+
+class Periods:
+    """They hold about equal numbers of events. `rises` has the fitted `H0` of each stratum across each."""
+
+    def __init__(self, training: Training) -> None:
+        data, solution = training.sample.data, training.solution
+        events = np.asarray(data.right)[np.isfinite(data.right) & (data.weights > 0)]
+        count = min(max(len(events) // (_LEAST_EVENTS * data.n_strata), 2), _MOST_PERIODS)
+        self.ends = np.unique(np.quantile(events, np.arange(1, count + 1) / count, method="inverted_cdf"))
+        self._grid = np.union1d(refined(solution.basis.breaks(), 12), self.ends)
+        theta = np.reshape(solution.params.theta, (data.n_strata, -1))
+        self._curves = theta @ basis_at(solution.basis, self._grid).integral.T
+        self._levels = self._curves[:, np.searchsorted(self._grid, self.ends)]
+        self.rises = np.diff(self._levels, prepend=0)
+
+    def tabulate(self, data: Observations, rows: RowTerms) -> LifeTable:
+        """The share of these rows."""
+        weights, left, first = np.asarray(data.weights), np.asarray(data.left), rows.derivatives.first
+        entry = np.zeros(len(left)) if data.entry is None else np.asarray(data.entry)
+        left, right = np.maximum(left, entry), np.where(rows.design.interval, data.right, left)
+        is_event, x = rows.design.exact | rows.design.interval, np.asarray(data.x - data.center)
+        pulls = {name: np.asarray(first[name] * rows.scalars[name]) for name in "ade" if name in first}
+        parts = []
+        for stratum in range(data.n_strata):
+            own = np.flatnonzero((weights > 0) & (True if data.strata is None else data.strata == stratum))
+            w, w2 = weights[own], weights[own] ** (1 if data.cluster is None else 2)
+            observed = self._shares(stratum, left[own], right[own]) * is_event[own]
+            expected = (1 - pulls["d"][own]) * observed - pulls["a"][own] * self._shares(stratum, entry[own], left[own])
+            if "e" in pulls:
+                expected -= pulls["e"][own] * self._shares(stratum, 0 * entry[own], entry[own])
+            tied = (left[own] == self.ends[:, None]) & rows.design.exact[own]
+            parts.append((observed @ w, expected @ w, tied @ w, (expected * w) @ x[own], expected @ w2))
+        return LifeTable(*map(np.array, zip(*parts, strict=True)))
+
+    def _shares(self, stratum: int, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """How the hazard from `start` to `end` falls among the periods, a row for each. If none, all is at `end`."""
+        low, high = (np.interp(times, self._grid, self._curves[stratum]) for times in (start, end))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            before = np.clip((self._levels[stratum][:, None] - low) / (high - low), 0, 1)
+        return np.diff(np.where(high > low, before, end <= self.ends[:, None]), axis=0, prepend=0)
