@@ -12,14 +12,15 @@ import loky
 from jaxmpl.study.report import markdown_table
 from tests.awkward import awkward, outcome
 
+# What differs between messages of one kind.
+DETAILS = r"terms? ('.', )*'.' (is|are)|[\d,]+ iterations|(?<=few): .*|with '.*|of '.*|(?<=one)( in the|: at) .*"
+
 
 def kinds(seeds: list[int]) -> list[str]:
     found = []
     for seed in seeds:
         try:
-            text = re.sub(
-                r"terms? ('.', )*'.' (is|are)|[\d,]+ iterations|(?<=few): .*|with '.*", "...", outcome(*awkward(seed))
-            )
+            text = re.sub(DETAILS, "...", outcome(*awkward(seed)))
             found.append(re.split(r"(?<=[a-z])\. |(?<=[a-z]{4}): (?=[a-z])", text)[0])
         except Exception as error:
             found.append(f"FAULT: {type(error).__name__}: {str(error).partition(':')[0]}")

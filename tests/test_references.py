@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxmpl
 from jaxmpl.study import fit_cm, fit_pl
@@ -99,9 +100,8 @@ def test_the_defaults_are_close_to_coxph(reference_dir, index):
     roles = {role: case[role] for role in ("entry", "strata", "cluster") if role in case}
     with pytest.warns(jaxmpl.DataWarning, match="Dropped") if case["rows"] < len(frame) else contextlib.nullcontext():
         model = jaxmpl.fit(frame, case["formula"], **roles)
-    reach, share = (1, 0.2) if case["data"] == "heart" else (0.25, 0.1)
-    assert model.n == case["rows"] and (np.abs(model.coef - case["beta"]) / case["se"]).max() < reach
-    np.testing.assert_allclose(model.se, case["se"], rtol=share)
+    assert model.n == case["rows"] and (np.abs(model.coef - case["beta"]) / case["se"]).max() < 0.25
+    np.testing.assert_allclose(model.se, case["se"], rtol=0.1)
     if "survival" in case:
         curve = case["survival"]
         assert (np.abs(model.predict(curve["at"], curve["times"]).estimate - curve["estimate"]) < curve["se"]).all()
@@ -130,6 +130,30 @@ def test_adaptive_smoothing_is_close_to_cox_under_a_steep_early_hazard(reference
     ((case, frame),) = [pair for pair in cases(reference_dir, "partial_likelihood") if pair[0]["data"] == "heart"]
     model = jaxmpl.fit(frame, case["formula"], entry="entry", smoothing="adaptive")
     assert (np.abs(model.coef - case["beta"]) / case["se"]).max() < 0.25
+
+
+def test_one_very_late_censored_row_leaves_the_coefficients_near_coxph(reference_dir):
+    late = pd.DataFrame({"left": [20_000], "right": [np.inf], "karno": [60], "test_drug": [1]})
+    frame = pd.concat([pd.read_csv(reference_dir / "data" / "veteran.csv"), late], ignore_index=True)
+    model = jaxmpl.fit(frame, "karno + test_drug")
+    assert abs(model.coef["test_drug"] - 0.104) < 0.25 * model.se["test_drug"]
+
+
+@pytest.mark.exhaustive
+def test_the_default_curve_is_near_kaplan_and_meiers_at_each_decile(reference_dir):
+    distances = {}
+    for path in sorted((reference_dir / "data").glob("*.csv")):
+        frame = pd.read_csv(path)
+        if "right" not in frame or not ((died := frame.left == frame.right) | np.isinf(frame.right)).all():
+            continue
+        model = jaxmpl.fit(frame, "1", entry="entry" if "entry" in frame else None)
+        # statsmodels counts a row as at risk at the very time of its entry.
+        steps = SurvfuncRight(frame.left, died, np.nextafter(frame.entry, np.inf) if "entry" in frame else None)
+        times = np.quantile(frame.left[died], np.arange(1, 10) / 10, method="inverted_cdf")
+        at, fitted = np.searchsorted(steps.surv_times, times), model.baseline(times, "survival").estimate
+        nearest = np.clip(fitted, steps.surv_prob[at], np.append(1, steps.surv_prob)[at])
+        distances[path.stem] = np.max(np.abs(fitted - nearest) / steps.surv_prob_se[at])
+    assert len(distances) >= 5 and max(distances.values()) < 1.5, distances
 
 
 # Where the gap is over 0.3 standard errors, and why.

@@ -24,7 +24,7 @@ def covariance_of_kind(
 ) -> Float[Array, "position position"]:
     """`inverse`, the inverse of the penalized information over the free parameters, or a sandwich of it."""
     if kind == "sandwich":
-        inverse = inverse @ objective.expand(position).information @ inverse
+        inverse = inverse @ objective.information(position) @ inverse
     elif kind == "robust":
         inverse = inverse @ _score_variance(objective, position, cluster) @ inverse
     return (inverse + inverse.T) / 2

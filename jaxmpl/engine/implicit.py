@@ -74,7 +74,7 @@ def _maximize_jvp(primals: Any, tangents: Any) -> Any:
 def _equations(
     unknowns: Float[Array, " unknowns"], log_stiffness: Array, objective: Objective, ending: Ending
 ) -> tuple[Float[Array, " unknowns"], Float[Array, "unknowns unknowns"], Expansion]:
-    """`U`, `K` and the expansion, with the direct part of the stiffness held constant."""
+    """`U`, `K` and the expansion, with the stiffness split in constant shares."""
     position, forces = jnp.split(unknowns, [len(ending.free)])
     expansion = objective.expand(position)
     split = _split(objective.penalties, log_stiffness, ending)
@@ -91,7 +91,7 @@ def _residuals(rule: Rule, ending: Ending, found: Maximum, penalties: Penalties)
 
 
 def _split(penalties: Penalties, log_stiffness: Array, ending: Ending) -> Split:
-    return Split(ending.direct, penalties.by_row(jnp.exp(log_stiffness)) - ending.direct)
+    return Split(*(share * penalties.by_row(jnp.exp(log_stiffness)) for share in ending.shares))
 
 
 def _filled(tangents: Any, like: Any) -> Any:

@@ -87,6 +87,11 @@ class ScaledLikelihood(Objective):
         bends = self.groups.spread(self.groups.of(slopes * score), jnp.zeros_like(score))
         return Expansion(loglik, slopes * score, slopes[:, None] * information * slopes - jnp.diag(bends))
 
+    def information(self, position: Float[Array, " position"]) -> Float[Array, "position position"]:
+        """That of the parameters, carried over to the position. It estimates the variance of the score."""
+        slopes = self.slopes(position)
+        return slopes[:, None] * expand(self.model, self.blocks, self.params(position), False)[2] * slopes
+
     def downward_pull(self, position: Array, gradient: Array) -> Float[Array, " position"]:
         """For `θ`, the denominator of the paper's multiplicative step."""
         if self.flat is not None:

@@ -38,6 +38,9 @@ class Periods:
     def __init__(self, training: Training) -> None:
         data, solution = training.sample.data, training.solution
         events = np.asarray(data.right)[np.isfinite(data.right) & (data.weights > 0)]
+        # Events at the very start join the first period, which then has some time at risk.
+        start, end = solution.basis.knots[[0, -1]]
+        events = np.maximum(events, np.min(events, where=events > start, initial=end))
         count = min(max(len(events) // (_LEAST_EVENTS * data.n_strata), 2), _MOST_PERIODS)
         self.ends = np.unique(np.quantile(events, np.arange(1, count + 1) / count, method="inverted_cdf"))
         self._grid = np.union1d(refined(solution.basis.breaks(), 12), self.ends)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpl.optimize.loop import CONVERGED, STALLED, UNDETERMINED, State
 from jaxmpl.optimize.objective import Expansion, Objective
+from jaxmpl.optimize.saddle import Split
 from jaxmpl.optimize.sweep import sweep, take
 
 
@@ -24,10 +25,11 @@ class Ending(NamedTuple):
     """How the loop ended: the results that are held constant in a derivative.
 
     Raising a held unknown by `t` lowers the objective by `multipliers * t + curvatures * t² / 2`.
+    `shares` splits a stiffness of 1.
     """
 
     free: Bool[Array, " position"]
-    direct: Float[Array, " contrasts"]
+    shares: Split
     multipliers: Float[Array, " position"]
     curvatures: Float[Array, " position"]
     equation: Int[Array, " penalties"]
@@ -65,13 +67,12 @@ def finish(objective: Objective, state: State) -> tuple[Maximum, Ending]:
     # A stationary point where the objective curves upward is no maximum.
     saddle = converged & jnp.any(free & (identity < -0.01)) & (not objective.groups.concave)
 
-    # The last move of λ came after the tableau; keep the split in proportion.
-    growth = objective.at(state.log_stiffness).row_stiffness / (split.direct + split.indirect)
+    stiffness = split.direct + split.indirect
     return (
         Maximum(position, tableau[-1, size:-1], state.log_stiffness, expansion, inverse),
         Ending(
             free=free,
-            direct=split.direct * growth,
+            shares=Split(split.direct / stiffness, split.indirect / stiffness),
             multipliers=jnp.where(free, 0, jnp.maximum(-tableau[-1, :size], 0)),
             curvatures=jnp.where(free, 0, jnp.maximum(jnp.diagonal(tableau)[:size], 0)),
             equation=equation,

@@ -69,3 +69,10 @@ def test_in_another_family_the_closed_form_passes_and_the_appendix_does_not(fami
     np.testing.assert_allclose(analytic.score(params, data, BASIS, family=family), expected, rtol=1e-8)
     wrong = check_derivatives(params, data, BASIS, 0.1, score=analytic.score, family=family)
     assert wrong.failures == [(kind, block) for kind in analytic.KINDS for block in ("beta", "theta")]
+
+
+def test_the_default_penalty_has_closed_form_derivatives_too():
+    fit = jaxmpl.solve(DATA)
+    assert check_derivatives(fit.params, DATA, fit.basis, fit.smoothing)
+    smooth, rough = (analytic.hessian(fit.params, DATA, fit.basis, value) for value in (fit.smoothing, 0))
+    np.testing.assert_allclose(rough - smooth, oracle.penalty_hessian(fit), rtol=1e-6, atol=1e-6)

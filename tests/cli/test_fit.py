@@ -208,7 +208,7 @@ def cell(**values):
         (lambda f: f, ["--knots", 10**6], 2, "limit is 200"),
         (lambda f: f.assign(a=[f"P{row}" for row in f.index]), [], 2, "identifier"),
         (lambda f: f, ["--origin", "a"], 2, "Give all of --origin"),
-        (lambda f: f, ["--smoothing", "auto"], 2, "--smoothing must be one of"),
+        (lambda f: f, ["--smoothing", "gcv"], 2, "--smoothing must be one of"),
         (lambda f: f, ["--save", "no/such/m.json"], 2, "folder that exists"),
     ],
 )

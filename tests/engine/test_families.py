@@ -29,7 +29,7 @@ def test_so_it_is_with_entry_weights_offsets_strata_and_clusters(seed):
     data = changed(rich(seed), cluster=np.arange(120) // 4)
     solution = jaxmpl.solve(data, smoothing="reml", covariance="robust", family="odds")
     assert solution.converged and oracle.kkt_violation(solution, data, 1) < 1e-7
-    scores = oracle.row_scores(oracle.flat(solution.params), data, solution.basis.knots, 1) * data.weights[:, None]
+    scores = oracle.row_scores(oracle.flat(solution.params), data, solution.basis, 1) * data.weights[:, None]
     influence = scores.reshape(30, 4, -1).sum(axis=1) @ oracle.inverse_information(solution, data, 1)[1]
     np.testing.assert_allclose(solution.se, np.linalg.norm(influence[:, :3], axis=0), rtol=1e-3)
 

@@ -89,6 +89,12 @@ def test_with_automatic_smoothing_the_chosen_value_and_the_knots_move_too(transf
     assert held > 20
 
 
+def test_with_the_default_smoothing_too():
+    for seed in range(10):
+        _, expected = assert_matches_differences(jax.jacrev, rich(seed), "mspline", "auto", 1e-3)
+        assert np.abs(expected[-1, :4]).min() > 0
+
+
 def test_at_the_cap_the_derivative_follows_the_cap():
     capped = 0
     for seed in range(6):

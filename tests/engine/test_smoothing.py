@@ -34,7 +34,7 @@ def test_the_rule_holds_or_changes_sign_at_the_chosen_value(rule, k):
 
 def test_strata_share_one_smoothing_value():
     data = rich()
-    assert imbalance(jaxmpl.solve(data), data, 2) == pytest.approx(0, abs=1e-4)
+    assert imbalance(jaxmpl.solve(data, smoothing="reml"), data, 2) == pytest.approx(0, abs=1e-4)
 
 
 @pytest.mark.parametrize("rule", ["reml", "marginal"])
@@ -48,7 +48,7 @@ def test_a_linear_hazard_ends_converged_at_the_cap(rule):
 
 def test_a_root_just_short_of_the_cap_is_reached_in_few_iterations():
     data = DESIGNS["sim1"].sample(95, 0.0, 13092)
-    solution = jaxmpl.solve(data, knots=5)
+    solution = jaxmpl.solve(data, knots=5, smoothing="reml")
     assert solution.converged and solution.iterations < 30 and 3.001 < solution.edf < 3.01
     assert imbalance(solution, data, 2) == pytest.approx(0, abs=1e-8)
 
@@ -57,7 +57,7 @@ def test_the_rule_holds_with_a_million_weighted_subjects():
     for seed in range(10):
         data = simple(seed)
         heavy = changed(data, weights=np.full(len(data.left), 1e6 // len(data.left)))
-        solution = jaxmpl.solve(heavy, knots=5)
+        solution = jaxmpl.solve(heavy, knots=5, smoothing="reml")
         assert solution.converged and imbalance(solution, heavy, 2) == pytest.approx(0, abs=1e-4)
 
 
@@ -70,10 +70,11 @@ def test_an_enormous_given_value_gives_the_linear_hazard_with_its_standard_error
     np.testing.assert_allclose(stiff.covariance[:3, :3], line.covariance[:3, :3], rtol=1e-5)
 
 
-def test_knots_of_very_uneven_spacing_converge():
+@pytest.mark.parametrize("rule", ["auto", "reml"])
+def test_knots_of_very_uneven_spacing_converge(rule):
     for seed in range(20):
         data = simple(seed)
-        assert jaxmpl.solve(changed(data, left=data.left**8, right=data.right**8)).converged
+        assert jaxmpl.solve(changed(data, left=data.left**8, right=data.right**8), smoothing=rule).converged
 
 
 def test_simulation_2_takes_at_most_20_iterations_on_average():

@@ -45,13 +45,13 @@ def test_a_step_basis_without_smoothing_is_a_poisson_glm(solver):
     assert solution.edf == pytest.approx(9)
 
 
-@given(seeds, st.sampled_from([0.0, 0.25, 1.0]), st.sampled_from([1e-5, 1e-2, 10.0, "reml", "marginal"]))
+@given(seeds, st.sampled_from([0.0, 0.25, 1.0]), st.sampled_from([1e-5, 1e-2, 10.0, "reml", "marginal", "auto"]))
 def test_the_kkt_conditions_hold(seed, exact, smoothing):
     data = simple(seed, exact=exact)
     solution = jaxmpl.solve(data, smoothing=smoothing)
     assert solution.converged and (solution.params.theta >= 0).all()
     assert oracle.kkt_violation(solution, data) < 1e-7
-    expected = oracle.row_logliks(solution.params.beta, solution.params.theta, data, solution.basis.knots).sum()
+    expected = oracle.row_logliks(solution.params.beta, solution.params.theta, data, solution.basis).sum()
     assert solution.loglik == pytest.approx(expected, abs=1e-8)
 
 
@@ -59,7 +59,7 @@ def test_the_kkt_conditions_hold(seed, exact, smoothing):
 def test_the_kkt_conditions_hold_with_entry_weights_offsets_and_strata(seed):
     data = rich(seed)
     solution = jaxmpl.solve(data)
-    assert solution.converged and solution.params.theta.shape == (2, 8)
+    assert solution.converged and solution.params.theta.shape == (2, 14)
     assert oracle.kkt_violation(solution, data) < 1e-7
 
 
@@ -72,10 +72,10 @@ def test_many_rows_are_summed_in_blocks_to_the_same_optimum():
 @pytest.mark.parametrize("kind", ["bayesian", "sandwich", "robust", "clustered"])
 def test_covariances_follow_their_formulas_with_held_coefficients_removed(kind):
     data = changed(rich(), cluster=np.arange(120) // 4 if kind == "clustered" else None)
-    solution = jaxmpl.solve(data, covariance="robust" if kind == "clustered" else kind)
+    solution = jaxmpl.solve(data, smoothing="reml", covariance="robust" if kind == "clustered" else kind)
     assert (solution.params.theta == 0).any()
     information, inverse = oracle.inverse_information(solution, data)
-    scores = oracle.row_scores(oracle.flat(solution.params), data, solution.basis.knots)
+    scores = oracle.row_scores(oracle.flat(solution.params), data, solution.basis)
     totals = (scores * data.weights[:, None]).reshape(30, 4, -1).sum(axis=1)
     filling = {"sandwich": information, "robust": (scores.T * data.weights) @ scores, "clustered": totals.T @ totals}
     expected = inverse @ filling[kind] @ inverse if kind in filling else inverse
@@ -83,18 +83,17 @@ def test_covariances_follow_their_formulas_with_held_coefficients_removed(kind):
     assert solution.edf == pytest.approx(np.trace(inverse @ information), rel=1e-5)
 
 
-@pytest.mark.parametrize("basis", BASES)
+@pytest.mark.parametrize(("basis", "smoothing"), [("mspline", "reml"), *((basis, "auto") for basis in BASES)])
 @given(time=st.floats(-6, 9), size=st.floats(-6, 6), seed=seeds)
-def test_units_of_time_and_of_covariates_change_nothing(basis, time, size, seed):
+def test_units_of_time_and_of_covariates_change_nothing(basis, smoothing, time, size, seed):
     data, unit, scale = simple(seed), 10**time, np.array([10**size, 1, -(10**-size)])
     other = changed(data, left=data.left * unit, right=data.right * unit, x=(data.x + np.array([0, 2000, 0])) * scale)
-    first, second = jaxmpl.solve(data, basis), jaxmpl.solve(other, basis)
+    first, second = (jaxmpl.solve(rows, basis, smoothing=smoothing) for rows in (data, other))
     assert first.converged and second.converged
     np.testing.assert_allclose(second.params.beta * scale, first.params.beta, atol=1e-7)
     np.testing.assert_allclose(standard_errors(second) * np.abs(scale), standard_errors(first), rtol=1e-6)
-    assert float(second.smoothing) == pytest.approx(
-        float(first.smoothing) * unit ** (2 if basis == "piecewise" else 5), rel=1e-5
-    )
+    power = {"piecewise": 2, "mspline": 5 * (smoothing == "reml")}.get(basis, 5)
+    assert float(second.smoothing) == pytest.approx(float(first.smoothing) * unit**power, rel=1e-5)
     times = np.array([0.3, 0.6, 1.0])
     np.testing.assert_allclose(
         jaxmpl.survival(second.params.theta, second.basis, times * unit),
@@ -111,7 +110,7 @@ def test_whole_weights_equal_repeated_rows_in_any_order(basis, seed):
     rows = rng.permutation(np.repeat(np.arange(70), counts))
     weighted = jaxmpl.solve(changed(data, weights=counts), basis)
     repeated = jaxmpl.solve(jaxmpl.Observations(data.left[rows], data.right[rows], data.x[rows]), basis)
-    np.testing.assert_array_equal(weighted.basis.knots, repeated.basis.knots)
+    np.testing.assert_allclose(weighted.basis.knots, repeated.basis.knots, rtol=1e-13 * (basis == "mspline"))
     np.testing.assert_allclose(weighted.params.beta, repeated.params.beta, atol=1e-8)
     np.testing.assert_allclose(weighted.covariance, repeated.covariance, rtol=1e-5, atol=1e-9)
 

@@ -145,7 +145,7 @@ def test_a_very_narrow_interval_gives_the_fit_of_the_exact_time():
 def test_visits_on_a_grid_get_fewer_knots(frame):
     gridded = frame.assign(left=np.minimum(np.floor(frame.left * 3), 3), right=np.ceil(frame.right * 3))
     gridded.loc[gridded.right > 4, "right"] = np.inf
-    model = fit(gridded, F)
+    model = fit(gridded, F, smoothing="reml")
     assert model.converged and len(model.solution.basis.knots) == 5 and np.diff(model.solution.basis.knots).min() > 0.2
 
 

@@ -44,11 +44,11 @@ def test_standard_errors_and_percentile_intervals(model, result):
     np.testing.assert_allclose(np.log(table[["lower", "upper"]]).T, np.percentile(result.coef, [5, 95], axis=0))
 
 
-def test_bca_matches_the_textbook_formula_with_a_real_jackknife(model, result):
-    left_out = np.array([refit(model, weights, model.smoothing)[1].params.beta for weights in 1 - np.eye(120)])
+def test_bca_matches_the_textbook_formula_with_a_jackknife_of_refits(model, result):
+    left_out = np.array([refit(model, weights, model.smoothing)[1].params.beta for weights in 1 - np.eye(120) / 100])
     spread = left_out.mean(axis=0) - left_out
     acceleration = (spread**3).sum(axis=0) / (6 * (spread**2).sum(axis=0) ** 1.5)
-    np.testing.assert_allclose(result._acceleration(), acceleration, atol=0.01)
+    np.testing.assert_allclose(result._acceleration(), acceleration, atol=0.001)
     for term, a in zip("abc", result._acceleration(), strict=True):
         bias = stats.norm.ppf(np.mean(result.coef[term] < model.coef[term]))
         z = bias + stats.norm.ppf([0.025, 0.975])
@@ -61,7 +61,7 @@ def test_bands_hold_their_share_of_fresh_replicates(model, result, kind):
     new = pd.DataFrame({"a": [1], "b": [2.0], "c": [3.0]})
     pointwise, whole = (result.predict(new, TIMES, kind, 0.9, simultaneous) for simultaneous in (False, True))
     np.testing.assert_allclose(pointwise.estimate, model.predict(new, TIMES, kind).estimate)
-    fresh, spline = model.bootstrap(1000, seed=1), oracle.msplines(model.solution.basis.knots)
+    fresh, spline = model.bootstrap(1000, seed=1), oracle.msplines(model.solution.basis)
     risk = np.exp(fresh.coef.to_numpy() @ (new.to_numpy() - model.solution.center).T)
     hazard, cumulative = (risk * (fresh._theta[:, 0] @ terms(TIMES).T) for terms in (spline, spline.antiderivative()))
     curves = {"hazard": hazard, "cumulative_hazard": cumulative, "survival": np.exp(-cumulative)}
@@ -119,7 +119,8 @@ def test_counts_are_resampled_as_that_many_subjects():
 def test_failed_replicates_are_kept_counted_and_reported():
     frame = samples.frame()
     rare = frame.index[(frame.left == frame.right) & (frame.left > 0.7)][:2]
-    model = jaxmpl.fit(frame.assign(a=frame.index.isin(rare)), F)
+    with pytest.warns(jaxmpl.ConvergenceWarning, match="One row decides"):
+        model = jaxmpl.fit(frame.assign(a=frame.index.isin(rare)), F)
     with pytest.warns(jaxmpl.ConvergenceWarning, match="INFINITE_COEFFICIENT") as caught:
         result = model.bootstrap(100, seed=0)
     absent = Resampler(np.ones(120), None, 0)(np.arange(100), 100)[:, rare].sum(axis=1) == 0

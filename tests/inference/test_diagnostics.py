@@ -13,7 +13,7 @@ from tests import oracle, samples
 def shifted_logliks(model, data, shift):
     fit = model.solution
     moved = samples.changed(data, offset=data.offset + shift)
-    return oracle.row_logliks(fit.params.beta, fit.params.theta, moved, fit.basis.knots)
+    return oracle.row_logliks(fit.params.beta, fit.params.theta, moved, fit.basis)
 
 
 def test_martingale_and_deviance_residuals_measure_a_rows_own_linear_predictor(rich_model):
@@ -66,7 +66,7 @@ def test_the_test_of_proportional_hazards_is_the_score_test_of_a_drifting_coeffi
     fit, entry = model.solution, data.entry if robust else np.zeros(120)
     left, exact = np.maximum(data.left, entry), data.left == data.right
     right, x = np.where(np.isinf(data.right), left, data.right), data.x - data.center
-    spline, (nodes, shares) = oracle.msplines(fit.basis.knots), np.polynomial.legendre.leggauss(40)
+    spline, (nodes, shares) = oracle.msplines(fit.basis), np.polynomial.legendre.leggauss(40)
     spans = (0 * entry, entry), (entry, left), (left, right)
     times = [low[:, None] + (high - low)[:, None] * (1 + nodes) / 2 for low, high in spans]
     terms, weights = [spline(t) for t in times], data.weights / data.weights.mean()

@@ -22,7 +22,7 @@ def model():
 
 def answer_of(model, rows, kind, start):
     """Of the mean curve of these rows of `NEW`, as a function of all the parameters."""
-    spline, frame = oracle.msplines(model.solution.basis.knots), NEW.iloc[rows]
+    spline, frame = oracle.msplines(model.solution.basis), NEW.iloc[rows]
     integral, x = spline.antiderivative(), frame[["a", "b", "c"]].to_numpy() - model.solution.center
 
     def answer(z):
@@ -75,7 +75,7 @@ def test_an_extreme_risk_gives_a_survival_of_zero_or_one_and_no_nan(model):
 
 def test_residuals_are_on_the_scale_of_each_rows_own_cumulative_hazard(model):
     data, fit, found = samples.rich(), model.solution, model.residuals("cox_snell")
-    logliks = oracle.row_logliks(fit.params.beta, fit.params.theta, data, fit.basis.knots, R)
+    logliks = oracle.row_logliks(fit.params.beta, fit.params.theta, data, fit.basis, R)
     censored, seen = data.left < data.right, np.isfinite(data.right)
     chance = (np.exp(-found.left) - np.exp(-found.right))[censored]
     np.testing.assert_allclose(np.log(chance), logliks[censored])
@@ -85,7 +85,7 @@ def test_residuals_are_on_the_scale_of_each_rows_own_cumulative_hazard(model):
     best = np.max(np.exp(-factors * ends.left.to_numpy()) - np.exp(-factors * ends.right.to_numpy()), axis=0)
     gain = np.log(best) - logliks[censored & seen]
     np.testing.assert_allclose(model.residuals("deviance")[censored & seen] ** 2, 2 * gain, atol=5e-3)
-    scores = oracle.row_scores(oracle.flat(fit.params), data, fit.basis.knots, R) * data.weights[:, None]
+    scores = oracle.row_scores(oracle.flat(fit.params), data, fit.basis, R) * data.weights[:, None]
     influence = scores @ oracle.inverse_information(fit, data, R)[1][:, :3]
     np.testing.assert_allclose(model.residuals("dfbeta"), influence, rtol=1e-3, atol=1e-6)
     assert model.log_likelihood(samples.rich_frame()) == pytest.approx(data.weights @ logliks)
@@ -108,6 +108,7 @@ def frame_of(seed, n, r):
     return pd.DataFrame({"left": data.left, "right": data.right, **dict(zip("abc", data.x.T, strict=True))})
 
 
+@pytest.mark.filterwarnings("ignore:One row decides")
 def test_the_profile_is_each_familys_own_fit_and_points_to_the_true_one():
     tables = [jaxmpl.fit(frame_of(seed, 120, 1), "a + b + c").transformation_profile([0, 1, 4]) for seed in range(20)]
     assert pd.concat(tables).groupby("r").aic.mean().idxmin() == 1

@@ -17,7 +17,7 @@ POINTS = {"survival": [0.9, 0.6], "restricted_mean": [1.2, 0.7], "quantile": [0.
 
 def summary_of(model, frame, kind, start, weights=None):
     """The summary of the mean curve of `frame`, as a function of all the coefficients."""
-    integral, strata = oracle.msplines(model.solution.basis.knots).antiderivative(), 1 * (frame.s == "y").to_numpy()
+    integral, strata = oracle.msplines(model.solution.basis).antiderivative(), 1 * (frame.s == "y").to_numpy()
     x, offset, grid = (
         frame[["a", "b", "c"]].to_numpy() - model.solution.center,
         frame.o.to_numpy(),

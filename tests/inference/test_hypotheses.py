@@ -43,22 +43,30 @@ def test_contrasts_may_be_names_weights_or_a_matrix_with_redundant_rows(factor):
             model.wald_test(what)
 
 
-def test_the_likelihood_ratio_uses_the_larger_models_knots_and_smoothing(model):
+@pytest.mark.parametrize("smoothing", ["auto", "reml"])
+def test_the_likelihood_ratio_uses_the_larger_models_knots_and_smoothing(smoothing):
+    model = jaxmpl.fit(samples.frame(), "a + b + c", smoothing=smoothing)
     data, solution = samples.simple(), model.solution
-    rough = model.smoothing * oracle.roughness(solution.basis.knots)
+    heights = oracle.msplines(oracle.spline_knots(solution.basis)).c.diagonal()
+
+    def penalty(theta):
+        if smoothing == "reml":
+            return model.smoothing * theta @ oracle.roughness(solution.basis.knots) @ theta
+        logs = np.log(theta[:-1] * heights)
+        return model.smoothing * logs @ oracle.log_roughness(solution.basis) @ logs
 
     def loss(z):
         beta, theta = np.r_[0, z[:2]], z[2:] ** 2
-        return theta @ rough @ theta - oracle.row_logliks(beta, theta, data, solution.basis.knots).sum()
+        return penalty(theta) - oracle.row_logliks(beta, theta, data, solution.basis).sum()
 
     def gradient(z):
         return np.array([loss(step).imag / 1e-30 for step in z + 1e-30j * np.eye(len(z))])
 
     theta = solution.params.theta
     least = optimize.minimize(loss, np.r_[solution.params.beta[1:], np.sqrt(theta + 1e-3)], jac=gradient).fun
-    smaller = jaxmpl.fit(samples.frame(), "b + c")
+    smaller = jaxmpl.fit(samples.frame(), "b + c", smoothing=smoothing)
     test = model.likelihood_ratio_test(smaller)
-    assert test.statistic.item() == pytest.approx(2 * (model.loglik - theta @ rough @ theta + least), abs=1e-5)
+    assert test.statistic.item() == pytest.approx(2 * (model.loglik - penalty(theta) + least), abs=1e-5)
     assert test.df.item() == 1 and test.equals(smaller.likelihood_ratio_test(model))
 
 
@@ -80,8 +88,8 @@ def test_held_out_rows_are_scored_with_the_fits_centre_and_every_role(rich_model
     kept = (frame[["left", "right"]].replace(np.inf, 0).max(axis=1) < solution.basis.knots[-1]).to_numpy()
     data = samples.changed(samples.rich(1), center=solution.center)
     with np.errstate(all="ignore"):
-        rows = oracle.row_logliks(solution.params.beta, solution.params.theta, data, solution.basis.knots)
-    kept = kept & (rows > -np.inf)
+        rows = oracle.row_logliks(solution.params.beta, solution.params.theta, data, solution.basis)
+    kept = kept & (rows > -np.inf) & ~(np.isfinite(data.right) & (data.left > solution.basis.last_event))
     assert rich_model.log_likelihood(frame[kept]) == pytest.approx(data.weights[kept] @ rows[kept])
     assert rich_model.log_likelihood(samples.rich_frame()) == pytest.approx(rich_model.loglik)
     with pytest.raises(DataError, match="no value of 'e' in row 0"):

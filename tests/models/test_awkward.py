@@ -10,10 +10,11 @@ from tests.awkward import awkward, outcome
 
 
 def test_small_awkward_data_give_a_kkt_point_or_name_the_cause():
-    """Only those with enough distinct times for five knots, which share one compiled program."""
+    """Only those with many distinct times, which share one compiled program."""
     cases = [awkward(seed) for seed in range(400) if seed % 5 < 4]
     outcomes = [outcome(*case) for case in cases if len(np.unique(np.float32(case[0][["left", "right"]]))) > 8]
-    assert outcomes.count("converged") > len(outcomes) / 2 and any("infinite" in text for text in outcomes)
+    assert sum(text.startswith("converged") for text in outcomes) > len(outcomes) / 2
+    assert any("infinite" in text for text in outcomes)
 
 
 @pytest.mark.parametrize("seed", [88, 3009, 6315, 8967])
@@ -23,7 +24,7 @@ def test_very_uneven_knots_still_give_a_kkt_point(seed):
 
 def test_work_past_the_memory_limit_is_refused(monkeypatch, model):
     monkeypatch.setenv("JAXMPL_MAX_MEMORY_GB", "0.1")
-    with pytest.raises(jaxmpl.DataError, match=r"on 203 basis functions would need about 0\.3 GB"):
+    with pytest.raises(jaxmpl.DataError, match=r"on 204 basis functions would need about 0\.3 GB"):
         jaxmpl.fit(samples.frame(n=60_000), "a + b + c", knots=200)
     with pytest.raises(jaxmpl.DataError, match="120 rows at 100,000 times"):
         model.predict(samples.frame(), np.linspace(0, 1, 100_000))

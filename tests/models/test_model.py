@@ -15,7 +15,7 @@ KINDS = ["hazard", "cumulative_hazard", "survival", "density"]
 
 
 def delta_method(solution, x, kind, stratum=0, offset=0.0):
-    spline = oracle.msplines(solution.basis.knots)
+    spline = oracle.msplines(solution.basis)
 
     def curve(z):
         risk, theta = np.exp((x - solution.center) @ z[:3] + offset), z[3:].reshape(-1, spline.c.shape[1])[stratum]
@@ -39,7 +39,7 @@ def test_the_summary_is_the_wald_table(model):
 def test_cov_gives_each_kind(model):
     data = samples.simple()
     information, inverse = oracle.inverse_information(model.solution, data)
-    scores = oracle.row_scores(oracle.flat(model.solution.params), data, model.solution.basis.knots)
+    scores = oracle.row_scores(oracle.flat(model.solution.params), data, model.solution.basis)
     np.testing.assert_allclose(model.cov(), inverse[:3, :3], rtol=1e-5)
     np.testing.assert_allclose(model.cov("sandwich"), (inverse @ information @ inverse)[:3, :3], rtol=1e-5)
     np.testing.assert_allclose(model.cov("robust"), (inverse @ scores.T @ scores @ inverse)[:3, :3], rtol=1e-4)
@@ -56,20 +56,21 @@ def test_the_baseline_is_at_x_zero_with_the_uncertainty_of_beta_and_theta(model,
     curve, (estimate, se) = model.baseline(TIMES, kind), delta_method(model.solution, np.zeros(3), kind)
     assert list(curve) == ["time", "estimate", "se", "lower", "upper"] and (curve.time == TIMES).all()
     np.testing.assert_allclose(curve[["estimate", "se"]], np.c_[estimate, se], rtol=1e-8)
-    # The cumulative kinds reach further on the side where the penalty has pulled the estimate away.
+    # An interval reaches further on the side where the penalty has pulled the estimate away.
     position, inverse = (
         oracle.flat(model.solution.params),
         oracle.inverse_information(model.solution, samples.simple())[1],
     )
-    nudged = position + 1e-6 * inverse @ oracle.penalty_hessian(model.solution) @ position
+    nudged = position + 1e-6 * inverse @ oracle.penalty_gradient(model.solution)
     moved = dataclasses.replace(model.solution, params=jaxmpl.Params(nudged[:3], nudged[3:]))
-    shift = (delta_method(moved, np.zeros(3), kind)[0] - estimate) / 1e-6 * (kind in ("survival", "cumulative_hazard"))
+    shift = (delta_method(moved, np.zeros(3), kind)[0] - estimate) / 1e-6
     reach = np.array([np.minimum(shift, 0) - 1.959964 * se, np.maximum(shift, 0) + 1.959964 * se]) / estimate
     limits = estimate ** np.exp(reach / np.log(estimate)) if kind == "survival" else estimate * np.exp(reach)
     np.testing.assert_allclose([curve.lower, curve.upper], limits, rtol=1e-5)
 
 
-def test_a_hazard_of_zero_has_an_interval_of_positive_width(model):
+def test_a_hazard_of_zero_has_an_interval_of_positive_width():
+    model = jaxmpl.fit(samples.frame(), "a + b + c", smoothing="reml")
     start = model.baseline([0]).iloc[0]
     assert start.estimate == start.lower == 0 < start.upper < np.inf
     assert model.baseline(0, "survival").iloc[0].tolist() == [0, 1, 0, 1, 1]

@@ -58,7 +58,9 @@ def test_lps_reproduces_the_papers_rows():
 def test_a_replicate_is_what_fit_gives_and_the_table_is_made_of_replicates(defaults):
     scenario = Scenario(DESIGNS["sim3"], 100, 0.25)
     data, fits = scenario.sample(300), defaults.fits(scenario.name, "MPL-M")
-    model = jaxmpl.fit({"left": data.left, "right": data.right, "a": data.x[:, 0], "b": data.x[:, 1]}, "a + b")
+    model = jaxmpl.fit(
+        {"left": data.left, "right": data.right, "a": data.x[:, 0], "b": data.x[:, 1]}, "a + b", smoothing="reml"
+    )
     own, columns = fits[fits.replicate == 300], ["estimate", "se", "lower", "upper"]
     np.testing.assert_allclose(own[columns[:2]][:2].T, [model.coef, model.se], rtol=1e-6)
     np.testing.assert_allclose(own[columns][2:], model.baseline(scenario.design.truth.times[:3])[columns], rtol=1e-6)
