@@ -43,7 +43,7 @@ def _streams(few: int) -> tuple[list[Timing], list[int], int]:
     jax.config.update("jax_enable_x64", True)
 
     def run(count: int) -> int:
-        solutions = jaxmpl.solve_many(map(sample, range(count)), knots=9, progress=False)
+        solutions = jaxmpl.solve_many(map(sample, range(count)), knots=9, smoothing="reml", progress=False)
         return sum(leaf.nbytes for leaf in jax.tree.leaves(solutions))
 
     (small, low), (large, high) = ((run(count), peak_memory()) for count in (few, 10 * few))

@@ -1,5 +1,7 @@
 """Batches and the bootstrap."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,24 +13,28 @@ from benchmarks.timing import duration, once, row, sample, side_by_side
 
 def batch() -> None:
     sets = [sample(seed) for seed in range(2000)]
-    row("`solve_many`, first call", f"{once(lambda: jaxmpl.solve_many(sets, knots=9, progress=False))}, for 2,000")
+    reml: dict[str, Any] = {"knots": 9, "smoothing": "reml"}
+    row("`solve_many`, first call", f"{once(lambda: jaxmpl.solve_many(sets, progress=False))}, for 2,000")
     theirs = np.array([peers.surpyval_fit(data) for data in sets[:10]])
     seen: list[jaxmpl.Progress] = []
     for schedule in ("map", "vmap"):
-        solutions = jaxmpl.solve_many(sets, knots=9, schedule=schedule, progress=seen.append)
+        solutions = jaxmpl.solve_many(sets, **reml, schedule=schedule, progress=seen.append)
         gap = peers.disagreement("surpyval", theirs, jax.tree.map(lambda leaf: leaf[:10], solutions))
         if not solutions.converged.all():
             raise SystemExit("Some fits of the batch failed.")
-    peer, default, in_turn, in_lanes = side_by_side(
+    peer, plain, default, in_turn, in_lanes = side_by_side(
         lambda: [peers.surpyval_fit(data) for data in sets[:10]],
+        lambda: jaxmpl.solve_many(sets, progress=False),
         *(
-            lambda schedule=schedule: jaxmpl.solve_many(sets, knots=9, schedule=schedule, progress=False)
+            lambda schedule=schedule: jaxmpl.solve_many(sets, **reml, schedule=schedule, progress=False)
             for schedule in ("auto", "map", "vmap")
         ),
     )
     peer, ratio = peer.per(10), 200 * peer.seconds / default.seconds
     row("surpyval, warm", f"{peer}; β within {gap:.2f} standard errors of ours")
-    row("2,000 data sets, warm, a fit", str(default.per(2000)), f"{ratio:.0f} times as fast", "400", ratio >= 400)
+    gain = 2000 * peer.seconds / plain.seconds
+    row("2,000 data sets, defaults, a fit", str(plain.per(2000)), f"{gain:.0f} times as fast", "150", gain >= 150)
+    row("With REML and 9 knots", str(default.per(2000)), f"{ratio:.0f} times as fast", "400", ratio >= 400)
     ratio = in_lanes.seconds / min(default.seconds, in_turn.seconds, in_lanes.seconds)
     detail = f"{in_lanes.per(2000)}; {seen[-1].wasted:.1%} of lane passes idle"
     row("The same by `vmap`", detail, f"{ratio:.2f} times the best", "at most 2", ratio <= 2)
@@ -36,7 +42,7 @@ def batch() -> None:
 
 def bootstrap() -> None:
     data = sample(0)
-    model = jaxmpl.fit(peers.as_frame(data), "a + b + c", knots=9)
+    model = jaxmpl.fit(peers.as_frame(data), "a + b + c", knots=9, smoothing="reml")
     peers.disagreement("surpyval", peers.surpyval_fit(data), model.solution)
     row("Bootstrap, first call", str(once(lambda: model.bootstrap(1000, seed=0, progress=False))))
     peer, ours = side_by_side(
@@ -51,7 +57,7 @@ def arithmetic() -> None:
     sets = [sample(seed) for seed in range(512)]
     runs = [
         lambda count=count: jaxmpl.solve_many(
-            sets, knots=9, solver=jaxmpl.Newton(tolerance=0, max_iterations=count), progress=False
+            sets, knots=9, smoothing="reml", solver=jaxmpl.Newton(tolerance=0, max_iterations=count), progress=False
         )
         for count in (2, 6)
     ]

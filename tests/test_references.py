@@ -156,15 +156,9 @@ def test_the_default_curve_is_near_kaplan_and_meiers_at_each_decile(reference_di
     assert len(distances) >= 5 and max(distances.values()) < 1.5, distances
 
 
-# Where the gap is over 0.3 standard errors, and why.
-WIDER = {
-    # The hazard is zero over long stretches, which one smoothing value cannot follow. It moves `low` the most.
-    "hemophilia": 0.5,
-    # One visit each. The smooth baseline odds are a straight line, and the groups were seen at different ages.
-    "mice": 0.8,
-    # timereg's standard error is a fifth below the others'. On ours, the gap is under 0.3.
-    "veteran_po_timereg": 0.35,
-}
+# Where the gap is over 0.3 standard errors. Each mouse was seen once, and the two groups at different ages. So the
+# effect is confounded with the baseline, where a smooth curve and the peer's few steps differ.
+WIDER = {"mice": 0.5}
 
 
 @pytest.mark.parametrize(
@@ -183,4 +177,4 @@ def test_the_transformation_models_are_close_to_other_packages(reference_dir, na
     for case, frame in found:
         model = jaxmpl.fit(frame, " + ".join(case["terms"]), family=jaxmpl.Transformation(case["r"]))
         distance = np.abs(model.coef - case["beta"]) / case.get("se", case.get("bootstrap_se", model.se))
-        assert model.converged and distance.max() < WIDER.get(case["id"], WIDER.get(name, 0.3)), case["id"]
+        assert model.converged and distance.max() < WIDER.get(name, 0.3), case["id"]
