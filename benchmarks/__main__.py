@@ -6,12 +6,13 @@ import platform
 import jax
 import loky
 
-from benchmarks import families, growth, many, peers, predictions, reading, single, sizes, startup, study
+from benchmarks import analysis, families, growth, many, peers, predictions, reading, single, sizes, startup, study
 from benchmarks.timing import row
 
 
 def main() -> None:
     sections = {
+        "analysis": analysis.analysis,
         "single": single.one_fit,
         "gradient": single.gradient,
         "batch": many.batch,

@@ -14,6 +14,7 @@ from tests.awkward import awkward, outcome
 
 # What differs between messages of one kind.
 DETAILS = r"terms? ('.', )*'.' (is|are)|[\d,]+ iterations|(?<=few): .*|with '.*|of '.*|(?<=one)( in the|: at) .*"
+DETAILS += r"|(?<=Some times lie ).*"
 
 
 def kinds(seeds: list[int]) -> list[str]:

@@ -1,10 +1,12 @@
-"""The exception and the warnings that jaxmpl raises, and the wording that their messages share."""
+"""The exception and the warnings that jaxmpl raises, and the ways in which it speaks to the user."""
 
+import contextlib
 import difflib
 import inspect
+import sys
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 
@@ -26,6 +28,22 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxmpl", "numpy"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def passing_line(text: str) -> Iterator[None]:
+    """Show `text` meanwhile, in a terminal or a notebook, and then wipe it. A log or a pipe gets nothing."""
+
+    def show(line: str) -> None:
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            if sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"):
+                print(line, end="", file=sys.stderr, flush=True)
+
+    show(text)
+    try:
+        yield
+    finally:
+        show(f"\r{' ' * len(text)}\r")
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str], otherwise: str = "") -> None:

@@ -6,11 +6,10 @@ from pathlib import Path
 # Before NumPy and JAX load. Tests run on every core, so further threads only get in the way.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
-# The workers, and the processes that tests start, share what they compile during this run.
-if "PYTEST_XDIST_WORKER" not in os.environ and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+# The workers, and the processes that tests start, share what they compile during this run, and nothing else.
+if "PYTEST_XDIST_WORKER" not in os.environ:
     CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
+    os.environ |= {"JAXMPL_CACHE_DIR": CACHE.name, "JAXMPL_CACHE_MB": "2000"}
 
 import jax  # noqa: E402
 import matplotlib  # noqa: E402
@@ -18,7 +17,7 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 import jaxmpl  # noqa: E402
-from jaxmpl.engine.compiling import FAST_TO_RUN  # noqa: E402
+from jaxmpl.compiling import FAST_TO_RUN, forget_programs  # noqa: E402
 from tests import samples  # noqa: E402
 
 # The older emitters compile faster. XLA aborts on a flag that it does not know, and later releases drop this one.
@@ -36,6 +35,8 @@ settings.load_profile("seeded")
 
 
 def compile_quickly(quickly):
+    if quickly != jax.config.values["jax_disable_most_optimizations"]:
+        forget_programs()
     jax.config.update("jax_disable_most_optimizations", quickly)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quickly))
     FAST_TO_RUN["xla_cpu_use_fusion_emitters"] = not quickly
@@ -58,6 +59,7 @@ def room_for_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
+        forget_programs()
         gc.collect()
 
 

@@ -36,7 +36,7 @@ def test_the_readmes_commands_run_after_its_python(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     jaxmpl.datasets.load_cosmesis().to_csv("trial.csv", index=False)
     for command in re.findall(r"^jaxmpl (\w+ .*--.*)", PAGES[0].read_text("utf-8"), re.MULTILINE):
-        result = CliRunner().invoke(app, shlex.split(command), env={"JAXMPL_CACHE_DIR": ""})
+        result = CliRunner().invoke(app, shlex.split(command))
         assert result.exit_code == 0, result.stderr
     assert len((tmp_path / "survival.csv").read_text().splitlines()) == 1 + 95 * 3
 

@@ -12,7 +12,8 @@ import pytest
 import jaxmpl
 
 PACKAGE = Path(jaxmpl.__file__).parent
-ORDER = ["errors", "arrays", "files", "basis", "likelihood", "optimize", "engine", "analytic", "batch", "tables"]
+ORDER = ["errors", "arrays", "files", "cache", "cache_keys", "compiling"]
+ORDER += ["basis", "likelihood", "optimize", "engine", "analytic", "batch", "tables"]
 ORDER += ["datasets", "frames", "inference", "plots", "saving", "models", "study", "cli"]
 PURE = {"jax", "jaxtyping", "equinox", "optax", "numpy", "jaxmpl", "abc", "collections", "dataclasses", "enum"}
 PURE |= {"functools", "itertools", "math", "numbers", "operator", "statistics", "types", "typing"}

@@ -99,10 +99,10 @@ class Basis(eqx.Module):
         return jax.jvp(slopes, (t,), (jnp.ones_like(t),))[1]
 
 
-def with_roughness_weights(basis: Basis, weights: Any) -> Basis:
-    """The same functions, with other weights on their penalty."""
+def with_fields(basis: Basis, **fields: Any) -> Basis:
+    """A copy with other arrays, unchecked."""
     copy = object.__new__(type(basis))
-    copy.__dict__.update(basis.__dict__, roughness_weights=weights)
+    copy.__dict__.update(basis.__dict__, **fields)
     return copy
 
 

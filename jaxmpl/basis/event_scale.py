@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmpl.basis.log_spline import LogScaleSpline
 
@@ -28,16 +28,28 @@ class _Events(NamedTuple):
 
 
 def place_log_spline(
-    left: Array, right: Array, weights: Array, span: tuple[Array, Array], knots: int | Array, order: int
+    left: Array,
+    right: Array,
+    weights: Array,
+    span: tuple[Array, Array],
+    knots: int | Array,
+    order: int,
+    real: ArrayLike | None = None,
 ) -> LogScaleSpline:
-    """`weights` is zero for a row with no event. `knots` is the number of interior ones within `span`, or all."""
+    """`weights` is zero for a row with no event. `knots` is the number of interior ones within `span`, or all.
+
+    If only so many of that number are `real`, the others repeat the last knot, and add functions that are zero.
+    """
     first, end = span if isinstance(knots, int) else (knots[0], knots[-1])
     last = jnp.max(jnp.where(weights > 0, right, first))
     last = jnp.where((last > first) & (last < end), last, end)
     left, right = (jnp.where(weights > 0, (t - first) / (last - first), 1) for t in (left, right))
     events = _summarize(left, right, weights)
     if isinstance(knots, int):
-        knots = jnp.concatenate([first[None], first + (last - first) * _interior_knots(events, knots), end[None]])
+        real = knots if real is None else real
+        wanted = jnp.arange(knots, dtype=last.dtype) / jnp.maximum(real, 1).astype(last.dtype)
+        inner = jnp.where(jnp.arange(knots) < real, first + (last - first) * _knots_at(events, wanted), end)
+        knots = jnp.concatenate([first[None], inner, end[None]])
     return LogScaleSpline(knots, last, events.spread, order)
 
 
@@ -52,7 +64,7 @@ def _summarize(left: Array, right: Array, weights: Array) -> _Events:
     return _Events(left, right, shares, mean, jnp.sqrt(variance))
 
 
-def _interior_knots(events: _Events, count: int) -> Float[Array, " interior"]:
+def _knots_at(events: _Events, shares: Float[Array, " interior"]) -> Float[Array, " interior"]:
     even = jnp.linspace(0, 1, _GRID, dtype=events.mean.dtype)
     # Far from its mean, log time is compressed again, so that one stray event cannot take the knots from the rest.
     low, high = -jnp.arcsinh(_EARLIEST), jnp.arcsinh(-events.mean / events.spread)
@@ -70,5 +82,5 @@ def _interior_knots(events: _Events, count: int) -> Float[Array, " interior"]:
     happened = lax.map(share_before, cells, batch_size=_GRID if few_rows else None)
     scale = _EVENTS * (happened - happened[0]) + _TIME * (times - times[0]) / (1 - times[0]) + _LOG_TIME * even
     # The inverse of the scale, by linear interpolation.
-    wanted = scale[-1] * jnp.arange(count, dtype=scale.dtype) / max(count, 1)
+    wanted = scale[-1] * shares
     return time_at(jnp.mean(jnp.clip((wanted[:, None] - scale[:-1]) / jnp.diff(scale), 0, 1), axis=1))

@@ -8,8 +8,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmpl.batch.plan import Shape
-from jaxmpl.batch.schedules import Job, Work, in_lanes, one_at_a_time
-from jaxmpl.engine.compiling import FAST_TO_RUN, Compiled
+from jaxmpl.batch.schedules import Recipe, Work, in_lanes, one_at_a_time
+from jaxmpl.compiling import FAST_TO_RUN, Compiled
 
 _AXIS = "fits"
 
@@ -18,7 +18,7 @@ class Chunk(NamedTuple):
     """Some fits of a batch. `items` has `len(positions)` real entries and filling after them; or it is a
     function that makes them from `positions` and the number wanted, where they are to be fitted."""
 
-    job: Job
+    job: Recipe
     items: Any
     positions: np.ndarray
     shape: Shape
@@ -33,13 +33,13 @@ class Finished(NamedTuple):
     spent: int
 
 
-def fit_items(job: Job, items: Any, real: Any, lanes: int | None, mesh: Mesh | None = None) -> tuple[Any, Work]:
+def fit_items(job: Recipe, items: Any, real: Any, lanes: int | None, mesh: Mesh | None = None) -> tuple[Any, Work]:
     """A pure function with no callback to the host. Each device of `mesh` loops over its own share."""
     arrays, rest = eqx.partition(job, eqx.is_array)
 
-    def on_one_device(arrays: Job, items: Any, real: Any) -> tuple[Any, Work]:
-        job = eqx.combine(arrays, rest)
+    def on_one_device(arrays: Recipe, items: Any, real: Any) -> tuple[Any, Work]:
         with jax.default_matmul_precision("highest"):
+            job = eqx.combine(arrays, rest).shared()
             return one_at_a_time(job, items, real) if lanes is None else in_lanes(job, items, real, lanes)
 
     if mesh is None:
@@ -51,7 +51,7 @@ def fit_items(job: Job, items: Any, real: Any, lanes: int | None, mesh: Mesh | N
     return shards(arrays, items, real)
 
 
-_fit_items = Compiled(fit_items, FAST_TO_RUN)
+_fit_items = Compiled(fit_items, FAST_TO_RUN, slow=True)
 
 
 def run_on_devices(chunk: Chunk, devices: tuple[Any, ...]) -> tuple[Any, Work]:

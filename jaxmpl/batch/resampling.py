@@ -1,5 +1,6 @@
 """Bootstrap replicates, as weights on one shared design."""
 
+import collections
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,22 +13,27 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmpl.batch.chunks import Chunk
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import run_chunks
-from jaxmpl.batch.schedules import Job
-from jaxmpl.engine.compiling import Compiled
+from jaxmpl.batch.schedules import Job, Recipe
+from jaxmpl.compiling import Compiled
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.prepare import prepare
 from jaxmpl.engine.scaling import ScaledLikelihood
+from jaxmpl.engine.size_classes import ROWS, Padding, Size
 from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.start import count_events
 from jaxmpl.likelihood.censoring import classify, followed
 from jaxmpl.likelihood.design import in_blocks
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import padded
 from jaxmpl.likelihood.params import Params
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
 from jaxmpl.optimize.rule import Rule
+
+# A replicate is a few times slower in its size class than at its own size. Once so many of one size have been
+# asked for, that loss is about the time of a compilation, and they get a program of their own.
+_WORTH_A_PROGRAM = 2000
+_asked: collections.Counter[Size] = collections.Counter()
 
 
 class Replicates(NamedTuple):
@@ -109,22 +115,39 @@ class _Refit(Job):
         return Replicates(params, jnp.exp(found.log_stiffness + units.log_smoothing)[0], ending.status)
 
 
-@Compiled
-def _shared(data: Observations, options: Options) -> _Refit:
-    basis, objective, rule, _, start = prepare(data, options)
-    if rule is not None:
-        # From the cap, where the rule is flat, a replicate could not find its way to a finite root.
-        start = start._replace(log_stiffness=start.log_stiffness.clip(max=jnp.where(rule.chosen, rule.start, jnp.inf)))
-    return _Refit(options.solver, options, objective, start, followed(classify(data)), basis.nullity)
+class _Original(Recipe):
+    """The fit that is resampled."""
+
+    data: Observations
+    options: Options
+
+    def shared(self) -> _Refit:
+        basis, objective, rule, _, start = prepare(self.data, self.options)
+        if rule is not None:
+            # From the cap, where the rule is flat, a replicate could not find its way to a finite root.
+            highest = jnp.where(rule.chosen, rule.start, jnp.inf)
+            start = start._replace(log_stiffness=start.log_stiffness.clip(max=highest))
+        rows = followed(classify(self.data))
+        return _Refit(self.options.solver, self.options, objective, start, rows, basis.nullity)
+
+
+_shared = Compiled(_Original.shared)
 
 
 def resample(data: Observations, options: Options, count: int, seed: int, plan: Plan) -> Replicates:
     """Refit `count` replicates on the built `options.basis`, from `options.start` and `options.smoothing`."""
-    data = padded(data)
-    job = _shared(data, options)
-    job = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, job)
-    draw = Resampler(np.asarray(data.weights), None if data.cluster is None else np.asarray(data.cluster), seed)
-    shape = plan.shape(len(data.left), len(job.start.position), data.left.dtype.itemsize, count)
+    tight = Padding(data, options, tight=True)
+    _asked[tight.size] += count
+    padding = tight if _asked[tight.size] >= _WORTH_A_PROGRAM else Padding(data, options)
+    size, job = padding.size, _Original(padding.data(), padding.options())
+    recipe: Recipe = job
+    if size.rows > ROWS[-1]:
+        # A chunk holds so few replicates of this size that it should not build the design again.
+        recipe = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, _shared(job))
+    cluster = None if data.cluster is None else np.asarray(data.cluster)
+    draw = Resampler(np.asarray(job.data.weights), cluster, seed)
+    shape = plan.shape(size.rows, size.terms + size.strata * size.bases, data.left.dtype.itemsize, count)
     step = plan.fill(shape, count)
-    chunks = (Chunk(job, draw, np.arange(first, min(first + step, count)), shape) for first in range(0, count, step))
-    return run_chunks(chunks, plan, count).in_order()
+    chunks = (Chunk(recipe, draw, np.arange(first, min(first + step, count)), shape) for first in range(0, count, step))
+    found = run_chunks(chunks, plan, count).in_order()
+    return found._replace(params=padding.stripped_params(found.params))

@@ -14,10 +14,21 @@ from jaxmpl.optimize import loop
 from jaxmpl.optimize.solver import Solver
 
 
-class Job(eqx.Module):
+class Recipe(eqx.Module):
+    """Makes a `Job` inside the program of each chunk, which saves compiling another program for that."""
+
+    @abc.abstractmethod
+    def shared(self) -> "Job":
+        """The work that is the same for every item."""
+
+
+class Job(Recipe):
     """Turns each item of a chunk into a fit, and the fit into a result. Its fields are shared by all items."""
 
     solver: Solver
+
+    def shared(self) -> "Job":
+        return self
 
     @abc.abstractmethod
     def prepare(self, item: Any) -> Any:

@@ -6,13 +6,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import jaxmpl
-from jaxmpl.cli.cache import compilation_cache
 from jaxmpl.cli.outputs import check_outputs, image_of
 from jaxmpl.datasets import load_cosmesis
 from jaxmpl.files import write_whole
 
 
-@compilation_cache()
 def run_demo(plot: Path) -> int:
     """Print the table and write the plot. Returns the exit status."""
     figure = Figure(figsize=(6.4, 4.2))

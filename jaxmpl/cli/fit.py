@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 import jaxmpl
-from jaxmpl.cli.cache import compilation_cache
 from jaxmpl.cli.inputs import matching, open_sheet, reading_of
 from jaxmpl.cli.options import items
 from jaxmpl.cli.outputs import check_outputs, image_of, safe_csv, strict_json
@@ -28,7 +27,6 @@ _ROLES = ("time", "event", "entry", "strata", "cluster", "weights", "offset")
 _SOLVERS = {"newton": "Newton", "newton-mi": "NewtonMI", "lbfgs": "LBFGS"}
 
 
-@compilation_cache()
 def run_fit(options: dict[str, Any]) -> int:
     """Returns the exit status. The table is printed before any file is written, so that no result is lost."""
     check_outputs({f"--{name}": options[name] for name in ("plot", "save", "csv")}, [options["file"]])

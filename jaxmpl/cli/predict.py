@@ -6,7 +6,6 @@ from typing import Any
 import pandas as pd
 
 import jaxmpl
-from jaxmpl.cli.cache import compilation_cache
 from jaxmpl.cli.inputs import matching, open_sheet, reading_of
 from jaxmpl.cli.options import items
 from jaxmpl.cli.outputs import check_outputs, safe_csv, strict_json
@@ -15,7 +14,6 @@ from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
 
 
-@compilation_cache()
 def run_predict(options: dict[str, Any]) -> int:
     """Returns the exit status, which is 3 for a model that did not converge."""
     check_outputs({"--csv": options["csv"]}, [options["file"], str(options["model"])])

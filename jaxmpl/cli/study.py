@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxmpl.batch.progress import Progress
-from jaxmpl.cli.cache import compilation_cache
 from jaxmpl.cli.options import items
 from jaxmpl.errors import DataError
 from jaxmpl.study import METHODS, run_study, scenarios
 
 
-@compilation_cache()
 def run_study_command(
     designs: str,
     n: str | None,

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmpl.arrays import select, without_derivatives
-from jaxmpl.basis.base import Basis, with_roughness_weights
+from jaxmpl.basis.base import Basis, with_fields
 from jaxmpl.basis.quadrature import triangular_factor
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.scaling import ScaledLikelihood
@@ -37,7 +37,7 @@ _ROUGHLY = Newton(tolerance=1e-4, max_iterations=60)
 def with_power(basis: Basis, power: Array) -> Basis:
     """Weights `t^power` at the middle of each knot interval, with time from the first knot and geometric mean 1."""
     log_time = jnp.log((basis.knots[1:] + basis.knots[:-1]) / 2 - basis.knots[0])
-    return with_roughness_weights(basis, jnp.exp(power * (log_time - jnp.mean(log_time))))
+    return with_fields(basis, roughness_weights=jnp.exp(power * (log_time - jnp.mean(log_time))))
 
 
 def choose_power(
@@ -87,8 +87,10 @@ def _log_marginal(
     else:
         lengths = jnp.diagonal(overlap_factors(rule.span, penalties, objective.row_stiffness)[1])
         coefficient_prior = jnp.sum(jnp.log(jnp.abs(lengths)))
+    # Nothing holds the `β` of a column of padding, so its integral is infinite, and the same for every power.
+    others_held = jnp.sum(jnp.where(held[shared] < jnp.inf, held[shared], 0))
     fit = found.expansion.value - objective.penalty(found.position)
-    return fit + coefficient_prior + others / 2 + jnp.sum(held[shared]) + jnp.sum(jnp.where(counted, by_stratum, 0))
+    return fit + coefficient_prior + others / 2 + others_held + jnp.sum(jnp.where(counted, by_stratum, 0))
 
 
 def _log_half_integral(slope: Array, curvature: Array) -> Array:

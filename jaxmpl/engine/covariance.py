@@ -6,13 +6,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmpl.arrays import reciprocal
+from jaxmpl.basis.base import Basis
 from jaxmpl.engine.scaling import ScaledLikelihood, scaled_likelihood
-from jaxmpl.engine.solution import Solution
 from jaxmpl.likelihood.censoring import classify
 from jaxmpl.likelihood.derivatives import row_scores
 from jaxmpl.likelihood.design import Block, in_blocks, sum_blocks
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.params import flatten
+from jaxmpl.likelihood.params import Params, flatten
+from jaxmpl.likelihood.row_model import RowModel
 
 
 def covariance_of_kind(
@@ -30,21 +31,14 @@ def covariance_of_kind(
     return (inverse + inverse.T) / 2
 
 
-def convert_covariance(data: Observations, solution: Solution, kind: str) -> Float[Array, "position position"]:
-    """Another kind of covariance, from a solution that holds the Bayesian one."""
-    objective, position, scale = _restate(data, solution)
-    scales = scale[:, None] * scale
-    return scales * covariance_of_kind(
-        kind, solution.covariance * reciprocal(scales), objective, position, data.cluster
-    )
-
-
-def _restate(data: Observations, solution: Solution) -> tuple[ScaledLikelihood, Array, Array]:
-    """The likelihood and the estimate in the engine's units, and the factors back to the user's."""
-    objective = scaled_likelihood(solution.row_model, classify(data), solution.basis, data.n_strata)
+def sandwich_of(data: Observations, model: RowModel, basis: Basis, params: Params, bayesian: Array) -> Array:
+    """The sandwich covariance of a finished fit, in the user's units."""
+    objective = scaled_likelihood(model, classify(data), basis, data.n_strata)
     units = flatten(objective.units.params)
-    position = objective.position_of(flatten(solution.params) / units)
-    return objective, position, units * objective.slopes(position)
+    position = objective.position_of(flatten(params) / units)
+    scale = units * objective.slopes(position)
+    scales = scale[:, None] * scale
+    return scales * covariance_of_kind("sandwich", bayesian * reciprocal(scales), objective, position, None)
 
 
 def _score_variance(

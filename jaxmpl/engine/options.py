@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmpl.arrays import as_float, is_traced
 from jaxmpl.basis.base import MAX_KNOTS, Basis, checked_knots
@@ -32,7 +32,7 @@ MAX_TERMS = 500
 MAX_STRATA = 100
 MAX_BASELINE_COEFFICIENTS = 2500
 
-_MOST_DEFAULT_KNOTS = 30
+MOST_DEFAULT_KNOTS = 30
 _DEFAULT_SOLVER = Newton()
 
 
@@ -42,6 +42,14 @@ class FactoredPenalty(eqx.Module):
     columns: tuple[int, ...] = eqx.field(static=True)
     root: Float[Array, "contrasts columns"]
     smoothing: Any
+
+
+class Filled(NamedTuple):
+    """How much of a padded fit is real: its first columns, its first interior knots, and so many of its `θ`."""
+
+    terms: Int[ArrayLike, ""]
+    knots: Int[ArrayLike, ""] | None
+    cells: Int[ArrayLike, ""]
 
 
 class Options(NamedTuple):
@@ -61,6 +69,7 @@ class Options(NamedTuple):
     model: RowModel
     penalties: tuple[FactoredPenalty, ...]
     start: Params | None = None
+    filled: Filled | None = None
 
 
 def checked_options(
@@ -153,7 +162,7 @@ def with_default_knots(options: Options, n: float, strata: int) -> Options:
     count = default_knot_count(n)
     if options.basis == LOG_SPLINE:
         allowed = MAX_BASELINE_COEFFICIENTS // strata - options.order - 1
-        count = max(min(2 * default_knot_count(n / strata), _MOST_DEFAULT_KNOTS, allowed), 0)
+        count = max(min(2 * default_knot_count(n / strata), MOST_DEFAULT_KNOTS, allowed), 0)
     elif options.rule == "adaptive":
         # A penalty that can relax needs more knots to work with.
         count *= 2

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmpl.arrays import without_derivatives
 from jaxmpl.basis.base import Basis
@@ -44,7 +44,7 @@ def prepare(data: Observations, options: Options) -> Prepared:
     """For settled options, in the precision of the data."""
     rows = classify(data)
     basis = basis_for(rows, options)
-    objective = scaled_likelihood(options.model, rows, basis, data.n_strata, options.penalties)
+    objective = scaled_likelihood(options.model, rows, basis, data.n_strata, options.penalties, options.filled)
     fixed = without_derivatives(objective)
     counts = count_events(fixed)
     rule = make_rule(options, basis.nullity, fixed, counts)
@@ -71,11 +71,18 @@ def basis_for(rows: Rows, options: Options) -> Basis:
     assert knots is not None
     if options.basis == LOG_SPLINE:
         events = jnp.where(rows.exact | rows.interval, rows.weights, 0)
-        return place_log_spline(rows.left, rows.right, events, time_range(rows), knots, options.order)
+        return place_log_spline(
+            rows.left, rows.right, events, time_range(rows), knots, options.order, _real_knots(options)
+        )
     times, weights = end_points(rows)
     if isinstance(knots, int):
         knots = quantile_knots(times, weights, time_range(rows)[0], knots)
     return named_basis(options.basis, jnp.asarray(knots), options.order, times, weights)
+
+
+def _real_knots(options: Options) -> ArrayLike | None:
+    """The number of interior knots, if the others only repeat the last."""
+    return None if options.filled is None else options.filled.knots
 
 
 def _starting_position(objective: ScaledLikelihood, rows: Rows, counts: Counts, options: Options) -> Array:
@@ -90,6 +97,9 @@ def _faults(data: Observations, rows: Rows, basis: Basis, counts: Counts, option
     first, last = time_range(rows)
     slack = _SPAN_SLACK * (basis.knots[-1] - basis.knots[0])
     spans = (basis.knots[0] <= first + slack) & (basis.knots[-1] >= last - slack)
+    distinct = jnp.diff(basis.knots) > 0
+    if (real := _real_knots(options)) is not None:
+        distinct |= jnp.arange(len(distinct)) > real
     events = jnp.any((rows.exact | rows.interval) & (rows.weights > 0))
     invalid = jnp.any(rows.impossible) | ~jnp.all(jnp.isfinite(data.center))
     if data.cluster is not None:
@@ -99,7 +109,7 @@ def _faults(data: Observations, rows: Rows, basis: Basis, counts: Counts, option
     faults = {
         Status.INVALID_DATA: invalid,
         Status.NO_EVENTS: ~events | ~jnp.any(followed(rows)) | (jnp.sum(counts.exposure) == 0),
-        Status.INVALID_BASIS: ~(spans & jnp.all(jnp.diff(basis.knots) > 0) & (counts.unreachable == 0)),
+        Status.INVALID_BASIS: ~(spans & jnp.all(distinct) & (counts.unreachable == 0)),
         Status.INVALID_SMOOTHING: ~jnp.all(jnp.array(sound, bool)),
     }
     if not is_linear(options.model.family):

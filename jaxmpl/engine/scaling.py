@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmpl.arrays import materialized, reciprocal
 from jaxmpl.basis.base import Basis
-from jaxmpl.engine.options import FactoredPenalty
+from jaxmpl.engine.options import FactoredPenalty, Filled
 from jaxmpl.likelihood.censoring import Rows, informative
 from jaxmpl.likelihood.derivatives import design_loglik, expand
 from jaxmpl.likelihood.design import (
@@ -46,6 +46,7 @@ class ScaledLikelihood(Objective):
 
     If that is on the log scale, the position holds `log(θ / flat)`, where `flat` is the `θ` of a constant hazard. It
     is zero for a `θ` that no event supports: that one's unknown has no effect, and stays at a bound of zero.
+    So does the `β` of a column that is only padding. `cells` counts the `θ` that are not.
     """
 
     model: RowModel
@@ -53,6 +54,7 @@ class ScaledLikelihood(Objective):
     units: Units
     flat: Float[Array, "strata bases"] | None
     least_roughness: Float[Array, ""]
+    cells: Float[Array, ""]
 
     def parameters(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
         """The parameters that the position stands for."""
@@ -134,7 +136,12 @@ class ScaledLikelihood(Objective):
 
 
 def scaled_likelihood(
-    model: RowModel, rows: Rows, basis: Basis, n_strata: int, penalties: tuple[FactoredPenalty, ...] = ()
+    model: RowModel,
+    rows: Rows,
+    basis: Basis,
+    n_strata: int,
+    penalties: tuple[FactoredPenalty, ...] = (),
+    filled: Filled | None = None,
 ) -> ScaledLikelihood:
     """Evaluate the basis on the rows, once."""
     used, additions = informative(rows), model.additions(rows)
@@ -170,8 +177,9 @@ def scaled_likelihood(
         )
         flat = jnp.where(has_events[:, None], reciprocal(basis.heights()) * mass / span, 0)
         floor = jnp.where(flat > 0, -jnp.inf, floor)
+    real = True if filled is None else jnp.arange(len(factors.beta)) < filled.terms
     return ScaledLikelihood(
-        lower=flatten(Params(jnp.full_like(factors.beta, -jnp.inf), floor, bounds)),
+        lower=flatten(Params(jnp.where(real, -jnp.inf, jnp.zeros_like(factors.beta)), floor, bounds)),
         penalties=stacked,
         stiffness=jnp.zeros_like(log_smoothing),
         groups=Groups(
@@ -182,6 +190,7 @@ def scaled_likelihood(
         units=Units(factors, log_smoothing, -jnp.sum(jnp.where(rows.exact, rows.weights, 0)) * jnp.log(span)),
         flat=flat,
         least_roughness=2 * basis.least_roughness * jnp.exp(log_smoothing[0]) if basis.least_roughness else 0 * span,
+        cells=jnp.asarray(theta.size if filled is None else filled.cells, theta.dtype),
     )
 
 

@@ -69,8 +69,8 @@ def make_rule(options: Options, nullity: int, objective: ScaledLikelihood, count
 def _as_stiff_as_the_data(objective: ScaledLikelihood, counts: Counts) -> Float[Array, " penalties"]:
     """Each `log 2λ`, from a rough guess at the information. For the baseline, it is that of a typical row."""
     groups, penalties, dtype = objective.groups, objective.penalties, objective.lower.dtype
-    theta = in_family(crude_theta(counts), objective.model.family)
-    variance = jnp.sum(theta**2 / (counts.events + 0.01 * jnp.mean(counts.events)), axis=0)
+    theta = in_family(crude_theta(counts, objective.cells), objective.model.family)
+    variance = jnp.sum(theta**2 / (counts.events + 0.01 * jnp.sum(counts.events) / objective.cells), axis=0)
     roughness = penalties.root[: groups.contrasts, groups.first : groups.first + groups.size]
     flexibility = roughness**2 @ variance / jnp.sum(counts.has_events.astype(dtype))
     real = flexibility > jnp.finfo(dtype).tiny

@@ -1,5 +1,6 @@
 """Fitting one data set."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 
 from jaxmpl.arrays import is_traced
 from jaxmpl.basis.base import Basis
-from jaxmpl.engine.compiling import Compiled
+from jaxmpl.compiling import Compiled
 from jaxmpl.engine.implicit import maximize
 from jaxmpl.engine.options import Options, check_size, checked_options, in_precision, subject_count, with_default_knots
 from jaxmpl.engine.prepare import basis_for, prepare
+from jaxmpl.engine.size_classes import Padding
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.unscale import solution_of
 from jaxmpl.errors import DataError
@@ -73,7 +75,19 @@ def solve(
 def solve_checked(data: Observations, options: Options) -> Solution:
     """`solve`, once the options are settled."""
     check_size(data, options)
-    solution = _estimate(padded(data), options)
+    return _unless_misspecified(_estimate(padded(data), options), data, options)
+
+
+def solve_in_class(data: Observations, options: Options) -> Solution:
+    """`solve_checked` for `fit`: in float64, as NumPy arrays, and by a program that most tables share."""
+    check_size(data, options)
+    padding = Padding(data, options)
+    with jax.enable_x64(True):
+        solution = _estimate(padding.data(), padding.options())
+    return _unless_misspecified(padding.stripped(solution), data, options)
+
+
+def _unless_misspecified(solution: Solution, data: Observations, options: Options) -> Solution:
     given = not isinstance(options.knots, int)
     # Reading the status waits for the fit, so it is left alone unless the options could be at fault.
     if (given or not options.model.is_memoryless) and not is_traced(solution):
@@ -85,7 +99,7 @@ def solve_checked(data: Observations, options: Options) -> Solution:
     return solution
 
 
-@Compiled
+@functools.partial(Compiled, slow=True)
 def _estimate(data: Observations, options: Options) -> Solution:
     """A whole fit, as one pure function."""
     # Accelerators otherwise multiply float32 matrices in lower precision.

@@ -52,9 +52,9 @@ def count_events(objective: ScaledLikelihood) -> Counts:
     return sum_blocks(count, objective.blocks)
 
 
-def crude_theta(counts: Counts) -> Float[Array, "strata bases"]:
+def crude_theta(counts: Counts, cells: Float[Array, ""]) -> Float[Array, "strata bases"]:
     """Events over exposure, drawn toward the pooled rate so that every coefficient is positive."""
-    prior = 0.01 * jnp.sum(counts.events) / counts.events.size
+    prior = 0.01 * jnp.sum(counts.events) / cells
     overall = jnp.sum(counts.events) / jnp.sum(counts.exposure)
     theta = (counts.events + prior) / (counts.exposure + prior / overall)
     return jnp.where(counts.has_events[:, None], theta, 0)
@@ -74,7 +74,7 @@ def starting_theta(objective: ScaledLikelihood, counts: Counts) -> Float[Array, 
 
     It costs a fraction of a pass of the loop, and saves about one.
     """
-    theta, plain = crude_theta(counts), RowModel(ProportionalHazards())
+    theta, plain = crude_theta(counts, objective.cells), RowModel(ProportionalHazards())
     params = unflatten(objective.groups.spread(theta, jnp.zeros_like(objective.lower)), objective.units.params)
 
     def pulls(block: Block) -> tuple[Array, Array]:
@@ -85,5 +85,5 @@ def starting_theta(objective: ScaledLikelihood, counts: Counts) -> Float[Array, 
 
     up, down = sum_blocks(pulls, objective.blocks)
     # The same few events on both sides keep the step short where the data say little.
-    prior = 0.04 * jnp.sum(counts.events) / theta.size
+    prior = 0.04 * jnp.sum(counts.events) / objective.cells
     return in_family(theta * (theta * up + prior) / (theta * down + prior), objective.model.family)

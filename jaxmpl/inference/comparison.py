@@ -8,16 +8,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmpl.engine.compiling import Compiled
+from jaxmpl.compiling import Compiled
 from jaxmpl.engine.solution import Solution
-from jaxmpl.engine.solve import solve_checked
+from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.profiles import new_profiles
 from jaxmpl.frames.sample import read_weights
-from jaxmpl.inference.fitted import Fitted, Training, row_terms
+from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.inference.hypotheses import chi_squared_table
 from jaxmpl.inference.predictions.times import warn_of_extrapolation
 from jaxmpl.inference.predictions.unseen import unseen_exposure
+from jaxmpl.inference.row_terms import row_terms
 from jaxmpl.likelihood.families import Transformation, r_of
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import penalty
@@ -66,8 +67,7 @@ def transformation_profile(training: Training, r: Any) -> pd.DataFrame:
     rows = []
     for family in [Transformation(value) for value in np.atleast_1d(r).tolist()]:
         options = training.options._replace(model=dataclasses.replace(training.options.model, family=family))
-        with jax.enable_x64(True):
-            fit = solve_checked(training.sample.data, options)
+        fit = solve_in_class(training.sample.data, options)
         figures = (float(fit.loglik) * training.sample.weight_unit, float(fit.edf))
         rows.append((float(family.r), *(figures if fit.converged else (np.nan, np.nan))))
     table = pd.DataFrame(rows, columns=["r", "loglik", "edf"])
@@ -85,10 +85,10 @@ def likelihood_ratio_test(first: Training, second: Training) -> pd.DataFrame:
     _require_nested(small, large)
     fit = large.solution
     options = large.options._replace(basis=fit.basis, knots=None, rule=None, smoothing=fit.smoothing)
+    refit = solve_in_class(small.sample.data, options)
+    if not refit.converged:
+        raise DataError("The smaller model did not converge on the larger one's knots and smoothing value.")
     with jax.enable_x64(True):
-        refit = solve_checked(small.sample.data, options)
-        if not refit.converged:
-            raise DataError("The smaller model did not converge on the larger one's knots and smoothing value.")
         statistic = 2 * (_objective(fit) - _objective(refit))
     label = f"{large.sample.layout.formula} against {small.sample.layout.formula}"
     return chi_squared_table({label: (max(statistic, 0.0), len(fit.params.beta) - len(refit.params.beta))})

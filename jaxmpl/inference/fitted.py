@@ -2,65 +2,24 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmpl.engine.compiling import Compiled
-from jaxmpl.engine.covariance import convert_covariance
+from jaxmpl.compiling import Compiled
+from jaxmpl.engine.covariance import sandwich_of
 from jaxmpl.engine.options import COVARIANCES, Options
+from jaxmpl.engine.size_classes import Padding
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.errors import DataError, check_choice
 from jaxmpl.frames.populations import read_population
 from jaxmpl.frames.sample import Layout, Sample
-from jaxmpl.likelihood.censoring import classify
-from jaxmpl.likelihood.derivatives import RowDerivatives, row_derivatives
-from jaxmpl.likelihood.design import Block, design, scalars_of
-from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import padded
-from jaxmpl.likelihood.params import Params
-from jaxmpl.likelihood.row_model import BASELINE, Scalars
+from jaxmpl.inference.row_terms import RowTerms, outer_sum, projected_scores, row_terms
 
-_convert_covariance = Compiled(convert_covariance)
-
-
-class RowTerms(NamedTuple):
-    """Each row's share of a fit, in the user's units: what residuals and score tests are made of."""
-
-    design: Block
-    scalars: Scalars
-    derivatives: RowDerivatives
-
-
-@Compiled
-def _row_terms(data: Observations, solution: Solution) -> RowTerms:
-    block = design(solution.row_model, classify(data), solution.basis)
-    scalars, ones = scalars_of(block, solution.params), jnp.ones_like(block.weights)
-    return RowTerms(block, scalars, row_derivatives(solution.row_model, block._replace(weights=ones), ones, scalars))
-
-
-def row_terms(data: Observations, solution: Solution) -> RowTerms:
-    """Unweighted, as NumPy arrays, for any rows that have the solution's `center`."""
-    with jax.enable_x64(True):
-        found = _row_terms(padded(data), solution)
-    return jax.tree.map(lambda part: np.asarray(part)[..., : len(data.left)], found)
-
-
-def projected_scores(data: Observations, rows: RowTerms, params: Params, matrix: np.ndarray) -> np.ndarray:
-    """Each row's unweighted score in all the parameters, times `matrix`, without a column for every stratum."""
-    matrices, first = rows.design.matrices, rows.derivatives.first
-    scores = {name: np.asarray(matrices[name] * first[name]).T for name in matrices}
-    of_theta = np.asarray(sum(scores[name] for name in BASELINE if name in scores))
-    terms, end = params.beta.size, params.beta.size + params.theta.size
-    result = np.hstack([scores[name] for name in ("eta", *params.extra)]) @ np.vstack([matrix[:terms], matrix[end:]])
-    for stratum, block in enumerate(np.split(matrix[terms:end], data.n_strata)):
-        own = slice(None) if data.strata is None else np.asarray(data.strata) == stratum
-        result[own] += of_theta[own] @ block
-    return result
+_sandwich = Compiled(sandwich_of)
 
 
 @dataclass(frozen=True)
@@ -71,13 +30,18 @@ class Training:
     options: Options
     solution: Solution
 
-    def covariance(self, kind: str) -> np.ndarray:
+    def covariance(self, kind: str) -> Any:
         """Of all the parameters."""
         check_choice("covariance", kind, COVARIANCES)
         if kind == "bayesian":
             return np.asarray(self.solution.covariance)
+        if kind == "robust":
+            return outer_sum(self.projected_scores(np.asarray(self.solution.covariance)), self.sample.data)
+        padding = Padding(self.sample.data, self.options)
         with jax.enable_x64(True):
-            return np.asarray(_convert_covariance(padded(self.sample.data), self.solution, kind))
+            found = _sandwich(padding.data(), *padding.estimate(self.solution))
+        real = padding.real(self.solution.params)
+        return np.asarray(found)[np.ix_(real, real)]
 
     @functools.cached_property
     def rows(self) -> RowTerms:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmpl.inference.fitted import RowTerms, Training
+from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.predictions.evaluation import basis_at
 from jaxmpl.inference.predictions.times import refined
+from jaxmpl.inference.row_terms import RowTerms
 from jaxmpl.likelihood.observations import Observations
 
 _MOST_PERIODS, _LEAST_EVENTS = 20, 5

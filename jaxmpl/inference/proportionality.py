@@ -15,6 +15,7 @@ from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.hypotheses import chi_squared_table, quadratic_form
 from jaxmpl.inference.predictions.evaluation import basis_at, family_at
 from jaxmpl.inference.predictions.times import refined
+from jaxmpl.inference.row_terms import outer_sum
 
 
 class _Steps:
@@ -80,7 +81,7 @@ def proportionality_test(training: Training, robust: bool, transform: str) -> pd
     adjustment = np.asarray(training.solution.covariance) @ cross.T
     variance = own - cross @ adjustment
     if robust:
-        variance = _empirical_variance(scores - training.projected_scores(adjustment), weights, data.cluster)
+        variance = outer_sum(scores - training.projected_scores(adjustment), data)
 
     # A coefficient's change over time can only be seen where the visits separate early from late.
     score, plain = weights @ scores, slopes.first["eta"]
@@ -95,10 +96,3 @@ def proportionality_test(training: Training, robust: bool, transform: str) -> pd
         unknown = ", ".join(map(repr, table.index[table["p"].isna()]))
         warn(f"The data say too little about change over time to test {unknown}: the test is NaN.", ConvergenceWarning)
     return table
-
-
-def _empirical_variance(scores: np.ndarray, weights: np.ndarray, cluster: object) -> np.ndarray:
-    if cluster is None:
-        return (scores.T * weights) @ scores
-    totals = pd.DataFrame(scores * weights[:, None]).groupby(np.asarray(cluster)).sum().to_numpy()
-    return totals.T @ totals

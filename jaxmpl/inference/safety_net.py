@@ -3,15 +3,15 @@
 They take one pass over the rows. Their limits are set so that a sound fit very seldom trips them.
 """
 
-import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxmpl.engine.solve import solve_checked
-from jaxmpl.inference.fitted import RowTerms, Training, projected_scores, row_terms
+from jaxmpl.engine.solve import solve_in_class
+from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.life_table import LifeTable, Periods
+from jaxmpl.inference.row_terms import RowTerms, projected_scores, row_terms
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import pad, replace_fields, take_rows
+from jaxmpl.likelihood.padding import replace_fields, take_rows
 
 # In standard errors: of the unsmoothed curve, and of a coefficient.
 _CURVE_LIMIT, _SMOOTHING_LIMIT, _ROW_LIMIT = 3.0, 0.5, 1.5
@@ -32,12 +32,11 @@ def second_opinions(training: Training) -> list[str]:
     count, tables, suspicion = len(data.left), [], []
     for first in range(0, count, _ROWS_AT_ONCE):
         part = take_rows(data, slice(first, first + _ROWS_AT_ONCE))
-        part = pad(part, min(count, _ROWS_AT_ONCE))
         rows = row_terms(part, solution)
         tables.append(periods.tabulate(part, rows))
         suspicion.append(_suspicion(training, part, rows))
     table = LifeTable(*(np.sum(parts, axis=0) for parts in zip(*tables, strict=True)))
-    found = [_deciding_row(training, np.concatenate(suspicion)[:count])]
+    found = [_deciding_row(training, np.concatenate(suspicion))]
     if solution.basis.size > solution.basis.nullity:
         found += [_shifted_coefficient(training, table) or _distant_curve(training, periods, table)]
     return [text for text in found if text]
@@ -106,8 +105,7 @@ def _deciding_row(training: Training, suspicion: np.ndarray) -> str | None:
     for row in suspects[np.argsort(-suspicion[suspects])][:_MOST_TRIALS]:
         weights = np.array(sample.data.weights)
         weights[row] = max(weights[row] - 1, 0) if sample.data.cluster is None else 0
-        with jax.enable_x64(True):
-            without = solve_checked(replace_fields(sample.data, weights=weights), training.options)
+        without = solve_in_class(replace_fields(sample.data, weights=weights), training.options)
         beta = np.asarray(without.params.beta)
         distance = np.abs(beta - solution.params.beta) / solution.se
         if without.converged and distance.max() > _ROW_LIMIT:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmpl.basis.base import Basis
@@ -17,7 +16,7 @@ from jaxmpl.engine.options import (
     subject_count,
     with_default_knots,
 )
-from jaxmpl.engine.solve import solve_checked
+from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.errors import ConvergenceWarning, check_choice, warn
 from jaxmpl.frames.identifiability import refuse_tiny_strata
 from jaxmpl.frames.memory import fit_bytes, require_memory
@@ -104,8 +103,7 @@ def fit(
     require_memory(needed, f"{len(data.left):,} rows on {bases} basis functions", "Use fewer knots, terms or strata.")
     if options.smoothing is not None:
         options = options._replace(smoothing=np.asarray(options.smoothing / sample.weight_unit, float))
-    with jax.enable_x64(True):
-        solution = jax.tree.map(_to_host, solve_checked(sample.data, options))
+    solution = solve_in_class(data, options)
     failure = failure_of(sample, solution)
     training, unit = Training(sample, options, solution), sample.weight_unit
     doubts = [failure, *doubts_about(sample)] if failure else doubts_about(sample) or second_opinions(training)
@@ -119,11 +117,6 @@ def fit(
         smoothing=solution.smoothing * unit,
     )
     return Model(Fitted(sample.layout, reported, kind, options.rule, sample.counts, failure is None, doubts, training))
-
-
-def _to_host(leaf: Any) -> Any:
-    # NumPy arrays stay in float64 once the caller's own precision is back in force.
-    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 def _with_knots_for(data: Observations, options: Options) -> Options:

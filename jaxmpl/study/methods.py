@@ -13,7 +13,7 @@ from jaxmpl.batch.collecting import Collector
 from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import pack
 from jaxmpl.batch.plan import Plan
-from jaxmpl.engine.compiling import Compiled
+from jaxmpl.compiling import Compiled
 from jaxmpl.engine.options import checked_options, with_default_knots
 from jaxmpl.errors import DataError
 from jaxmpl.inference.predictions.delta import Stratum

@@ -34,7 +34,7 @@ def test_the_demo_prints_the_table_and_writes_the_plot(run, tmp_path):
 
 @pytest.mark.parametrize("plot", ["hazard.docx", "no/such/folder/hazard.png"])
 def test_a_plot_that_cannot_be_written_is_an_error_without_a_traceback(tmp_path, plot):
-    result = CliRunner().invoke(app, ["demo", "--plot", str(tmp_path / plot)], env={"JAXMPL_CACHE_DIR": ""})
+    result = CliRunner().invoke(app, ["demo", "--plot", str(tmp_path / plot)])
     assert result.exit_code == 2 and "hazard." in result.stderr
 
 
@@ -45,18 +45,9 @@ def test_help_does_not_import_jax(run, command):
     assert "Example: jaxmpl fit" in result.stdout and "typer" in imported and "jax" not in imported
 
 
-@pytest.mark.exhaustive
-def test_compiled_code_is_kept_and_a_damaged_cache_is_repaired(run, cache):
-    first = run("demo")
-    entries = list(cache.glob("*estimate*"))
-    assert entries
-    again = run("demo", JAX_LOG_COMPILES="1")
-    assert "Persistent compilation cache hit for 'jit__estimate'" in again.stderr and again.stdout == first.stdout
-    for entry in entries:
-        entry.write_bytes(b"damaged")
-    damaged = run("demo")
-    assert (damaged.returncode, damaged.stdout, damaged.stderr) == (0, first.stdout, first.stderr)
-    assert all(entry.read_bytes() != b"damaged" for entry in entries)
+def test_a_second_run_compiles_nothing(run):
+    first, again = run("demo"), run("demo", JAX_LOG_COMPILES="1")
+    assert "Finished XLA compilation" not in again.stderr and again.stdout == first.stdout != ""
 
 
 def test_the_demo_runs_when_the_cache_cannot_be_made(tmp_path):

@@ -20,7 +20,6 @@ F = "a + b + c"
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXMPL_CACHE_DIR", "")
 
 
 def run(*arguments, frame=None):

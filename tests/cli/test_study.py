@@ -15,7 +15,7 @@ SLICE = ["study", "--designs", "sim1", "--n", "30", "--exact", "0.25", "--method
 
 
 def invoke(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), env={"JAXMPL_CACHE_DIR": ""})
+    return CliRunner().invoke(app, list(map(str, arguments)))
 
 
 def test_killed_and_started_again_it_gives_the_same_results(tmp_path):

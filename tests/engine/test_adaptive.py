@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, special
 
 import jaxmpl
-from jaxmpl.basis.base import with_roughness_weights
+from jaxmpl.basis.base import with_fields
 from jaxmpl.engine.adaptive import POWERS
 from jaxmpl.study import DESIGNS
 from tests import oracle
@@ -24,7 +24,9 @@ def test_weights_multiply_the_roughness_of_each_interval(basis):
     step = times[1] - times[0]
     bend = np.gradient(np.gradient(curve, axis=0, edge_order=2), axis=0, edge_order=2) / step**2
     expected = WEIGHTS @ (integrate.simpson(bend**2, axis=0) * step)
-    assert jax.jit(jaxmpl.penalty)(theta, with_roughness_weights(basis, WEIGHTS)) == pytest.approx(expected, rel=1e-4)
+    assert jax.jit(jaxmpl.penalty)(theta, with_fields(basis, roughness_weights=WEIGHTS)) == pytest.approx(
+        expected, rel=1e-4
+    )
 
 
 def test_a_step_pays_the_geometric_mean_of_the_weights_beside_it():

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
-from jaxmpl.engine.compiling import Compiled
+from jaxmpl.compiling import Compiled
+from jaxmpl.engine.size_classes import for_evaluation
 from jaxmpl.likelihood.families import Family, is_linear
 
 # Each function always takes this many values, so that one compiled program serves every call.
@@ -38,7 +39,9 @@ class Transformed(NamedTuple):
 def basis_at(basis: Basis, times: np.ndarray, given: float | None = None) -> CurveTerms:
     """There is no hazard before `given`."""
     times = np.append(times, given or 0.0)
-    psi, integral = _in_parts(_both_terms, _TIMES_AT_ONCE, basis, times)
+    wide = for_evaluation(basis)
+    real = slice(len(basis.knots) - len(wide.knots) or None)
+    psi, integral = (part[:, real] for part in _in_parts(_both_terms, _TIMES_AT_ONCE, wide, times))
     at_risk, before = (times >= times[-1])[:-1, None], integral[-1:]
     return CurveTerms(psi[:-1] * at_risk, np.maximum(integral[:-1] - before, 0) * at_risk, before if given else None)
 

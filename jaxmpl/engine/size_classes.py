@@ -1,0 +1,165 @@
+"""Padding a fit to one of a few sizes, so that the models of an analysis share one compiled program.
+
+Added rows have weight zero. Added columns are zero, and their `β` is held at zero. Added strata have no rows, and
+added knots repeat the last one, so their `θ` is held at zero too. None of them changes a result, beyond rounding.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmpl.basis.base import Basis, with_fields
+from jaxmpl.basis.log_spline import LogScaleSpline
+from jaxmpl.basis.mspline import MSpline
+from jaxmpl.engine.options import LOG_SPLINE, MOST_DEFAULT_KNOTS, Filled, Options, basis_size, with_default_knots
+from jaxmpl.engine.solution import Boundary, Solution
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.padding import pad, padded_size, replace_fields
+from jaxmpl.likelihood.params import Params, flatten
+from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.optimize.newton import Newton
+
+ROWS, TERMS, STRATA = (1024, 4096, 16384), (16, 32, 64), (8, 16, 32)
+
+# The work grows with the square of the `θ`, and with the rows times the strata. Beyond these, no strata are added.
+_MOST_CELLS, _MOST_ROWS_BY_STRATA = 600, 2**15
+
+
+class Size(NamedTuple):
+    """The lengths of a fit's arrays."""
+
+    rows: int
+    terms: int
+    strata: int
+    bases: int
+
+
+def size_class(data: Observations, options: Options) -> Size | None:
+    """`None` if the fit is too large to pad, or its solver may not expect unknowns that do nothing."""
+    rows, terms = data.x.shape
+    if rows > ROWS[-1] or type(options.solver) is not Newton:
+        return None
+    rows, bases = at_least(rows, ROWS), basis_size(options)
+    strata = 1 if data.strata is None else at_least(data.n_strata, STRATA)
+    if _takes_more_knots(options):
+        # As many as the default gives any table of this class.
+        fewest = 1 if data.strata is None else 1 + max(rung for rung in (1, *STRATA) if rung < strata)
+        default = with_default_knots(options._replace(basis=LOG_SPLINE, knots=None), rows, fewest)
+        bases = at_least(bases, (basis_size(default), basis_size(default._replace(knots=MOST_DEFAULT_KNOTS))))
+    if strata * bases > _MOST_CELLS or rows * strata > _MOST_ROWS_BY_STRATA:
+        strata = data.n_strata
+        bases = bases if strata * bases <= _MOST_CELLS else basis_size(options)
+    return Size(rows, at_least(terms, TERMS), strata, bases)
+
+
+class Padding:
+    """One fit, to its size class and back. With no class, or if it is to be `tight`, only a few rows are added."""
+
+    def __init__(self, data: Observations, options: Options, tight: bool = False) -> None:
+        self._data, self._options = data, options
+        self.own = Size(len(data.x), data.x.shape[1], data.n_strata, basis_size(options))
+        shared = None if tight else size_class(data, options)
+        self._shared, self.size = shared is not None, shared or self.own._replace(rows=padded_size(self.own.rows))
+
+    def data(self) -> Observations:
+        """Without their clusters, which bear on no estimate."""
+        data, size = self._data, self.size
+        data = widened(data, size.terms, size.strata) if self._shared else replace_fields(data, cluster=None)
+        return pad(data, size.rows)
+
+    def options(self) -> Options:
+        options, own, added = self._options, self.own, self.size.bases - self.own.bases
+        if not self._shared:
+            return options
+        knots = None
+        if _takes_more_knots(options) and isinstance(options.basis, Basis):
+            knots, options = len(options.basis.knots) - 2, options._replace(basis=with_more_knots(options.basis, added))
+        elif _takes_more_knots(options):
+            assert isinstance(options.knots, int)
+            knots, options = options.knots, options._replace(knots=options.knots + added)
+        filled = Filled(
+            np.int32(own.terms), None if knots is None else np.int32(knots), np.int32(own.strata * own.bases)
+        )
+        return options._replace(filled=filled, start=None if options.start is None else self.params(options.start))
+
+    def params(self, params: Params) -> Params:
+        """With zeros for all that was added."""
+        shape = (self.size.strata, self.size.bases)[-np.ndim(params.theta) :]
+        return Params(grown(params.beta, self.size.terms), grown(params.theta, *shape), params.extra)
+
+    def real(self, params: Params) -> np.ndarray:
+        """Where a fit's own `params` stand among the padded ones."""
+        return np.flatnonzero(flatten(self.params(jax.tree.map(np.ones_like, params))))
+
+    def estimate(self, solution: Solution) -> tuple[RowModel, Basis, Params, np.ndarray]:
+        """A solution's model, with its basis, parameters and covariance padded."""
+        params, real = self.params(solution.params), self.real(solution.params)
+        covariance = np.zeros((len(flatten(params)),) * 2)
+        covariance[np.ix_(real, real)] = solution.covariance
+        return solution.row_model, with_more_knots(solution.basis, self.size.bases - self.own.bases), params, covariance
+
+    def stripped(self, solution: Solution) -> Solution:
+        """The fit's own solution, as NumPy arrays, which stay in float64 whatever JAX's setting."""
+        solution = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, solution)
+        params, basis = self.stripped_params(solution.params), solution.basis
+        real = self.real(params)
+        if added := self.size.bases - self.own.bases:
+            basis = with_fields(basis, knots=basis.knots[:-added])
+        return dataclasses.replace(
+            solution,
+            params=params,
+            basis=basis,
+            covariance=solution.covariance[np.ix_(real, real)],
+            center=solution.center[: self.own.terms],
+            boundary=Boundary(*map(self._stripped_theta, solution.boundary)),
+            bias=solution.bias[real],
+        )
+
+    def stripped_params(self, params: Params) -> Params:
+        """Of one fit, or of a batch."""
+        return Params(params.beta[..., : self.own.terms], self._stripped_theta(params.theta), params.extra)
+
+    def _stripped_theta(self, theta: Any) -> Any:
+        theta = theta[..., : self.own.bases]
+        return theta if self._data.strata is None else theta[..., : self.own.strata, :]
+
+
+def widened(data: Observations, terms: int, strata: int) -> Observations:
+    """With so many columns and strata, with times of entry if only zeros, and with no clusters."""
+    entry = np.zeros_like(data.left) if data.entry is None else data.entry
+    x, center = grown(data.x, len(data.x), terms), grown(data.center, terms)
+    return replace_fields(data, x=x, center=center, entry=entry, n_strata=strata, cluster=None)
+
+
+def with_more_knots(basis: Basis, count: int) -> Basis:
+    """A spline with its last knot repeated, and so with `count` more functions, all zero."""
+    return with_fields(basis, knots=np.pad(basis.knots, (0, count), "edge")) if count else basis
+
+
+def for_evaluation(basis: Basis) -> Basis:
+    """The same functions, then any number that are zero, in a size that most splines share. It has no penalty."""
+    if type(basis) not in (LogScaleSpline, MSpline):
+        return basis
+    plain = with_fields(basis, roughness_weights=None)
+    return with_more_knots(plain, max(MOST_DEFAULT_KNOTS + 2 - len(basis.knots), 0))
+
+
+def _takes_more_knots(options: Options) -> bool:
+    """Only the default basis has a penalty that ignores repeated knots, and only if it has a penalty at all."""
+    placed = isinstance(options.basis, str) and options.basis == LOG_SPLINE and isinstance(options.knots, int)
+    return (placed or type(options.basis) is LogScaleSpline) and basis_size(options) > 2
+
+
+def at_least(count: int, rungs: Sequence[int]) -> int:
+    """The first rung that holds `count`, or else `count`."""
+    return next((rung for rung in rungs if rung >= count), count)
+
+
+def grown(array: Any, *shape: int) -> np.ndarray:
+    """In the first corner of an array of zeros."""
+    larger = np.zeros(shape, array.dtype)
+    larger[tuple(map(slice, array.shape))] = array
+    return larger
