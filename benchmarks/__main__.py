@@ -1,6 +1,7 @@
 """Run the benchmarks on JAX's default device, and print a Markdown table."""
 
 import argparse
+import os
 import platform
 
 import jax
@@ -37,6 +38,8 @@ def main() -> None:
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"unknown section {unknown.pop()!r}")
 
+    # A first call is timed with its compilation.
+    os.environ["JAXMPL_CACHE_DIR"] = ""
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0].device_kind
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, float64, {device}, {loky.cpu_count()} cores\n")

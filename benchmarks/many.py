@@ -45,6 +45,7 @@ def bootstrap() -> None:
     model = jaxmpl.fit(peers.as_frame(data), "a + b + c", knots=9, smoothing="reml")
     peers.disagreement("surpyval", peers.surpyval_fit(data), model.solution)
     row("Bootstrap, first call", str(once(lambda: model.bootstrap(1000, seed=0, progress=False))))
+    row("Its second call", str(once(lambda: model.bootstrap(1000, seed=0, progress=False))))
     peer, ours = side_by_side(
         lambda: peers.surpyval_fit(data), lambda: model.bootstrap(1000, seed=1, progress=False).se, rounds=11
     )

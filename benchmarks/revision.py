@@ -1,4 +1,4 @@
-"""This checkout beside an earlier revision: the same estimates, and the time of a warm fit and of a batch.
+"""This checkout beside an earlier revision: the same estimates, and the times of a fit, a batch and a first gradient.
 
 Usage: python -m benchmarks.revision REVISION
 """
@@ -36,6 +36,21 @@ def _start(folder: str) -> None:
     sets = [jaxmpl.study.DESIGNS["sim2"].sample(500, 0.25, seed) for seed in range(2000)]
     _work["solve"] = lambda: [jax.block_until_ready(jaxmpl.solve(data, smoothing="reml")) for data in sets[:400]]
     _work["batch"] = lambda: jaxmpl.solve_many(sets, knots=9, smoothing="reml", progress=False)
+    frames = [
+        {"left": data.left, "right": data.right, **dict(zip("abc", data.x.T, strict=True))} for data in sets[:100]
+    ]
+    _work["fit"] = lambda: [jaxmpl.fit(frame, "a + b + c", smoothing="reml") for frame in frames]
+
+    def first_gradient(**options: str) -> None:
+        def coefficient(weights: jax.Array) -> jax.Array:
+            data = jaxmpl.Observations(sets[0].left, sets[0].right, sets[0].x, weights=weights)
+            return jaxmpl.solve(data, **options).params.beta[0]
+
+        jax.clear_caches()
+        jax.grad(coefficient)(np.ones(500)).block_until_ready()
+
+    _work["first gradient"] = lambda: first_gradient(smoothing="reml")
+    _work["first gradient, with each one's default"] = first_gradient
 
 
 def _estimates(design: str, n: int, exact: float) -> np.ndarray:
@@ -67,10 +82,11 @@ def main(revision: str) -> None:
                 old, new = (job.result() for job in [pool.submit(_estimates, *scenario) for pool in (before, now)])
                 gap = np.max(np.abs(new - old) / np.maximum(np.abs(old), 1))
                 print(f"{scenario[0]}, n = {scenario[1]}, 1,000 fits: the largest difference is {gap:.1e}", flush=True)
-            for name in ("solve", "batch"):
-                rounds = [[pool.submit(_seconds, name).result() for pool in (before, now)] for _ in range(12)][1:]
+            gradients = "first gradient", "first gradient, with each one's default"
+            for name, count in (dict.fromkeys(("solve", "fit", "batch"), 12) | dict.fromkeys(gradients, 4)).items():
+                rounds = [[pool.submit(_seconds, name).result() for pool in (before, now)] for _ in range(count)][1:]
                 ratio = statistics.median(new / old for old, new in rounds)
-                print(f"{name}, warm: {ratio:.2f} times the time of {revision}", flush=True)
+                print(f"{name}: {ratio:.2f} times the time of {revision}, which took {rounds[-1][0]:.3g} s", flush=True)
 
 
 if __name__ == "__main__":

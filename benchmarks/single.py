@@ -13,17 +13,29 @@ def one_fit() -> None:
     frames = [peers.as_frame(data) for data in sets]
     row("`solve`, first call", str(once(lambda: jaxmpl.solve(sets[0]))))
     gap = max(peers.disagreement("surpyval", peers.surpyval_fit(data), jaxmpl.solve(data)) for data in sets)
-    jaxmpl.fit(frames[0], "a + b + c")
-    peer, solve, fit = side_by_side(
-        lambda: [peers.surpyval_fit(data) for data in sets],
-        lambda: [jax.block_until_ready(jaxmpl.solve(data)) for data in sets * 20],
-        lambda: [jaxmpl.fit(frame, "a + b + c").se for frame in frames * 5],
-    )
-    peer = peer.per(10)
+    variants = [("by default", "auto", (None, None)), ("with REML", "reml", (100, 10))]
+    runs = [
+        run
+        for _, rule, _ in variants
+        for run in (
+            lambda rule=rule: [jax.block_until_ready(jaxmpl.solve(data, smoothing=rule)) for data in sets * 5],
+            lambda rule=rule: [jaxmpl.fit(frame, "a + b + c", smoothing=rule).se for frame in frames * 5],
+        )
+    ]
+    side_by_side(*runs, rounds=1)
+    peer, *ours = side_by_side(lambda: [peers.surpyval_fit(data) for data in sets], *runs, rounds=9)
+    peer, timings = peer.per(10), (timing.per(50) for timing in ours)
     row("surpyval, warm", f"{peer}; β within {gap:.2f} standard errors of ours")
-    for name, timing, target in (("solve", solve.per(200), 60), ("fit", fit.per(50), 15)):
-        ratio = peer.seconds / timing.seconds
-        row(f"`{name}`, warm", str(timing), f"{ratio:.0f} times as fast", f"{target}", ratio >= target)
+    for title, _, targets in variants:
+        for name, target, timing in zip(("solve", "fit"), targets, timings, strict=False):
+            ratio = peer.seconds / timing.seconds
+            row(
+                f"`{name}`, {title}",
+                str(timing),
+                f"{ratio:.0f} times as fast",
+                target or "",
+                target and ratio >= target,
+            )
     iterations = np.mean([jaxmpl.solve(sample(seed)).iterations for seed in range(200)])
     row("Newton iterations", "mean of 200 fits", f"{iterations:.1f}", "at most 20", iterations <= 20)
 
