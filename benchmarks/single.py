@@ -9,6 +9,7 @@ from benchmarks.timing import duration, once, row, sample, side_by_side
 
 
 def one_fit() -> None:
+    """Fewer fits are timed than would give `fit` a program of their own size."""
     sets = [sample(seed) for seed in range(10)]
     frames = [peers.as_frame(data) for data in sets]
     row("`solve`, first call", str(once(lambda: jaxmpl.solve(sets[0]))))

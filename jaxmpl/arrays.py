@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxmpl.errors import DataError
 
@@ -24,7 +25,8 @@ def is_traced(*trees: Any) -> bool:
 
 def inside_jit() -> bool:
     """Whether calls are being traced for compilation. Then even a constant becomes a placeholder."""
-    return is_traced(jax.device_put(np.False_))
+    # Of all operations, naming a value takes the least time outside `jit`.
+    return isinstance(checkpoint_name(np.False_, "probe"), jax.core.Tracer)
 
 
 def namespace(*trees: Any) -> ModuleType:

@@ -18,6 +18,7 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 
 import jaxmpl  # noqa: E402
 from jaxmpl.compiling import FAST_TO_RUN, forget_programs  # noqa: E402
+from jaxmpl.engine import size_classes  # noqa: E402
 from tests import samples  # noqa: E402
 
 # The older emitters compile faster. XLA aborts on a flag that it does not know, and later releases drop this one.
@@ -51,6 +52,12 @@ def optimized(request):
     compile_quickly(request.node.get_closest_marker("optimized") is None)
     yield
     compile_quickly(True)
+
+
+@pytest.fixture(autouse=True)
+def same_programs():
+    """Which program a fit gets must not depend on the tests before."""
+    size_classes._wasted.clear()
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,5 @@
 """Bootstrap replicates, as weights on one shared design."""
 
-import collections
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from jaxmpl.compiling import Compiled
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.prepare import prepare
 from jaxmpl.engine.scaling import ScaledLikelihood
-from jaxmpl.engine.size_classes import ROWS, Padding, Size
+from jaxmpl.engine.size_classes import ROWS, padding_for
 from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.start import count_events
@@ -29,11 +28,6 @@ from jaxmpl.likelihood.params import Params
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
 from jaxmpl.optimize.rule import Rule
-
-# A replicate is a few times slower in its size class than at its own size. Once so many of one size have been
-# asked for, that loss is about the time of a compilation, and they get a program of their own.
-_WORTH_A_PROGRAM = 2000
-_asked: collections.Counter[Size] = collections.Counter()
 
 
 class Replicates(NamedTuple):
@@ -136,9 +130,7 @@ _shared = Compiled(_Original.shared)
 
 def resample(data: Observations, options: Options, count: int, seed: int, plan: Plan) -> Replicates:
     """Refit `count` replicates on the built `options.basis`, from `options.start` and `options.smoothing`."""
-    tight = Padding(data, options, tight=True)
-    _asked[tight.size] += count
-    padding = tight if _asked[tight.size] >= _WORTH_A_PROGRAM else Padding(data, options)
+    padding = padding_for(data, options, count)
     size, job = padding.size, _Original(padding.data(), padding.options())
     recipe: Recipe = job
     if size.rows > ROWS[-1]:

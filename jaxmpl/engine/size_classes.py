@@ -4,6 +4,7 @@ Added rows have weight zero. Added columns are zero, and their `β` is held at z
 added knots repeat the last one, so their `θ` is held at zero too. None of them changes a result, beyond rounding.
 """
 
+import collections
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -27,6 +28,9 @@ ROWS, TERMS, STRATA = (1024, 4096, 16384), (16, 32, 64), (8, 16, 32)
 # The work grows with the square of the `θ`, and with the rows times the strata. Beyond these, no strata are added.
 _MOST_CELLS, _MOST_ROWS_BY_STRATA = 600, 2**15
 
+# A fit in the smallest class is about this much `work`. Padding for so many of them costs as much as a compilation.
+_SMALL_FIT, _WORTH_A_PROGRAM = 2e6, 2000
+
 
 class Size(NamedTuple):
     """The lengths of a fit's arrays."""
@@ -35,6 +39,15 @@ class Size(NamedTuple):
     terms: int
     strata: int
     bases: int
+
+    @property
+    def work(self) -> float:
+        """Roughly, the operations of one iteration: the information matrix, and the Newton equations."""
+        cells = self.strata * self.bases
+        return self.rows * (self.terms + cells) * (self.terms + self.bases) + (self.terms + 2 * cells) ** 3
+
+
+_wasted: dict[Size, float] = collections.defaultdict(float)
 
 
 def size_class(data: Observations, options: Options) -> Size | None:
@@ -125,6 +138,13 @@ class Padding:
     def _stripped_theta(self, theta: Any) -> Any:
         theta = theta[..., : self.own.bases]
         return theta if self._data.strata is None else theta[..., : self.own.strata, :]
+
+
+def padding_for(data: Observations, options: Options, fits: int = 1) -> Padding:
+    """To the size class; but once padding has cost this process about a compilation, a size gets its own program."""
+    shared, tight = Padding(data, options), Padding(data, options, tight=True)
+    _wasted[tight.size] += fits * max((shared.size.work - tight.size.work) / _SMALL_FIT, 1)
+    return tight if _wasted[tight.size] >= _WORTH_A_PROGRAM else shared
 
 
 def widened(data: Observations, terms: int, strata: int) -> Observations:

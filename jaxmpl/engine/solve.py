@@ -14,7 +14,7 @@ from jaxmpl.compiling import Compiled
 from jaxmpl.engine.implicit import maximize
 from jaxmpl.engine.options import Options, check_size, checked_options, in_precision, subject_count, with_default_knots
 from jaxmpl.engine.prepare import basis_for, prepare
-from jaxmpl.engine.size_classes import Padding
+from jaxmpl.engine.size_classes import padding_for
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.unscale import solution_of
 from jaxmpl.errors import DataError
@@ -81,7 +81,7 @@ def solve_checked(data: Observations, options: Options) -> Solution:
 def solve_in_class(data: Observations, options: Options) -> Solution:
     """`solve_checked` for `fit`: in float64, as NumPy arrays, and by a program that most tables share."""
     check_size(data, options)
-    padding = Padding(data, options)
+    padding = padding_for(data, options)
     with jax.enable_x64(True):
         solution = _estimate(padding.data(), padding.options())
     return _unless_misspecified(padding.stripped(solution), data, options)

@@ -105,8 +105,7 @@ def test_a_long_bootstrap_gets_a_program_of_its_own_and_the_same_replicates(mode
         return run(chunks, *rest)
 
     monkeypatch.setattr(resampling, "run_chunks", watched)
-    monkeypatch.setattr(resampling, "_asked", type(resampling._asked)())
-    monkeypatch.setattr(resampling, "_WORTH_A_PROGRAM", 30)
+    monkeypatch.setattr(size_classes, "_WORTH_A_PROGRAM", 30)
     shared, own = model.bootstrap(20, seed=3), model.bootstrap(20, seed=3)
     assert sizes == [(1024, 16), (128, 3)]
     np.testing.assert_allclose(shared.coef, own.coef, atol=1e-9)
@@ -125,3 +124,11 @@ def test_a_class_holds_its_table_and_is_never_far_more_work(rows, terms, strata,
 
 def test_a_solver_of_another_kind_sees_the_real_columns():
     assert size_class(simple(), options_for(simple(), solver=jaxmpl.NewtonMI())) is None
+
+
+def test_the_more_a_class_wastes_the_sooner_a_size_gets_its_own_program():
+    def fits_in_the_class(data):
+        sizes = (size_classes.padding_for(data, options_for(data), 10).size for _ in range(1000))
+        return 10 * sum(size.rows == 1024 for size in sizes)
+
+    assert 20 < fits_in_the_class(rich()) < 200 and 1500 < fits_in_the_class(simple()) < 2000
