@@ -36,7 +36,7 @@ class Model:
         converged: Whether the estimate is a finite maximum.
         n: The number of rows used.
         loglik: The log-likelihood, without the penalty.
-        smoothing: λ, in the data's units of time.
+        smoothing: λ. To fit at this value again, give `basis=model.solution.basis` with it.
         edf: The effective degrees of freedom, of the coefficients and the baseline together.
         aic: `2 edf - 2 loglik`.
     """
