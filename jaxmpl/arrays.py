@@ -4,9 +4,10 @@ Every eager JAX operation compiles once for each new shape. Doing the bookkeepin
 in NumPy lets data sets of many sizes share a few compiled programs.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,21 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxmpl.errors import DataError
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def lenient(function: F) -> F:
+    """Run with JAX's usual broadcasting and promotion, which jaxmpl relies on, whatever the caller has set.
+
+    This goes on each public function, and on each derivative rule, since those are traced later.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return cast(F, call)
 
 
 def is_traced(*trees: Any) -> bool:

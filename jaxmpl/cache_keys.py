@@ -1,5 +1,6 @@
 """Names for compiled programs, which change with anything that could change the machine code."""
 
+import contextlib
 import functools
 import hashlib
 import io
@@ -8,7 +9,7 @@ import pickle
 import platform
 import sys
 import types
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ import jax
 
 import jaxmpl
 
-_LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy")
+_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy")
 
 # The settings of JAX that bear on what is traced, or on how it is compiled.
 _SETTINGS = (
@@ -54,7 +55,11 @@ def key(name: str, *parts: Any) -> str:
 @functools.cache
 def versions() -> tuple[str, ...]:
     """Of jaxmpl, and of all that its programs are built with."""
-    return jaxmpl.__version__, sys.version, *map(metadata.version, _LIBRARIES)
+    found = [jaxmpl.__version__, sys.version, *(import_module(name).__version__ for name in _LIBRARIES)]
+    # Optax is slow to import, and a bundled application may have no metadata.
+    with contextlib.suppress(metadata.PackageNotFoundError):
+        found.append(metadata.version("optax"))
+    return tuple(found)
 
 
 @functools.cache

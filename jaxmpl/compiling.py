@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxmpl import cache, cache_keys
-from jaxmpl.arrays import inside_jit, is_traced
+from jaxmpl.arrays import inside_jit, is_traced, lenient
 from jaxmpl.errors import passing_line
 
 T = TypeVar("T")
@@ -70,6 +70,7 @@ class Compiled(Generic[T]):
     """
 
     def __init__(self, function: Callable[..., T], settings: dict[str, Any] = FAST_TO_COMPILE, slow: bool = False):
+        function = lenient(function)
         self._function, self._settings, self._slow = function, settings, slow
 
         def call(arrays: list[Any], arguments: _Skeleton) -> Any:
@@ -193,4 +194,4 @@ def _is_ordinary(arrays: list[Any]) -> bool:
     first = jax.local_devices()[0]
     debugging = any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
     here = all(isinstance(array, np.ndarray | np.generic) or array.devices() == {first} for array in arrays)
-    return here and not debugging and jax.default_device.value in (None, first)
+    return here and not debugging and jax.default_device.value in (None, first, "cpu")

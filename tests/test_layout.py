@@ -12,7 +12,7 @@ import pytest
 import jaxmpl
 
 PACKAGE = Path(jaxmpl.__file__).parent
-ORDER = ["errors", "arrays", "files", "cache", "cache_keys", "compiling"]
+ORDER = ["errors", "arrays", "files", "memory", "cache", "cache_keys", "compiling"]
 ORDER += ["basis", "likelihood", "optimize", "engine", "analytic", "batch", "tables"]
 ORDER += ["datasets", "frames", "inference", "plots", "saving", "models", "study", "cli"]
 PURE = {"jax", "jaxtyping", "equinox", "optax", "numpy", "jaxmpl", "abc", "collections", "dataclasses", "enum"}

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.analytic import appendix, penalized
+from jaxmpl.arrays import lenient
 from jaxmpl.basis.base import Basis
 from jaxmpl.errors import DataError
 from jaxmpl.likelihood.families import Family, checked_family
@@ -58,6 +59,7 @@ class DerivativeCheck:
         return f"{self.errors.to_string(float_format='{:.1e}'.format)}\n{verdict}"
 
 
+@lenient
 def check_derivatives(
     params: Params,
     data: Observations,
@@ -74,7 +76,8 @@ def check_derivatives(
 
     Each function is called on the rows of one kind of censoring at a time, so it needs no notion of
     kinds. The penalty's term is its value at `smoothing` less its value at 0, and is checked only if
-    `smoothing` is positive.
+    `smoothing` is positive. For a basis of your own, the row `("basis", "integrals")` checks that its `integrals`
+    are those of its `values`.
 
     Args:
         params, data, basis, smoothing: Where to differentiate the penalized log-likelihood.
@@ -107,10 +110,30 @@ def check_derivatives(
                 scaled = [(values[order] * units[order])[part] for values in (found, automatic, differences)]
                 if scaled[0].size:
                     rows[kind, block] = [_relative_error(scaled[0], reference, floor) for reference in scaled[1:]]
+        if type(basis).__module__.partition(".")[0] != "jaxmpl":
+            rows["basis", "integrals"] = _integral_errors(basis)
     index = pd.MultiIndex.from_tuples(rows, names=["kind", "block"])
     errors = pd.DataFrame(list(rows.values()), index, ["autodiff", "finite_difference"])
     errors["ok"] = (errors["autodiff"] <= tolerance) & (errors["finite_difference"] <= difference_tolerance)
     return DerivativeCheck(errors)
+
+
+def _integral_errors(basis: Basis) -> list[float]:
+    """Against each function's largest: of the slope of `Ψ`, and of its rise between knots, which sees steps in it."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    edges = np.unique(np.linspace(basis.breaks()[:-1], basis.breaks()[1:], 65))
+    half = np.diff(edges)[:, None] / 2
+    values, slopes, at_edges = jax.device_get(
+        _basis_terms(basis, (edges[:-1, None] + half * (1 + nodes)).ravel(), edges)
+    )
+    areas = np.cumsum(np.einsum("pn,pnb->pb", half * weights, values.reshape(len(half), len(nodes), -1)), axis=0)
+    pairs = (slopes, values), (at_edges[1:] - at_edges[0], areas)
+    return [np.max(np.abs(found - truth) / np.maximum(np.abs(truth).max(axis=0), 1e-300)) for found, truth in pairs]
+
+
+@eqx.filter_jit
+def _basis_terms(basis: Basis, times: Any, edges: Any) -> tuple[jax.Array, ...]:
+    return basis.values(times), jax.jvp(basis.integrals, (times,), (jnp.ones_like(times),))[1], basis.integrals(edges)
 
 
 def _in_float64(leaf: Any) -> Any:

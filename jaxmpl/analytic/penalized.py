@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmpl.analytic.appendix import KINDS, appendix_derivatives, rows_of_kind, symbols_of
 from jaxmpl.analytic.transformed import transformed_derivatives
-from jaxmpl.arrays import reciprocal
+from jaxmpl.arrays import lenient, reciprocal
 from jaxmpl.basis.base import Basis
 from jaxmpl.errors import check_choice
 from jaxmpl.likelihood.families import Family, checked_family, is_linear
@@ -47,6 +47,7 @@ def _checked(
     return _derivatives(params, data, basis, jnp.asarray(smoothing), kind, checked_family(family))
 
 
+@lenient
 def score(
     params: Params,
     data: Observations,
@@ -62,6 +63,7 @@ def score(
     return _checked(params, data, basis, smoothing, kind, family)[0]
 
 
+@lenient
 def hessian(
     params: Params,
     data: Observations,

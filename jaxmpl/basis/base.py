@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmpl.arrays import as_float, is_traced, nonnegative
+from jaxmpl.arrays import as_float, is_traced, lenient, nonnegative, reciprocal
 from jaxmpl.basis.quadrature import gram_root
 from jaxmpl.errors import DataError
 
@@ -61,10 +61,19 @@ class Basis(eqx.Module):
         return jax.eval_shape(lambda: one.values(one.knots[0])).shape[-1]
 
     @property
+    @lenient
     def nullity(self) -> int:
         """The number of shapes that cost no penalty: `k` in the REML rule."""
-        return self.size - jax.eval_shape(self.roughness_root).shape[0]
+        if not has_own_penalty(self):
+            return self.size - jax.eval_shape(self.roughness_root).shape[0]
+        # Its rows need not be independent. Under `jit`, their rank is a placeholder.
+        root = jax.lax.stop_gradient(self.roughness_root())
+        for axis in (0, 1):
+            root *= reciprocal(jnp.max(jnp.abs(root), axis=axis, keepdims=True, initial=0))
+        rank: Any = jnp.linalg.matrix_rank(root) if root.size else 0
+        return self.size - (rank if is_traced(rank) else int(rank))
 
+    @lenient
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
         """A matrix `L` with `R = L'L`. The engine never forms `R`, whose products cancel badly."""
         return gram_root(weighted(self, self._curvatures), jnp.asarray(self.knots), nodes=16)
@@ -97,6 +106,16 @@ class Basis(eqx.Module):
             return jax.jvp(self.values, (t,), (jnp.ones_like(t),))[1]
 
         return jax.jvp(slopes, (t,), (jnp.ones_like(t),))[1]
+
+
+def has_own_penalty(basis: Basis) -> bool:
+    """Whether a user's class defines its `roughness_root`."""
+    return type(basis).roughness_root.__module__.partition(".")[0] != "jaxmpl"
+
+
+def is_penalized(size: int, nullity: Any) -> bool:
+    """Whether there is anything to smooth."""
+    return is_traced(nullity) or bool(size > nullity)
 
 
 def with_fields(basis: Basis, **fields: Any) -> Basis:

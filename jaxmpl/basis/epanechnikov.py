@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import reciprocal
+from jaxmpl.arrays import lenient, reciprocal
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.mspline import checked_order, spline_on, support_knots
 from jaxmpl.errors import DataError
@@ -31,14 +31,17 @@ class Epanechnikov(Basis):
     def size(self) -> int:
         return self.knots.shape[-1] + self.order - 2
 
+    @lenient
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         z, low, high, rate = self._standardized(t)
         return (1 - z**2) * rate / _area(low, high)
 
+    @lenient
     def integrals(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         z, low, high, _ = self._standardized(t)
         return _area(low, z) / _area(low, high)
 
+    @lenient
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
         return spline_on(self, self.order).roughness_root()
 

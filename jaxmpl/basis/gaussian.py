@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import as_float, is_traced, namespace
+from jaxmpl.arrays import as_float, is_traced, lenient, namespace
 from jaxmpl.basis.base import Basis, checked_knots, weighted
 from jaxmpl.basis.quadrature import gram_root
 from jaxmpl.errors import DataError
@@ -50,13 +50,16 @@ class Gaussian(Basis):
     def size(self) -> int:
         return self.knots.shape[-1]
 
+    @lenient
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         scale = math.sqrt(2 * math.pi) * self.widths * self._mass_before(self.knots[-1])
         return jnp.exp(-(self._standardized(t) ** 2) / 2) / scale
 
+    @lenient
     def integrals(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         return self._mass_before(t) / self._mass_before(self.knots[-1])
 
+    @lenient
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
         knots = jnp.asarray(self.knots)
         inner = knots[:, None] + self.widths[:, None] * jnp.asarray(_PANEL_EDGES, knots.dtype)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmpl.arrays import as_float, is_traced, reciprocal
-from jaxmpl.basis.base import Basis, as_column, checked_knots
+from jaxmpl.arrays import as_float, is_traced, lenient, reciprocal
+from jaxmpl.basis.base import Basis, as_column, checked_knots, has_own_penalty
 from jaxmpl.basis.mspline import checked_order, splines, support_knots
 from jaxmpl.errors import DataError
 
@@ -59,14 +59,16 @@ class LogScaleSpline(Basis):
     @property
     def nullity(self) -> int:
         """The level of the splines, and the step."""
-        return 2
+        return super().nullity if has_own_penalty(self) else 2
 
     def breaks(self) -> np.ndarray:
         return np.union1d(self.knots, self.last_event)
 
+    @lenient
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         return jnp.moveaxis(self._values_or_integrals(jnp.asarray(t), False), 0, -1)
 
+    @lenient
     def integrals(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         return jnp.moveaxis(self._values_or_integrals(jnp.asarray(t), True), 0, -1)
 
@@ -74,6 +76,7 @@ class LogScaleSpline(Basis):
         supports = self._supports()
         return self.order * reciprocal(supports[-1] - supports[0])
 
+    @lenient
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
         supports, live = self._supports()[:, :-1], self.heights()[:-1] > 0
         log_time = jnp.log(jnp.mean(supports - self.knots[0], axis=0))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmpl.arrays import nonnegative, reciprocal
-from jaxmpl.basis.base import Basis, as_column, weighted, weighted_at_knots, with_fields
+from jaxmpl.arrays import lenient, nonnegative, reciprocal
+from jaxmpl.basis.base import Basis, as_column, has_own_penalty, weighted, weighted_at_knots, with_fields
 from jaxmpl.basis.quadrature import gram_root
 from jaxmpl.errors import DataError
 
@@ -52,18 +52,21 @@ class MSpline(Basis):
 
     @property
     def nullity(self) -> int:
-        return min(self.order, 2)
+        return super().nullity if has_own_penalty(self) else min(self.order, 2)
 
+    @lenient
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         return jnp.moveaxis(self._evaluate(t, integrated=False), 0, -1)
 
+    @lenient
     def integrals(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         return jnp.moveaxis(self._evaluate(t, integrated=True), 0, -1)
 
+    @lenient
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
         knots = jnp.asarray(self.knots)
         # `solve_many` pads a basis by repeating its last knot, which adds functions that are zero.
-        real = (self._heights(self.order) > 0)[self.nullity :, None]
+        real = (self._heights(self.order) > 0)[min(self.order, 2) :, None]
         steps = jnp.diff(jnp.diag(self._heights(self.order)), axis=0)
         if self.order == 1:
             return weighted_at_knots(self, real * steps)
@@ -109,6 +112,7 @@ splines = jax.custom_jvp(_recursion)
 
 
 @splines.defjvp
+@lenient
 def splines_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """One partial derivative for each knot. Reverse mode would store every step of the recursion instead."""
     (t, knots, integrated), (d_t, d_knots, _) = primals, tangents

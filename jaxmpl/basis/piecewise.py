@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmpl.arrays import lenient
 from jaxmpl.basis.base import Basis, weighted_at_knots
 
 
@@ -17,16 +18,19 @@ class PiecewiseConstant(Basis):
     def size(self) -> int:
         return self.knots.shape[-1] - 1
 
+    @lenient
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         start, end = jnp.asarray(self.knots[:-1]), self.knots[1:]
         t = jnp.asarray(t)[..., None]
         return (((t > start) | (np.arange(self.size) == 0)) & (t <= end)).astype(start.dtype)
 
+    @lenient
     def integrals(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
         start, end = self.knots[:-1], self.knots[1:]
         column = jnp.asarray(t)[..., None]
         return jnp.where(column > end, end - start, (column - start) * self.values(t))
 
+    @lenient
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
         widths = jnp.diff(self.knots)
         # `solve_many` pads a basis by repeating its last knot, which adds steps of no width.

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmpl.arrays import lenient
+
 _BLOCK, _FOLDS = 4096, 8
 
 
@@ -57,6 +59,7 @@ def weighted_quantiles(
 
 
 @weighted_quantiles.defjvp
+@lenient
 def _quantiles_jvp(denominator: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Tied values share the derivative, which is exact when they move together."""
     values, weights, numerators = primals

@@ -20,10 +20,10 @@ from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job
 from jaxmpl.engine.options import Options, checked_options, in_precision, subject_count, with_default_knots
 from jaxmpl.engine.prepare import Prepared, prepare
-from jaxmpl.engine.solution import Solution
+from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.solve import solve_checked
 from jaxmpl.engine.unscale import solution_of
-from jaxmpl.errors import DataError
+from jaxmpl.errors import ConvergenceWarning, DataError, DataWarning, warn
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
@@ -63,7 +63,7 @@ def solve_many(
     knots: Any = None,
     order: int = 3,
     smoothing: Any = "auto",
-    solver: Solver | None = None,
+    solver: str | Solver | None = None,
     *,
     covariance: str = "bayesian",
     schedule: str = "auto",
@@ -93,6 +93,10 @@ def solve_many(
         client: A `dask.distributed.Client`, to run the chunks on its workers.
         progress: Whether to show a bar, by default on long runs in a terminal; or a function to be given
             a `Progress` after each chunk.
+
+    Warns:
+        DataWarning: Once, if float64 data are fitted in float32 because `jax_enable_x64` is not set.
+        ConvergenceWarning: Once, if any fits failed. Inside a transformation there are no warnings.
     """
     options = checked_options(basis, knots, order, smoothing, solver, covariance, family, penalties)
     plan = Plan(schedule, chunk_size, memory, devices, client, progress)
@@ -109,16 +113,44 @@ def solve_many(
         datasets = unstack(datasets)
     # Under `vmap` or `grad`, any of the data sets may be the first to be traced.
     traced: list[Observations] = []
-    concrete = _until_traced(iter(datasets), traced)
+    concrete = _warning_of_precision(_until_traced(iter(datasets), traced))
     finished = run_chunks(pack(concrete, options, plan, total, FitEach), plan, total)
     parts = [_traced(traced, options, plan)] if traced else []
     if sizes := [example.params.theta.shape[-1] for example in finished.examples()]:
-        parts.insert(0, jax.device_put(finished.in_order(lambda results: widened(results, max(sizes)))))
+        solutions = finished.in_order(lambda results: widened(results, max(sizes)))
+        _warn_of_failures(solutions.status)
+        parts.insert(0, jax.device_put(solutions))
     if not parts:
         raise DataError("There are no data sets to fit.")
     if len({part.params.theta.shape[1:] for part in parts}) > 1:
         raise DataError("Inside a transformation the data sets must have one number of knots: give `knots`.")
     return _completed(jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts) if parts[1:] else parts[0], options)
+
+
+def _warning_of_precision(datasets: Iterator[Any]) -> Iterator[Any]:
+    if not jax.enable_x64.value:
+        for data in datasets:
+            yield data
+            if isinstance(data, Observations) and data.left.dtype == np.float64:
+                warn(
+                    "The data are float64, but are fitted in float32, which is JAX's default. Call "
+                    'jax.config.update("jax_enable_x64", True) first; or, if float32 will do, give float32 arrays.',
+                    DataWarning,
+                )
+                break
+    yield from datasets
+
+
+def _warn_of_failures(statuses: np.ndarray) -> None:
+    failed = np.flatnonzero(statuses != Status.CONVERGED)
+    if len(failed):
+        codes, counts = np.unique(statuses[failed], return_counts=True)
+        reasons = ", ".join(f"{count:,} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+        warn(
+            f"{len(failed):,} of {len(statuses):,} fits failed ({reasons}), the first at position {failed[0]}. Their "
+            "figures may look sound, but mean nothing: keep only those where `converged` is true.",
+            ConvergenceWarning,
+        )
 
 
 def _until_traced(datasets: Iterator[Any], rest: list[Observations]) -> Iterator[Any]:

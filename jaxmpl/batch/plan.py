@@ -57,7 +57,9 @@ class Plan:
         if self.client is not None:
             return ()
         chosen = jax.default_device.value
-        return tuple(self.devices or ([chosen] if isinstance(chosen, jax.Device) else jax.local_devices()))
+        return tuple(
+            self.devices or ([chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen))
+        )
 
     @property
     def on_cpu(self) -> bool:

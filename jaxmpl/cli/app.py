@@ -61,7 +61,7 @@ def fit(
     status: Annotated[str | None, _dates("Whether the event had happened by then.")] = None,
     status_values: Annotated[str | None, _dates("POSITIVE,NEGATIVE for another coding than yes/no.")] = None,
     unit: Annotated[str, _dates("days, weeks, months or years.")] = "years",
-    strata: Annotated[str | None, _model("A column whose levels each get a baseline.")] = None,
+    strata: Annotated[list[str] | None, _model("A column whose levels each get a baseline. May be repeated.")] = None,
     cluster: Annotated[str | None, _model("A column of correlated groups, for robust errors.")] = None,
     weights: Annotated[str | None, _model("A column of counts, or of sampling weights.")] = None,
     offset: Annotated[str | None, _model("A column added to the linear predictor.")] = None,

@@ -10,7 +10,8 @@ import pandas as pd
 import jaxmpl
 from jaxmpl.cli.inputs import matching, open_sheet, reading_of
 from jaxmpl.cli.options import items
-from jaxmpl.cli.outputs import check_outputs, image_of, safe_csv, strict_json
+from jaxmpl.cli.outputs import check_outputs, image_of, strict_json, write_csv
+from jaxmpl.engine.options import solver_named
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.errors import DataError, DataWarning, check_choice, printable
 from jaxmpl.files import write_whole
@@ -18,13 +19,13 @@ from jaxmpl.frames.formula import declared_factors, parse, used_columns
 from jaxmpl.likelihood.families import FAMILY_NAMES, Transformation, r_of
 from jaxmpl.models.model import Model
 from jaxmpl.models.printing import as_text, rounded
+from jaxmpl.tables.cells import folded
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
 
 _DATES = ("origin", "last_negative", "first_positive", "last_follow_up", "status")
-_GROUPS = ("strata", "cluster", "event", "status")
-_ROLES = ("time", "event", "entry", "strata", "cluster", "weights", "offset")
-_SOLVERS = {"newton": "Newton", "newton-mi": "NewtonMI", "lbfgs": "LBFGS"}
+_GROUPS = ("cluster", "event", "status")
+_ROLES = ("time", "event", "entry", "cluster", "weights", "offset")
 
 
 def run_fit(options: dict[str, Any]) -> int:
@@ -32,14 +33,14 @@ def run_fit(options: dict[str, Any]) -> int:
     check_outputs({f"--{name}": options[name] for name in ("plot", "save", "csv")}, [options["file"]])
     normal_quantile(options["level"])
     settings = _settings(options)
-    frame, times = _read(options)
+    frame, columns = _read(options)
     if options["event"] is not None and options["event_value"] is not None:
         settings["event_value"] = matching(options["event_value"], column(frame, options["event"], "`event`").unique())
     with warnings.catch_warnings():
         if options["origin"] is not None:
             # The rows that could not be placed have been named already, with their reasons.
             warnings.filterwarnings("ignore", r"Dropped \d+ rows? with missing values in both [^,]*:", DataWarning)
-        model = jaxmpl.fit(frame, options["formula"], **times, **settings, **{role: options[role] for role in _ROLES})
+        model = jaxmpl.fit(frame, options["formula"], **columns, **settings, **{role: options[role] for role in _ROLES})
 
     resampled = None
     if options["bootstrap"] is not None and model.converged:
@@ -54,7 +55,6 @@ def run_fit(options: dict[str, Any]) -> int:
 
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:
-    check_choice("solver", options["solver"], list(_SOLVERS))
     limits = {name: options[name] for name in ("tolerance", "max_iterations") if options[name] is not None}
     knots, family = items(options["knots"], float, "--knots"), _number_or_name(options["family"])
     if knots is not None and len(knots) == 1 and knots[0].is_integer():
@@ -66,7 +66,7 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
         "knots": knots,
         "smoothing": _number_or_name(options["smoothing"]),
         "family": Transformation(family) if isinstance(family, float) else family,
-        "solver": getattr(jaxmpl, _SOLVERS[options["solver"]])(**limits),
+        "solver": solver_named(options["solver"])(**limits),
     }
 
 
@@ -91,8 +91,11 @@ def _read(options: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
     sheet = open_sheet(options["file"], reading)
     names = {role: column(sheet.frame, name, f"`{role}`").name for role, name in roles.items()}
     terms = {name: column(sheet.frame, name, "the formula").name for name in used_columns(formula, sheet.frame)}
-    factors = [*(names[role] for role in _GROUPS if role in names), *map(terms.get, declared_factors(formula, terms))]
-    frame = typed(sheet, reading, {*names.values(), *terms.values()}, factors)
+    strata = _strata(options["strata"] or [], sheet.frame)
+    groups = [column(sheet.frame, name, "`strata`").name for name in strata]
+    groups += [names[role] for role in _GROUPS if role in names]
+    factors = [*groups, *map(terms.get, declared_factors(formula, terms))]
+    frame = typed(sheet, reading, {*names.values(), *terms.values(), *groups}, factors)
     if dated:
         values = options["status_values"]
         if values is not None:
@@ -102,7 +105,13 @@ def _read(options: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
         placed = jaxmpl.intervals_from_dates(dates, *(names[role] for role in _DATES), **settings)
         times = {"left": "left end", "right": "right end"}
         frame = frame.assign(**{name: placed[role] for role, name in times.items()})
-    return frame, times
+    return frame, times | {"strata": strata}
+
+
+def _strata(given: list[str], frame: pd.DataFrame) -> list[str]:
+    """The option may be repeated, or list columns between commas, unless a column has just that name."""
+    known = set(map(folded, frame.columns))
+    return [name.strip() for text in given for name in ([text] if folded(text) in known else text.split(","))]
 
 
 def _categories(model: Model) -> dict[str, dict[str, Any]]:
@@ -152,17 +161,14 @@ def _write_files(model: Model, resampled: Any, options: dict[str, Any]) -> None:
         table = model.summary(level)
         if resampled is not None:
             table = table.join(resampled.summary(level)[["se", "lower", "upper"]].add_prefix("bootstrap_"))
-        # With the mark, Excel reads the names as UTF-8.
-        write_whole(options["csv"], safe_csv(table.reset_index()).encode("utf-8-sig"))
+        write_csv(options["csv"], table.reset_index())
     if options["save"] is not None:
         model.save(options["save"])
     if options["plot"] is not None:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(7, 4.4), layout="constrained")
-        by = options["plot_by"] and matching(
-            options["plot_by"], [*model._layout.covariates.columns, model._layout.strata]
-        )
+        by = options["plot_by"] and matching(options["plot_by"], model._layout.needed)
         model.plot(options["plot_kind"], figure.add_subplot(), level, by=by)
         write_whole(options["plot"], image_of(figure, options["plot"]))
     for name in (name for name in ("csv", "save", "plot") if options[name] is not None):

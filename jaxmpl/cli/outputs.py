@@ -5,12 +5,15 @@ import io
 import json
 import math
 import os
+import stat
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jaxmpl.errors import DataError
+from jaxmpl.files import identity, open_descriptor, resolved, write_whole
+from jaxmpl.tables.cells import is_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,12 +35,12 @@ def strict_json(document: Any) -> str:
 
 
 def safe_csv(table: pd.DataFrame) -> str:
-    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+    """Text that a spreadsheet would take for a formula gets an apostrophe in front. A number is no formula."""
 
     def guarded(cell: Any) -> Any:
-        risky = isinstance(cell, str) and (
-            cell.lstrip().startswith(tuple("=+-@＝＋－＠")) or cell.startswith(("\t", "\r"))
-        )
+        if not isinstance(cell, str) or is_number(cell.strip(" ")):
+            return cell
+        risky = cell.lstrip().startswith(tuple("=+-@＝＋－＠")) or cell.startswith(("\t", "\r"))
         return f"'{cell}" if risky else cell
 
     table = table.rename(columns=guarded)
@@ -53,16 +56,30 @@ def safe_csv(table: pd.DataFrame) -> str:
 
 def check_outputs(outputs: dict[str, Path | None], inputs: list[str]) -> None:
     """Before any work is done: each file can be written, and is neither an input nor another output."""
-    taken = {os.path.realpath(name): "an input" for name in inputs}
+    taken = {identity(0 if name == "-" else name): "an input" for name in inputs if _can_be_lost(name)}
     for option, path in outputs.items():
         if path is None:
             continue
-        if (other := taken.setdefault(os.path.realpath(path), option)) != option:
+        other, target = taken.setdefault(identity(path), option), resolved(path)
+        if other == "an input" or (other != option and open_descriptor(path) is None):
             raise DataError(f"{option} would overwrite {path}, which is {other}. Choose another name.")
-        if os.path.isdir(path) or not os.path.isdir(path.expanduser().parent):
+        if open_descriptor(path) is None and (target.is_dir() or not target.parent.is_dir()):
             raise DataError(f"{option} cannot write {path}: it must be a file in a folder that exists.")
         if option == "--plot" and path.suffix[1:].lower() not in _IMAGES:
             raise DataError(f"The plot's name, {path.name!r}, must end in .png, .pdf or .svg.")
+
+
+def _can_be_lost(name: str) -> bool:
+    """A terminal can be both an input and an output."""
+    try:
+        return stat.S_ISREG(os.stat(0 if name == "-" else resolved(name)).st_mode)
+    except OSError:
+        return False
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    """A file begins with the mark by which Excel knows UTF-8. A stream may have begun already."""
+    write_whole(path, safe_csv(table).encode("utf-8-sig" if open_descriptor(path) is None else "utf-8"))
 
 
 def image_of(figure: "Figure", path: Path) -> bytes:

@@ -8,8 +8,7 @@ import pandas as pd
 import jaxmpl
 from jaxmpl.cli.inputs import matching, open_sheet, reading_of
 from jaxmpl.cli.options import items
-from jaxmpl.cli.outputs import check_outputs, safe_csv, strict_json
-from jaxmpl.files import write_whole
+from jaxmpl.cli.outputs import check_outputs, safe_csv, strict_json, write_csv
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
 
@@ -19,8 +18,7 @@ def run_predict(options: dict[str, Any]) -> int:
     check_outputs({"--csv": options["csv"]}, [options["file"], str(options["model"])])
     times, model = items(options["times"], float, "--times"), jaxmpl.load(options["model"])
     layout, keep = model._layout, options["keep"] or []
-    levels = layout.covariates.levels | ({} if layout.strata is None else {layout.strata: layout.strata_levels})
-    needed = [*layout.covariates.columns, *(name for name in (layout.strata, layout.offset) if name is not None)]
+    levels, needed = layout.levels(), layout.needed
 
     reading = reading_of(options)
     # An identifier such as 007 is copied as it stands.
@@ -39,7 +37,7 @@ def run_predict(options: dict[str, Any]) -> int:
     kept = frame[[names[name] for name in keep]].iloc[table["row"]].reset_index(drop=True)
     table = pd.concat([kept.rename(columns=lambda name: f"{name} (file)" if name in table else name), table], axis=1)
     if options["csv"] is not None:
-        write_whole(options["csv"], safe_csv(table).encode("utf-8-sig"))
+        write_csv(options["csv"], table)
         print(f"Wrote {options['csv']}", file=sys.stderr)
     if options["json"]:
         print(

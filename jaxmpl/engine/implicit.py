@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmpl.arrays import lenient
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import Ending, Maximum, finish
 from jaxmpl.optimize.objective import Expansion, Objective, Penalties
@@ -30,6 +31,7 @@ def maximize(task: loop.Task, start: loop.Start, solver: Solver) -> tuple[Maximu
 
 
 @maximize.def_jvp
+@lenient
 def _maximize_jvp(primals: Any, tangents: Any) -> Any:
     (objective, rule, _), d_objective = primals[0], tangents[0].objective
     found, ending = maximize(*primals)

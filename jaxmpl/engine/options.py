@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmpl.arrays import as_float, is_traced
-from jaxmpl.basis.base import MAX_KNOTS, Basis, checked_knots
+from jaxmpl.basis.base import MAX_KNOTS, Basis, checked_knots, has_own_penalty
 from jaxmpl.basis.mspline import checked_order
 from jaxmpl.basis.placement import BASIS_NAMES, default_knot_count
 from jaxmpl.errors import DataError, check_choice
@@ -20,9 +20,11 @@ from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.penalties import check_columns, checked_penalties, checked_smoothing, matrix_root
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize.newton import Newton
+from jaxmpl.optimize.newton_mi import NewtonMI
 from jaxmpl.optimize.solver import Solver
 
 RULES = ("auto", "reml", "marginal", "adaptive")
+SOLVERS = ("newton", "newton-mi", "lbfgs")
 COVARIANCES = ("bayesian", "sandwich", "robust")
 
 # The basis that `smoothing="auto"` puts in the place of "mspline".
@@ -88,9 +90,9 @@ def checked_options(
             raise DataError("A built basis has its own knots: leave `knots` out, or give the basis by name.")
     else:
         check_choice("basis", basis, BASIS_NAMES, "or a built basis")
-    solver = _DEFAULT_SOLVER if solver is None else solver
+    solver = _DEFAULT_SOLVER if solver is None else solver_named(solver)() if isinstance(solver, str) else solver
     if not isinstance(solver, Solver):
-        raise DataError(f"`solver` must be a solver such as jaxmpl.Newton() or jaxmpl.NewtonMI(), not {solver!r}.")
+        raise DataError(f"`solver` must be a name, or a solver such as jaxmpl.NewtonMI(); not {solver!r}.")
     check_choice("covariance", covariance, COVARIANCES)
     rule, value = None, None
     if isinstance(smoothing, str) or smoothing is None:
@@ -98,9 +100,7 @@ def checked_options(
         rule = "reml" if smoothing == "auto" else smoothing
         if smoothing == "auto" and isinstance(basis, str) and basis == "mspline":
             basis = LOG_SPLINE
-        own_penalty = isinstance(basis, Basis) and (
-            basis.on_log_scale or not basis.roughness_root.__module__.startswith("jaxmpl.")
-        )
+        own_penalty = isinstance(basis, Basis) and (basis.on_log_scale or has_own_penalty(basis))
         if rule == "adaptive" and own_penalty:
             raise DataError('`smoothing="adaptive"` cannot weight a basis\'s own `roughness_root`. Use "reml".')
     else:
@@ -113,6 +113,18 @@ def checked_options(
     return Options(
         basis, checked_knot_option(knots), checked_order(order), rule, value, solver, covariance, model, factored
     )
+
+
+def solver_named(name: str) -> type[Solver]:
+    """In any case, with or without the hyphen."""
+    plain = name.lower().replace("_", "").replace("-", "")
+    if plain == "lbfgs":
+        # Optax takes a while to import.
+        from jaxmpl.optimize.lbfgs import LBFGS
+
+        return LBFGS
+    check_choice("solver", {"newtonmi": "newton-mi", "newton": plain}.get(plain, name), SOLVERS, "or a solver")
+    return Newton if plain == "newton" else NewtonMI
 
 
 def in_precision(options: Options, dtype: jnp.dtype) -> Options:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmpl.basis.base import is_penalized
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.scaling import ScaledLikelihood
 from jaxmpl.engine.start import Counts, crude_theta, in_family
@@ -39,7 +40,7 @@ def chosen_smoothing(options: Options, has_roughness: bool) -> list[bool]:
 def make_rule(options: Options, nullity: int, objective: ScaledLikelihood, counts: Counts) -> Rule | None:
     """`None` if every λ is given. `nullity` is that of the basis."""
     groups, penalties, dtype = objective.groups, objective.penalties, objective.lower.dtype
-    chosen = chosen_smoothing(options, groups.size > nullity)
+    chosen = chosen_smoothing(options, is_penalized(groups.size, nullity))
     if not any(chosen):
         return None
     counted, events = counts.has_events.astype(dtype), jnp.sum(counts.events)

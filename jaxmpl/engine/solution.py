@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmpl.arrays import is_traced, namespace
+from jaxmpl.arrays import is_traced, lenient, namespace
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.likelihood.families import Family, ProportionalHazards
+from jaxmpl.likelihood.log_likelihood import log_likelihood
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.padding import replace_fields
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize import loop
@@ -130,9 +133,21 @@ class Solution(eqx.Module):
         """`2 edf - 2 loglik`. Of two fits to the same rows, the one with the lower value should predict better."""
         return 2 * self.edf - 2 * self.loglik
 
+    @lenient
     def linear_predictor(self, x: Float[ArrayLike, "*rows terms"]) -> Float[Array, "*rows"]:
         """`(x - center)·β`: the `eta` of `hazard`, `cumulative_hazard` and `survival`."""
         return (jnp.asarray(x) - self.center) @ self.params.beta
+
+    def log_likelihood(self, data: Observations) -> Float[Array, ""]:
+        """Of any rows, such as held-out ones, under this fit: at its centre, and in its family."""
+        if np.ndim(self.status) or data.left.ndim != 1:
+            raise DataError("This takes one fit and one data set. For a batch, use `jax.vmap`.")
+        theta, stratified = jnp.asarray(self.params.theta), data.strata is not None
+        if data.x.shape[1:] != self.center.shape or stratified != (theta.ndim == 2) or data.n_strata > len(theta):
+            strata = len(theta) if theta.ndim == 2 else "no"
+            raise DataError(f"The data must have the fit's {len(self.center)} columns, and {strata} strata.")
+        rows = replace_fields(data, center=self.center, n_strata=len(theta) if stratified else 1)
+        return log_likelihood(self.params, rows, self.basis, self.family)
 
     def summary(self, level: float = 0.95) -> Any:
         """A data frame with a row for each column of `x`: `coef`, `se`, `z`, `p`, and `exp(coef)` with its interval.

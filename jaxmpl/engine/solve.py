@@ -32,7 +32,7 @@ def solve(
     knots: Any = None,
     order: int = 3,
     smoothing: Any = "auto",
-    solver: Solver | None = None,
+    solver: str | Solver | None = None,
     *,
     covariance: str = "bayesian",
     family: str | Family = "hazards",
@@ -56,7 +56,7 @@ def solve(
             other basis, or a built one. `"reml"`, `"marginal"` (the paper's rule) and a number, λ itself in
             the data's units of time, penalize the hazard's curvature. `"adaptive"` also chooses how that
             penalty changes over time, and doubles the default knots.
-        solver: The default is `Newton()`.
+        solver: `"newton"`, the default, `"newton-mi"` or `"lbfgs"`; or a built one, such as `Newton(tolerance=1e-8)`.
         covariance: `"bayesian"`, `"sandwich"` or `"robust"`.
         family: `"hazards"`, `"odds"`, or a `Family` such as `Transformation(0.5)`.
         penalties: On the coefficients. Those with no `smoothing` have it chosen by REML, with the baseline's.

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmpl.arrays import without_derivatives
+from jaxmpl.basis.base import is_penalized
 from jaxmpl.engine.covariance import covariance_of_kind
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.prepare import Prepared
@@ -32,7 +33,7 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, found:
         return Params(params.beta, params.theta[0] if data.strata is None else params.theta, params.extra)
 
     sought = began * jnp.exp(found.log_stiffness + units.log_smoothing)
-    chosen = chosen_smoothing(options, prepared.basis.size > prepared.basis.nullity)
+    chosen = chosen_smoothing(options, is_penalized(prepared.basis.size, prepared.basis.nullity))
     smoothing = jnp.stack(
         [
             value if is_chosen else jnp.asarray(0 if given is None else given).astype(dtype)

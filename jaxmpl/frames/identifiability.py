@@ -1,9 +1,14 @@
 """What the data cannot determine: redundant columns, infinite coefficients, the hazard's shape, tiny strata."""
 
+import itertools
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.formula import Covariates
+from jaxmpl.frames.covariates import Covariates
+from jaxmpl.frames.formula import columns_of, declared_factors
 from jaxmpl.likelihood.observations import Observations
 
 # A column is redundant if others explain all but this share of its standard deviation.
@@ -12,6 +17,8 @@ _REDUNDANT = 1e-6
 # Each stratum's baseline uses up about two events. In simulations, that inflates the coefficients by about
 # 0.8 / (events a stratum): these counts are where it passes 7%, and 25%. With a few strata it is lost in the noise.
 FEW_EVENTS, _TOO_FEW_EVENTS, _MANY_STRATA = 12, 3.5, 5
+
+_MOST_GROUPS = 5
 
 
 def refuse_redundant_columns(x: np.ndarray, strata: np.ndarray | None, names: list[str]) -> None:
@@ -41,6 +48,72 @@ def refuse_redundant_columns(x: np.ndarray, strata: np.ndarray | None, names: li
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
         others = ", ".join(repr(names[i]) for i in np.flatnonzero(shares > 1e-4 * shares.max()))
         raise DataError(f"The term {names[j]!r} is collinear with {others}, which determine it. Remove one of them.")
+
+
+def absorbed_terms(x: np.ndarray, strata: np.ndarray, covariates: Covariates) -> list[str]:
+    """Terms that are there for an interaction's sake, as `site` is in `arm * site`, and that the baselines absorb."""
+    parsed = {name: set(term.factors) for name, term in covariates.parsed_terms().items()}
+    _, first, groups = np.unique(strata, return_index=True, return_inverse=True)
+    constant = {
+        name for name in parsed if (x[:, covariates.terms[name]] == x[:, covariates.terms[name]][first[groups]]).all()
+    }
+    return [name for name in constant if any(parsed[name] < parsed[other] for other in parsed.keys() - constant)]
+
+
+def one_sided_group(
+    data: Observations, covariates: Covariates, columns: dict[str, Any]
+) -> tuple[str, np.ndarray] | None:
+    """A level, or a combination of levels, whose risk the model can send to zero or to infinity by itself.
+
+    That is so under any contrasts, and for a reference level too. Returns what to say, and the columns that move it.
+    """
+    used, x = np.asarray(data.weights) > 0, np.asarray(data.x)
+    sides = {
+        "has no events": np.isfinite(data.right),
+        "has only events before the first visit": np.asarray(data.left > (0 if data.entry is None else data.entry)),
+    }
+    for names in _crossed_factors(covariates, columns):
+        frame = pd.DataFrame({name: columns[name] for name in names})
+        groups = frame.groupby(list(names), observed=True).ngroup().to_numpy()
+        for fault, against in sides.items():
+            for group in np.setdiff1d(groups[used], groups[used & against])[:_MOST_GROUPS]:
+                if (
+                    moving := _columns_for(
+                        groups[used] == group, x[used], None if data.strata is None else data.strata[used]
+                    )
+                ).any():
+                    row = frame[groups == group].iloc[:1].to_dict("records")[0]
+                    levels = " with ".join(f"{_level(level)} of {name!r}" for name, level in row.items())
+                    return f"The level {levels} {fault}.", moving
+    return None
+
+
+def _level(level: Any) -> str:
+    return f"{level:g}" if isinstance(level, float) else repr(level)
+
+
+def _crossed_factors(covariates: Covariates, columns: dict[str, Any]) -> list[tuple[str, ...]]:
+    """The factors alone, then those that share a term. A column of two numbers is as good as a factor."""
+    terms = list(covariates.parsed_terms().values())
+    factors = {*covariates.levels, *declared_factors(terms, columns)}
+    factors |= {name for name, values in columns.items() if name not in factors and _has_two_values(values)}
+    shared = [[n for factor in term.factors for n in columns_of(factor, columns) if n in factors] for term in terms]
+    sets = [part for names in shared for size in (2, 3) for part in itertools.combinations(dict.fromkeys(names), size)]
+    return [*((name,) for name in columns if name in factors), *dict.fromkeys(sets)]
+
+
+def _has_two_values(values: np.ndarray) -> bool:
+    return len(np.unique(values[:100])) <= 2 and bool(((values == values.min()) | (values == values.max())).all())
+
+
+def _columns_for(members: np.ndarray, x: np.ndarray, strata: Any) -> np.ndarray:
+    """The columns that combine to tell the members from the rest of their stratum; none, if they cannot."""
+    both = pd.DataFrame(np.c_[members, x])
+    both = (both - both.groupby(np.zeros(len(x)) if strata is None else strata).transform("mean")).to_numpy()
+    target, x = both[:, 0], both[:, 1:] / np.linalg.norm(both[:, 1:], axis=0)
+    shares = np.linalg.lstsq(x, target)[0]
+    size = np.linalg.norm(target)
+    return (np.abs(shares) > 1e-6 * size) & (size > 1e-9) & (np.linalg.norm(x @ shares - target) < 1e-7 * size)
 
 
 def separating_columns(data: Observations, covariates: Covariates, beta: np.ndarray) -> np.ndarray:

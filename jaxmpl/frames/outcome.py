@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError, DataWarning, warn
-from jaxmpl.tables.columns import YES_OR_NO, column, name_rows, numbers, refuse_rows
+from jaxmpl.tables.columns import YES_OR_NO, column, numbers
+from jaxmpl.tables.rows import name_rows, refuse_rows
 
 _LIKELY_CODES = (99, 999, 9999, 99999, 999999)
 
@@ -46,13 +47,22 @@ class OutcomeColumns(NamedTuple):
 
 def _read_intervals(frame: pd.DataFrame, left: Any, right: Any, entry: Any, no_event_code: float | None) -> Outcome:
     """Events in `(left, right]`. An open left end is 0, missing or `-inf`; an open right end, missing or `inf`."""
-    low, high = numbers(column(frame, left, "`left`")), numbers(column(frame, right, "`right`"))
+    ends = column(frame, left, "`left`"), column(frame, right, "`right`")
+    low, high = map(numbers, ends)
     missing = {f"both {left!r} and {right!r}": np.isnan(low) & np.isnan(high)}
     if no_event_code is not None:
         if not isinstance(no_event_code, int | float | np.number):
             raise DataError(f"`no_event_code` must be a number, not {no_event_code!r}.")
         high[high == no_event_code] = np.inf
-    low[np.isnan(low) | (low == -np.inf)] = 0
+    low[is_open := np.isnan(low) | (low == -np.inf)] = 0
+    if (at_zero := is_open & (high == 0)).any():
+        warn(
+            f"Column {left!r} is missing and {right!r} is 0 in {name_rows(frame.index[at_zero])}, which were read as "
+            "exact events at time 0. If that means an event before follow-up, remove those rows; if it means that "
+            "none was seen, fill in the last visit and pass no_event_code=0.",
+            DataWarning,
+        )
+    _join_if_equal(high, low, ends)
     np.fmin(high, np.inf, out=high)  # NaN becomes inf.
 
     _refuse_bad_times(low, left, frame.index)
@@ -69,6 +79,7 @@ def _read_intervals(frame: pd.DataFrame, left: Any, right: Any, entry: Any, no_e
     _warn_of_codes(low, high, right, frame.index)
     start = _read_entry(frame, entry, missing)
     if start is not None:
+        _join_if_equal(start, low, (ends[0], column(frame, entry, "`entry`")))
         # Left censoring is the interval that starts at entry.
         low = np.where((low == 0) & (high > start), start, low)
         _refuse_late_entry(start, low, entry, left, frame.index)
@@ -82,6 +93,7 @@ def _read_survival_times(frame: pd.DataFrame, time: Any, event: Any, entry: Any,
     _refuse_bad_times(times, time, frame.index)
     start = _read_entry(frame, entry, missing)
     if start is not None:
+        _join_if_equal(start, times, (column(frame, time, "`time`"), column(frame, entry, "`entry`")))
         _refuse_late_entry(start, times, entry, time, frame.index)
     return Outcome(times, np.where(happened == 1, times, np.inf), start, missing)
 
@@ -108,6 +120,13 @@ def _read_entry(frame: pd.DataFrame, entry: Any, missing: dict[str, np.ndarray])
     _refuse_bad_times(start, entry, frame.index)
     missing[repr(entry)] = np.isnan(start)
     return start
+
+
+def _join_if_equal(times: np.ndarray, others: np.ndarray, sources: tuple[pd.Series, pd.Series]) -> None:
+    """Set each time to the other where they differ only by rounding, as 0.1 + 0.2 and 0.3 do."""
+    single = any(str(series.dtype).lower().startswith(("float32", "float[")) for series in sources)
+    with np.errstate(invalid="ignore"):
+        np.copyto(times, others, where=np.abs(times - others) < (2.5e-7 if single else 1e-13) * others)
 
 
 def _refuse_bad_times(times: np.ndarray, name: Any, index: pd.Index) -> None:

@@ -28,13 +28,13 @@ def levels_of(layout: Layout, frame: pd.DataFrame, by: Any) -> tuple[Any, list[A
     if isinstance(by, Mapping) and len(by) != 1:
         raise DataError("`by` must be a column's name, or {name: values} for one column.")
     name = next(iter(by)) if isinstance(by, Mapping) else by
-    known = [*layout.covariates.columns, *([] if layout.strata is None else [layout.strata])]
+    known = [*layout.covariates.columns, *layout.strata.columns]
     if name not in known:
         raise DataError(f"`by` must be a column that the model uses, one of {known}; not {name!r}.")
     if isinstance(by, Mapping):
         return name, list(by[name]) if pd.api.types.is_list_like(by[name]) else [by[name]]
-    if name == layout.strata or name in layout.covariates.levels:
-        return name, layout.strata_levels if name == layout.strata else layout.covariates.levels[name]
+    if name in layout.levels():
+        return name, layout.levels()[name]
     values = np.unique(numbers(column(frame, name, "`by`")))
     if len(values) > _MOST_VALUES:
         raise DataError(f"Column {name!r} has {len(values):,} values. Choose some, as by={{{name!r}: [..., ...]}}.")
@@ -62,6 +62,6 @@ def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: Any) -
     for level, (x, offset, strata, _) in populations.items():
         for stratum in np.unique(strata):
             rows.append((np.average(x, 0, weights), np.average(offset, 0, weights), stratum, layout.follow_up[stratum]))
-            plain = layout.strata in (None, name)
-            labels.append(str(level) if plain else f"{level}, {layout.strata} {layout.strata_levels[stratum]}")
+            plain = layout.strata.option in (None, name)
+            labels.append(str(level) if plain else f"{level}, {layout.strata.title} {layout.strata.labels()[stratum]}")
     return Profiles(*map(np.array, zip(*rows, strict=True))), labels

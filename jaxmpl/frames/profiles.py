@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.formula import level_codes
 from jaxmpl.frames.sample import Layout
 from jaxmpl.tables.columns import as_frame, column, finite_numbers
 
@@ -25,7 +24,7 @@ class Profiles(NamedTuple):
 
 def baseline_profiles(layout: Layout) -> Profiles:
     """Every covariate at zero, in each stratum."""
-    count = max(len(layout.strata_levels), 1)
+    count = max(len(layout.strata.levels), 1)
     x = np.zeros((count, len(layout.covariates.names)))
     return Profiles(x, np.zeros(count), np.arange(count), layout.follow_up)
 
@@ -40,6 +39,6 @@ def new_profiles(layout: Layout, newdata: Any) -> Profiles:
     offset, strata = np.zeros(len(frame)), np.zeros(len(frame), int)
     if layout.offset is not None:
         offset = finite_numbers(column(frame, layout.offset, "the fit's `offset`"))
-    if layout.strata is not None:
-        strata = level_codes(column(frame, layout.strata, "the fit's `strata`"), layout.strata_levels)
+    if layout.strata.columns:
+        strata = layout.strata.codes(frame)
     return Profiles(layout.covariates.matrix(frame), offset, strata, layout.follow_up[strata])

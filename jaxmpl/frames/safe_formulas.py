@@ -1,12 +1,14 @@
 """The Python that a saved formula may hold. Each listed transform gives a row a value that depends on it alone."""
 
 import ast
-import keyword
 from collections.abc import Collection
 
 from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
+
+from jaxmpl.engine.options import MAX_TERMS
+from jaxmpl.errors import DataError
+from jaxmpl.frames.expressions import Column, Expression, spelled
+from jaxmpl.frames.transforms import NAMES, is_stateful
 
 _OF_NUMBERS = ("abs", "exp", "expm1", "log", "log10", "log1p", "log2", "sqrt", "square", "sin", "cos", "floor", "ceil")
 CONTRASTS = (
@@ -21,39 +23,29 @@ FUNCTIONS = (
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
-KEYWORD_MARK = "\N{MIDDLE DOT} "
-
-
-def stand_in(name: str) -> str:
-    """Formulaic cannot take a column named by a Python keyword inside a call, so it gets another name there."""
-    return name + KEYWORD_MARK if keyword.iskeyword(name) else name
-
 
 def unlisted_part(factor: Factor, columns: Collection[str]) -> str | None:
     """The first part of the factor that is outside the list, if any. Nothing is evaluated."""
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         return None if factor.expr in columns else factor.expr
-    # Formulaic's own reading of backticks, so that what is checked is what would run.
-    aliases: dict[str, str] = {}
+    if factor.eval_method is Factor.EvalMethod.LITERAL:
+        return None if factor.expr.replace(".", "", 1).isdecimal() else factor.expr
     try:
-        tree = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval").body
-        if factor.eval_method is Factor.EvalMethod.LITERAL:
-            return None if isinstance(tree, ast.Constant) else factor.expr
-        names = {*columns, *(alias for alias, name in aliases.items() if name in map(stand_in, columns))}
-        part = _unlisted(tree, names, columns)
-        return None if part is None else ast.unparse(part)
-    except (SyntaxError, ValueError, IndexError, RecursionError):
+        # What is checked is the very tree that would run.
+        part = _unlisted(Expression(factor.expr, columns).tree, columns)
+        return None if part is None else spelled(part)
+    except (DataError, RecursionError):
         return factor.expr
 
 
-def _unlisted(node: ast.expr, names: set[str], columns: Collection[str]) -> ast.expr | None:
+def _unlisted(node: ast.expr, columns: Collection[str]) -> ast.expr | None:
     children: list[ast.expr] = []
     match node:
         case ast.Constant():
             pass
-        case ast.Name() | ast.Attribute() if ast.unparse(node) in CONTRASTS:
-            pass
-        case ast.Name(id=name) if name in names:
+        case Column(name=name):
+            return None if name in columns else node
+        case ast.Name() | ast.Attribute() if spelled(node) in CONTRASTS:
             pass
         case ast.List(elts=items) | ast.Tuple(elts=items):
             children = items
@@ -63,11 +55,11 @@ def _unlisted(node: ast.expr, names: set[str], columns: Collection[str]) -> ast.
             children = [left, right]
         case ast.Compare(left=left, ops=[op], comparators=[right]) if isinstance(op, _COMPARISONS):
             children = [left, right]
-        case ast.Call(args=arguments, keywords=keywords) if _is_listed(node, columns):
+        case ast.Call(args=arguments, keywords=keywords) if _is_listed(node):
             children = [*arguments, *(keyword.value for keyword in keywords)]
         case _:
             return node
-    return next(filter(None, (_unlisted(child, names, columns) for child in children)), None)
+    return next(filter(None, (_unlisted(child, columns) for child in children)), None)
 
 
 def _is_bounded(node: ast.BinOp) -> bool:
@@ -77,16 +69,34 @@ def _is_bounded(node: ast.BinOp) -> bool:
         isinstance(side, ast.List | ast.Tuple) or isinstance(getattr(side, "value", 0), str | bytes) for side in sides
     ):
         return False
-    return not isinstance(node.op, ast.Pow) or any(isinstance(part, ast.Name) for part in ast.walk(node))
+    return not isinstance(node.op, ast.Pow) or any(isinstance(part, Column) for part in ast.walk(node))
 
 
-def _is_listed(call: ast.Call, columns: Collection[str]) -> bool:
-    name = ast.unparse(call.func)
-    if name not in (*FUNCTIONS, *CONTRASTS) or any((keyword.arg or "_").startswith("_") for keyword in call.keywords):
-        return False
-    # Formulaic pastes the text of a call that keeps a state into more code, between double quotes.
-    if getattr(TRANSFORMS.get(name), "__is_stateful_transform__", False) and {'"', "\\"} & set(ast.unparse(call)):
-        return False
-    if name != "Q":
+def _is_listed(call: ast.Call) -> bool:
+    name = spelled(call.func)
+    hidden = any((keyword.arg or "_").startswith("_") for keyword in call.keywords)
+    # A proper `Q` has become a column.
+    return name in (*FUNCTIONS, *CONTRASTS) and name != "Q" and not hidden and _has_plain_options(call)
+
+
+def _has_plain_options(call: ast.Call) -> bool:
+    """A transform takes no text but a word, and no more degrees of freedom than a fit has columns."""
+    if not is_stateful(NAMES.get(spelled(call.func))):
         return True
-    return not call.keywords and all(isinstance(item, ast.Constant) and item.value in columns for item in call.args)
+    options = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+    if any(
+        isinstance(item, ast.Constant) and isinstance(item.value, str) and not item.value.isalpha() for item in options
+    ):
+        return False
+    sizes = [keyword.value for keyword in call.keywords if keyword.arg in ("df", "degree")]
+    sizes += call.args[1 : {"bs": 4, "poly": 2, "cr": 2, "cs": 2, "cc": 2}.get(spelled(call.func), 0) : 2]
+    return all(map(_is_small, sizes))
+
+
+def _is_small(node: ast.expr) -> bool:
+    match node:
+        case ast.Constant(value=value):
+            return value is None or (isinstance(value, int | float) and value <= MAX_TERMS)
+        case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
+            return _is_small(left) and _is_small(right)
+    return False

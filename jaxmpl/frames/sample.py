@@ -6,30 +6,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.engine.options import check_strata
 from jaxmpl.errors import DataError, DataWarning, warn
-from jaxmpl.frames.formula import Covariates, build_covariates, parse, used_columns
-from jaxmpl.frames.identifiability import refuse_redundant_columns
+from jaxmpl.frames.covariates import Covariates, build_covariates
+from jaxmpl.frames.formula import parse, used_columns
+from jaxmpl.frames.identifiability import absorbed_terms, refuse_redundant_columns
 from jaxmpl.frames.outcome import OutcomeColumns
+from jaxmpl.frames.strata import Strata, read_strata, strata_option
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.tables.columns import categories, column, finite_numbers, name_rows, numbers, refuse_rows
+from jaxmpl.tables.columns import column, finite_numbers, numbers, refuse_lists
+from jaxmpl.tables.rows import name_rows, refuse_rows
 
 
 @dataclass(frozen=True)
 class Layout:
     """How the fit read its frame, and so how new rows are read.
 
-    `follow_up` has a row for each stratum: its earliest entry, and its last time.
+    `follow_up` has a row for each stratum: its earliest entry, and its last time. `clusters` is their number,
+    if the fit had any and it is known.
     """
 
     formula: str
     covariates: Covariates
     outcome: OutcomeColumns
-    strata: Any
-    strata_levels: list[Any]
+    strata: Strata
     offset: Any
     weights: Any
     follow_up: np.ndarray
+    clusters: int | None
+
+    @property
+    def needed(self) -> list[Any]:
+        """The columns that a prediction needs."""
+        offset = [] if self.offset is None else [self.offset]
+        return list(dict.fromkeys([*self.covariates.columns, *self.strata.columns, *offset]))
+
+    def levels(self) -> dict[Any, list[Any]]:
+        """Of those that are factors."""
+        return self.covariates.levels | {name: self.strata.levels_of(name) for name in self.strata.columns}
 
 
 @dataclass(frozen=True)
@@ -51,9 +64,9 @@ class Sample:
     def frame(self) -> pd.DataFrame:
         """The columns that a prediction needs."""
         layout, columns = self.layout, dict(self.columns)
-        if layout.strata is not None:
-            levels = pd.Index(layout.strata_levels, dtype=object)
-            columns.setdefault(layout.strata, pd.Categorical.from_codes(self.data.strata, levels))
+        for name in layout.strata.columns:
+            codes, levels = pd.factorize(pd.Series(layout.strata.values_of(name), dtype=object))
+            columns.setdefault(name, pd.Categorical.from_codes(codes[self.data.strata], levels))
         if layout.offset is not None:
             columns.setdefault(layout.offset, self.data.offset)
         return pd.DataFrame(columns, self.index)
@@ -65,8 +78,11 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     if frame.empty:
         raise DataError("The data have no rows.")
     parsed = parse(formula)
-    given = {role: column(frame, name, f"`{role}`") for role, name in roles.items() if name is not None}
-    needed = [*given.values(), *(column(frame, name, "the formula") for name in used_columns(parsed, frame))]
+    stratified = Strata(strata_option(roles.get("strata"), frame), [])
+    others = {role: name for role, name in roles.items() if role != "strata" and name is not None}
+    given = {role: column(frame, name, f"`{role}`") for role, name in others.items()}
+    needed = [*(column(frame, name, "`strata`") for name in stratified.columns), *given.values()]
+    needed += [*(column(frame, name, "the formula") for name in used_columns(parsed, frame))]
     weights = read_weights(given["weights"]) if "weights" in given else np.ones(len(frame))
     missing = outcome.missing | {repr(series.name): series.isna().to_numpy() for series in needed}
     keep = _complete_rows(missing, frame.index, weights != 0)
@@ -90,10 +106,12 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     if not keep.all():
         frame, given = frame[keep], {role: series[keep] for role, series in given.items()}
     x, covariates, columns = build_covariates(parsed, frame)
-    strata = categories(given["strata"]) if "strata" in given else None
-    check_strata(1 if strata is None else len(strata.categories))
+    strata, codes = read_strata(stratified.option, [column(frame, name, "`strata`") for name in stratified.columns])
+    if codes is not None and (absorbed := absorbed_terms(x, codes, covariates)):
+        covariates, remaining = covariates.without(absorbed)
+        x = x[:, remaining]
     adding = _selector(adds)
-    refuse_redundant_columns(x[adding], None if strata is None else strata.codes[adding], covariates.names)
+    refuse_redundant_columns(x[adding], None if codes is None else codes[adding], covariates.names)
 
     whole = bool((weights == np.round(weights)).all())
     unit = 1.0 if whole else float(weights[adds].mean())
@@ -105,12 +123,12 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
         entry=entry,
         weights=np.where(adds, weights / unit, 0),
         offset=finite_numbers(given["offset"]) if "offset" in given else None,
-        strata=None if strata is None else strata.codes,
+        strata=codes,
         cluster=cluster,
     )
-    levels = [] if strata is None else strata.categories.tolist()
-    stratified, others = (roles.get("strata"), levels), (roles.get("offset"), roles.get("weights"))
-    layout = Layout(formula, covariates, times, *stratified, *others, _follow_up(data))
+    clusters = len(pd.unique(cluster[adds])) if cluster is not None and "cluster" in given else None
+    named = roles.get("offset"), roles.get("weights")
+    layout = Layout(formula, covariates, times, strata, *named, _follow_up(data), clusters)
     counts = {kind: int(np.count_nonzero(rows)) for kind, rows in kinds_of(left, right, start).items()}
     return Sample(data, layout, counts, unit, weights / unit, frame.index, columns)
 
@@ -155,6 +173,7 @@ def read_weights(series: pd.Series) -> np.ndarray:
 
 
 def _read_cluster(series: pd.Series) -> np.ndarray:
+    refuse_lists(series)
     codes, labels = pd.factorize(series)
     if len(labels) < 2:
         raise DataError(f"Column {series.name!r} has one value, but a robust variance needs many clusters.")

@@ -78,7 +78,7 @@ class Bootstrap:
 
         A `simultaneous` band holds the share `level` of the replicates' curves at all the `times` at once.
         """
-        profiles, labels = baseline_profiles(self._layout), self._layout.strata_levels or None
+        profiles, labels = baseline_profiles(self._layout), self._layout.strata.labels() or None
         return self._curves(profiles, times, kind, level, simultaneous, given, "stratum", labels)
 
     def predict(

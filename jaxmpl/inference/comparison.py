@@ -22,7 +22,8 @@ from jaxmpl.inference.row_terms import row_terms
 from jaxmpl.likelihood.families import Transformation, r_of
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import penalty
-from jaxmpl.tables.columns import as_frame, column, refuse_rows
+from jaxmpl.tables.columns import as_frame, column
+from jaxmpl.tables.rows import refuse_rows
 
 _penalty = Compiled(penalty)
 
@@ -41,7 +42,7 @@ def held_out_log_likelihood(fitted: Fitted, newdata: Any) -> float:
     warn_of_extrapolation(
         times[np.isfinite(times)], None, solution.basis, np.asarray(solution.basis.knots)[None, [0, -1]]
     )
-    count = max(len(layout.strata_levels), 1)
+    count = max(len(layout.strata.levels), 1)
     data = Observations(left, right, x, entry, None, offset, strata, solution.center, n_strata=count)
     values = np.asarray(row_terms(data, solution).derivatives.loglik)
     if solution.basis.on_log_scale and not np.isfinite(values).all():

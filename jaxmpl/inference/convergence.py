@@ -6,7 +6,7 @@ from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.frames import identifiability
 from jaxmpl.frames.sample import Sample
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.tables.columns import name_rows
+from jaxmpl.tables.rows import name_rows
 
 # No cumulative hazard gets this large on its way to a maximum.
 _RUNAWAY = 1e30
@@ -17,6 +17,8 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
     status, covariates = Status(int(solution.status)), sample.layout.covariates
     beta = np.asarray(solution.params.beta)
     infinite = identifiability.separating_columns(sample.data, covariates, beta)
+    level, moving = identifiability.one_sided_group(sample.data, covariates, sample.columns) or ("", infinite)
+    infinite = infinite | moving
     at_entry = _events_at_entry(sample.data) & (status != Status.CONVERGED and solution.params.theta.max() > _RUNAWAY)
     if at_entry.any() and not infinite.any():
         return (
@@ -32,7 +34,7 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
         return (
             f"{identifiability.name_terms(covariates.names, infinite)} infinite, or not determined by the data: "
             "a level has no events, or the covariate separates early events from late ones. The figures shown "
-            "for it mean nothing. Remove the term, or merge its levels."
+            f"for it mean nothing. Remove the term, or merge its levels. {level}".rstrip()
         )
     if status != Status.CONVERGED:
         stopped = f"The fit did not converge in {int(solution.iterations):,} iterations"
@@ -54,6 +56,16 @@ def _likely_cause(sample: Sample, solution: Solution) -> str:
     if events < 3 * len(solution.covariance):
         return f", probably because the events are too few: {events} for {len(solution.covariance)} coefficients"
     return ""
+
+
+def too_few_clusters(clusters: int | None, contrasts: int = 1) -> str | None:
+    """Below these counts, a robust test at the 5% level rejects about twice as often as it should, or more."""
+    if clusters is None or clusters >= 10 + 5 * contrasts:
+        return None
+    return (
+        f"There are only {clusters} clusters. From so few, robust standard errors are too small and unsteady: "
+        "intervals are too narrow, and p-values too low. Consider the column as `strata`, or as a term."
+    )
 
 
 def doubts_about(sample: Sample) -> list[str]:

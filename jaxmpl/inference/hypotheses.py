@@ -8,12 +8,15 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxmpl.engine.wald import symmetric_table
-from jaxmpl.errors import DataError, check_choice
-from jaxmpl.frames.formula import Covariates
+from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
+from jaxmpl.frames.covariates import Covariates
+from jaxmpl.inference.convergence import too_few_clusters
 from jaxmpl.inference.fitted import Fitted
 
+Tests = dict[str, tuple[float, int]]
 
-def chi_squared_table(tests: dict[str, tuple[float, int]]) -> pd.DataFrame:
+
+def chi_squared_table(tests: Tests) -> pd.DataFrame:
     """A row for each statistic and its degrees of freedom."""
     rows = [(statistic, df, chdtrc(df, statistic)) for statistic, df in tests.values()]
     return pd.DataFrame(rows, pd.Index(list(tests), name="term"), ["statistic", "df", "p"])
@@ -81,4 +84,26 @@ def wald_tests(fitted: Fitted, what: Any) -> pd.DataFrame:
         matrix = np.linalg.svd(scaled)[2][: np.linalg.matrix_rank(scaled)] * scale
         label = item if isinstance(item, str) else ", ".join(map(str, contrasts.index))
         tests[label] = quadratic_form(matrix @ coef, matrix @ covariance @ matrix.T), len(matrix)
-    return chi_squared_table(tests)
+    clusters = fitted.layout.clusters if fitted.covariance == "robust" else None
+    return chi_squared_table(within_rank(tests, clusters, refuse=what is not None))
+
+
+def within_rank(tests: Tests, clusters: int | None, refuse: bool = False) -> Tests:
+    """The clusters' scores sum to zero, so a robust covariance has one dimension fewer than there are clusters.
+
+    A test of more is refused, or is NaN in a table of tests. The smoothing can make such a covariance look whole.
+    """
+    if clusters is None:
+        return tests
+    beyond = [name for name, (_, df) in tests.items() if df >= clusters]
+    if beyond:
+        message = (
+            f"{beyond[0]!r} cannot be tested: it has {tests[beyond[0]][1]} degrees of freedom, but the robust "
+            f"covariance of {clusters} clusters has a rank of at most {clusters - 1}."
+        )
+        if refuse or len(beyond) == len(tests):
+            raise DataError(message)
+        warn(f"{message} The test is NaN.", ConvergenceWarning)
+    if few := too_few_clusters(clusters, max((df for _, df in tests.values()), default=0)):
+        warn(few, ConvergenceWarning)
+    return tests | {name: (np.nan, tests[name][1]) for name in beyond}

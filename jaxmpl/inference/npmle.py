@@ -32,7 +32,10 @@ class _Support:
         first, low, high = (2 * np.searchsorted(grid, part) for part in (entry, left, right))
         # An exact time is the interval that opens just before it.
         low -= left == right
-        first = np.minimum(first, low)
+        # Where one event comes on entry, all who enter then are at risk of it, and a left-censored event may be one.
+        on_entry = np.isin(entry, entry[entry == right])
+        low -= on_entry & (left == entry) & (left < right) & np.isfinite(right)
+        first -= on_entry
         # Risk sets grow at an entry, so a jump is better placed before one than after.
         opens, closes = np.unique(low), np.unique(np.append(high, first))
         closes = np.unique(closes[np.searchsorted(closes, opens, side="right")])

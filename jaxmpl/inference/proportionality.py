@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
 from jaxmpl.inference.fitted import Training
-from jaxmpl.inference.hypotheses import chi_squared_table, quadratic_form
+from jaxmpl.inference.hypotheses import chi_squared_table, quadratic_form, within_rank
 from jaxmpl.inference.predictions.evaluation import basis_at, family_at
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.inference.row_terms import outer_sum
@@ -95,4 +95,4 @@ def proportionality_test(training: Training, robust: bool, transform: str) -> pd
     if table["p"].isna().any():
         unknown = ", ".join(map(repr, table.index[table["p"].isna()]))
         warn(f"The data say too little about change over time to test {unknown}: the test is NaN.", ConvergenceWarning)
-    return table
+    return chi_squared_table(within_rank(tests, training.sample.layout.clusters if robust else None))

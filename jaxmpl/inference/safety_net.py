@@ -3,6 +3,7 @@
 They take one pass over the rows. Their limits are set so that a sound fit very seldom trips them.
 """
 
+import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -37,7 +38,9 @@ def second_opinions(training: Training) -> list[str]:
         suspicion.append(_suspicion(training, part, rows))
     table = LifeTable(*(np.sum(parts, axis=0) for parts in zip(*tables, strict=True)))
     found = [_deciding_row(training, np.concatenate(suspicion))]
-    if solution.basis.size > solution.basis.nullity:
+    with jax.enable_x64(True):
+        smoothed = solution.basis.size > solution.basis.nullity
+    if smoothed:
         found += [_shifted_coefficient(training, table) or _distant_curve(training, periods, table)]
     return [text for text in found if text]
 
@@ -54,7 +57,7 @@ def _distant_curve(training: Training, periods: Periods, table: LifeTable) -> st
     stratum, period = np.unravel_index(np.argmax(distance), distance.shape)
     if not distance[stratum, period] > -ndtri(ndtr(-_CURVE_LIMIT) / len(distance)):
         return None
-    levels = training.sample.layout.strata_levels
+    levels = training.sample.layout.strata.labels()
     where = f" in the stratum {levels[stratum]!r}" if levels else ""
     side = "low" if gap[stratum, period] > 0 else "high"
     return (

@@ -10,6 +10,7 @@ from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import read_sample
 from jaxmpl.inference.npmle import npmle
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.padding import replace_fields
 from jaxmpl.tables.columns import as_frame
 
 
@@ -35,10 +36,11 @@ def turnbull(
     """
     outcome = OutcomeColumns(left, right, time, event, entry, event_value, no_event_code)
     sample = read_sample(as_frame(frame), "1", outcome, {"strata": by, "weights": weights})
-    if by is None:
-        return turnbull_curve(sample.data, True)
-    levels = sample.layout.strata_levels
-    curves = [turnbull_curve(sample.data, np.asarray(sample.data.strata) == code) for code in range(len(levels))]
+    # A row censored where it enters adds nothing to a fit, but was at risk of an event at that very time.
+    data, levels = replace_fields(sample.data, weights=sample.weights), sample.layout.strata.labels()
+    if not levels:
+        return turnbull_curve(data, True)
+    curves = [turnbull_curve(data, np.asarray(data.strata) == code) for code in range(len(levels))]
     table = pd.concat(curves, ignore_index=True)
     table.insert(0, "group", pd.Index(levels).repeat([len(curve) for curve in curves]))
     return table

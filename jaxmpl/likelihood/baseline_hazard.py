@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import is_traced
+from jaxmpl.arrays import is_traced, lenient
 from jaxmpl.basis.base import Basis
 from jaxmpl.errors import DataError
 from jaxmpl.likelihood import curves
@@ -36,6 +36,7 @@ class BaselineHazard(eqx.Module):
     _structure: Any = eqx.field(static=True, repr=False)
     _leaves: tuple[Any, ...] = eqx.field(static=True, repr=False)
 
+    @lenient
     def __init__(self, basis: Basis, theta: Float[ArrayLike, "*strata bases"] | None = None) -> None:
         if is_traced(basis):
             raise DataError("The basis of a BaselineHazard is static: build it outside `jit`, `vmap` and `grad`.")

@@ -6,10 +6,12 @@ After the last knot `h0` keeps its value there; before the first it is zero.
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmpl.arrays import lenient
 from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
 from jaxmpl.likelihood.families import Family, checked_family, is_linear
 
 
+@lenient
 def hazard(
     theta: ArrayLike, basis: Basis, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards"
 ) -> Float[Array, "..."]:
@@ -19,6 +21,7 @@ def hazard(
     return rate if is_linear(family) else rate * family.slope(_curve(theta, cumulative_terms(basis, times), eta))
 
 
+@lenient
 def cumulative_hazard(
     theta: ArrayLike, basis: Basis, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards"
 ) -> Float[Array, "..."]:
@@ -26,6 +29,7 @@ def cumulative_hazard(
     return checked_family(family).transform(_curve(theta, cumulative_terms(basis, _as_times(times, theta)), eta))
 
 
+@lenient
 def survival(
     theta: ArrayLike, basis: Basis, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards"
 ) -> Float[Array, "..."]:

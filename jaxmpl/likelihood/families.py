@@ -12,7 +12,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl.arrays import as_float, is_traced
+from jaxmpl.arrays import as_float, is_traced, lenient
 from jaxmpl.errors import DataError, check_choice
 
 
@@ -105,6 +105,7 @@ def _logarithmic(r: Array, u: Array) -> Array:
 
 
 @functools.partial(_logarithmic.defjvp, symbolic_zeros=True)
+@lenient
 def _logarithmic_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (r, u), (d_r, d_u) = primals, tangents
     value, z = _logarithmic(r, u), r * u

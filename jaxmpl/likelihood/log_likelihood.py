@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmpl.arrays import lenient
 from jaxmpl.basis.base import Basis
 from jaxmpl.errors import DataError
 from jaxmpl.likelihood.censoring import classify
@@ -16,6 +17,7 @@ from jaxmpl.likelihood.penalties import Penalty, check_columns, checked_penaltie
 from jaxmpl.likelihood.row_model import RowModel
 
 
+@lenient
 def row_log_likelihood(
     eta: Float[ArrayLike, " rows"],
     theta: Float[ArrayLike, "*strata bases"],
@@ -39,15 +41,20 @@ def row_log_likelihood(
     return jnp.where(rows.impossible, jnp.nan, rows.weights * values)
 
 
+@lenient
 def log_likelihood(
     params: Params, data: Observations, basis: Basis, family: str | Family = "hazards"
 ) -> Float[Array, ""]:
-    """The log-likelihood, with `h0 = ψ(t)·θ` and the linear predictor `(x - center)·β + offset`."""
+    """The log-likelihood, with `h0 = ψ(t)·θ` and the linear predictor `(x - center)·β + offset`.
+
+    Each `Observations` has its own `center`. To score other rows under a fit, use `solution.log_likelihood`.
+    """
     if jnp.shape(params.beta) != data.x.shape[-1:]:
         raise DataError(f"`beta` has shape {jnp.shape(params.beta)}, but `x` has {data.x.shape[-1]} columns.")
     return jnp.sum(row_log_likelihood(classify(data).x @ params.beta, params.theta, data, basis, family))
 
 
+@lenient
 def penalized_log_likelihood(
     params: Params,
     data: Observations,

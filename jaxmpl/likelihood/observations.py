@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmpl.arrays import as_array, is_traced, namespace
+from jaxmpl.arrays import as_array, is_traced, lenient, namespace
 from jaxmpl.errors import DataError
 
 
@@ -120,6 +120,7 @@ def _count_strata(strata: Any, declared: int | None) -> int:
     return found if declared is None else declared
 
 
+@lenient
 def _weighted_mean(x: Any, weights: Any) -> Any:
     xp = namespace(x, weights)
     total = xp.sum(weights, axis=-1, keepdims=True)

@@ -10,11 +10,12 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import as_float, is_traced, namespace
+from jaxmpl.arrays import as_float, is_traced, lenient, namespace
 from jaxmpl.basis.base import Basis
 from jaxmpl.errors import DataError
 
 
+@lenient
 def penalty(theta: Float[ArrayLike, "*strata bases"], basis: Basis) -> Float[Array, ""]:
     """The roughness `θ'Rθ`, summed over strata; for the basis of a default fit, its counterpart on the log scale."""
     theta = jnp.asarray(theta)
@@ -86,6 +87,7 @@ def check_columns(penalties: tuple[Any, ...], terms: int) -> None:
 
 
 @np.errstate(invalid="ignore")
+@lenient
 def matrix_root(matrix: Float[Array, "columns columns"]) -> Any:
     """An `L` with `L'L = matrix`, or NaN if there is none. It has as many rows as the rank, and if traced, zeros."""
     xp, eps = namespace(matrix), jnp.finfo(matrix.dtype).eps

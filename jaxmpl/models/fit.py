@@ -19,14 +19,14 @@ from jaxmpl.engine.options import (
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.errors import ConvergenceWarning, check_choice, warn
 from jaxmpl.frames.identifiability import refuse_tiny_strata
-from jaxmpl.frames.memory import fit_bytes, require_memory
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import read_sample
-from jaxmpl.inference.convergence import doubts_about, failure_of
+from jaxmpl.inference.convergence import doubts_about, failure_of, too_few_clusters
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.inference.safety_net import second_opinions
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.memory import fit_bytes, require_memory
 from jaxmpl.models.model import Model
 from jaxmpl.optimize.solver import Solver
 from jaxmpl.tables.columns import as_frame
@@ -44,7 +44,7 @@ def fit(
     time: str | None = None,
     event: str | None = None,
     entry: str | None = None,
-    strata: str | None = None,
+    strata: str | list[str] | None = None,
     cluster: str | None = None,
     weights: str | None = None,
     offset: str | None = None,
@@ -53,7 +53,7 @@ def fit(
     knots: Any = None,
     order: int = 3,
     smoothing: str | float = "auto",
-    solver: Solver | None = None,
+    solver: str | Solver | None = None,
     event_value: Any = None,
     no_event_code: float | None = None,
     family: str | Family = "hazards",
@@ -67,7 +67,7 @@ def fit(
             time. An open left end is 0, missing or `-inf`; an open right end is missing or `inf`.
         time, event: Instead of `left` and `right`, for exact and right-censored data.
         entry: The column of times at which rows came under observation.
-        strata: The column whose levels each get their own baseline.
+        strata: The column whose levels each get their own baseline; or a list, for each combination.
         cluster: The column that groups correlated rows, for robust standard errors.
         weights: A column of counts if all are whole numbers, and otherwise of sampling weights.
         offset: A column added to the linear predictor.
@@ -85,7 +85,7 @@ def fit(
     Warns:
         DataWarning: Once, if rows with missing values are dropped.
         ConvergenceWarning: If the fit is not to be trusted: it failed, its curve is far from the unsmoothed
-            one, or the smoothing or a single row decides a coefficient.
+            one, the smoothing or a single row decides a coefficient, or the clusters are few.
     """
     frame = as_frame(frame)
     options = checked_options(basis, knots, order, smoothing, solver, "bayesian", family)
@@ -107,9 +107,11 @@ def fit(
     failure = failure_of(sample, solution)
     training, unit = Training(sample, options, solution), sample.weight_unit
     doubts = [failure, *doubts_about(sample)] if failure else doubts_about(sample) or second_opinions(training)
+    kind = covariance or ("bayesian" if sample.data.cluster is None else "robust")
+    if kind == "robust" and (few := too_few_clusters(sample.layout.clusters)):
+        doubts.append(few)
     for doubt in doubts:
         warn(doubt, ConvergenceWarning)
-    kind = covariance or ("bayesian" if sample.data.cluster is None else "robust")
     reported = dataclasses.replace(
         solution,
         covariance=training.covariance(kind),

@@ -83,7 +83,7 @@ class Model:
         each stratum's curve, and a column `stratum`.
         """
         times, band = curve_bands(self.solution, baseline_profiles(self._layout), times, kind, level, given)
-        return curve_frame(band._asdict(), times, "stratum", self._layout.strata_levels or None)
+        return curve_frame(band._asdict(), times, "stratum", self._layout.strata.labels() or None)
 
     def predict(
         self, newdata: Any, times: Any, kind: str = "survival", level: float = 0.95, *, given: Any = None

@@ -34,7 +34,8 @@ def as_html(fitted: Fitted, summary: pd.DataFrame) -> str:
 def _lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
     layout, solution = fitted.layout, fitted.solution
     kinds = ", ".join(f"{count:,} {kind}" for kind, count in fitted.counts.items())
-    strata = f", in each of {len(layout.strata_levels)} strata" if layout.strata is not None else ""
+    strata = f", in each of {len(layout.strata.levels)} strata" if layout.strata.columns else ""
+    clusters = f" of {layout.clusters:,} clusters" if fitted.covariance == "robust" and layout.clusters else ""
     loglik, edf = float(solution.loglik), float(solution.edf)
     state = "Converged in" if fitted.converged else "DID NOT CONVERGE: stopped after"
     rule = "from the data" if fitted.rule == "reml" and solution.basis.on_log_scale else _RULE_NAMES[fitted.rule]
@@ -43,7 +44,7 @@ def _lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
     since = [f"The effects are on events after {first:g}, the earliest entry, among those free of the event then."]
     above = [f"{_model_name(solution.family)}: {layout.formula}", f"{sum(fitted.counts.values()):,} rows: {kinds}"]
     below = [
-        f"{100 * level:g}% intervals for {ratio}, from the {fitted.covariance} covariance.",
+        f"{100 * level:g}% intervals for {ratio}, from the {fitted.covariance} covariance{clusters}.",
         *(since if first > 0 and r_of(solution.family) != 0 else []),
         f"Baseline: {type(solution.basis).__name__}, {len(solution.basis.knots) - 2} interior knots{strata}; "
         f"smoothing {float(solution.smoothing):.3g}, {rule}.",

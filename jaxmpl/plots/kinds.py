@@ -15,6 +15,7 @@ from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import KINDS, curve_bands, curve_frame
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.padding import replace_fields
 from jaxmpl.plots.axes import axes_or_new
 from jaxmpl.plots.curves import Curves, draw_curves, draw_turnbull
 from jaxmpl.plots.forest import draw_forest
@@ -100,9 +101,7 @@ def _curves(fitted: Fitted, kind: str, level: float, by: Any, newdata: Any) -> t
 
 def _profiles(fitted: Fitted, by: Any, newdata: Any) -> tuple[Profiles, list[Any], Any]:
     layout = fitted.layout
-    used = list(
-        dict.fromkeys([*layout.covariates.columns, *(n for n in (layout.strata, layout.offset) if n is not None)])
-    )
+    used = layout.needed
     if newdata is not None:
         frame = as_frame(newdata)
         profiles = new_profiles(layout, frame)
@@ -111,10 +110,10 @@ def _profiles(fitted: Fitted, by: Any, newdata: Any) -> tuple[Profiles, list[Any
         labels = [", ".join(map(str, row)) or None for row in frame[shown].astype(object).to_numpy()]
         return profiles, labels, ", ".join(map(str, shown)) or None
     if by is None:
-        return baseline_profiles(layout), layout.strata_levels or [None], layout.strata
+        return baseline_profiles(layout), layout.strata.labels() or [None], layout.strata.title
     name = next(iter(by), None) if isinstance(by, dict) else by
     # With nothing else to average over, a loaded model can draw these too.
-    if used == [name] and (isinstance(by, dict) or name == layout.strata or name in layout.covariates.levels):
+    if used == [name] and (isinstance(by, dict) or name in layout.levels()):
         return (*typical(layout, pd.DataFrame(index=[0]), np.ones(1), by), name)
     return (*typical(layout, *fitted.population(), by), f"{name}, with the rest at their means")
 
@@ -126,14 +125,15 @@ def _turnbull(fitted: Fitted, ax: Axes | None, level: float, by: Any) -> Axes:
     name, levels = (None, [None]) if by is None else levels_of(sample.layout, frame, by)
     curves, steps = [], []
     for label in levels:
-        rows = (np.asarray(data.weights) > 0) & (True if name is None else (frame[name] == label).to_numpy())
+        own = True if name is None else (frame[name] == label).to_numpy()
+        rows = (np.asarray(data.weights) > 0) & own
         if not rows.any():
             raise DataError(f"No row that was followed has {label!r} in column {name!r}.")
         start = 0.0 if data.entry is None else float(np.min(data.entry[rows]))
         end = np.where(np.isinf(data.right), data.left, data.right)[rows].max()
         population = new_profiles(sample.layout, frame[rows]), sample.weights[rows]
         curves.append((label, _mean_curve(fitted, *population, start, end, level, start)))
-        steps.append(inference.turnbull.turnbull_curve(data, rows))
+        steps.append(inference.turnbull.turnbull_curve(replace_fields(data, weights=sample.weights), own))
     return draw_turnbull(axes_or_new(ax), curves, steps, name)
 
 

@@ -3,15 +3,20 @@
 The terms are stored already parsed. Formulaic's parser evaluates parts of what it reads, so it never sees a file.
 """
 
+import ast
+import copy
+import keyword
+import re
 from typing import Any
 
-from formulaic import ModelSpec, SimpleFormula
+from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.formula import Covariates
+from jaxmpl.frames.covariates import Covariates, Recipe
+from jaxmpl.frames.expressions import Column, Expression, spelled
 from jaxmpl.frames.safe_formulas import FUNCTIONS, unlisted_part
-from jaxmpl.saving.values import decode, encode
+from jaxmpl.saving.values import decode, decode_labels, encode
 
 
 def _refuse_unlisted(terms: list[Term], columns: list[str]) -> None:
@@ -25,17 +30,18 @@ def _refuse_unlisted(terms: list[Term], columns: list[str]) -> None:
 
 def encode_covariates(covariates: Covariates) -> dict[str, Any]:
     """Raises `DataError` for a formula outside the list."""
-    spec, recipe = covariates.spec, None
-    if spec is not None:
-        _refuse_unlisted(list(spec.formula), covariates.columns)
+    found, recipe = covariates.recipe, None
+    if found is not None:
+        _refuse_unlisted(list(found.formula), covariates.columns)
         recipe = {
-            "terms": [[[factor.expr, factor.eval_method.value] for factor in term.factors] for term in spec.formula],
-            "state": {name: encode(state) for name, state in spec.transform_state.items()},
+            "terms": [[[factor.expr, factor.eval_method.value] for factor in term.factors] for term in found.formula],
+            "state": {name: encode(state) for name, state in found.states.items()},
             "categories": {
                 name: encode(list(state["categories"]))
-                for name, (_, state) in spec.encoder_state.items()
+                for name, (_, state) in found.encoders.items()
                 if "categories" in state
             },
+            "counting": found.counting,
         }
     return {
         "columns": covariates.columns,
@@ -49,22 +55,50 @@ def encode_covariates(covariates: Covariates) -> dict[str, Any]:
 def decode_covariates(saved: dict[str, Any]) -> Covariates:
     """Raises `DataError` for a formula outside the list, before any of it can run."""
     columns, names = ([str(name) for name in saved[key]] for key in ("columns", "names"))
-    spec, recipe = None, saved["recipe"]
+    found, recipe = None, saved["recipe"]
     if recipe is not None:
         terms = [Term([Factor(str(text), eval_method=method) for text, method in term]) for term in recipe["terms"]]
         _refuse_unlisted(terms, columns)
-        spec = ModelSpec(
-            formula=SimpleFormula(terms),
-            output="pandas",
-            na_action="ignore",
-            transform_state={name: decode(state) for name, state in recipe["state"].items()},
-            encoder_state={
-                name: (Factor.Kind.CATEGORICAL, {"categories": decode(categories)})
+        found = Recipe(
+            SimpleFormula(terms),
+            {name: decode(state) for name, state in recipe["state"].items()},
+            {
+                name: (Factor.Kind.CATEGORICAL, {"categories": decode_labels(categories)})
                 for name, categories in recipe["categories"].items()
             },
+            bool(recipe["counting"]),
         )
     elif columns != names:
         raise ValueError("the coefficients are not those of the columns")
-    levels = {name: decode(found) for name, found in saved["levels"].items()}
+    levels = {name: decode_labels(found) for name, found in saved["levels"].items()}
     positions = {term: [range(len(names))[index] for index in found] for term, found in saved["terms"].items()}
-    return Covariates(spec, columns, levels, names, positions)
+    return Covariates(found, columns, levels, names, positions)
+
+
+def covariates_from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """There, formulaic evaluated each term. It kept states under other names, and did not count true as 1."""
+    if (recipe := saved["recipe"]) is None:
+        return saved
+    # A column named by a Python keyword had this mark after its name.
+    mark = "\N{MIDDLE DOT} "
+    terms = [[[text.replace(mark, ""), method] for text, method in term] for term in recipe["terms"]]
+    python = {text for term in terms for text, method in term if method == "python"}
+    calls = [call for text in python for call in Expression(text, saved["columns"]).stateful_calls()]
+    old = recipe["state"]
+    states = {spelled(call): old[name] for call in calls if (name := _name_in_version_1(call)) in old}
+    categories = {name.replace(mark, ""): found for name, found in recipe["categories"].items()}
+    return saved | {"recipe": {"terms": terms, "state": states, "categories": categories, "counting": False}}
+
+
+def _name_in_version_1(call: ast.Call) -> str:
+    call = copy.deepcopy(call)
+    for node in ast.walk(call):
+        if isinstance(node, Column):
+            node.id = _as_identifier(node.name)
+    return spelled(call)
+
+
+def _as_identifier(name: str) -> str:
+    if keyword.iskeyword(name):
+        return f"{name}__"
+    return name if name.isidentifier() else re.sub(r"\W|^(?=\d)", "_", name)

@@ -14,10 +14,11 @@ from jaxmpl.errors import DataError
 from jaxmpl.files import write_whole
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import Layout
+from jaxmpl.frames.strata import Strata
 from jaxmpl.inference.fitted import Fitted
-from jaxmpl.saving.covariates import decode_covariates, encode_covariates
+from jaxmpl.saving.covariates import covariates_from_version_1, decode_covariates, encode_covariates
 from jaxmpl.saving.solution import decode_solution, encode_solution
-from jaxmpl.saving.values import decode, encode
+from jaxmpl.saving.values import decode, decode_labels, encode
 
 FORMAT, VERSION = "jaxmpl-model", 2
 
@@ -34,8 +35,11 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "formula": layout.formula,
         "covariates": encode_covariates(layout.covariates),
         "outcome": {name: encode(value) for name, value in layout.outcome._asdict().items()},
-        **{name: encode(getattr(layout, name)) for name in ("strata", "strata_levels", "offset", "weights")},
+        "strata": encode(layout.strata.option),
+        "strata_levels": encode(layout.strata.levels),
+        **{name: encode(getattr(layout, name)) for name in ("offset", "weights")},
         "follow_up": layout.follow_up.tolist(),
+        "clusters": layout.clusters,
         **{name: getattr(fitted, name) for name in ("covariance", "rule", "counts", "converged", "notes")},
         "solution": encode_solution(fitted.solution),
     }
@@ -71,7 +75,19 @@ def _from_version_1(model: dict[str, Any]) -> dict[str, Any]:
     added = {"row_model": {"kind": "rows", "family": {"kind": "hazards"}}, "extra": {}, "penalty_smoothing": []}
     knots = model["solution"]["basis"]["knots"]
     follow_up = [[knots[0], knots[-1]]] * max(len(model["strata_levels"]), 1)
-    return model | {"solution": model["solution"] | added, "follow_up": follow_up}
+    changed = {"solution": model["solution"] | added, "covariates": covariates_from_version_1(model["covariates"])}
+    return model | changed | {"follow_up": follow_up, "clusters": None}
+
+
+def _decode_strata(option: Any, levels: Any) -> Strata:
+    several = isinstance(option, list)
+    strata = Strata(decode_labels(option) if several else decode_labels([option])[0], decode_labels(levels))
+    ragged = several and (
+        len(option) < 2 or any(not isinstance(v, tuple) or len(v) != len(option) for v in strata.levels)
+    )
+    if ragged or bool(strata.columns) != bool(strata.levels):
+        raise ValueError("the strata do not match their columns")
+    return strata
 
 
 def _decode(model: dict[str, Any]) -> Fitted:
@@ -79,13 +95,15 @@ def _decode(model: dict[str, Any]) -> Fitted:
         str(model["formula"]),
         decode_covariates(model["covariates"]),
         OutcomeColumns(**{name: decode(value) for name, value in model["outcome"].items()}),
-        **{name: decode(model[name]) for name in ("strata", "strata_levels", "offset", "weights")},
+        _decode_strata(model["strata"], model["strata_levels"]),
+        **{name: decode_labels([model[name]])[0] for name in ("offset", "weights")},
         follow_up=np.array(model["follow_up"], float).reshape(max(len(model["strata_levels"]), 1), 2),
+        clusters=None if model["clusters"] is None else int(model["clusters"]),
     )
     if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
         raise ValueError("an unknown covariance or smoothing rule")
     counts = {str(kind): int(count) for kind, count in model["counts"].items()}
-    strata = None if layout.strata is None else len(layout.strata_levels)
+    strata = len(layout.strata.levels) if layout.strata.columns else None
     solution, notes = (
         decode_solution(model["solution"], len(layout.covariates.names), strata),
         [str(note) for note in model["notes"]],

@@ -50,6 +50,14 @@ _DECODERS: dict[str, Any] = {
 }
 
 
+def decode_labels(value: Any) -> list[Any]:
+    """Distinct names or levels."""
+    labels = decode(value)
+    if not isinstance(labels, list) or len(set(labels)) != len(labels):
+        raise ValueError("a list of distinct labels was expected")
+    return labels
+
+
 def decode(value: Any) -> Any:
     """The inverse of `encode`."""
     if isinstance(value, dict):

@@ -52,7 +52,7 @@ def run_study(
     chosen = [scenarios] if isinstance(scenarios, Scenario) else list(scenarios)
     names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     _check(chosen, names, replicates, seed)
-    plan, folder = Plan(client=client), None if out is None else Path(out)
+    plan, folder = Plan(client=client), None if out is None else Path(out).expanduser()
     settings = store.settings_of(chosen, names, int(replicates), int(seed), BLOCK)
     parts: dict[store.Key, Records] = {}
     if folder is not None:

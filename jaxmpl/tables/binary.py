@@ -1,80 +1,68 @@
-"""Excel, Parquet, Stata and SAS files, each by its own library."""
+"""Which binary format a file has. It is known by its first bytes, whatever its name."""
 
 import io
-import tempfile
+import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxmpl.errors import DataError
-from jaxmpl.tables.cells import folded
-from jaxmpl.tables.sheet import Reading, Sheet, find_header, tidy_name
+from jaxmpl.tables.sheet import Reading, Sheet, Stored, numbered, require_room
+from jaxmpl.tables.statistical import read_sas, read_spss, read_stata
+from jaxmpl.tables.workbooks import read_workbook
 
 
-def read_binary(content: bytes, reading: Reading) -> Sheet | None:
-    """`None` if the content is none of these. A file is known by its first bytes, whatever its name."""
-    readers: list[tuple[bool, str, Callable[[bytes, Reading], pd.DataFrame]]] = [
-        (content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")), "an Excel workbook", _excel),
-        (content.startswith(b"PAR1"), "a Parquet file", _parquet),
-        (content.startswith(b"<stata_dta>") or _is_old_stata(content), "a Stata file", _stata),
-        (content.startswith(b"HEADER RECORD*") or content[12:16] == b"\xc2\xea\x81\x60", "a SAS file", _sas),
-    ]
-    for name, reader in ((name, reader) for matches, name, reader in readers if matches):
-        try:
-            return Sheet(reader(content, reading), reading.decimal)
-        except (DataError, MemoryError):
-            raise
-        except Exception as error:  # Each library has exceptions of its own.
-            raise DataError(f"This looks like {name}, but is damaged, encrypted or something else: {error}") from None
+def _read_parquet(stored: Stored, reading: Reading) -> Sheet:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    file = parquet.ParquetFile(io.BytesIO(stored.content))
+    groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+    require_room(file.metadata.num_rows * file.metadata.num_columns, sum(group.total_byte_size for group in groups))
+    table = file.read()
+    # As floats, which pandas makes of integers with a gap, long identifiers would merge.
+    exact: dict[Any, Any] = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    has_gaps = any(values.null_count and values.type in exact for values in table.columns)
+    frame = table.to_pandas(ignore_metadata=True, types_mapper=exact.get if has_gaps else None)
+    # Pandas keeps an index as further columns, or as a range. One that has a name is data.
+    for index in reversed((table.schema.pandas_metadata or {}).get("index_columns", [])):
+        if isinstance(index, str):
+            name, values = None if index.startswith("__index_level_") else index, frame.pop(index)
+        else:
+            name, values = index["name"], range(index["start"], index["stop"], index["step"])
+        if name is not None and name not in frame.columns and len(values) == len(frame):
+            frame.insert(0, name, values)
+    return numbered(frame, reading)
+
+
+def _read_r(stored: Stored, reading: Reading) -> Sheet:
+    # The parser takes a while to import.
+    from jaxmpl.tables.r_data import read_r
+
+    return read_r(stored, reading)
+
+
+_FORMATS: list[tuple[bytes, str, Callable[[Stored, Reading], Sheet]]] = [
+    (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "an Excel workbook", read_workbook),
+    (rb"PAR1(?![\w ,;|\t]{3})", "a Parquet file", _read_parquet),
+    (rb"<stata_dta>|[h-s][\x01\x02]\x01.", "a Stata file", read_stata),
+    (rb"HEADER RECORD\*|.{12}\xc2\xea\x81\x60", "a SAS file", read_sas),
+    (rb"\$FL[23]", "an SPSS file", read_spss),
+    (rb"(RD[XAB][23]\r?\n)?(X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n)", "an R file", _read_r),
+]
+
+
+def read_binary(stored: Stored, reading: Reading) -> Sheet | None:
+    """`None` if the content is none of these."""
+    for start, name, reader in _FORMATS:
+        if re.match(start, stored.content, re.DOTALL):
+            try:
+                return reader(stored, reading)
+            except (DataError, MemoryError, Warning):
+                raise
+            except Exception as error:  # Each library has exceptions of its own.
+                raise DataError(
+                    f"This looks like {name}, but is damaged, encrypted or something else: {error}"
+                ) from None
     return None
-
-
-def _is_old_stata(content: bytes) -> bool:
-    return len(content) > 4 and 104 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1
-
-
-def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=tidy_name)
-
-
-def _excel(content: bytes, reading: Reading) -> pd.DataFrame:
-    from python_calamine import CalamineWorkbook
-
-    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    wanted = [name for name in book.sheet_names if reading.sheet is None or folded(name) == folded(reading.sheet)]
-    sheets = {name: sheet for name in wanted if (sheet := book.get_sheet_by_name(name)).height}
-    if len(sheets) != 1:
-        listed = ", ".join(map(repr, sheets or book.sheet_names))
-        fault = "several sheets with data" if sheets else "no data" + " in such a sheet" * (reading.sheet is not None)
-        raise DataError(f"The workbook has {fault}. Name one of {listed} as `sheet`.")
-    rows: list[Any] = sheets.popitem()[1].to_python(skip_empty_area=False)
-    header = find_header(rows, reading.header_row)
-    index = pd.RangeIndex(header + 2, len(rows) + 1)
-    return pd.DataFrame(rows[header + 1 :], index, list(map(tidy_name, rows[header])), dtype=object)
-
-
-def _parquet(content: bytes, reading: Reading) -> pd.DataFrame:
-    frame = pd.read_parquet(io.BytesIO(content))
-    return _numbered(frame.reset_index(drop=not all(frame.index.names)))
-
-
-def _stata(content: bytes, reading: Reading) -> pd.DataFrame:
-    frame = pd.read_stata(io.BytesIO(content))
-    # A label on one code of a number column, such as 999 "unknown", must not make it a factor.
-    partly = [
-        name
-        for name, series in frame.items()
-        if series.dtype == "category" and series.cat.categories.inferred_type != "string"
-    ]
-    return _numbered(frame.astype(dict.fromkeys(partly, object)))
-
-
-def _sas(content: bytes, reading: Reading) -> pd.DataFrame:
-    import pyreadstat
-
-    read = pyreadstat.read_xport if content.startswith(b"HEADER") else pyreadstat.read_sas7bdat
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "table").write_bytes(content)
-        return _numbered(read(str(Path(folder, "table")), encoding=reading.encoding)[0])

@@ -10,6 +10,13 @@ import pandas as pd
 # "None" is not among them: it is a level of many a factor.
 MISSING = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "#NA", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "NaT")
 
+# What a workbook's reader puts in a cell whose formula has no stored result; and a spreadsheet's own errors.
+UNCALCULATED = "#UNCALCULATED!"
+SPREADSHEET_ERROR = re.compile(
+    r"#(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|FIELD|UNCALCULATED|WERT|BEZUG|ZAHL)!|#NAME\?|#{3,}"
+)
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff\xad"))
 _INFINITE = r"(?i:inf|infinity|∞)"
 _SPACERS = " '’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 
@@ -56,6 +63,18 @@ def is_mostly_numbers(numeric: np.ndarray, codes: np.ndarray) -> bool:
         return False
     counts = np.bincount(codes.astype(int) + 1, minlength=len(numeric) + 1)[1:]
     return bool(2 * counts[numeric].sum() >= counts.sum())
+
+
+def is_empty(cell: object) -> bool:
+    """Missing, or nothing but spaces."""
+    return pd.api.types.is_scalar(cell) and (pd.isna(cell) or not str(cell).strip())
+
+
+def tidied(text: str) -> str:
+    """Without spaces around it, and with none that a reader could not tell from an ordinary one, or from nothing."""
+    if text.isascii():
+        return text.strip()
+    return re.sub(r"[^\S\t\n\r]", " ", unicodedata.normalize("NFC", text).translate(_INVISIBLE)).strip()
 
 
 def folded(name: object) -> str:

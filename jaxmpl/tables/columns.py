@@ -1,5 +1,6 @@
-"""Reading columns of a user's frame, and naming them and their rows in messages."""
+"""Reading columns of a user's frame: as numbers, or as a factor."""
 
+import datetime
 import difflib
 from collections.abc import Hashable
 from typing import Any
@@ -9,7 +10,9 @@ import pandas as pd
 from pandas.api import types
 
 from jaxmpl.errors import DataError, DataWarning, warn
-from jaxmpl.tables.cells import folded, lookalikes
+from jaxmpl.tables.cells import folded, lookalikes, tidied
+from jaxmpl.tables.rows import refuse_rows
+from jaxmpl.tables.spelled_dates import looks_like_a_date
 
 YES_OR_NO = {"1": 1, "1.0": 1, "true": 1, "yes": 1, "0": 0, "0.0": 0, "false": 0, "no": 0}
 
@@ -50,25 +53,16 @@ def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return found
 
 
-def refuse_rows(bad: np.ndarray, index: pd.Index, fault: str, remedy: str) -> None:
-    """Raise `DataError` if any row is `bad`, naming the first few by their labels in `index`."""
-    if bad.any():
-        raise DataError(f"{fault} in {name_rows(index[bad])}. {remedy}")
-
-
-def name_rows(labels: pd.Index) -> str:
-    """`row 3`, or `rows 3, 8, 9, 11, 20 and 4 more`."""
-    listed = ", ".join(map(str, labels[:5]))
-    more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
-    return f"row {listed}" if len(labels) == 1 else f"rows {listed}{more}"
-
-
-def refuse_dates(series: pd.Series) -> None:
-    """Dates and durations have no unit that we could assume."""
-    if series.dtype.kind in "mM":
+def refuse_dates(series: pd.Series, levels: pd.Index | None = None) -> None:
+    """Dates and durations have no unit that we could assume. `levels` are the values of a column of objects."""
+    some = [] if levels is None else levels[:: 1 + len(levels) // 50]
+    kinds = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+    count = sum(isinstance(level, kinds) or looks_like_a_date(level) for level in some)
+    if series.dtype.kind in "mM" or 2 * count > len(some):
+        factor = "" if levels is None else f" For a level for each, write C({series.name}) in the formula."
         raise DataError(
             f"Column {series.name!r} holds dates or durations. Convert it to a number of days, months or "
-            "years, for example with `(date - origin).dt.days` or `jaxmpl.intervals_from_dates`."
+            f"years, for example with `(date - origin).dt.days` or `jaxmpl.intervals_from_dates`.{factor}"
         )
 
 
@@ -78,12 +72,15 @@ def numbers(series: pd.Series) -> np.ndarray:
     if series.dtype.kind == "c":
         raise DataError(f"Column {series.name!r} holds complex numbers.")
     if not (types.is_numeric_dtype(series) or types.is_bool_dtype(series)):
+        refuse_dates(series, pd.Index(series.dropna().head(20), dtype=object))
+        refuse_lists(series)
         parsed = pd.to_numeric(series.astype(object), errors="coerce")
         bad = (parsed.isna() & series.notna()).to_numpy()
         if bad.any():
             fault = f"Column {series.name!r} must hold numbers, but has {series[bad].iloc[0]!r}"
             refuse_rows(bad, series.index, fault, "Correct the value, or leave it empty.")
-        series = parsed
+        # Python rounds a long number correctly, and pandas may not.
+        series = series.astype(object).map(float, na_action="ignore")
     return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
@@ -92,12 +89,48 @@ def categories(series: pd.Series) -> pd.Categorical:
     if isinstance(series.dtype, pd.CategoricalDtype):
         factor = pd.Categorical(series).remove_unused_categories()
     else:
+        refuse_lists(series)
         codes, values = pd.factorize(series)
         factor = pd.Categorical(values.astype(object)).take(codes, allow_fill=True)
+    if len(factor.categories) <= 1000:
+        factor = _without_invisible_differences(factor)
     if len(factor.categories) <= 1000 and (alike := lookalikes(factor.categories)):
         message = f"Column {series.name!r} has the levels {alike}, which differ only in case, spaces or a final stop."
         warn(f"{message} They were kept apart: if they are one level, spell it one way.", DataWarning)
     return factor
+
+
+def _without_invisible_differences(factor: pd.Categorical) -> pd.Categorical:
+    """Levels that differ only by a non-breaking space, or the like, are one. The first in order gives the spelling."""
+    merged, distinct = pd.factorize(pd.Series(list(map(_as_seen, factor.categories)), dtype=object))
+    if len(distinct) == len(merged):
+        return factor
+    levels = factor.categories[np.unique(merged, return_index=True)[1]]
+    return pd.Categorical.from_codes(np.append(merged, -1)[factor.codes], levels, factor.ordered)
+
+
+def _as_seen(level: Any) -> Any:
+    return tidied(level) if isinstance(level, str) and not level.isascii() else level
+
+
+def level_codes(series: pd.Series, levels: list[Any]) -> np.ndarray:
+    """The position of each value among the levels of the fit."""
+    refuse_lists(series)
+    values = pd.Index(series.astype(object), dtype=object)
+    codes = pd.Index(levels, dtype=object).get_indexer(values)
+    if (unknown := codes < 0).any():
+        seen = {_as_seen(level): code for code, level in enumerate(levels)}
+        codes[unknown] = [seen.get(_as_seen(value), -1) for value in values[unknown]]
+    if (codes < 0).any():
+        fault = f"Column {series.name!r} has the level {series[codes < 0].tolist()[0]!r}, which the fit never saw,"
+        refuse_rows(codes < 0, series.index, fault, f"The levels are {', '.join(map(repr, levels[:12]))}.")
+    return codes
+
+
+def refuse_lists(series: pd.Series) -> None:
+    """Parquet and R can keep a list in each cell."""
+    if series.dtype == object and not all(map(types.is_hashable, series.head(100).dropna())):
+        raise DataError(f"Column {series.name!r} holds lists, but a model needs one value in each row.")
 
 
 def finite_numbers(series: pd.Series) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError, DataWarning, warn
-from jaxmpl.tables.columns import YES_OR_NO, as_frame, column, name_rows
+from jaxmpl.tables.columns import YES_OR_NO, as_frame, column
+from jaxmpl.tables.rows import name_rows
 from jaxmpl.tables.spelled_dates import read_dates
 
 _DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
@@ -25,15 +26,16 @@ def intervals_from_dates(
     status_values: tuple[Any, Any] | None = None,
     day_first: bool | None = None,
 ) -> pd.DataFrame:
-    """The frame with the columns `left`, `right` and `problem` added, by the rule of the paper's melanoma study.
+    """The frame with the columns `left`, `right` and `problem` added.
 
     | `first_positive` | `status` | The event lies in |
     | --- | --- | --- |
     | known | anything | (`last_negative`, or `origin` if that is missing, `first_positive`] |
-    | missing | positive | (`origin`, `last_follow_up`] |
-    | missing | negative | (`last_follow_up`, ∞) |
+    | missing | positive | (`last_negative`, or `origin` if that is missing, `last_follow_up`] |
+    | missing | negative | (`last_follow_up`, or `last_negative` if that is later, ∞) |
 
     Any other row, or one whose dates are out of order, has NaN at both ends and its reason in `problem`.
+    This is the rule of the paper's melanoma study, but for using `last_negative` in the last two cases.
 
     Args:
         frame: A table with a row for each subject.
@@ -67,14 +69,15 @@ def intervals_from_dates(
     reasons = {
         f"{origin} is missing": start.isna().to_numpy(),
         f"{first_positive} is before {origin}": positive < 0,
-        f"{last_negative} is before {origin}": found & (negative < 0),
+        f"{last_negative} is before {origin}": (found | (had_event == 1)) & (negative < 0),
         f"{last_negative} is after {first_positive}": negative > positive,
         f"{first_positive} is missing and {status} is unknown": ~found & np.isnan(had_event),
         f"{first_positive} and {last_follow_up} are missing": ~found & np.isnan(last),
         f"{last_follow_up} is before {origin}": ~found & (last < 0),
+        f"{last_negative} is after {last_follow_up}": ~found & (had_event == 1) & (negative > last),
     }
     problem = pd.Categorical.from_codes(np.select(list(reasons.values()), list(range(len(reasons))), -1), list(reasons))
-    left = np.select([found, had_event == 1], [np.nan_to_num(negative), 0], last)
+    left = np.where(found | (had_event == 1), np.nan_to_num(negative), np.fmax(last, negative))
     right = np.select([found, had_event == 1], [positive, last], np.inf)
     if (unplaced := problem.codes >= 0).any():
         causes = [f"{reason} in {name_rows(frame.index[problem == reason])}" for reason in problem.dropna().unique()]

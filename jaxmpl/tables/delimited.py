@@ -8,34 +8,28 @@ import itertools
 import re
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError, DataWarning, warn
+from jaxmpl.errors import DataError
 from jaxmpl.tables.cells import MISSING, folded, marks_shown
-from jaxmpl.tables.sheet import Reading, Sheet, find_header, tidy_name
+from jaxmpl.tables.encodings import as_utf8
+from jaxmpl.tables.sheet import Reading, Sheet, Stored, find_header, require_room, tidy_name
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _SEPARATORS = "\t;|, "
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _HEAD_ROWS = 500
-_SLICE = 2**16
+
+# Before 3.1, pandas can round a long number differently from Python, unless it takes twice the time.
+_ROUNDS_ROUGHLY = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_LONG_NUMBER = re.compile(rb"[\d.,]{17}(?<=\d{8})|\d[eE][-+]?\d\d")
 
 
-def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
-    """Columns of plain numbers come back as numbers, and all others as text.
-
-    `path` is a regular file that holds `raw`, if there is one: pandas can read a file on several cores.
-    """
-    content, separator = _as_utf8(raw, reading.encoding), reading.separator
+def read_delimited(stored: Stored, reading: Reading) -> Sheet:
+    """Columns of plain numbers come back as numbers, and all others as text."""
+    raw, path = stored
+    content, separator = as_utf8(raw, reading.encoding), reading.separator
     if hint := re.match(rb'(?:\xef\xbb\xbf)?"?sep=(.)"?\r?\n', content):
         separator, content = separator or hint[1].decode(), content[hint.end() - 1 :]
     separator = _SEPARATOR_NAMES.get(separator, separator) if separator else _find_separator(content)
@@ -57,27 +51,41 @@ def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
     text = set(map(folded, reading.text))
     width = max(map(len, [names, *(row for row in body if not any(row[len(names) :]))]))
     as_stored = raw == content or raw.removeprefix(codecs.BOM_UTF8) == content
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            frame = pd.read_csv(
-                path if path and as_stored else io.BytesIO(content),
-                compression=None,
-                sep=r"\s+" if separator == " " else separator,
-                names=range(width),
-                index_col=False,
-                skiprows=header + 1,
-                skip_blank_lines=False,
-                skipinitialspace=b" " in content,  # It slows pandas by a quarter.
-                decimal=decimal or ".",
-                na_values=MISSING,
-                keep_default_na=False,
-                dtype={at: str for at, name in enumerate(names) if undecided or folded(name) in text},
-            )
-    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        _refuse_ragged(content, separator, header, names)
-        raise DataError(f"The file cannot be split into cells; a quotation mark may be left open. {error}") from None
+    exactly = {"float_precision": "round_trip"} if _ROUNDS_ROUGHLY and _LONG_NUMBER.search(content[: 2**16]) else {}
+    if width > 20:
+        # Each empty line becomes a row of that width.
+        require_room(cells=width * content.count(b"\n"))
+
+    def read(as_text: list[int]) -> pd.DataFrame:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+                warnings.simplefilter("error", pd.errors.ParserWarning)
+                return pd.read_csv(
+                    # Pandas can read a file on several cores.
+                    path if path and as_stored else io.BytesIO(content),
+                    compression=None,
+                    sep=r"\s+" if separator == " " else separator,
+                    names=range(width),
+                    index_col=False,
+                    skiprows=header + 1,
+                    skip_blank_lines=False,
+                    skipinitialspace=b" " in content,  # It slows pandas by a quarter.
+                    decimal=decimal or ".",
+                    na_values=MISSING,
+                    keep_default_na=False,
+                    dtype=dict.fromkeys(as_text, str),
+                    **exactly,
+                )
+        except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
+            _refuse_ragged(content, separator, header, names)
+            message = f"The file cannot be split into cells; a quotation mark may be left open. {error}"
+            raise DataError(message) from None
+
+    as_text = [at for at, name in enumerate(names) if undecided or folded(name) in text]
+    frame = read(as_text)
+    if spoiled := [at for at, series in frame.items() if _lost_its_spelling(series)]:
+        frame = read([*as_text, *spoiled])
     frame.index = frame.index + header + 2
     last = max((at for at, name in enumerate(names) if name), default=0)
     # pandas fills a short row with missing values, and a missing right end would pass for censoring.
@@ -88,46 +96,15 @@ def read_delimited(raw: bytes, reading: Reading, path: Path | None) -> Sheet:
     return Sheet(frame.iloc[:, : len(names)].set_axis(names, axis=1), decimal)
 
 
-def _as_utf8(content: bytes, encoding: str | None) -> bytes:
-    """With a line feed in every line end. Plain ASCII is not copied, and so may keep a byte-order mark."""
-    marked = encoding is None and content.startswith(codecs.BOM_UTF8)
-    plain = marked and np.frombuffer(content, np.uint8)[len(codecs.BOM_UTF8) :].max(initial=0) < 128
-    encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    even, odd = (content[start:400:2].count(0) for start in (0, 1))
-    if encoding is None and 4 * abs(even - odd) > len(content[:400]):
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    if not plain and (encoding is not None or not (content.isascii() or b"\0" in content)):
-        content = _decoded(content, encoding).lstrip("\ufeff").encode()
-    content = content.rstrip(b"\x1a\0")
-    if b"\0" in content:
-        raise DataError("This is not a text, Excel, Parquet, Stata or SAS file. If it is text, give its `encoding`.")
-    if b"\r" in content and _has_a_lone_return(content):
-        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return content
-
-
-def _has_a_lone_return(content: bytes) -> bool:
-    """Looked for in slices that fit the cache and overlap by a byte."""
-    codes = np.frombuffer(content, np.uint8)
-    parts = (codes[start : start + _SLICE + 1] for start in range(0, len(codes), _SLICE))
-    return content.endswith(b"\r") or any(((part[:-1] == ord("\r")) & (part[1:] != ord("\n"))).any() for part in parts)
-
-
-def _decoded(content: bytes, encoding: str | None) -> str:
-    try:
-        return content.decode(encoding or "utf-8")
-    except LookupError:
-        raise DataError(f"There is no `encoding` called {encoding!r}. Try 'utf-8', 'cp1252' or 'cp1250'.") from None
-    except UnicodeError:
-        if encoding is not None:
-            raise DataError(f"The file is not valid {encoding} text. Give another `encoding`.") from None
-    text = _decoded(content, "cp1252")
-    if word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text):
-        warn(
-            f"The file is not UTF-8, and was read as Windows-1252. If {word[0]!r} is wrong, give its `encoding`.",
-            DataWarning,
-        )
-    return text
+def _lost_its_spelling(series: pd.Series) -> bool:
+    """Pandas rounds long ids. And it types a file in parts, so `01` can be a number in one and text in the next."""
+    if series.dtype == object:
+        return pd.api.types.infer_dtype(series) not in ("string", "boolean", "empty")
+    if series.dtype.kind != "f":
+        return False
+    values = series.to_numpy()
+    large = max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0)) >= 2**53
+    return large and bool((np.isfinite(values) & (np.abs(values) >= 2**53)).any())
 
 
 def _rows(content: bytes, separator: str) -> Iterator[list[str]]:

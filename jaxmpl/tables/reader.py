@@ -1,7 +1,11 @@
 """One reader for users' files."""
 
+import bz2
 import gzip
+import io
+import lzma
 import os
+import re
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,9 +18,13 @@ from jaxmpl.tables.binary import read_binary
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
 from jaxmpl.tables.delimited import read_delimited
-from jaxmpl.tables.sheet import Reading, Sheet
+from jaxmpl.tables.sheet import Reading, Sheet, Stored, require_room
+from jaxmpl.tables.totals import refuse_totals
 
 Source = str | os.PathLike[str] | IO[Any]
+
+_PACKINGS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
+_MOST_LAYERS = 3
 
 
 def read_table(
@@ -32,17 +40,17 @@ def read_table(
     text: Sequence[str] = (),
     day_first: bool | None = None,
 ) -> pd.DataFrame:
-    """Read delimited text, or an Excel, Parquet, Stata or SAS file. The options settle what the file leaves open.
+    """Read delimited text, or an Excel, Parquet, Stata, SAS, SPSS or R file. The options settle what is left open.
 
     Args:
         source: A path, or an open file.
         columns: The columns to read, in any letter case. The default is all that have a name.
-        sheet: Of a workbook that has several.
-        encoding: Of text that is not UTF-8, UTF-16 or Windows-1252.
+        sheet: Of a workbook that has several; or the name of a data frame in an R file.
+        encoding: Of text, or an old file's labels, if that is not UTF-8, UTF-16 or Windows-1252.
         separator: One character, `"tab"` or `"space"`.
         decimal: `"."` or `","`. The other, a space or an apostrophe may separate thousands.
         header_row: The number of the row of names, from 1.
-        missing: Further codes for a missing value, in every column.
+        missing: Further codes or labels for a missing value, in every column.
         text: Columns to keep as text, though they hold numbers or dates.
         day_first: Whether 01/02/2020 is in February.
 
@@ -62,17 +70,42 @@ def read_sheet(source: Source, reading: Reading) -> Sheet:
     """The cells of the file, before any column's type is decided."""
     if reading.decimal not in (None, ".", ","):
         raise DataError(f"`decimal` must be '.' or ',', not {reading.decimal!r}.")
-    path = None
-    try:
-        content = source.read() if hasattr(source, "read") else (path := Path(source).expanduser()).read_bytes()
-        if isinstance(content, str):
-            content, reading = content.encode(), reading._replace(encoding=None)
-        if content.startswith(b"\x1f\x8b"):
-            content, path = gzip.decompress(content), None
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"Cannot read {source}: {getattr(error, 'strerror', None) or error}.") from None
-    again = path.absolute() if path and path.is_file() else None
-    sheet = read_binary(content, reading) or read_delimited(content, reading, again)
+    stored = _stored(source)
+    if isinstance(stored, str):
+        stored, reading = Stored(stored.encode(errors="replace"), None), reading._replace(encoding=None)
+    sheet = read_binary(stored, reading) or read_delimited(stored, reading)
+    if sheet.labels is None:
+        refuse_totals(sheet.frame, reading.decimal or sheet.decimal or ".")
     for name in reading.text:
         column(sheet.frame, name, "`text`")
     return sheet
+
+
+def _stored(source: Source) -> Stored | str:
+    path = None
+    try:
+        if hasattr(source, "read"):
+            content = source.read()
+        else:
+            path = Path(source).expanduser()
+            require_room(unpacked=path.stat().st_size)
+            content = path.read_bytes()
+        if isinstance(content, str):
+            return content
+        for _ in range(_MOST_LAYERS):
+            unpack = next((opener for start, opener in _PACKINGS.items() if re.match(start, content)), None)
+            if unpack is None:
+                return Stored(content, path.absolute() if path and path.is_file() else None)
+            content, path = _unpacked(unpack(io.BytesIO(content))), None
+        raise DataError(f"Cannot read {source}: it is compressed again and again.")
+    except DataError:
+        raise
+    except (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError) as error:
+        raise DataError(f"Cannot read {source}: {getattr(error, 'strerror', None) or error}.") from None
+
+
+def _unpacked(file: IO[bytes]) -> bytes:
+    whole = io.BytesIO()
+    while whole.write(file.read(2**24)):
+        require_room(unpacked=whole.tell())
+    return whole.getvalue()

@@ -1,11 +1,13 @@
 """A table as found in a file, and where its header is."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxmpl.errors import DataError
+from jaxmpl.memory import require_memory
 from jaxmpl.tables.cells import MISSING, is_number
 from jaxmpl.tables.spelled_dates import looks_like_a_date
 
@@ -26,16 +28,42 @@ class Reading(NamedTuple):
     day_first: bool | None = None
 
 
+class Stored(NamedTuple):
+    """A file's bytes, unpacked; and a regular file that holds just those, if there is one."""
+
+    content: bytes
+    path: Path | None
+
+
 class Sheet(NamedTuple):
-    """`frame` is indexed by the row numbers that a spreadsheet shows. `decimal` is the file's mark, if it is known."""
+    """What every format's reader gives.
+
+    Attributes:
+        frame: The cells, indexed by the row numbers that a spreadsheet shows.
+        decimal: The file's mark, if it is known.
+        labels: For a format that types its own columns, the value labels of those that have any. `None` for a
+            format that people type into.
+    """
 
     frame: pd.DataFrame
     decimal: str | None = None
+    labels: Mapping[str, Mapping[Any, str]] | None = None
+
+
+def numbered(frame: pd.DataFrame, reading: Reading, labels: Mapping[str, Mapping[Any, str]] | None = None) -> Sheet:
+    """For a format that has no row of names."""
+    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=tidy_name)
+    return Sheet(frame, reading.decimal, {tidy_name(name): known for name, known in (labels or {}).items()})
+
+
+def require_room(cells: int = 0, unpacked: int = 0) -> None:
+    """Refuse a table of so many cells, or bytes, before it is unpacked. A small file can hold a huge one."""
+    require_memory(max(32 * cells, 4 * unpacked), "Reading this file", "Save fewer rows or columns.")
 
 
 def tidy_name(cell: Any) -> str:
     """A header cell without stray or invisible spaces."""
-    return "" if pd.isna(cell) else " ".join(str(cell).replace("\ufeff", "").replace("\u200b", "").split())
+    return "" if pd.isna(cell) is True else " ".join(str(cell).replace("\ufeff", "").replace("\u200b", "").split())
 
 
 def _is_value(text: str) -> bool:
@@ -47,6 +75,8 @@ def find_header(rows: Sequence[Sequence[Any]], given: int | None) -> int:
     if given is not None:
         if not isinstance(given, int) or not 1 <= given <= len(rows):
             raise DataError(f"`header_row` must be a row's number, from 1 to {len(rows)}; not {given!r}.")
+        if not any(map(tidy_name, rows[given - 1])):
+            raise DataError(f"Row {given}, the `header_row`, is empty.")
         return given - 1
     filled = [[text for text in map(tidy_name, row) if text] for row in rows[:HEADER_ROWS]]
     if not any(filled):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError
-from jaxmpl.tables.columns import refuse_rows
+from jaxmpl.tables.rows import refuse_rows
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:size]: number for number, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
@@ -45,6 +45,13 @@ def _parts(value: Any) -> dict[str, Any] | None:
 def looks_like_a_date(value: Any) -> bool:
     """A date, or text with a day, a month and a year."""
     return isinstance(value, datetime.date) or _parts(value) is not None
+
+
+def possible_dates(text: str) -> list[pd.Timestamp]:
+    """What the text can mean, with the day first or second."""
+    parts = _parts(text)
+    moments = [] if parts is None else [_moment(text, parts, day_first) for day_first in (True, False)]
+    return [pd.Timestamp(moment) for moment in moments if moment is not None]
 
 
 def read_dates(columns: list[pd.Series], day_first: bool | None) -> list[pd.Series]:
@@ -92,7 +99,7 @@ def _moment(value: Any, parts: dict[str, Any] | None, day_first: bool) -> Any:
         if _EXCEL_DAYS[0] <= number <= _EXCEL_DAYS[1]:
             return _EXCEL_EPOCH + datetime.timedelta(number)
         return datetime.datetime.strptime(f"{number:.0f}", "%Y%m%d") if 1.8e7 < number < 2.2e7 else None
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         return None
 
 

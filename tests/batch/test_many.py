@@ -38,7 +38,8 @@ def test_results_equal_single_fits_in_order_and_hopeless_data_get_their_own_stat
     sets[4] = changed(sets[4], x=np.full((94, 3), np.nan))
     sets[5] = changed(sets[5], x=np.c_[np.isinf(sets[5].right), sets[5].x[:, 1:]])
     seen = []
-    solutions = solve_many(iter(sets), schedule=schedule, progress=seen.append)
+    with pytest.warns(jaxmpl.ConvergenceWarning, match="3 of 150 fits failed"):
+        solutions = solve_many(iter(sets), schedule=schedule, progress=seen.append)
     assert solutions.status[3:6].tolist() == [Status.NO_EVENTS, Status.INVALID_DATA, Status.INFINITE_COEFFICIENT]
     assert seen[-1][:3] == (150, None, 3) and len(seen) > 1
     host = jax.device_get(solutions)
@@ -154,7 +155,7 @@ def test_the_lanes_lower_for_cuda_with_no_call_to_the_host():
 def test_float32_converges_within_a_fiftieth_of_a_standard_error(number):
     sets = [DESIGNS[f"sim{number}"].sample(120, exact, seed) for exact in (0, 0.25, 0.5) for seed in range(100)]
     double = solve_many(sets)
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), pytest.warns(jaxmpl.DataWarning, match="float32"):
         single = solve_many(sets)
     se = np.sqrt(np.diagonal(double.covariance, axis1=1, axis2=2))[:, : sets[0].x.shape[1]]
     assert single.params.beta.dtype == np.float32 and single.converged.all() and double.converged.all()

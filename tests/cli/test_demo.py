@@ -9,16 +9,11 @@ from typer.testing import CliRunner
 from jaxmpl.cli.app import app
 
 
-@pytest.fixture(scope="module")
-def cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("home") / "cache"
-
-
 @pytest.fixture
-def run(tmp_path, cache):
+def run(tmp_path):
     def run(*arguments, python=(), **environment):
         command = [sys.executable, *python, "-m", "jaxmpl", *arguments]
-        environment = os.environ | {"JAXMPL_CACHE_DIR": str(cache)} | environment
+        environment = os.environ | environment
         return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
 
     return run

@@ -20,10 +20,7 @@ def invoke(*arguments):
 
 def test_killed_and_started_again_it_gives_the_same_results(tmp_path):
     arguments = [*SLICE, "--replicates", "1200", "--out", str(tmp_path)]
-    environment = os.environ | {"JAXMPL_CACHE_DIR": ""}
-    with subprocess.Popen(
-        [sys.executable, "-m", "jaxmpl", *arguments], env=environment, start_new_session=True
-    ) as first:
+    with subprocess.Popen([sys.executable, "-m", "jaxmpl", *arguments], start_new_session=True) as first:
         while first.poll() is None and not list(tmp_path.glob("parts/*.npz")):
             time.sleep(0.01)
         os.killpg(first.pid, signal.SIGKILL)

@@ -140,7 +140,8 @@ def test_a_transform_that_is_no_cumulative_hazard_is_refused():
     negative = jax.tree.map(lambda r: -r / 100, Transformation(1))
     with pytest.raises(jaxmpl.DataError, match="must not be negative"):
         jaxmpl.solve(simple(), smoothing="reml", family=negative)
-    assert jaxmpl.solve_many([simple()], family=negative).status == Status.INVALID_FAMILY
+    with pytest.warns(jaxmpl.ConvergenceWarning, match="INVALID_FAMILY"):
+        assert jaxmpl.solve_many([simple()], family=negative).status == Status.INVALID_FAMILY
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_a_column_of_the_users_that_is_zero_is_not_taken_for_padding():
 def table(seed, n, columns):
     rng = np.random.default_rng(seed)
     x = pd.DataFrame(rng.normal(size=(n, columns))).add_prefix("x")
-    return frame(seed, n).join(x).assign(e=0.0, w=rng.integers(1, 3, n), g=np.arange(n) % 30, s=np.arange(n) % 7)
+    return frame(seed, n).join(x).assign(e=0.0, w=rng.integers(1, 3, n), g=np.arange(n) % 100, s=np.arange(n) % 7)
 
 
 def test_an_analysis_compiles_for_its_first_model_alone(compilations):

@@ -205,7 +205,7 @@ def test_new_smoothing_values_and_knot_positions_do_not_recompile(compilations):
         ({"knots": 10**6}, "limit is 200"),
         ({"knots": 2.5}, "number of interior knots"),
         ({"order": 0}, "order"),
-        ({"solver": "newton"}, "jaxmpl.Newton"),
+        ({"solver": jaxmpl.Newton}, "jaxmpl.Newton"),
         ({"basis": jaxmpl.MSpline([0, 9]), "knots": 3}, "its own knots"),
     ],
 )

@@ -16,6 +16,11 @@ def result(model):
     return model.bootstrap(1000, seed=0)
 
 
+@pytest.fixture(scope="module")
+def fresh(model):
+    return model.bootstrap(1000, seed=1)
+
+
 def refit(model, weights, smoothing="reml"):
     data = samples.changed(samples.simple(), weights=weights, center=model.solution.center)
     return data, jaxmpl.solve(data, model.solution.basis, smoothing=smoothing)
@@ -57,11 +62,11 @@ def test_bca_matches_the_textbook_formula_with_a_jackknife_of_refits(model, resu
 
 
 @pytest.mark.parametrize("kind", ["hazard", "cumulative_hazard", "survival", "density"])
-def test_bands_hold_their_share_of_fresh_replicates(model, result, kind):
+def test_bands_hold_their_share_of_fresh_replicates(model, result, fresh, kind):
     new = pd.DataFrame({"a": [1], "b": [2.0], "c": [3.0]})
     pointwise, whole = (result.predict(new, TIMES, kind, 0.9, simultaneous) for simultaneous in (False, True))
     np.testing.assert_allclose(pointwise.estimate, model.predict(new, TIMES, kind).estimate)
-    fresh, spline = model.bootstrap(1000, seed=1), oracle.msplines(model.solution.basis)
+    spline = oracle.msplines(model.solution.basis)
     risk = np.exp(fresh.coef.to_numpy() @ (new.to_numpy() - model.solution.center).T)
     hazard, cumulative = (risk * (fresh._theta[:, 0] @ terms(TIMES).T) for terms in (spline, spline.antiderivative()))
     curves = {"hazard": hazard, "cumulative_hazard": cumulative, "survival": np.exp(-cumulative)}

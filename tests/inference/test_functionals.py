@@ -130,7 +130,7 @@ def test_splitting_rows_at_a_change_of_covariate_is_a_poisson_glm():
     rows = pd.concat([frame.assign(left=switch, died=False, a=0), frame.assign(start=switch)], ignore_index=True)
     model = jaxmpl.fit(rows, "a + b + c", time="left", event="died", entry="start", basis="piecewise", knots=0)
     x = sm.add_constant(rows[["a", "b", "c"]])
-    glm = sm.GLM(rows.died, x, sm.families.Poisson(), exposure=rows.left - rows.start).fit(tol=1e-13)
+    glm = sm.GLM(rows.died, x, sm.families.Poisson(), exposure=rows.left - rows.start).fit(tol=1e-10)
     np.testing.assert_allclose([model.coef, model.se], [glm.params[1:], glm.bse[1:]], rtol=1e-5)
     rate = np.exp(glm.params.iloc[0] + NEW[["a", "b", "c"]] @ glm.params[1:])
     np.testing.assert_allclose(model.restricted_mean(NEW, 1).estimate, -np.expm1(-rate) / rate, rtol=1e-6)

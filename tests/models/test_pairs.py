@@ -26,7 +26,8 @@ KINDS = {
     "own family": {"family": samples.Logarithmic(np.array(1e-9))},
 }
 
-# The first is tried with every method in the quick suite. The others are each a program to compile.
+# Each pair is a few programs to compile, so the quick suite tries only these with every method.
+QUICK = [("transformation", "roles"), ("own family", "plain")]
 OPTIONS = {
     "roles": samples.ROLES,
     "plain": {},
@@ -107,7 +108,7 @@ def test_the_table_has_every_option_and_every_method():
 @pytest.mark.parametrize(
     ("kind", "option"),
     [
-        pytest.param(kind, option, marks=() if option == "roles" else pytest.mark.exhaustive)
+        pytest.param(kind, option, marks=() if (kind, option) in QUICK else pytest.mark.exhaustive)
         for option in OPTIONS
         for kind in KINDS
     ],

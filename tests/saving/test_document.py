@@ -94,6 +94,13 @@ def test_a_model_saved_in_each_format_opens_whole(version, title):
     assert model.n == 120 and model.converged and "robust" in str(model) and len(model.wald_test()) == 4
 
 
+def test_a_formula_in_version_1_keeps_the_meaning_that_it_was_fitted_with(tmp_path):
+    """There, a sum of comparisons was an "or", and `CD4+` and `CD4-` shared one centre."""
+    model, expected = jaxmpl.load(SAVED / "version1_formula.json"), pd.read_csv(SAVED / "version1_formula.csv")
+    for each in (model, round_trip(model, tmp_path)):
+        np.testing.assert_allclose(each.predict(expected, [0.7]).estimate, expected.estimate, rtol=1e-10)
+
+
 def test_a_failed_fit_is_still_failed_when_loaded(tmp_path):
     with pytest.warns(jaxmpl.ConvergenceWarning):
         model = jaxmpl.fit(FRAME.assign(a=np.isinf(FRAME.right)), "a + b + c")

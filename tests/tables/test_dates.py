@@ -56,6 +56,8 @@ def test_any_origin_gives_the_elapsed_years(origin, clear, gap):
         ((5, 8, 7, 9, "yes"), "last_negative is after first_positive"),
         ((5, None, None, 9, "Unknown"), "first_positive is missing and status is unknown"),
         ((5, None, None, None, "no"), "first_positive and last_follow_up are missing"),
+        ((5, 12, None, 9, "yes"), "last_negative is after last_follow_up"),
+        ((5, 1, None, 9, "yes"), "last_negative is before origin"),
         ((5, None, None, 2, "no"), "last_follow_up is before origin"),
     ],
 )
@@ -81,3 +83,9 @@ def test_a_date_is_never_guessed(value):
 def test_no_column_is_overwritten():
     with pytest.raises(DataError, match="already have a column 'left'"):
         intervals_from_dates(PLACED.assign(left="side"))
+
+
+def test_a_last_negative_date_is_used_without_a_first_positive_one():
+    frame = table((5, 105, None, 905, "yes"), (5, 105, None, 905, "no"), (5, 955, None, 905, "no"))
+    found = intervals_from_dates(frame, unit="days")
+    assert found[["left", "right"]].to_numpy().tolist() == [[100, 900], [900, np.inf], [950, np.inf]]

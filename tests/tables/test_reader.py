@@ -11,6 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmpl import DataError, DataWarning, read_table
+from jaxmpl.tables.column_types import typed
+from jaxmpl.tables.reader import read_sheet
+from jaxmpl.tables.sheet import Reading
+from tests.tables.writers import read
 
 CLEAN = pd.DataFrame(
     {
@@ -23,10 +27,6 @@ CLEAN = pd.DataFrame(
 )
 TEXT = CLEAN.to_csv(index=False)
 EUROPEAN = CLEAN.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
-
-
-def read(content, *columns, **options):
-    return read_table(io.BytesIO(content.encode() if isinstance(content, str) else content), columns or None, **options)
 
 
 def written(write):
@@ -71,7 +71,7 @@ FORMS = {
     **{f"open as {word}": TEXT.replace("inf", word) for word in ("Inf", "infinity", "∞", "+INF")},
     **{f"dates as {form}": CLEAN.to_csv(index=False, date_format=form) for form in ("%m/%d/%Y", "%d/%m/%y", "%d%b%Y")},
     **{f"dates as {form}": CLEAN.to_csv(index=False, date_format=form) for form in ("%B %d, %Y", "%Y/%m/%d %I:%M %p")},
-    "Excel": written(lambda file: CLEAN.to_excel(file, index=False, startrow=2, startcol=1)),
+    "Excel": written(lambda file: CLEAN.to_excel(file, engine="openpyxl", index=False, startrow=2, startcol=1)),
     "Parquet": written(CLEAN.to_parquet),
 }
 
@@ -195,6 +195,7 @@ def test_one_of_several_sheets_must_be_named():
     ("content", "words"),
     [
         ("", "empty"),
+        (b"a,b\n1,\x81\0\0", "not valid cp1252"),
         ("1,2\n3,4\n", "No row of column names"),
         (TEXT + "3\n", "Row 6 has 1 cells"),
         (TEXT.replace('"a, b"', "a, b,c"), "Row 4 has 7 cells"),
@@ -205,7 +206,62 @@ def test_one_of_several_sheets_must_be_named():
         (FORMS["Parquet"][:900], "Parquet file, but is damaged"),
         (bytes(range(256)), "not a text"),
     ],
+    # A workbook holds the time at which it was made, and every worker must give a test the same name.
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
 def test_a_file_that_cannot_be_read_says_why(content, words):
     with pytest.raises(DataError, match=words):
         read(content)
+
+
+def test_a_columns_type_does_not_depend_on_the_size_of_the_file():
+    filling = ",0" * 199
+    rows = ["site" + "".join(f",c{at}" for at in range(199)), *[f"01{filling}"] * 5999, f"other{filling}"]
+    with pytest.raises(DataError, match="has 'other' in row 6001"):
+        read("\n".join(rows))
+    sheet = read_sheet(io.StringIO("\n".join(rows)), Reading())
+    assert typed(sheet, Reading(), ["site"], ["site"]).site.value_counts().to_dict() == {"01": 5999, "other": 1}
+
+
+@pytest.mark.parametrize("word", ["NA", "Inf", "∞", " NA "])
+def test_one_long_number_is_the_same_in_two_columns(word):
+    times = np.random.default_rng(0).exponential(size=200).tolist()
+    found = read("left,right\n" + "".join(f"{t:.17g},{t:.17g}\n" for t in times) + f"1,{word}\n")
+    assert found.left[:200].tolist() == times == found.right[:200].tolist()
+
+
+@pytest.mark.parametrize("first", [10**18 + 1, 10**19 + 1, 10**24 + 1])
+def test_long_identifiers_stay_distinct_beside_a_gap(first):
+    content = f"id,x\n{first},1\n,2\n{first + 1},3\n"
+    for found in (read(content).id, read(content, text="id").id):
+        assert [int(value) for value in found.dropna()] == [first, first + 1] and pd.isna(found[1])
+
+
+TRIAL = "id,arm,left,right\n1,a,1,4\n2,b,2,6\n3,a,3,\n4,b,5,9\n"
+
+
+@pytest.mark.parametrize(
+    "last",
+    ["Total,,11,19", ",TOTAL:,11,19", ",,11,19", "Mean,,2.75,6.33", "Total (n = 4),,,", "Sum,,11,19\nMax,,5,9\n,,,"],
+)
+def test_a_row_of_totals_is_named_even_if_its_label_is_not_read(last):
+    with pytest.raises(DataError, match="Row 6 is a row of totals"):
+        read(TRIAL + last, "left", "right")
+
+
+def test_a_level_called_total_is_no_row_of_totals():
+    assert read(TRIAL + "5,Total,4,8\n").arm[4] == "Total"
+    assert len(read("surgery,left,right\npartial,1,2\npartial,2,\nnone,3,5\ntotal,4,\n")) == 4
+
+
+@pytest.mark.parametrize("spelling", ["high\xa0dose", "high\u202fdose\xa0", "high dose\u200b", "hi\xadgh dose"])
+def test_a_level_with_an_invisible_difference_is_one_level(spelling):
+    with pytest.warns(DataWarning, match="taken as one level"):
+        assert read(f"x,arm\n1,high dose\n2,{spelling}\n").arm.tolist() == ["high dose"] * 2
+
+
+def test_a_spreadsheets_error_is_never_a_level():
+    content = "x,arm\n1,a\n2,#REF!\n3,b\n"
+    with pytest.raises(DataError, match=r"'arm' has '#REF!' in row 3. See cell B3"):
+        read(content)
+    assert read(content, missing="#REF!").arm.isna().tolist() == [False, True, False]

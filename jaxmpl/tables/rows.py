@@ -1,0 +1,19 @@
+"""Naming rows in messages."""
+
+import numpy as np
+import pandas as pd
+
+from jaxmpl.errors import DataError
+
+
+def refuse_rows(bad: np.ndarray, index: pd.Index, fault: str, remedy: str) -> None:
+    """Raise `DataError` if any row is `bad`, naming the first few by their labels in `index`."""
+    if bad.any():
+        raise DataError(f"{fault} in {name_rows(index[bad])}. {remedy}")
+
+
+def name_rows(labels: pd.Index) -> str:
+    """`row 3`, or `rows 3, 8, 9, 11, 20 and 4 more`."""
+    listed = ", ".join(map(str, labels[:5]))
+    more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
+    return f"row {listed}" if len(labels) == 1 else f"rows {listed}{more}"
