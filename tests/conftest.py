@@ -21,9 +21,11 @@ from jaxmpl.compiling import FAST_TO_RUN, forget_programs  # noqa: E402
 from jaxmpl.engine import size_classes  # noqa: E402
 from tests import samples  # noqa: E402
 
-# The older emitters compile faster. XLA aborts on a flag that it does not know, and later releases drop this one.
+# Kernels that are not split among cores, from the older emitters, compile faster.
+# XLA aborts on a flag that it does not know, and later releases drop these.
 if jax.__version_info__ < (0, 11) and "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_disable_hlo_passes=cpu-parallel-task-assigner"
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 # Tracing makes millions of objects that live on, which frequent collections would scan again and again.

@@ -126,6 +126,7 @@ def test_dementia_on_the_age_scale_agrees_with_the_unsmoothed_estimates(referenc
     assert (np.abs(curve.estimate - expected) < 2 * curve.se).all()
 
 
+@pytest.mark.exhaustive
 def test_adaptive_smoothing_is_close_to_cox_under_a_steep_early_hazard(reference_dir):
     ((case, frame),) = [pair for pair in cases(reference_dir, "partial_likelihood") if pair[0]["data"] == "heart"]
     model = jaxmpl.fit(frame, case["formula"], entry="entry", smoothing="adaptive")

@@ -188,6 +188,7 @@ def test_bad_batches_are_refused(datasets, options, words):
         solve_many(datasets, **options)
 
 
+@pytest.mark.exhaustive
 def test_lanes_take_a_model_with_no_covariates():
     data = changed(simple(), x=None)
     assert_equal_fits(lane(solve_many([data] * 3, schedule="vmap"), 2), solve(data))

@@ -72,6 +72,7 @@ def test_a_users_family_gives_the_fit_of_the_built_in_one_alone_and_in_a_batch()
         batch.summary()
 
 
+@pytest.mark.exhaustive
 def test_the_fit_is_differentiable_in_r_and_in_the_data():
     data = rich()
 

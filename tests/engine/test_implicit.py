@@ -78,7 +78,8 @@ def test_at_a_given_smoothing_value_with_held_coefficients_strata_and_padding(tr
         assert (fit.params.theta == 0).any() and (expected[0] != 0).all()
 
 
-@pytest.mark.parametrize("transform", [pytest.param(jax.jacfwd, marks=pytest.mark.exhaustive), jax.jacrev])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
 def test_with_automatic_smoothing_the_chosen_value_and_the_knots_move_too(transform):
     held = 0
     # Among so many, some searches end where a coefficient meets its bound.

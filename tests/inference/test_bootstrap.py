@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,20 +7,27 @@ from scipy import stats
 
 import jaxmpl
 from jaxmpl.batch.resampling import Resampler
+from jaxmpl.engine import size_classes
 from tests import oracle, samples
 
 F = "a + b + c"
 TIMES = np.linspace(0.3, 1.3, 30)
 
 
+def thousand(model, seed):
+    """At the table's own size. Unoptimized code for its size class would take longer than compiling."""
+    with mock.patch.object(size_classes, "_WORTH_A_PROGRAM", 1):
+        return model.bootstrap(1000, seed=seed)
+
+
 @pytest.fixture(scope="module")
 def result(model):
-    return model.bootstrap(1000, seed=0)
+    return thousand(model, 0)
 
 
 @pytest.fixture(scope="module")
 def fresh(model):
-    return model.bootstrap(1000, seed=1)
+    return thousand(model, 1)
 
 
 def refit(model, weights, smoothing="reml"):

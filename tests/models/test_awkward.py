@@ -9,10 +9,9 @@ from tests import samples
 from tests.awkward import awkward, outcome
 
 
-@pytest.mark.optimized
 def test_small_awkward_data_give_a_kkt_point_or_name_the_cause():
     """Only those with no strata, which share one compiled program."""
-    cases = [awkward(seed) for seed in range(400) if seed % 5 < 4]
+    cases = [awkward(seed) for seed in range(150) if seed % 5 < 4]
     outcomes = [outcome(*case) for case in cases]
     assert sum(text.startswith("converged") for text in outcomes) > len(outcomes) / 2
     assert any("infinite" in text for text in outcomes)

@@ -26,8 +26,8 @@ KINDS = {
     "own family": {"family": samples.Logarithmic(np.array(1e-9))},
 }
 
-# Each pair is a few programs to compile, so the quick suite tries only these with every method.
-QUICK = [("transformation", "roles"), ("own family", "plain")]
+# Each pair is a few programs to compile, so the quick suite tries only this one with every method.
+QUICK = ("transformation", "roles")
 OPTIONS = {
     "roles": samples.ROLES,
     "plain": {},
@@ -108,7 +108,7 @@ def test_the_table_has_every_option_and_every_method():
 @pytest.mark.parametrize(
     ("kind", "option"),
     [
-        pytest.param(kind, option, marks=() if (kind, option) in QUICK else pytest.mark.exhaustive)
+        pytest.param(kind, option, marks=() if (kind, option) == QUICK else pytest.mark.exhaustive)
         for option in OPTIONS
         for kind in KINDS
     ],
