@@ -125,8 +125,11 @@ def _read_entry(frame: pd.DataFrame, entry: Any, missing: dict[str, np.ndarray])
 def _join_if_equal(times: np.ndarray, others: np.ndarray, sources: tuple[pd.Series, pd.Series]) -> None:
     """Set each time to the other where they differ only by rounding, as 0.1 + 0.2 and 0.3 do."""
     single = any(str(series.dtype).lower().startswith(("float32", "float[")) for series in sources)
-    with np.errstate(invalid="ignore"):
-        np.copyto(times, others, where=np.abs(times - others) < (2.5e-7 if single else 1e-13) * others)
+    with np.errstate(invalid="ignore", over="ignore"):
+        gap = times - others
+        np.abs(gap, out=gap)
+        gap /= 2.5e-7 if single else 1e-13
+        np.copyto(times, others, where=gap < others)
 
 
 def _refuse_bad_times(times: np.ndarray, name: Any, index: pd.Index) -> None:
