@@ -98,7 +98,9 @@ def test_the_convex_minorant_matches_icenreg(reference_dir):
 def test_the_defaults_are_close_to_coxph(reference_dir, index):
     case, frame = cases(reference_dir, "partial_likelihood")[index]
     roles = {role: case[role] for role in ("entry", "strata", "cluster") if role in case}
-    with pytest.warns(jaxmpl.DataWarning, match="Dropped") if case["rows"] < len(frame) else contextlib.nullcontext():
+    # In the partial likelihood too, one subject with extreme light chains halves the coefficient of kappa.
+    words = "Dropped" if case["rows"] < len(frame) else "without row 3613" if case["data"] == "light_chain" else None
+    with pytest.warns(UserWarning, match=words) if words else contextlib.nullcontext():
         model = jaxmpl.fit(frame, case["formula"], **roles)
     assert model.n == case["rows"] and (np.abs(model.coef - case["beta"]) / case["se"]).max() < 0.25
     np.testing.assert_allclose(model.se, case["se"], rtol=0.1)

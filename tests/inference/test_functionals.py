@@ -129,10 +129,12 @@ def test_splitting_rows_at_a_change_of_covariate_is_a_poisson_glm():
     switch = frame.left * np.random.default_rng(0).random(60)
     rows = pd.concat([frame.assign(left=switch, died=False, a=0), frame.assign(start=switch)], ignore_index=True)
     model = jaxmpl.fit(rows, "a + b + c", time="left", event="died", entry="start", basis="piecewise", knots=0)
-    x = sm.add_constant(rows[["a", "b", "c"]])
-    glm = sm.GLM(rows.died, x, sm.families.Poisson(), exposure=rows.left - rows.start).fit(tol=1e-10)
+    x = sm.add_constant(rows[["a", "b", "c"]].to_numpy())
+    glm = sm.GLM(rows.died.to_numpy(), x, sm.families.Poisson(), exposure=(rows.left - rows.start).to_numpy()).fit(
+        tol=1e-13
+    )
     np.testing.assert_allclose([model.coef, model.se], [glm.params[1:], glm.bse[1:]], rtol=1e-5)
-    rate = np.exp(glm.params.iloc[0] + NEW[["a", "b", "c"]] @ glm.params[1:])
+    rate = np.exp(glm.params[0] + NEW[["a", "b", "c"]] @ glm.params[1:])
     np.testing.assert_allclose(model.restricted_mean(NEW, 1).estimate, -np.expm1(-rate) / rate, rtol=1e-6)
 
 
