@@ -68,7 +68,9 @@ def test_the_defaults_are_close_to_icenreg(reference_dir):
 @pytest.mark.parametrize("basis", BASES)
 @pytest.mark.parametrize("name", FORMULAS)
 @pytest.mark.exhaustive
-@pytest.mark.filterwarnings("ignore:.*(One row decides|depends on the knots):jaxmpl.ConvergenceWarning")
+@pytest.mark.filterwarnings(
+    "ignore:.*(One row decides|depends on the knots|far from the unsmoothed):jaxmpl.ConvergenceWarning"
+)
 def test_every_basis_converges_on_every_data_set(reference_dir, name, basis):
     frame = pd.read_csv(reference_dir / "data" / f"{name}.csv")
     model = jaxmpl.fit(frame, FORMULAS[name], entry="entry" if "entry" in frame else None, basis=basis)

@@ -83,8 +83,8 @@ def test_sizes_with_other_default_knots_keep_their_own():
     solutions = solve_many(sets, covariance="robust")
     for index in (1, 2):
         found, single = lane(solutions, index), solve(sets[index], covariance="robust")
-        size = single.basis.size
-        real = np.r_[:3, 3 : 3 + size, 13 : 13 + size]
+        size, second = single.basis.size, 3 + solutions.params.theta.shape[-1]
+        real = np.r_[:3, 3 : 3 + size, second : second + size]
         np.testing.assert_allclose(found.covariance[np.ix_(real, real)], single.covariance, rtol=1e-6, atol=1e-12)
         np.testing.assert_allclose(found.params.theta[:, :size], single.params.theta, atol=1e-9)
         np.testing.assert_allclose(np.unique(found.basis.knots), single.basis.knots)

@@ -123,7 +123,7 @@ def test_every_basis_rule_and_solver_reaches_a_stationary_point(options):
 def test_float32_gives_the_same_odds_ratios():
     sets = [transformed(seed) for seed in range(200)]
     double = jaxmpl.solve_many(sets, family="odds")
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), pytest.warns(jaxmpl.DataWarning, match="float32"):
         single = jaxmpl.solve_many(sets, family="odds")
     assert single.converged.all() and (np.abs(single.params.beta - double.params.beta) < 0.02 * double.se).all()
 
