@@ -59,7 +59,7 @@ def _likely_cause(sample: Sample, solution: Solution) -> str:
 
 
 def too_few_clusters(clusters: int | None, contrasts: int = 1) -> str | None:
-    """Below these counts, a robust test at the 5% level rejects about twice as often as it should, or more."""
+    """The counts are a rule of thumb: a robust covariance needs more clusters for each contrast that is tested."""
     if clusters is None or clusters >= 10 + 5 * contrasts:
         return None
     return (
