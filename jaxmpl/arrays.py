@@ -93,6 +93,13 @@ def materialized(function: Callable[[Any], T], operand: Any, needed: Any) -> T:
     return jax.lax.cond(needed, traced, lambda _: jax.tree.map(jnp.zeros_like, shapes), operand)
 
 
+def replace_fields(module: T, **fields: Any) -> T:
+    """A copy with other fields, unchecked. `eqx.tree_at` takes as long as a small fit."""
+    copy = object.__new__(type(module))
+    copy.__dict__.update(module.__dict__, **fields)
+    return copy
+
+
 def as_table(columns: Mapping[str, Any], index: Any) -> Any:
     """A data frame, for display. pandas is imported only now, so that the array functions run without it."""
     import pandas as pd

@@ -118,13 +118,6 @@ def is_penalized(size: int, nullity: Any) -> bool:
     return is_traced(nullity) or bool(size > nullity)
 
 
-def with_fields(basis: Basis, **fields: Any) -> Basis:
-    """A copy with other arrays, unchecked."""
-    copy = object.__new__(type(basis))
-    copy.__dict__.update(basis.__dict__, **fields)
-    return copy
-
-
 def weighted(basis: Basis, functions: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """`functions` of a vector of times, times the square root of the roughness weight at each."""
     if basis.roughness_weights is None:

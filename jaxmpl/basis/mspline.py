@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmpl.arrays import lenient, nonnegative, reciprocal
-from jaxmpl.basis.base import Basis, as_column, has_own_penalty, weighted, weighted_at_knots, with_fields
+from jaxmpl.arrays import lenient, nonnegative, reciprocal, replace_fields
+from jaxmpl.basis.base import Basis, as_column, has_own_penalty, weighted, weighted_at_knots
 from jaxmpl.basis.quadrature import gram_root
 from jaxmpl.errors import DataError
 
@@ -131,4 +131,4 @@ def splines_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def spline_on(basis: Basis, order: int) -> Basis:
     """An M-spline with another basis's knots and roughness weights, which are not checked again."""
     spline = jax.tree.map(lambda _: basis.knots, MSpline(cast(Array, (0, 1)), order))
-    return with_fields(spline, roughness_weights=basis.roughness_weights)
+    return replace_fields(spline, roughness_weights=basis.roughness_weights)

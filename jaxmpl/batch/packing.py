@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmpl.arrays import replace_fields
 from jaxmpl.batch.chunks import Chunk
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.schedules import Job
@@ -14,7 +15,7 @@ from jaxmpl.engine.options import Options, basis_size, check_size, subject_count
 from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import DataError
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import padded_size, replace_fields, row_arrays
+from jaxmpl.likelihood.padding import padded_size, row_arrays
 from jaxmpl.likelihood.params import Params, flatten
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl.arrays import select, without_derivatives
-from jaxmpl.basis.base import Basis, with_fields
+from jaxmpl.arrays import replace_fields, select, without_derivatives
+from jaxmpl.basis.base import Basis
 from jaxmpl.basis.quadrature import triangular_factor
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.scaling import ScaledLikelihood
@@ -37,7 +37,7 @@ _ROUGHLY = Newton(tolerance=1e-4, max_iterations=60)
 def with_power(basis: Basis, power: Array) -> Basis:
     """Weights `t^power` at the middle of each knot interval, with time from the first knot and geometric mean 1."""
     log_time = jnp.log((basis.knots[1:] + basis.knots[:-1]) / 2 - basis.knots[0])
-    return with_fields(basis, roughness_weights=jnp.exp(power * (log_time - jnp.mean(log_time))))
+    return replace_fields(basis, roughness_weights=jnp.exp(power * (log_time - jnp.mean(log_time))))
 
 
 def choose_power(

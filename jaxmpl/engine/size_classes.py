@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmpl.basis.base import Basis, with_fields
+from jaxmpl.arrays import replace_fields
+from jaxmpl.basis.base import Basis
 from jaxmpl.basis.log_spline import LogScaleSpline
 from jaxmpl.basis.mspline import MSpline
 from jaxmpl.engine.options import LOG_SPLINE, MOST_DEFAULT_KNOTS, Filled, Options, basis_size, with_default_knots
 from jaxmpl.engine.solution import Boundary, Solution
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import pad, padded_size, replace_fields
+from jaxmpl.likelihood.padding import pad, padded_size
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize.newton import Newton
@@ -120,7 +121,7 @@ class Padding:
         params, basis = self.stripped_params(solution.params), solution.basis
         real = self.real(params)
         if added := self.size.bases - self.own.bases:
-            basis = with_fields(basis, knots=basis.knots[:-added])
+            basis = replace_fields(basis, knots=basis.knots[:-added])
         return dataclasses.replace(
             solution,
             params=params,
@@ -156,14 +157,14 @@ def widened(data: Observations, terms: int, strata: int) -> Observations:
 
 def with_more_knots(basis: Basis, count: int) -> Basis:
     """A spline with its last knot repeated, and so with `count` more functions, all zero."""
-    return with_fields(basis, knots=np.pad(basis.knots, (0, count), "edge")) if count else basis
+    return replace_fields(basis, knots=np.pad(basis.knots, (0, count), "edge")) if count else basis
 
 
 def for_evaluation(basis: Basis) -> Basis:
     """The same functions, then any number that are zero, in a size that most splines share. It has no penalty."""
     if type(basis) not in (LogScaleSpline, MSpline):
         return basis
-    plain = with_fields(basis, roughness_weights=None)
+    plain = replace_fields(basis, roughness_weights=None)
     return with_more_knots(plain, max(MOST_DEFAULT_KNOTS + 2 - len(basis.knots), 0))
 
 

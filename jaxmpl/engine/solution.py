@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmpl.arrays import is_traced, lenient, namespace
+from jaxmpl.arrays import is_traced, lenient, namespace, replace_fields
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.likelihood.families import Family, ProportionalHazards
 from jaxmpl.likelihood.log_likelihood import log_likelihood
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import replace_fields
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize import loop

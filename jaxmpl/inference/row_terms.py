@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmpl.arrays import replace_fields
 from jaxmpl.basis.base import Basis
 from jaxmpl.compiling import Compiled
 from jaxmpl.engine.options import MAX_STRATA
@@ -15,7 +16,7 @@ from jaxmpl.likelihood.censoring import classify
 from jaxmpl.likelihood.derivatives import RowDerivatives, row_derivatives
 from jaxmpl.likelihood.design import Block, design, scalars_of
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import pad, replace_fields, take_rows
+from jaxmpl.likelihood.padding import pad, take_rows
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import BASELINE, RowModel, Scalars
 

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.life_table import LifeTable, Periods
 from jaxmpl.inference.row_terms import RowTerms, projected_scores, row_terms
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import replace_fields, take_rows
+from jaxmpl.likelihood.padding import take_rows
 
 # In standard errors: of the unsmoothed curve, and of a coefficient.
 _CURVE_LIMIT, _SMOOTHING_LIMIT, _ROW_LIMIT = 3.0, 0.5, 1.5

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmpl.arrays import is_traced
+from jaxmpl.arrays import is_traced, replace_fields
 from jaxmpl.likelihood.design import BLOCK_ROWS
 from jaxmpl.likelihood.observations import Observations
 
@@ -46,10 +46,3 @@ def take_rows(data: Observations, rows: np.ndarray | slice) -> Observations:
 def row_arrays(data: Observations) -> dict[str, Any]:
     """The arrays that have an entry for each row, by name."""
     return {name: value for name, value in vars(data).items() if name in _ROW_FIELDS and value is not None}
-
-
-def replace_fields(data: Observations, **fields: Any) -> Observations:
-    """A copy with other arrays, unchecked. `eqx.tree_at` takes as long as a small fit."""
-    copy = object.__new__(Observations)
-    copy.__dict__.update(data.__dict__, **fields)
-    return copy

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxmpl import inference
+from jaxmpl.arrays import replace_fields
 from jaxmpl.errors import DataError, check_choice
 from jaxmpl.frames.populations import levels_of, set_to_each, typical
 from jaxmpl.frames.profiles import Profiles, baseline_profiles, new_profiles
@@ -15,7 +16,6 @@ from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import KINDS, curve_bands, curve_frame
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import replace_fields
 from jaxmpl.plots.axes import axes_or_new
 from jaxmpl.plots.curves import Curves, draw_curves, draw_turnbull
 from jaxmpl.plots.forest import draw_forest

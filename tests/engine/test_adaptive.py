@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, special
 
 import jaxmpl
-from jaxmpl.basis.base import with_fields
+from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.adaptive import POWERS
 from jaxmpl.study import DESIGNS
 from tests import oracle
@@ -24,7 +24,7 @@ def test_weights_multiply_the_roughness_of_each_interval(basis):
     step = times[1] - times[0]
     bend = np.gradient(np.gradient(curve, axis=0, edge_order=2), axis=0, edge_order=2) / step**2
     expected = WEIGHTS @ (integrate.simpson(bend**2, axis=0) * step)
-    assert jax.jit(jaxmpl.penalty)(theta, with_fields(basis, roughness_weights=WEIGHTS)) == pytest.approx(
+    assert jax.jit(jaxmpl.penalty)(theta, replace_fields(basis, roughness_weights=WEIGHTS)) == pytest.approx(
         expected, rel=1e-4
     )
 
