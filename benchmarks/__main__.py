@@ -7,7 +7,21 @@ import platform
 import jax
 import loky
 
-from benchmarks import analysis, families, growth, many, peers, predictions, reading, single, sizes, startup, study
+from benchmarks import (
+    analysis,
+    families,
+    growth,
+    many,
+    peers,
+    predictions,
+    reading,
+    single,
+    sizes,
+    startup,
+    study,
+    time_designs,
+    time_models,
+)
 from benchmarks.timing import row
 
 
@@ -21,6 +35,10 @@ def main() -> None:
         "arithmetic": many.arithmetic,
         "odds": families.odds,
         "odds-coverage": families.coverage,
+        "time-peers": time_models.beside_r,
+        "time-growth": time_models.growth,
+        "time-compilations": time_models.compilations,
+        "time-coverage": time_designs.coverage,
         "rows": growth.rows,
         "stream": growth.stream,
         "startup": startup.startup,

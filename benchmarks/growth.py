@@ -12,9 +12,9 @@ import jaxmpl
 from benchmarks.timing import Timing, peak_memory, row, sample, side_by_side
 
 
-def _alone(function: Callable[[int], Any], size: int) -> Any:
+def alone(function: Callable[[Any], Any], argument: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, size).result()
+        return pool.submit(function, argument).result()
 
 
 def _large_fits(few: int) -> tuple[list[Timing], list[int], int]:
@@ -28,7 +28,7 @@ def _large_fits(few: int) -> tuple[list[Timing], list[int], int]:
 
 
 def rows() -> None:
-    (small, large), (few, many), peak = _alone(_large_fits, 100_000)
+    (small, large), (few, many), peak = alone(_large_fits, 100_000)
     ratio = large.seconds / small.seconds
     detail = f"{small}, {few} iterations; then {large}, {many} iterations"
     row("n from 100,000 to 1,000,000", detail, f"{ratio:.1f} times the time", "at most 12", ratio <= 12)
@@ -52,7 +52,7 @@ def _streams(few: int) -> tuple[list[Timing], list[int], int]:
 
 
 def stream() -> None:
-    (short, long), (low, high), results = _alone(_streams, 2_000)
+    (short, long), (low, high), results = alone(_streams, 2_000)
     ratio = long.seconds / short.seconds
     detail = f"{short}, then {long}, with making the data"
     row("2,000 to 20,000 from a generator", detail, f"{ratio:.1f} times the time", "at most 11", ratio <= 11)

@@ -45,18 +45,23 @@ def lifelines_fit(data: jaxmpl.Observations) -> np.ndarray:
     return -fitted["lambda_"][list("abc")].to_numpy() * np.exp(fitted["rho_"].item())
 
 
-def r_fit(package: str, data: jaxmpl.Observations) -> tuple[np.ndarray, Timing]:
-    """Timed inside R, so that its start-up does not count."""
+def r_numbers(script: str, package: str, frame: pd.DataFrame, *arguments: str) -> list[float]:
+    """The last line that one of the R scripts here prints."""
     if shutil.which("Rscript") is None:
         raise Unavailable("R is not installed")
     with tempfile.TemporaryDirectory() as folder:
-        as_frame(data).to_csv(f"{folder}/data.csv", index=False)
-        command = ["Rscript", str(Path(__file__).with_name("peers.R")), package, f"{folder}/data.csv"]
+        frame.to_csv(f"{folder}/data.csv", index=False)
+        command = ["Rscript", str(Path(__file__).with_name(script)), package, f"{folder}/data.csv", *arguments]
         result = subprocess.run(command, capture_output=True, text=True, check=True)
     last = result.stdout.splitlines()[-1]
     if last == "missing":
         raise Unavailable(f"R does not have {package}")
-    wall, processor, *beta = map(float, last.split())
+    return list(map(float, last.split()))
+
+
+def r_fit(package: str, data: jaxmpl.Observations) -> tuple[np.ndarray, Timing]:
+    """Timed inside R, so that its start-up does not count."""
+    wall, processor, *beta = r_numbers("peers.R", package, as_frame(data))
     return np.array(beta), Timing(wall, processor / wall)
 
 

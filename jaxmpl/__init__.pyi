@@ -25,6 +25,7 @@ from .likelihood.curves import survival as survival
 from .likelihood.families import Family as Family
 from .likelihood.families import ProportionalHazards as ProportionalHazards
 from .likelihood.families import Transformation as Transformation
+from .likelihood.history import History as History
 from .likelihood.log_likelihood import log_likelihood as log_likelihood
 from .likelihood.log_likelihood import penalized_log_likelihood as penalized_log_likelihood
 from .likelihood.log_likelihood import row_log_likelihood as row_log_likelihood

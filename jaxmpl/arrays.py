@@ -93,6 +93,13 @@ def materialized(function: Callable[[Any], T], operand: Any, needed: Any) -> T:
     return jax.lax.cond(needed, traced, lambda _: jax.tree.map(jnp.zeros_like, shapes), operand)
 
 
+def sum_by(codes: Any, values: Any, count: int) -> Any:
+    """The sum of a vector for each code below `count`."""
+    if is_traced(codes, values) or isinstance(values, jax.Array):
+        return jax.ops.segment_sum(values, codes, count)
+    return np.bincount(codes, values, count)[:count].astype(values.dtype)
+
+
 def replace_fields(module: T, **fields: Any) -> T:
     """A copy with other fields, unchecked. `eqx.tree_at` takes as long as a small fit."""
     copy = object.__new__(type(module))

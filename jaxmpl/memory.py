@@ -16,6 +16,11 @@ def fit_bytes(rows: int, terms: int, bases: int = 0, strata: int = 1, clustered:
     return 8 * (rows * (7 * terms + 3 * bases + 30 + clustered * unknowns) + 8 * (terms + 2 * strata * bases) ** 2)
 
 
+def path_bytes(pieces: int, terms: int, bases: int = 0) -> int:
+    """What the pieces of a history add to that."""
+    return 8 * int(pieces) * (5 * terms + bases + 12)
+
+
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """The limit is `JAXMPL_MAX_MEMORY_GB`; or else 32 GB, or what the machine or a cap on the process allows."""
     if needed > 1e8 and needed > (limit := _limit()):

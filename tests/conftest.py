@@ -17,7 +17,7 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 import jaxmpl  # noqa: E402
-from jaxmpl.compiling import FAST_TO_RUN, forget_programs  # noqa: E402
+from jaxmpl.compiling import FAST_TO_RUN, FAST_TO_SCATTER, forget_programs  # noqa: E402
 from jaxmpl.engine import size_classes  # noqa: E402
 from tests import samples  # noqa: E402
 
@@ -42,7 +42,7 @@ def compile_quickly(quickly):
         forget_programs()
     jax.config.update("jax_disable_most_optimizations", quickly)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quickly))
-    FAST_TO_RUN["xla_cpu_use_fusion_emitters"] = not quickly
+    FAST_TO_RUN["xla_cpu_use_fusion_emitters"] = FAST_TO_SCATTER["xla_cpu_use_fusion_emitters"] = not quickly
 
 
 compile_quickly(True)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
+from jaxmpl.likelihood.history import refuse_history
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
 
@@ -115,6 +116,7 @@ def rows_of_kind(data: Observations) -> dict[str, Bool[Array, " rows"]]:
 
 def symbols_of(params: Params, data: Observations, basis: Basis) -> Symbols:
     """At these parameters."""
+    refuse_history(data, "The paper's closed forms")
     entry = jnp.zeros_like(data.left) if data.entry is None else data.entry
     left = jnp.maximum(data.left, entry)
     own = jax.nn.one_hot(jnp.zeros(len(left), int) if data.strata is None else data.strata, data.n_strata, dtype=bool)

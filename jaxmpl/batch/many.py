@@ -156,10 +156,17 @@ def _warn_of_failures(statuses: np.ndarray) -> None:
 def _until_traced(datasets: Iterator[Any], rest: list[Observations]) -> Iterator[Any]:
     """The data sets before the first that is traced. That one and those after it go into `rest`."""
     for data in datasets:
-        if isinstance(data, Observations) and any(isinstance(field, jax.core.Tracer) for field in vars(data).values()):
+        if isinstance(data, Observations) and _has_tracer(data):
             rest += [data, *datasets]
             return
         yield data
+
+
+def _has_tracer(data: Observations) -> bool:
+    """Quicker than `is_traced`, which would hold the interpreter's lock for longer."""
+    fields = vars(data)
+    in_history = fields["history"] is not None and is_traced(fields["history"])
+    return in_history or any(isinstance(field, jax.core.Tracer) for field in fields.values())
 
 
 def _whole_basis(basis: Basis, options: Options) -> Basis:
@@ -182,7 +189,8 @@ def _traced(datasets: Iterable[Observations] | Observations, options: Options, p
         sets = list(datasets)
         if len({data.left.shape for data in sets}) != 1:
             raise DataError("Inside a transformation the data sets must have one size: pad them with weights of 0.")
-
+        if len({data.history and data.history.row.shape for data in sets}) != 1:
+            raise DataError("Inside a transformation the histories must have one size: pad them with times of `inf`.")
         datasets = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *sets)
     assert isinstance(datasets, Observations)
     options = with_default_knots(options, subject_count(datasets), datasets.n_strata)

@@ -15,12 +15,28 @@ from jaxmpl.engine.options import Options, basis_size, check_size, subject_count
 from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import DataError
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import padded_size, row_arrays
+from jaxmpl.likelihood.padding import padded_history, padded_size, row_arrays
 from jaxmpl.likelihood.params import Params, flatten
 
 
 def _arrays(data: Observations) -> dict[str, Any]:
     return {**row_arrays(data), "center": vars(data)["center"]}
+
+
+def _measurements(data: Observations) -> dict[str, Any]:
+    history = vars(data)["history"]
+    return (
+        {} if history is None else {f"history.{name}": value for name, value in vars(padded_history(history)).items()}
+    )
+
+
+def _with_arrays(data: Observations, arrays: dict[str, Any]) -> Observations:
+    own = {name: value for name, value in arrays.items() if "." not in name}
+    if data.history is not None:
+        own["history"] = replace_fields(
+            data.history, **{name: arrays[f"history.{name}"] for name in vars(data.history)}
+        )
+    return replace_fields(data, **own)
 
 
 class _Bin:
@@ -29,7 +45,8 @@ class _Bin:
     def __init__(self, example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> None:
         check_size(example, options)
         columns = example.x.shape[1] + example.n_strata * basis_size(options)
-        self.shape = plan.shape(rows, columns, example.left.dtype.itemsize, total)
+        pieces = 0 if example.history is None else rows + len(example.history.row)
+        self.shape = plan.shape(rows + pieces, columns, example.left.dtype.itemsize, total)
         self._capacity, self.fill = plan.capacity(self.shape), plan.fill(self.shape, total)
         self.options, self._rows, self._example = options, rows, example
         self.positions: list[int] = []
@@ -42,11 +59,11 @@ class _Bin:
         self.positions.append(position)
 
     def _layout(self, name: str, value: Any) -> tuple[tuple[int, ...], np.dtype]:
-        shape = value.shape if name == "center" else (self._rows, *value.shape[1:])
+        shape = value.shape if name.startswith(("center", "history")) else (self._rows, *value.shape[1:])
         return (self._capacity, *shape), value.dtype
 
     def take(self, job: Job) -> Chunk:
-        chunk = Chunk(job, replace_fields(self._example, **self._arrays), np.array(self.positions), self.shape)
+        chunk = Chunk(job, _with_arrays(self._example, self._arrays), np.array(self.positions), self.shape)
         self.positions, self._arrays = [], {}
         return chunk
 
@@ -67,7 +84,9 @@ def pack(
             raise DataError(f"Data set {position} has {layout}, but the first has {common}. A batch needs one model.")
         knots = with_default_knots(options, subject_count(data), data.n_strata).knots if options.knots is None else None
         rows = padded_size(len(fields["left"]))
-        key = (rows, knots, fields["left"].dtype, "entry" in fields, "cluster" in fields)
+        fields |= _measurements(data)
+        measured = len(fields.get("history.row", ()))
+        key = (rows, measured, knots, fields["left"].dtype, "entry" in fields, "cluster" in fields)
         if key not in bins:
             bins[key] = _Bin(data, rows, options if knots is None else options._replace(knots=knots), plan, total)
         bins[key].add(position, fields)
@@ -78,9 +97,9 @@ def pack(
 
 def unstack(batch: Observations) -> Iterator[Observations]:
     """Views of each data set of a batch."""
-    fields = {name: np.asarray(value) for name, value in _arrays(batch).items()}
+    fields = {name: np.asarray(value) for name, value in (_arrays(batch) | _measurements(batch)).items()}
     for index in range(len(batch.left)):
-        yield replace_fields(batch, **{name: value[index] for name, value in fields.items()})
+        yield _with_arrays(batch, {name: value[index] for name, value in fields.items()})
 
 
 def widened(solutions: Solution, size: int) -> Solution:

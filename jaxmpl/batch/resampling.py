@@ -133,12 +133,14 @@ def resample(data: Observations, options: Options, count: int, seed: int, plan: 
     padding = padding_for(data, options, count)
     size, job = padding.size, _Original(padding.data(), padding.options())
     recipe: Recipe = job
-    if size.rows > ROWS[-1]:
+    if size.rows > ROWS[-1] or size.measurements > 4 * ROWS[-1]:
         # A chunk holds so few replicates of this size that it should not build the design again.
         recipe = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, _shared(job))
     cluster = None if data.cluster is None else np.asarray(data.cluster)
     draw = Resampler(np.asarray(job.data.weights), cluster, seed)
-    shape = plan.shape(size.rows, size.terms + size.strata * size.bases, data.left.dtype.itemsize, count)
+    shape = plan.shape(
+        size.rows + size.measurements, size.terms + size.strata * size.bases, data.left.dtype.itemsize, count
+    )
     step = plan.fill(shape, count)
     chunks = (Chunk(recipe, draw, np.arange(first, min(first + step, count)), shape) for first in range(0, count, step))
     found = run_chunks(chunks, plan, count).in_order()

@@ -49,13 +49,14 @@ def _score_variance(
     def scores(block: Block) -> Float[Array, "position rows"]:
         return objective.slopes(position)[:, None] * row_scores(objective.model, block, objective.params(position))
 
+    blocks = objective.blocks_at(position)
     if cluster is None:
-        return sum_blocks(lambda block: (scores(block) * block.weights) @ scores(block).T, objective.blocks)
+        return sum_blocks(lambda block: (scores(block) * block.weights) @ scores(block).T, blocks)
 
     def add(totals: Array, part: tuple[Block, Array]) -> tuple[Array, None]:
         block, codes = part
         return totals.at[codes].add((scores(block) * block.weights).T), None
 
     empty = jnp.zeros((len(cluster), len(position)), position.dtype)
-    totals, _ = lax.scan(jax.checkpoint(add), empty, (objective.blocks, in_blocks(cluster)))
+    totals, _ = lax.scan(jax.checkpoint(add), empty, (blocks, in_blocks(cluster)))
     return totals.T @ totals

@@ -47,10 +47,8 @@ def _maximize_jvp(primals: Any, tangents: Any) -> Any:
         change = Maximum(moved[:size], moved[size:], d_log_stiffness, _filled(d_expansion, found.expansion), d_inverse)
         if rule is None:
             return change, None
-        d_penalties = _filled(d_objective.penalties, objective.penalties)
-        upset = jax.jvp(
-            functools.partial(_residuals, rule, ending), (found, objective.penalties), (change, d_penalties)
-        )
+        residuals = functools.partial(_residuals, rule, ending)
+        upset = eqx.filter_jvp(residuals, (found, objective.penalties), (change, d_objective.penalties))
         # At a jump, λ keeps one bound's multiplier at zero.
         at_bound = jnp.sum(jnp.where(jnp.arange(len(d_gradient)) == ending.equation[0], d_gradient, 0))
         return change, jnp.where(ending.equation >= 0, at_bound, upset[1])

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmpl.arrays import as_float, is_traced
+from jaxmpl.arrays import is_traced, replace_fields
 from jaxmpl.basis.base import MAX_KNOTS, Basis, checked_knots, has_own_penalty
 from jaxmpl.basis.mspline import checked_order
 from jaxmpl.basis.placement import BASIS_NAMES, default_knot_count
+from jaxmpl.engine.restraints import Restraints, stacked
 from jaxmpl.errors import DataError, check_choice
 from jaxmpl.likelihood.families import checked_family
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
-from jaxmpl.likelihood.penalties import check_columns, checked_penalties, checked_smoothing, matrix_root
+from jaxmpl.likelihood.penalties import check_columns, checked_penalties, checked_smoothing
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize.newton import Newton
 from jaxmpl.optimize.newton_mi import NewtonMI
@@ -30,20 +31,12 @@ COVARIANCES = ("bayesian", "sandwich", "robust")
 # The basis that `smoothing="auto"` puts in the place of "mspline".
 LOG_SPLINE = "log spline"
 
-MAX_TERMS = 500
+MAX_TERMS, MAX_PENALIZED_TERMS = 500, 1000
 MAX_STRATA = 100
 MAX_BASELINE_COEFFICIENTS = 2500
 
 MOST_DEFAULT_KNOTS = 30
 _DEFAULT_SOLVER = Newton()
-
-
-class FactoredPenalty(eqx.Module):
-    """A `Penalty`, with `root' root` for its matrix."""
-
-    columns: tuple[int, ...] = eqx.field(static=True)
-    root: Float[Array, "contrasts columns"]
-    smoothing: Any
 
 
 class Filled(NamedTuple):
@@ -69,7 +62,7 @@ class Options(NamedTuple):
     solver: Solver
     covariance: str
     model: RowModel
-    penalties: tuple[FactoredPenalty, ...]
+    penalties: Restraints | None
     start: Params | None = None
     filled: Filled | None = None
 
@@ -106,10 +99,7 @@ def checked_options(
     else:
         value = checked_smoothing(smoothing)
     model = RowModel(checked_family(family))
-    factored = tuple(
-        FactoredPenalty(item.columns, matrix_root(as_float(item.matrix, "matrix")), item.smoothing)
-        for item in checked_penalties(penalties)
-    )
+    factored = stacked(checked_penalties(penalties))
     return Options(
         basis, checked_knot_option(knots), checked_order(order), rule, value, solver, covariance, model, factored
     )
@@ -130,11 +120,9 @@ def solver_named(name: str) -> type[Solver]:
 def in_precision(options: Options, dtype: jnp.dtype) -> Options:
     """The data set the precision of the fit. Each λ keeps its own, since it can be too large for float32."""
     cast = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, options)
-    penalties = tuple(
-        FactoredPenalty(new.columns, new.root, old.smoothing)
-        for new, old in zip(cast.penalties, options.penalties, strict=True)
-    )
-    return cast._replace(smoothing=options.smoothing, penalties=penalties)
+    if options.penalties is not None:
+        cast = cast._replace(penalties=replace_fields(cast.penalties, smoothing=options.penalties.smoothing))
+    return cast._replace(smoothing=options.smoothing)
 
 
 def checked_knot_option(knots: Any) -> Any:
@@ -206,9 +194,10 @@ def check_strata(count: int) -> None:
 
 def check_size(data: Observations, options: Options) -> None:
     """The Newton equations are dense, so their cost grows with the cube of these counts."""
-    if data.x.shape[-1] > MAX_TERMS:
-        raise DataError(f"`x` has {data.x.shape[-1]:,} columns; the limit is {MAX_TERMS}.")
-    check_columns(options.penalties, data.x.shape[-1])
+    limit = MAX_TERMS if options.penalties is None else MAX_PENALIZED_TERMS
+    if data.x.shape[-1] > limit:
+        raise DataError(f"`x` has {data.x.shape[-1]:,} columns; the limit is {limit:,}.")
+    check_columns(() if options.penalties is None else options.penalties.supports, data.x.shape[-1])
     check_strata(data.n_strata)
     if data.strata is not None and data.n_strata * basis_size(options) > MAX_BASELINE_COEFFICIENTS:
         raise DataError(

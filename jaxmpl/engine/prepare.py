@@ -104,8 +104,8 @@ def _faults(data: Observations, rows: Rows, basis: Basis, counts: Counts, option
     invalid = jnp.any(rows.impossible) | ~jnp.all(jnp.isfinite(data.center))
     if data.cluster is not None:
         invalid |= jnp.any((data.cluster < 0) | (data.cluster >= len(data.cluster)))
-    sound = [(value >= 0) & (value < jnp.inf) for value in given_smoothing(options) if value is not None]
-    sound += [jnp.all(jnp.isfinite(item.root)) for item in options.penalties]
+    sound = [(value >= 0) & (value < jnp.inf) for value in map(jnp.asarray, given_smoothing(options))]
+    sound += [] if options.penalties is None else [jnp.all(jnp.isfinite(options.penalties.root))]
     faults = {
         Status.INVALID_DATA: invalid,
         Status.NO_EVENTS: ~events | ~jnp.any(followed(rows)) | (jnp.sum(counts.exposure) == 0),

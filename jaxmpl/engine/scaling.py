@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxmpl.arrays import materialized, reciprocal
 from jaxmpl.basis.base import Basis
-from jaxmpl.engine.options import FactoredPenalty, Filled
+from jaxmpl.engine.options import Filled
+from jaxmpl.engine.restraints import Restraints
 from jaxmpl.likelihood.censoring import Rows, informative
-from jaxmpl.likelihood.derivatives import design_loglik, expand
+from jaxmpl.likelihood.derivatives import design_loglik
 from jaxmpl.likelihood.design import (
     BLOCK_ROWS,
     Block,
@@ -26,6 +27,8 @@ from jaxmpl.likelihood.design import (
     sum_blocks,
 )
 from jaxmpl.likelihood.params import Params, flatten, unflatten
+from jaxmpl.likelihood.paths import at_beta, expand_paths, with_pieces
+from jaxmpl.likelihood.pieces import Pieces
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize.objective import Expansion, Groups, Objective, Penalties, stack_penalties
 
@@ -47,6 +50,8 @@ class ScaledLikelihood(Objective):
     If that is on the log scale, the position holds `log(θ / flat)`, where `flat` is the `θ` of a constant hazard. It
     is zero for a `θ` that no event supports: that one's unknown has no effect, and stays at a bound of zero.
     So does the `β` of a column that is only padding. `cells` counts the `θ` that are not.
+
+    Where covariates change, `blocks` has the rows as if they did not, and `pieces` the rest.
     """
 
     model: RowModel
@@ -55,6 +60,7 @@ class ScaledLikelihood(Objective):
     flat: Float[Array, "strata bases"] | None
     least_roughness: Float[Array, ""]
     cells: Float[Array, ""]
+    pieces: Pieces | None = None
 
     def parameters(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
         """The parameters that the position stands for."""
@@ -78,11 +84,15 @@ class ScaledLikelihood(Objective):
         """The parameters by name, with a row of `theta` for each stratum."""
         return unflatten(self.parameters(position), self.units.params)
 
+    def blocks_at(self, position: Float[Array, " position"], store: bool = False) -> Block:
+        """The design, with the pieces added up."""
+        return at_beta(self.blocks, self.pieces, self.params(position), store)
+
     def unpenalized(self, position: Float[Array, " position"]) -> Float[Array, ""]:
-        return design_loglik(self.model, self.blocks, self.params(position))
+        return design_loglik(self.model, self.blocks_at(position), self.params(position))
 
     def expand(self, position: Float[Array, " position"], store: bool = False) -> Expansion:
-        loglik, score, information = expand(self.model, self.blocks, self.params(position), store)
+        loglik, score, information = expand_paths(self.model, self.blocks, self.pieces, self.params(position), store)
         if self.flat is None:
             return Expansion(loglik, score, information)
         slopes = self.slopes(position)
@@ -92,7 +102,7 @@ class ScaledLikelihood(Objective):
     def information(self, position: Float[Array, " position"]) -> Float[Array, "position position"]:
         """That of the parameters, carried over to the position. It estimates the variance of the score."""
         slopes = self.slopes(position)
-        return slopes[:, None] * expand(self.model, self.blocks, self.params(position), False)[2] * slopes
+        return slopes[:, None] * expand_paths(self.model, self.blocks, self.pieces, self.params(position))[2] * slopes
 
     def downward_pull(self, position: Array, gradient: Array) -> Float[Array, " position"]:
         """For `θ`, the denominator of the paper's multiplicative step."""
@@ -108,13 +118,15 @@ class ScaledLikelihood(Objective):
             factor = jnp.abs(jnp.where(block.interval, first["d"], 0) - first["a"])
             return by_stratum(to_left, block, len(params.theta)) @ factor
 
-        pull = sum_blocks(negative_terms, self.blocks) + self.groups.of(self.penalty_gradient(position)).clip(0)
+        pull = sum_blocks(negative_terms, self.blocks_at(position)) + self.groups.of(
+            self.penalty_gradient(position)
+        ).clip(0)
         return self.groups.spread(pull, super().downward_pull(position, gradient))
 
     def with_weights(self, weights: Float[Array, "blocks rows"]) -> Self:
         return dataclasses.replace(self, blocks=self.blocks._replace(weights=weights))
 
-    def with_roughness_of(self, basis: Basis, penalties: tuple[FactoredPenalty, ...]) -> Self:
+    def with_roughness_of(self, basis: Basis, penalties: Restraints | None) -> Self:
         """The same design, under the penalty of a basis that has the same functions."""
         stacked, log_smoothing = _scaled_penalties(basis, penalties, self.units.params)
         return dataclasses.replace(self, penalties=stacked, units=self.units._replace(log_smoothing=log_smoothing))
@@ -140,7 +152,7 @@ def scaled_likelihood(
     rows: Rows,
     basis: Basis,
     n_strata: int,
-    penalties: tuple[FactoredPenalty, ...] = (),
+    penalties: Restraints | None = None,
     filled: Filled | None = None,
 ) -> ScaledLikelihood:
     """Evaluate the basis on the rows, once."""
@@ -150,6 +162,11 @@ def scaled_likelihood(
     mass = _positive(basis.integrals(basis.knots[-1]))
     span = _positive(jnp.sum(reciprocal(basis.heights())) if basis.on_log_scale else basis.knots[-1] - basis.knots[0])
     level = lax.stop_gradient(jnp.max(jnp.where(used, rows.offset, jnp.min(rows.offset))))
+    pieces = None
+    if (history := rows.history) is not None:
+        counts = used[history.row] & (history.time < rows.right[history.row])
+        sizes["eta"] = _positive(jnp.max(jnp.where(counts[:, None], jnp.abs(history.x), 0), axis=0))
+        rows, pieces = with_pieces(model, rows, basis, (sizes["eta"], mass, span))
 
     def block(rows: Rows) -> Block:
         plain = design(model, rows, basis)
@@ -183,7 +200,7 @@ def scaled_likelihood(
         penalties=stacked,
         stiffness=jnp.zeros_like(log_smoothing),
         groups=Groups(
-            len(factors.beta), n_strata, len(mass), stacked.sizes[0] // n_strata, model.is_memoryless and flat is None
+            len(factors.beta), n_strata, len(mass), stacked.first // n_strata, model.is_memoryless and flat is None
         ),
         model=model,
         blocks=blocks,
@@ -191,27 +208,32 @@ def scaled_likelihood(
         flat=flat,
         least_roughness=2 * basis.least_roughness * jnp.exp(log_smoothing[0]) if basis.least_roughness else 0 * span,
         cells=jnp.asarray(theta.size if filled is None else filled.cells, theta.dtype),
+        pieces=pieces,
     )
 
 
 def _scaled_penalties(
-    basis: Basis, penalties: tuple[FactoredPenalty, ...], factors: Params
+    basis: Basis, others: Restraints | None, factors: Params
 ) -> tuple[Penalties, Float[Array, " penalties"]]:
     """Each root with a largest entry of 1, and the `log λ` at which its stiffness is then 1."""
     size = sum(leaf.size for leaf in jax.tree.leaves(factors))
     baseline = len(factors.beta) + np.arange(factors.theta.size).reshape(factors.theta.shape)
-    parts = [
-        (basis.roughness_root(), jnp.ones_like(factors.theta[0]) if basis.on_log_scale else factors.theta[0], baseline)
-    ]
-    parts += [(item.root, factors.beta[np.array(item.columns)], np.array([item.columns])) for item in penalties]
-    scaled, log_smoothing = [], []
-    for root, units, unknowns in parts:
-        largest = jnp.max(units)
-        root = root * (units / largest)
-        entry = _positive(jnp.max(jnp.abs(root), initial=0))
-        scaled.append((root / entry, unknowns))
-        log_smoothing.append(-2 * (jnp.log(entry) + jnp.log(largest)) - math.log(2))
-    return stack_penalties(scaled, size), jnp.stack(log_smoothing)
+    units = jnp.ones_like(factors.theta[0]) if basis.on_log_scale else factors.theta[0]
+    root, log_smoothing = _normalized(basis.roughness_root(), units)
+    if others is None:
+        return stack_penalties([(root, baseline)], size), log_smoothing[None]
+    columns, count = np.array(others.columns), len(others.chosen)
+    own = jnp.where((others.owners == jnp.arange(count)[:, None])[..., None], others.root, 0)
+    roots, logs = jax.vmap(_normalized)(own, jnp.where(jnp.any(own != 0, axis=1), factors.beta[columns], 0))
+    parts = [(root, baseline), (jnp.sum(roots, axis=0), columns[None])]
+    return stack_penalties(parts, size, others.owners + 1, count + 1), jnp.append(log_smoothing, logs)
+
+
+def _normalized(root: Float[Array, "contrasts columns"], units: Array) -> tuple[Array, Float[Array, ""]]:
+    largest = _positive(jnp.max(units))
+    root = root * (units / largest)
+    entry = _positive(jnp.max(jnp.abs(root), initial=0))
+    return root / entry, -2 * (jnp.log(entry) + jnp.log(largest)) - math.log(2)
 
 
 def _positive(scale: Array) -> Array:

@@ -26,6 +26,9 @@ from jaxmpl.optimize.newton import Newton
 
 ROWS, TERMS, STRATA = (1024, 4096, 16384), (16, 32, 64), (8, 16, 32)
 
+# A class has room for so many measurements a row, and so many penalties and cells of time.
+MEASUREMENTS, PENALTIES, CELLS = (4, 16, 64), (4, 8, 16), (32, 64)
+
 # The work grows with the square of the `θ`, and with the rows times the strata. Beyond these, no strata are added.
 _MOST_CELLS, _MOST_ROWS_BY_STRATA = 600, 2**15
 
@@ -40,6 +43,7 @@ class Size(NamedTuple):
     terms: int
     strata: int
     bases: int
+    measurements: int = 0
 
     @property
     def work(self) -> float:
@@ -66,7 +70,17 @@ def size_class(data: Observations, options: Options) -> Size | None:
     if strata * bases > _MOST_CELLS or rows * strata > _MOST_ROWS_BY_STRATA:
         strata = data.n_strata
         bases = bases if strata * bases <= _MOST_CELLS else basis_size(options)
-    return Size(rows, at_least(terms, TERMS), strata, bases)
+    # A smooth term has several columns, and one that changes with time cuts every row a dozen times.
+    shaped = options.model.shapes is not None
+    terms = at_least(terms, TERMS[shaped or options.penalties is not None :])
+    measurements = _measurements(data) and at_least(
+        _measurements(data), [rows * each for each in MEASUREMENTS[shaped:]]
+    )
+    return Size(rows, terms, strata, bases, measurements)
+
+
+def _measurements(data: Observations) -> int:
+    return 0 if data.history is None else len(data.history.row)
 
 
 class Padding:
@@ -74,15 +88,16 @@ class Padding:
 
     def __init__(self, data: Observations, options: Options, tight: bool = False) -> None:
         self._data, self._options = data, options
-        self.own = Size(len(data.x), data.x.shape[1], data.n_strata, basis_size(options))
+        self.own = Size(len(data.x), data.x.shape[1], data.n_strata, basis_size(options), _measurements(data))
         shared = None if tight else size_class(data, options)
-        self._shared, self.size = shared is not None, shared or self.own._replace(rows=padded_size(self.own.rows))
+        lengths = {name: padded_size(getattr(self.own, name)) for name in ("rows", "measurements")}
+        self._shared, self.size = shared is not None, shared or self.own._replace(**lengths)
 
     def data(self) -> Observations:
         """Without their clusters, which bear on no estimate."""
         data, size = self._data, self.size
         data = widened(data, size.terms, size.strata) if self._shared else replace_fields(data, cluster=None)
-        return pad(data, size.rows)
+        return pad(data, size.rows, size.measurements)
 
     def options(self) -> Options:
         options, own, added = self._options, self.own, self.size.bases - self.own.bases
@@ -94,10 +109,22 @@ class Padding:
         elif _takes_more_knots(options):
             assert isinstance(options.knots, int)
             knots, options = options.knots, options._replace(knots=options.knots + added)
+        if (penalties := options.penalties) is not None and not any(penalties.overlapping):
+            penalties = penalties.padded(self.size.terms, at_least(len(penalties.chosen), PENALTIES))
+        options = options._replace(penalties=penalties, model=self.model(options.model))
         filled = Filled(
             np.int32(own.terms), None if knots is None else np.int32(knots), np.int32(own.strata * own.bases)
         )
         return options._replace(filled=filled, start=None if options.start is None else self.params(options.start))
+
+    def model(self, model: RowModel) -> RowModel:
+        """With cells of time that never begin, and shapes of zero for the added columns."""
+        if (shapes := model.shapes) is None or not self._shared:
+            return model
+        cells, powers = at_least(len(shapes.edges), CELLS), shapes.polynomials.shape[1]
+        edges = np.pad(shapes.edges, (0, cells - len(shapes.edges)), constant_values=np.inf)
+        polynomials = grown(shapes.polynomials, cells, powers, self.size.terms)
+        return replace_fields(model, shapes=replace_fields(shapes, edges=edges, polynomials=polynomials))
 
     def params(self, params: Params) -> Params:
         """With zeros for all that was added."""
@@ -113,13 +140,14 @@ class Padding:
         params, real = self.params(solution.params), self.real(solution.params)
         covariance = np.zeros((len(flatten(params)),) * 2)
         covariance[np.ix_(real, real)] = solution.covariance
-        return solution.row_model, with_more_knots(solution.basis, self.size.bases - self.own.bases), params, covariance
+        basis = with_more_knots(solution.basis, self.size.bases - self.own.bases)
+        return self.model(solution.row_model), basis, params, covariance
 
     def stripped(self, solution: Solution) -> Solution:
         """The fit's own solution, as NumPy arrays, which stay in float64 whatever JAX's setting."""
         solution = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, solution)
         params, basis = self.stripped_params(solution.params), solution.basis
-        real = self.real(params)
+        real, penalties = self.real(params), self._options.penalties
         if added := self.size.bases - self.own.bases:
             basis = replace_fields(basis, knots=basis.knots[:-added])
         return dataclasses.replace(
@@ -130,6 +158,8 @@ class Padding:
             center=solution.center[: self.own.terms],
             boundary=Boundary(*map(self._stripped_theta, solution.boundary)),
             bias=solution.bias[real],
+            penalty_smoothing=solution.penalty_smoothing[: 0 if penalties is None else len(penalties.chosen)],
+            row_model=replace_fields(solution.row_model, shapes=self._options.model.shapes),
         )
 
     def stripped_params(self, params: Params) -> Params:
@@ -152,7 +182,9 @@ def widened(data: Observations, terms: int, strata: int) -> Observations:
     """With so many columns and strata, with times of entry if only zeros, and with no clusters."""
     entry = np.zeros_like(data.left) if data.entry is None else data.entry
     x, center = grown(data.x, len(data.x), terms), grown(data.center, terms)
-    return replace_fields(data, x=x, center=center, entry=entry, n_strata=strata, cluster=None)
+    if (history := data.history) is not None:
+        history = replace_fields(history, x=grown(history.x, len(history.x), terms))
+    return replace_fields(data, x=x, center=center, entry=entry, n_strata=strata, cluster=None, history=history)
 
 
 def with_more_knots(basis: Basis, count: int) -> Basis:

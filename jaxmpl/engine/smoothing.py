@@ -8,7 +8,7 @@ a root, and seldom a second one, since no curve passes for perfectly smooth, and
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmpl.basis.base import is_penalized
 from jaxmpl.engine.options import Options
@@ -27,34 +27,35 @@ _LOG_SCALE_START = 0.05
 _GATE, _MANY_EVENTS = 4.0, 2000.0
 
 
-def given_smoothing(options: Options) -> list[Array | None]:
-    """The λ that came with the baseline, and with each penalty."""
-    return [options.smoothing, *(item.smoothing for item in options.penalties)]
+def given_smoothing(options: Options) -> list[ArrayLike]:
+    """The λ that came with the baseline, and with each penalty; zero if none did."""
+    others = () if options.penalties is None else options.penalties.smoothing
+    return [0.0 if options.smoothing is None else options.smoothing, *others]
 
 
-def chosen_smoothing(options: Options, has_roughness: bool) -> list[bool]:
+def chosen_smoothing(options: Options, has_roughness: bool) -> Bool[Array, " penalties"]:
     """Whether each of them is chosen by the rule."""
-    return [options.rule is not None and has_roughness, *(item.smoothing is None for item in options.penalties)]
+    first = jnp.array([options.rule is not None and has_roughness])
+    return first if options.penalties is None else jnp.append(first, options.penalties.chosen)
 
 
 def make_rule(options: Options, nullity: int, objective: ScaledLikelihood, counts: Counts) -> Rule | None:
     """`None` if every λ is given. `nullity` is that of the basis."""
-    groups, penalties, dtype = objective.groups, objective.penalties, objective.lower.dtype
-    chosen = chosen_smoothing(options, is_penalized(groups.size, nullity))
-    if not any(chosen):
+    groups, penalties, dtype, others = objective.groups, objective.penalties, objective.lower.dtype, options.penalties
+    has_roughness = is_penalized(groups.size, nullity)
+    if not ((options.rule is not None and has_roughness) or (others is not None and others.sought)):
         return None
     counted, events = counts.has_events.astype(dtype), jnp.sum(counts.events)
-    strata, only_first = jnp.sum(counted), np.eye(len(chosen), dtype=dtype)[0]
-    columns = [column for item in options.penalties for column in item.columns]
-    overlapping = [False, *(any(columns.count(column) > 1 for column in item.columns) for item in options.penalties)]
+    strata, only_first = jnp.sum(counted), np.eye(penalties.count, dtype=dtype)[0]
+    overlapping = [False, *(() if others is None else others.overlapping)]
     on_log_scale, real = objective.flat is not None, jnp.any(penalties.root != 0, axis=1).astype(dtype)
-    rows = jnp.pad(jnp.repeat(counted, groups.contrasts), (0, sum(penalties.sizes[1:])), constant_values=1)
+    rows = jnp.pad(jnp.repeat(counted, groups.contrasts), (0, len(real) - penalties.first), constant_values=1)
     start = _START + _as_stiff_as_the_data(objective, counts)
     if on_log_scale:
         start = start.at[0].set(jnp.log(_LOG_SCALE_START) - objective.units.log_smoothing[0])
     return Rule(
-        chosen=jnp.array(chosen),
-        counted=rows * (real if on_log_scale else real.at[: penalties.sizes[0]].set(1)),
+        chosen=chosen_smoothing(options, has_roughness),
+        counted=rows * (real if on_log_scale else real.at[: penalties.first].set(1)),
         redundant=only_first * strata * (groups.contrasts - (groups.size - nullity)),
         extra=only_first * strata * ((nullity if options.rule == "marginal" else 0) + on_log_scale),
         floor=only_first * strata * objective.least_roughness,
@@ -63,7 +64,7 @@ def make_rule(options: Options, nullity: int, objective: ScaledLikelihood, count
         nullity=jnp.asarray(nullity, dtype),
         level=groups.spread(counted[:, None] * counts.exposure * (not on_log_scale), jnp.zeros_like(objective.lower)),
         overlapping=jnp.array(overlapping),
-        span=overlap_span(penalties, np.unique(columns)) if any(overlapping) else None,
+        span=overlap_span(penalties, np.array(others.columns)) if others is not None and any(overlapping) else None,
     )
 
 
@@ -88,11 +89,11 @@ def starting_stiffness(options: Options, objective: ScaledLikelihood, rule: Rule
     """Each `log 2λ` in the engine's units: the one given, or else the rule's start."""
     # λ = 0 becomes a stiffness far below rounding, which keeps its logarithm and its derivative finite.
     least, halves = jnp.finfo(objective.lower.dtype).eps ** 3, jnp.exp(-objective.units.log_smoothing / 2)
-    given = given_smoothing(options)
     found = [
-        jnp.log((0 if value is None else value) * half * half + least).astype(half.dtype)
-        for value, half in zip(given, halves, strict=True)
+        jnp.log(value * half * half + least).astype(half.dtype)
+        for value, half in zip(given_smoothing(options), halves, strict=True)
     ]
     if rule is None:
         return jnp.stack(found)
-    return jnp.where(rule.chosen & np.array([value is None for value in given]), rule.start, jnp.stack(found))
+    warm = (np.arange(len(found)) == 0) & (options.smoothing is not None)
+    return jnp.where(rule.chosen & ~warm, rule.start, jnp.stack(found))

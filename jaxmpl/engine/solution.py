@@ -55,7 +55,8 @@ _MESSAGES = {
     ),
     Status.INVALID_DATA: (
         "A row is impossible: a NaN, a negative time or weight, `left > right`, `entry > left`, "
-        "or an infinite covariate or offset. `jaxmpl.fit` names such rows."
+        "an infinite covariate or offset, or a history with no value at entry or two at one time. "
+        "`jaxmpl.fit` names such rows."
     ),
     Status.INVALID_BASIS: (
         "The knots are not increasing or do not span the data, or every basis function is zero at an event."
@@ -135,18 +136,24 @@ class Solution(eqx.Module):
     @lenient
     def linear_predictor(self, x: Float[ArrayLike, "*rows terms"]) -> Float[Array, "*rows"]:
         """`(x - center)·β`: the `eta` of `hazard`, `cumulative_hazard` and `survival`."""
+        self._refuse_time_shapes("one linear predictor", "`model.effect`")
         return (jnp.asarray(x) - self.center) @ self.params.beta
 
     def log_likelihood(self, data: Observations) -> Float[Array, ""]:
         """Of any rows, such as held-out ones, under this fit: at its centre, and in its family."""
         if np.ndim(self.status) or data.left.ndim != 1:
             raise DataError("This takes one fit and one data set. For a batch, use `jax.vmap`.")
+        self._refuse_time_shapes("likelihood for arrays", "`model.log_likelihood`")
         theta, stratified = jnp.asarray(self.params.theta), data.strata is not None
         if data.x.shape[1:] != self.center.shape or stratified != (theta.ndim == 2) or data.n_strata > len(theta):
             strata = len(theta) if theta.ndim == 2 else "no"
             raise DataError(f"The data must have the fit's {len(self.center)} columns, and {strata} strata.")
         rows = replace_fields(data, center=self.center, n_strata=len(theta) if stratified else 1)
         return log_likelihood(self.params, rows, self.basis, self.family)
+
+    def _refuse_time_shapes(self, what: str, instead: str) -> None:
+        if self.row_model.shapes is not None:
+            raise DataError(f"The solution of a model with a `tv` term has no {what}. Use {instead}.")
 
     def summary(self, level: float = 0.95) -> Any:
         """A data frame with a row for each column of `x`: `coef`, `se`, `z`, `p`, and `exp(coef)` with its interval.

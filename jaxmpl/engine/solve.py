@@ -1,6 +1,5 @@
 """Fitting one data set."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from jaxmpl.arrays import is_traced
 from jaxmpl.basis.base import Basis
-from jaxmpl.compiling import Compiled
+from jaxmpl.compiling import FAST_TO_SCATTER, Compiled
 from jaxmpl.engine.implicit import maximize
 from jaxmpl.engine.options import Options, check_size, checked_options, in_precision, subject_count, with_default_knots
 from jaxmpl.engine.prepare import basis_for, prepare
@@ -99,14 +98,20 @@ def _unless_misspecified(solution: Solution, data: Observations, options: Option
     return solution
 
 
-@functools.partial(Compiled, slow=True)
-def _estimate(data: Observations, options: Options) -> Solution:
+def _whole_fit(data: Observations, options: Options) -> Solution:
     """A whole fit, as one pure function."""
     # Accelerators otherwise multiply float32 matrices in lower precision.
     with jax.default_matmul_precision("highest"):
         options = in_precision(options, jnp.result_type(data.left))
         prepared = prepare(data, options)
         return solution_of(data, options, prepared, *maximize(prepared.task, prepared.start, options.solver))
+
+
+_of_rows, _of_paths = Compiled(_whole_fit, slow=True), Compiled(_whole_fit, FAST_TO_SCATTER, slow=True)
+
+
+def _estimate(data: Observations, options: Options) -> Solution:
+    return (_of_rows if data.history is None else _of_paths)(data, options)
 
 
 def place_basis(

@@ -34,11 +34,8 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, found:
 
     sought = began * jnp.exp(found.log_stiffness + units.log_smoothing)
     chosen = chosen_smoothing(options, is_penalized(prepared.basis.size, prepared.basis.nullity))
-    smoothing = jnp.stack(
-        [
-            value if is_chosen else jnp.asarray(0 if given is None else given).astype(dtype)
-            for value, is_chosen, given in zip(sought, chosen, given_smoothing(options), strict=True)
-        ]
+    smoothing = jnp.where(
+        chosen, sought, jnp.stack([jnp.asarray(value).astype(dtype) for value in given_smoothing(options)])
     )
     inverse = found.inverse[:size, :size]
     covariance = covariance_of_kind(options.covariance, inverse, objective, found.position, data.cluster)
@@ -65,5 +62,7 @@ def _boundary(objective: ScaledLikelihood, found: Maximum, ending: Ending) -> tu
     if objective.flat is None:
         return ending.multipliers, ending.curvatures
     objective, position = without_derivatives((objective, found.position))
-    score = jax.grad(design_loglik, 2)(objective.model, objective.blocks, objective.params(position))
+    score = jax.grad(design_loglik, 2)(
+        objective.model, objective.blocks_at(position, store=True), objective.params(position)
+    )
     return jnp.where(ending.free, 0, jnp.maximum(-flatten(score), 0)), jnp.zeros_like(position)

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import re
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 from pandas.api import types
 
-from jaxmpl.engine.options import MAX_TERMS
+from jaxmpl.engine.options import MAX_PENALIZED_TERMS, MAX_TERMS
 from jaxmpl.errors import DataError
 from jaxmpl.frames.expressions import Expression
 from jaxmpl.frames.formula import declared_factors, factors_of, is_lookup, used_columns
@@ -154,12 +155,17 @@ def _name_of(term: Term) -> str:
     return ":".join(factor.expr for factor in term.factors)
 
 
-def build_covariates(formula: SimpleFormula, frame: pd.DataFrame) -> tuple[np.ndarray, Covariates, dict[str, Any]]:
-    """The matrix of a frame that has no missing values, the recipe for new rows, and the columns read."""
+def build_covariates(
+    formula: SimpleFormula, frame: pd.DataFrame, shrunk: Collection[str] = ()
+) -> tuple[np.ndarray, Covariates, dict[str, Any]]:
+    """The matrix of a frame that has no missing values, the recipe for new rows, and the columns read.
+
+    The terms that are `shrunk` by a penalty may have more columns than there are rows.
+    """
     used = used_columns(formula, frame)
     declared = declared_factors(formula, used)
     table = {name: _covariate(column(frame, name, "the formula"), name in declared) for name in used}
-    _refuse_too_wide(formula, len(frame), table)
+    _refuse_too_wide(formula, len(frame), table, shrunk)
     levels = {name: values.categories.tolist() for name, values in table.items() if isinstance(values, pd.Categorical)}
     if not levels and all(map(_is_column, list(formula)[1:])):
         columns = list(table)
@@ -224,22 +230,26 @@ def _covariate(series: pd.Series, declared: bool) -> Any:
     return factor
 
 
-def _refuse_too_wide(formula: SimpleFormula, rows: int, table: dict[str, Any]) -> None:
+def _refuse_too_wide(formula: SimpleFormula, rows: int, table: dict[str, Any], shrunk: Collection[str]) -> None:
     def width(factor: Factor) -> int:
-        if factor.expr in table and isinstance(table[factor.expr], pd.Categorical):
-            return max(len(table[factor.expr].categories) - 1, 1)
+        if factor.expr in table:
+            values = table[factor.expr]
+            return max(len(values.categories) - 1, 1) if isinstance(values, pd.Categorical) else 1
         levels = [len(pd.unique(table[name])) - 1 for name in declared_factors([Term([factor])], table)]
         # The degrees of freedom of a spline or a polynomial.
         asked = re.findall(r"\b(?:df|degree)=(\d+)|^(?:bs|c[crs]|poly)\([^,]*, (\d+)", factor.expr)
         return max([1, *levels, *(int("".join(found)) for found in asked)])
 
-    widths = {str(term): math.prod(map(width, term.factors)) for term in formula if term.degree}
+    widths = {_name_of(term): math.prod(map(width, term.factors)) for term in formula if term.degree}
+    if (whole := sum(widths.values())) > MAX_PENALIZED_TERMS and shrunk:
+        raise DataError(f"The formula gives {whole:,} columns; with `ridge`, the limit is {MAX_PENALIZED_TERMS:,}.")
+    widths = {name: count for name, count in widths.items() if name not in shrunk}
     total = sum(widths.values())
     if total > MAX_TERMS or (total >= rows - 1 and max(widths.values(), default=0) > 5):
         widest = max(widths, key=lambda term: widths[term])
         raise DataError(
             f"The formula gives {total:,} columns for {rows:,} rows, {widths[widest]:,} of them from "
             f"{widest!r}. The limit is {MAX_TERMS}, and fewer than the rows. If that term is an identifier, "
-            "remove it or pass it as `cluster`."
+            "remove it or pass it as `cluster`. To shrink many columns together, put them in `ridge(...)`."
         )
-    require_memory(fit_bytes(rows, total), f"{rows:,} rows of {total:,} columns", "Use fewer terms.")
+    require_memory(fit_bytes(rows, whole), f"{rows:,} rows of {whole:,} columns", "Use fewer terms.")

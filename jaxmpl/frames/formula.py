@@ -16,20 +16,26 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 from jaxmpl.errors import DataError
 from jaxmpl.frames.expressions import Expression, without_backticks
 from jaxmpl.frames.spellings import check_expression, hint_for
+from jaxmpl.frames.terms.syntax import Request, separated
 
 _OUTCOME = "Name the times with `left` and `right`, or `time` and `event`."
 _MOST_PRODUCTS = 100_000
 
 
 def parse(formula: Any) -> SimpleFormula:
-    """The right-hand side, always with an intercept: the baseline plays that part."""
+    """The ordinary terms of the right-hand side, always with an intercept: the baseline plays that part."""
     if not isinstance(formula, str):
         raise DataError(f'The formula must be text, such as "treatment + age", not {formula!r}.')
-    return _parse(formula)
+    return _parse(formula)[0]
+
+
+def requests_in(formula: str) -> tuple[Request, ...]:
+    """The `tv`, `s` and `ridge` terms of a formula that `parse` has read."""
+    return _parse(formula)[1]
 
 
 @functools.lru_cache(maxsize=64)
-def _parse(formula: str) -> SimpleFormula:
+def _parse(formula: str) -> tuple[SimpleFormula, tuple[Request, ...]]:
     # Formulaic confuses quoted names that differ only in their symbols, so it sees stand-ins.
     text, names = without_backticks(formula.strip().removeprefix("~"))
     if "~" in _outside_brackets(text):
@@ -45,10 +51,11 @@ def _parse(formula: str) -> SimpleFormula:
         cause = _restored(str(error).splitlines()[0], names)
         raise DataError(f"The formula {formula!r} cannot be read: {cause.rstrip('.')}. {hint_for(text)}") from None
     terms = [Term([_with_names(factor, names) for factor in term.factors]) for term in found if term.degree]
+    terms, requests = separated(terms)
     for factor in factors_of(terms):
         if not is_lookup(factor):
             check_expression(Expression(factor.expr, ()))
-    return SimpleFormula([Term([Factor("1", eval_method="literal")]), *dict.fromkeys(terms)])
+    return SimpleFormula([Term([Factor("1", eval_method="literal")]), *dict.fromkeys(terms)]), requests
 
 
 def _outside_brackets(text: str) -> str:

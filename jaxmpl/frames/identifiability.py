@@ -73,17 +73,19 @@ def one_sided_group(
         "has only events before the first visit": np.asarray(data.left > (0 if data.entry is None else data.entry)),
     }
     for names in _crossed_factors(covariates, columns):
-        frame = pd.DataFrame({name: columns[name] for name in names})
-        groups = frame.groupby(list(names), observed=True).ngroup().to_numpy()
+        groups = np.zeros(len(x), int)
+        for name in names:
+            codes = pd.factorize(columns[name], sort=True)[0]
+            groups = codes if name == names[0] else pd.factorize(groups * len(x) + codes, sort=True)[0]
         for fault, against in sides.items():
-            for group in np.setdiff1d(groups[used], groups[used & against])[:_MOST_GROUPS]:
-                if (
-                    moving := _columns_for(
-                        groups[used] == group, x[used], None if data.strata is None else data.strata[used]
-                    )
-                ).any():
-                    row = frame[groups == group].iloc[:1].to_dict("records")[0]
-                    levels = " with ".join(f"{_level(level)} of {name!r}" for name, level in row.items())
+            one_sided = (np.bincount(groups, used) > 0) & (np.bincount(groups, used & against) == 0)
+            for group in np.flatnonzero(one_sided)[:_MOST_GROUPS]:
+                moving = _columns_for(
+                    groups[used] == group, x[used], None if data.strata is None else data.strata[used]
+                )
+                if moving.any():
+                    first = [np.argmax(groups == group)]
+                    levels = " with ".join(f"{_level(columns[name][first].tolist()[0])} of {name!r}" for name in names)
                     return f"The level {levels} {fault}.", moving
     return None
 
@@ -155,7 +157,7 @@ def runaway_columns(data: Observations, beta: np.ndarray, variance: np.ndarray) 
 
 def reach(data: Observations) -> np.ndarray:
     """How far each column gets from its centre."""
-    return np.abs(np.asarray(data.x) - data.center).max(axis=0)
+    return np.abs(np.asarray(data.x if data.history is None else data.history.x) - data.center).max(axis=0)
 
 
 def small_strata(data: Observations, events_each: float) -> str | None:

@@ -13,12 +13,16 @@ _LIKELY_CODES = (99, 999, 9999, 99999, 999999)
 
 
 class Outcome(NamedTuple):
-    """`entry ≤ left ≤ right`, with open ends closed. A `missing` row may hold anything."""
+    """`entry ≤ left ≤ right`, with open ends closed. A `missing` row may hold anything.
+
+    A row is `early` if its left end was open, and not just equal to its entry, as that of a start-stop row can be.
+    """
 
     left: np.ndarray
     right: np.ndarray
     entry: np.ndarray | None
     missing: dict[str, np.ndarray]
+    early: np.ndarray
 
 
 class OutcomeColumns(NamedTuple):
@@ -77,13 +81,13 @@ def _read_intervals(frame: pd.DataFrame, left: Any, right: Any, entry: Any, no_e
         "The event lies between them: check whether they are swapped, or declare a code with `no_event_code`.",
     )
     _warn_of_codes(low, high, right, frame.index)
-    start = _read_entry(frame, entry, missing)
+    start, early = _read_entry(frame, entry, missing), low == 0
     if start is not None:
         _join_if_equal(start, low, (ends[0], column(frame, entry, "`entry`")))
         # Left censoring is the interval that starts at entry.
         low = np.where((low == 0) & (high > start), start, low)
         _refuse_late_entry(start, low, entry, left, frame.index)
-    return Outcome(low, high, start, missing)
+    return Outcome(low, high, start, missing, early)
 
 
 def _read_survival_times(frame: pd.DataFrame, time: Any, event: Any, entry: Any, happened: np.ndarray) -> Outcome:
@@ -95,7 +99,7 @@ def _read_survival_times(frame: pd.DataFrame, time: Any, event: Any, entry: Any,
     if start is not None:
         _join_if_equal(start, times, (column(frame, time, "`time`"), column(frame, entry, "`entry`")))
         _refuse_late_entry(start, times, entry, time, frame.index)
-    return Outcome(times, np.where(happened == 1, times, np.inf), start, missing)
+    return Outcome(times, np.where(happened == 1, times, np.inf), start, missing, times == 0)
 
 
 def _read_events(series: pd.Series, event_value: Any, needs_events: bool) -> np.ndarray:

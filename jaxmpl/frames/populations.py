@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError
+from jaxmpl.frames.history import has_column
+from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.profiles import Profiles, new_profiles
-from jaxmpl.frames.sample import Layout, read_weights
+from jaxmpl.frames.sample import read_weights
 from jaxmpl.tables.columns import as_frame, column, numbers
 
 _MOST_VALUES = 12
@@ -41,17 +43,21 @@ def levels_of(layout: Layout, frame: pd.DataFrame, by: Any) -> tuple[Any, list[A
     return name, [int(value) if value.is_integer() else value for value in values.tolist()]
 
 
-def set_to_each(layout: Layout, frame: pd.DataFrame, by: Any) -> tuple[Any, dict[Any, Profiles]]:
+def set_to_each(
+    layout: Layout, frame: pd.DataFrame, by: Any, history: Any = None, start: Any = None
+) -> tuple[Any, dict[Any, Profiles]]:
     """The whole population with one column set to each of its levels in turn; or as it is, if `by` is `None`."""
     if by is None:
-        return None, {None: new_profiles(layout, frame)}
+        return None, {None: new_profiles(layout, frame, history, start)}
     name, levels = levels_of(layout, frame, by)
     if not levels:
         raise DataError("`by` gives no values.")
+    if history is not None and has_column(history := as_frame(history), name):
+        history = history.drop(columns=[column(history, name, "`by`").name])
     changed, profiles = frame.copy(deep=False), {}
     for level in levels:
         changed[name] = pd.Series([level] * len(frame), frame.index)
-        profiles[level] = new_profiles(layout, changed)
+        profiles[level] = new_profiles(layout, changed, history, start)
     return name, profiles
 
 
@@ -59,9 +65,10 @@ def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: Any) -
     """For each level of `by`, and each stratum, the mean of the other covariates; and a label for each."""
     name, populations = set_to_each(layout, frame, by)
     rows, labels = [], []
-    for level, (x, offset, strata, _) in populations.items():
+    for level, (x, offset, strata, *_) in populations.items():
         for stratum in np.unique(strata):
             rows.append((np.average(x, 0, weights), np.average(offset, 0, weights), stratum, layout.follow_up[stratum]))
             plain = layout.strata.option in (None, name)
             labels.append(str(level) if plain else f"{level}, {layout.strata.title} {layout.strata.labels()[stratum]}")
-    return Profiles(*map(np.array, zip(*rows, strict=True))), labels
+    x, offset, strata, follow_up = map(np.array, zip(*rows, strict=True))
+    return Profiles(x, offset, strata, follow_up), labels

@@ -6,31 +6,38 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.sample import Layout
+from jaxmpl.frames.history import has_column, positions_of, read_paths, subject_ids
+from jaxmpl.frames.layout import Layout
+from jaxmpl.likelihood.history import History, of_rows
 from jaxmpl.tables.columns import as_frame, column, finite_numbers
 
 
 class Profiles(NamedTuple):
-    """The rows that curves are drawn for. `follow_up` has the first and last time of the data in each one's stratum."""
+    """The rows that curves are drawn for. `follow_up` has the first and last time of the data in each one's stratum.
+
+    If their covariates change, `history` has them, sorted, and `x` has those at the start.
+    """
 
     x: np.ndarray
     offset: np.ndarray
     strata: np.ndarray
     follow_up: np.ndarray
+    history: History | None = None
 
     def take(self, rows: Any) -> "Profiles":
-        return Profiles(*(part[rows] for part in self))
+        history = None if self.history is None else of_rows(self.history, rows, len(self.x))
+        return Profiles(self.x[rows], self.offset[rows], self.strata[rows], self.follow_up[rows], history)
 
 
 def baseline_profiles(layout: Layout) -> Profiles:
     """Every covariate at zero, in each stratum."""
     count = max(len(layout.strata.levels), 1)
-    x = np.zeros((count, len(layout.covariates.names)))
+    x = layout.expansion.apply(np.zeros((count, len(layout.covariates.names))), quietly=True)
     return Profiles(x, np.zeros(count), np.arange(count), layout.follow_up)
 
 
-def new_profiles(layout: Layout, newdata: Any) -> Profiles:
-    """New rows, read as the fit read its own."""
+def new_profiles(layout: Layout, newdata: Any, history: Any = None, start: Any = None, end: Any = np.inf) -> Profiles:
+    """New rows, read as the fit read its own. A `history` must have values from `start`, or from the first entry."""
     frame = as_frame(newdata)
     if frame.shape == (0, 0) and not layout.covariates.columns:
         frame = pd.DataFrame(index=[0])
@@ -41,4 +48,22 @@ def new_profiles(layout: Layout, newdata: Any) -> Profiles:
         offset = finite_numbers(column(frame, layout.offset, "the fit's `offset`"))
     if layout.strata.columns:
         strata = layout.strata.codes(frame)
-    return Profiles(layout.covariates.matrix(frame), offset, strata, layout.follow_up[strata])
+    tracking, spans, names = layout.tracking, layout.follow_up[strata], layout.covariates.columns
+    if history is None:
+        for name in (name for name in (tracking.columns if tracking else ()) if not has_column(frame, name)):
+            raise DataError(
+                f"The fit took {name!r} from a history. Give its path as `history`, or a column of values to hold."
+            )
+        return Profiles(layout.matrix(frame), offset, strata, spans)
+    if tracking is None:
+        raise DataError("The model was fitted with no `history`, so it cannot follow one.")
+
+    history, ids = as_frame(history), subject_ids(frame, tracking.id)
+    changing = [name for name in names if name in tracking.columns or not has_column(frame, name)]
+    changing = [name for name in changing if has_column(history, name)]
+    start = np.maximum(spans[:, 0], 0 if start is None else start)
+    rows = positions_of(history, tracking.id, ids, others=True)
+    paths = read_paths(history, rows, ids, tracking.time, changing, (start, end))
+    x = layout.matrix(paths.beside(frame, names))
+    moving = History(paths.row, paths.time, x) if len(x) > len(frame) else None
+    return Profiles(x[paths.in_force_at(start)], offset, strata, spans, moving)

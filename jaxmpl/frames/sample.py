@@ -1,48 +1,28 @@
 """From a frame to the engine's observations: where the rows are checked, once."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError, DataWarning, warn
-from jaxmpl.frames.covariates import Covariates, build_covariates
-from jaxmpl.frames.formula import parse, used_columns
+from jaxmpl.frames.covariates import build_covariates
+from jaxmpl.frames.formula import parse, requests_in, used_columns
+from jaxmpl.frames.history import Tracking, has_column, positions_of, read_paths, subject_ids
 from jaxmpl.frames.identifiability import absorbed_terms, refuse_redundant_columns
+from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata, read_strata, strata_option
+from jaxmpl.frames.terms.expansion import expand
+from jaxmpl.frames.terms.time_effects import Events
+from jaxmpl.likelihood.history import History, cut_at
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.tables.columns import column, finite_numbers, numbers, refuse_lists
+from jaxmpl.likelihood.penalties import Penalty
+from jaxmpl.likelihood.time_shapes import TimeShapes
+from jaxmpl.memory import path_bytes, require_memory
+from jaxmpl.tables.columns import as_frame, column, finite_numbers, numbers, refuse_lists
 from jaxmpl.tables.rows import name_rows, refuse_rows
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How the fit read its frame, and so how new rows are read.
-
-    `follow_up` has a row for each stratum: its earliest entry, and its last time. `clusters` is their number,
-    if the fit had any and it is known.
-    """
-
-    formula: str
-    covariates: Covariates
-    outcome: OutcomeColumns
-    strata: Strata
-    offset: Any
-    weights: Any
-    follow_up: np.ndarray
-    clusters: int | None
-
-    @property
-    def needed(self) -> list[Any]:
-        """The columns that a prediction needs."""
-        offset = [] if self.offset is None else [self.offset]
-        return list(dict.fromkeys([*self.covariates.columns, *self.strata.columns, *offset]))
-
-    def levels(self) -> dict[Any, list[Any]]:
-        """Of those that are factors."""
-        return self.covariates.levels | {name: self.strata.levels_of(name) for name in self.strata.columns}
 
 
 @dataclass(frozen=True)
@@ -50,16 +30,23 @@ class Sample:
     """The rows used.
 
     Sampling weights are divided by their mean, `weight_unit`, so that their scale cannot change λ.
-    `weights` has them for every row, even one that adds nothing to the fit; `columns` has the covariates.
+    `weights` has them for every row, even one that adds nothing to the fit; `columns` has the covariates
+    at entry. `kinds` marks the rows of each kind of censoring.
     """
 
     data: Observations
     layout: Layout
-    counts: dict[str, int]
+    kinds: dict[str, np.ndarray]
     weight_unit: float
     weights: np.ndarray
     index: pd.Index
     columns: dict[str, Any]
+    penalties: list[Penalty]
+    shapes: TimeShapes | None
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {kind: int(np.count_nonzero(rows)) for kind, rows in self.kinds.items()}
 
     def frame(self) -> pd.DataFrame:
         """The columns that a prediction needs."""
@@ -72,7 +59,20 @@ class Sample:
         return pd.DataFrame(columns, self.index)
 
 
-def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles: dict[str, Any]) -> Sample:
+class Visits(NamedTuple):
+    """The keywords of `fit` for covariates that change."""
+
+    id: Any = None
+    history: Any = None
+    time: Any = None
+
+
+_NO_VISITS = Visits()
+
+
+def read_sample(
+    frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles: dict[str, Any], visits: Visits = _NO_VISITS
+) -> Sample:
     """`roles` maps `strata`, `cluster`, `weights` and `offset` to a column name, if any."""
     outcome = times.read(frame)
     if frame.empty:
@@ -82,7 +82,12 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     others = {role: name for role, name in roles.items() if role != "strata" and name is not None}
     given = {role: column(frame, name, f"`{role}`") for role, name in others.items()}
     needed = [*(column(frame, name, "`strata`") for name in stratified.columns), *given.values()]
-    needed += [*(column(frame, name, "the formula") for name in used_columns(parsed, frame))]
+    history, ids = _read_visits(frame, visits)
+    used = used_columns(parsed, frame if history is None else pd.DataFrame(columns=[*frame.columns, *history.columns]))
+    changing = [
+        name for name in used if history is not None and not has_column(frame, name) and has_column(history, name)
+    ]
+    needed += [column(frame, name, "the formula") for name in used if name not in changing]
     weights = read_weights(given["weights"]) if "weights" in given else np.ones(len(frame))
     missing = outcome.missing | {repr(series.name): series.isna().to_numpy() for series in needed}
     keep = _complete_rows(missing, frame.index, weights != 0)
@@ -105,13 +110,36 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
 
     if not keep.all():
         frame, given = frame[keep], {role: series[keep] for role, series in given.items()}
-    x, covariates, columns = build_covariates(parsed, frame)
+    paths, tracking, end = None, None, np.where(np.isinf(right), left, right)
+    if history is not None:
+        rows = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)[positions_of(history, visits.id, ids)]
+        paths = read_paths(history, rows, ids[kept], visits.time, changing, (start, end))
+        shadowed = [name for name in used if name not in changing and has_column(history, name)]
+        tracking = Tracking(visits.id, visits.time, changing, shadowed, paths.used, paths.late)
+
+    # From here, `x` has a row for each change of a subject's covariates.
+    requests, owners = requests_in(formula), slice(None) if paths is None else paths.row
+    shrunk = {name for request in requests if request.kind == "ridge" for name in request.inner}
+    x, covariates, columns = build_covariates(parsed, frame if paths is None else paths.beside(frame, used), shrunk)
     strata, codes = read_strata(stratified.option, [column(frame, name, "`strata`") for name in stratified.columns])
-    if codes is not None and (absorbed := absorbed_terms(x, codes, covariates)):
+    if codes is not None and (absorbed := absorbed_terms(x, codes[owners], covariates)):
         covariates, remaining = covariates.without(absorbed)
         x = x[:, remaining]
-    adding = _selector(adds)
-    refuse_redundant_columns(x[adding], None if codes is None else codes[adding], covariates.names)
+    adding = _selector(adds[owners])
+    free = [index for name, own in covariates.terms.items() if name not in shrunk for index in own]
+    refuse_redundant_columns(
+        x[adding][:, free] if shrunk else x[adding],
+        None if codes is None else codes[owners][adding],
+        [covariates.names[index] for index in free],
+    )
+    seen = np.isfinite(right) if requests else slice(0)
+    events = Events(left[seen], right[seen], weights[seen], 0.0 if entry is None else float(entry[adds].min()))
+    expansion, penalties, shapes = expand(requests, covariates, x[adding], weights[owners][adding], events)
+    x, moving = expansion.apply(x, quietly=True), None
+    if paths is not None:
+        moving = History(paths.row, paths.time, x)
+        at_entry = paths.in_force_at(start)
+        x, columns = x[at_entry], {name: values[at_entry] for name, values in columns.items()}
 
     whole = bool((weights == np.round(weights)).all())
     unit = 1.0 if whole else float(weights[adds].mean())
@@ -119,7 +147,7 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     data = Observations(
         left,
         right,
-        x,
+        **covariate_arguments(x, moving, shapes, end),
         entry=entry,
         weights=np.where(adds, weights / unit, 0),
         offset=finite_numbers(given["offset"]) if "offset" in given else None,
@@ -128,9 +156,30 @@ def read_sample(frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles:
     )
     clusters = len(pd.unique(cluster[adds])) if cluster is not None and "cluster" in given else None
     named = roles.get("offset"), roles.get("weights")
-    layout = Layout(formula, covariates, times, strata, *named, _follow_up(data), clusters)
-    counts = {kind: int(np.count_nonzero(rows)) for kind, rows in kinds_of(left, right, start).items()}
-    return Sample(data, layout, counts, unit, weights / unit, frame.index, columns)
+    layout = Layout(formula, covariates, expansion, times, strata, *named, _follow_up(data), clusters, tracking)
+    kinds = _kinds_of(left, right, outcome.early[kept])
+    return Sample(data, layout, kinds, unit, weights / unit, frame.index, columns, penalties, shapes)
+
+
+def covariate_arguments(
+    x: np.ndarray, history: History | None, shapes: TimeShapes | None, ends: np.ndarray
+) -> dict[str, Any]:
+    """Those of `Observations`: a history only if something changes, and then cut where the `shapes` need it."""
+    if shapes is None:
+        return {"x": x} if history is None or len(history.row) == len(x) else {"x": None, "history": history}
+    history = History(np.arange(len(x)), np.zeros(len(x)), x) if history is None else history
+    pieces = len(history.row) + int(np.sum(np.searchsorted(shapes.edges, ends)))
+    require_memory(path_bytes(pieces, x.shape[1]), f"The `tv` terms of {len(x):,} rows", "Use fewer `knots` in them.")
+    return {"x": None, "history": cut_at(history, np.asarray(shapes.edges), ends)}
+
+
+def _read_visits(frame: pd.DataFrame, visits: Visits) -> tuple[pd.DataFrame | None, Any]:
+    if visits.history is None and visits.time is not None:
+        raise DataError("`history_time` names a column of `history`, so give that too.")
+    if visits.history is not None and (visits.id is None or visits.time is None):
+        raise DataError("With `history`, give `id`, the column of the subjects in both tables, and `history_time`.")
+    ids = None if visits.id is None else subject_ids(frame, visits.id)
+    return None if visits.history is None else as_frame(visits.history), ids
 
 
 def _follow_up(data: Observations) -> np.ndarray:
@@ -180,12 +229,11 @@ def _read_cluster(series: pd.Series) -> np.ndarray:
     return codes
 
 
-def kinds_of(left: np.ndarray, right: np.ndarray, start: Any) -> dict[str, np.ndarray]:
-    """The rows of each kind of censoring."""
+def _kinds_of(left: np.ndarray, right: np.ndarray, early: np.ndarray) -> dict[str, np.ndarray]:
     bounded = np.isfinite(right) & (left < right)
     return {
         "exact": left == right,
-        "left-censored": bounded & (left == start),
-        "interval-censored": bounded & (left > start),
+        "left-censored": bounded & early,
+        "interval-censored": bounded & ~early,
         "right-censored": np.isinf(right),
     }

@@ -10,14 +10,16 @@ from jaxmpl.errors import DataError
 from jaxmpl.frames.expressions import Expression, spelled
 from jaxmpl.frames.transforms import NAMES
 
-_NATURAL = 'Write cr({x}, df={count}, constraints="center") for a natural cubic spline.'
+_NATURAL = 'Write cr({x}, df={count}, constraints="center") for a natural cubic spline, or s({x}) for a penalized one.'
 _ROLE = 'Take it out of the formula, and pass {name}="{bare}".'
 
 # Each gets the function's `name`, its `arguments`, the first as `x` and as a `bare` name, and the next `count`.
 _FUNCTIONS = {
     **dict.fromkeys(("factor", "ordered", "as_factor"), "Write C({x})."),
     **dict.fromkeys(("relevel", "fct_relevel"), 'Write C({x}, contr.treatment("the reference level")).'),
-    **dict.fromkeys(("ns", "nsk", "rcs", "pspline", "s"), _NATURAL),
+    **dict.fromkeys(("ns", "nsk", "rcs", "pspline"), _NATURAL),
+    **dict.fromkeys(("tv", "s", "ridge"), "It must be a term of its own, and not inside another function."),
+    "tt": "For an effect that changes with time, write tv({x}).",
     **dict.fromkeys(("cluster", "offset", "weights"), _ROLE),
     "strata": "Take it out of the formula, and pass strata={columns}.",
     "frailty": 'For standard errors that allow for the groups, take it out and pass cluster="{bare}".',

@@ -16,13 +16,17 @@ from jaxmpl.batch.resampling import Replicates, resample
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.wald import normal_quantile, wald_table
 from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, printable, warn
+from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.profiles import Profiles, baseline_profiles, new_profiles
-from jaxmpl.frames.sample import Layout
+from jaxmpl.inference.effects import curve_of
 from jaxmpl.inference.fitted import Training
+from jaxmpl.inference.predictions.courses import Courses, changes_with_time
 from jaxmpl.inference.predictions.curves import KINDS, curve_frame
 from jaxmpl.inference.predictions.evaluation import CurveTerms, basis_at, family_at, relative_risk
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
 from jaxmpl.likelihood.families import Family
+
+_COLUMNS = ("estimate", "se", "lower", "upper")
 
 
 class Bootstrap:
@@ -48,7 +52,7 @@ class Bootstrap:
         self._solution, self._layout, self._acceleration = solution, layout, acceleration
         good = np.asarray(replicates.status) == Status.CONVERGED
         self._beta, self._theta = (np.asarray(part)[good] for part in (replicates.params.beta, replicates.params.theta))
-        index, names = pd.RangeIndex(len(good), name="replicate"), pd.Index(layout.covariates.names, name="term")
+        index, names = pd.RangeIndex(len(good), name="replicate"), layout.names
         self.coef = pd.DataFrame(np.where(good[:, None], replicates.params.beta, np.nan), index, names)
         self.smoothing = pd.Series(np.where(good, replicates.smoothing, np.nan), index, name="smoothing")
         self.status = pd.Series(np.array([status.name for status in Status])[replicates.status], index, name="status")
@@ -69,7 +73,24 @@ class Bootstrap:
             limits = _bca_limits(limits, self._beta, estimate, self._acceleration())
         shares = [[NormalDist().cdf(limit) for limit in pair] for pair in limits]
         ends = np.reshape([np.quantile(draws, pair) for draws, pair in zip(self._beta.T, shares, strict=True)], (-1, 2))
-        return wald_table(self.coef.columns, estimate, self.se, ends[:, 0], ends[:, 1], self._solution.family)
+        return wald_table(self.coef.columns, estimate, self.se, ends[:, 0], ends[:, 1], self._solution.family).iloc[
+            self._layout.expansion.ratios
+        ]
+
+    def effect(
+        self,
+        name: str | None = None,
+        at: Any = None,
+        reference: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """As `Model.effect`, with the bands of `baseline`."""
+        curve = curve_of(self._layout, self._solution.row_model.shapes, name, at, reference)
+        normal_quantile(level)
+        self._require_replicates()
+        beta = np.vstack([self._solution.params.beta, self._beta])
+        return curve.table(**dict(zip(_COLUMNS, _band(beta @ curve.contrasts.T, level, simultaneous), strict=True)))
 
     def baseline(
         self, times: Any, kind: str = "hazard", level: float = 0.95, simultaneous: bool = False, *, given: Any = None
@@ -90,9 +111,10 @@ class Bootstrap:
         simultaneous: bool = False,
         *,
         given: Any = None,
+        history: Any = None,
     ) -> pd.DataFrame:
         """As `Model.predict`, with the bands of `baseline` for each row."""
-        profiles = new_profiles(self._layout, newdata)
+        profiles = new_profiles(self._layout, newdata, history, checked_given(given))
         return self._curves(profiles, times, kind, level, simultaneous, given, "row", np.arange(len(profiles.x)))
 
     def _curves(
@@ -117,12 +139,14 @@ class Bootstrap:
         beta = np.vstack([fit.params.beta, self._beta])
         theta = np.concatenate([np.reshape(fit.params.theta, (1, *self._theta.shape[1:])), self._theta])
         columns = np.empty((4, len(profiles.x), len(times)))
-        for row, (x, offset, stratum, _) in enumerate(zip(*profiles, strict=True)):
-            curves = _curve(kind, fit.family, beta @ (x - fit.center) + offset, theta[:, stratum], terms)
-            tails = (1 - level) / 2, (1 + level) / 2
-            ends = _envelope(curves[1:], level) if simultaneous else np.quantile(curves[1:], tails, axis=0)
-            columns[:, row] = curves[0], curves[1:].std(axis=0, ddof=1), *ends
-        return curve_frame(dict(zip(("estimate", "se", "lower", "upper"), columns, strict=True)), times, name, labels)
+        for row, stratum in enumerate(profiles.strata):
+            if changes_with_time(fit, profiles):
+                start, rise, rate = Courses(fit, profiles.take([row]), given).under(beta, theta[:, stratum], times)
+            else:
+                eta = beta @ (profiles.x[row] - fit.center) + profiles.offset[row]
+                start, rise, rate = _at_fixed_covariates(fit.family, eta, theta[:, stratum], terms)
+            columns[:, row] = _band(_curve(kind, fit.family, start, rise, rate), level, simultaneous)
+        return curve_frame(dict(zip(_COLUMNS, columns, strict=True)), times, name, labels)
 
     def _require_replicates(self) -> None:
         if len(self._beta) < 2:
@@ -147,6 +171,8 @@ def run_bootstrap(training: Training, n: Any, seed: Any, smoothing: Any, batch: 
     if options.rule == "adaptive":
         # The weights that it chose are part of the basis, and are kept as the knots are.
         options = options._replace(rule="reml")
+    if smoothing is not None and options.penalties is not None:
+        options = options._replace(penalties=options.penalties.at(np.asarray(fitted.penalty_smoothing).tolist()))
     if isinstance(smoothing, numbers.Real) and 0 <= float(smoothing) < np.inf:
         options = options._replace(rule=None, smoothing=np.asarray(float(smoothing) / sample.weight_unit))
     elif isinstance(smoothing, str) and smoothing == "fixed":
@@ -190,12 +216,25 @@ def _bca_limits(z: np.ndarray, draws: np.ndarray, estimate: np.ndarray, accelera
 
 
 @np.errstate(over="ignore")
-def _curve(kind: str, family: Family, eta: np.ndarray, theta: np.ndarray, terms: CurveTerms) -> np.ndarray:
+def _at_fixed_covariates(family: Family, eta: np.ndarray, theta: np.ndarray, terms: CurveTerms) -> tuple[Any, ...]:
+    """`u` at the time given, its rise since, and `u'`."""
     risk = relative_risk(family, eta)[:, None]
     start = 0.0 if terms.before is None else risk * (theta @ terms.before.T)
-    cumulative, slope, _, _ = family_at(family, start, risk * (theta @ terms.integral.T))
-    hazard, survival = risk * slope * (theta @ terms.psi.T), np.exp(-cumulative)
+    return start, risk * (theta @ terms.integral.T), risk * (theta @ terms.psi.T)
+
+
+@np.errstate(over="ignore")
+def _curve(kind: str, family: Family, start: Any, rise: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    cumulative, slope, _, _ = family_at(family, start, rise)
+    hazard, survival = slope * rate, np.exp(-cumulative)
     return {"hazard": hazard, "cumulative_hazard": cumulative, "survival": survival, "density": hazard * survival}[kind]
+
+
+def _band(curves: np.ndarray, level: float, simultaneous: bool) -> tuple[np.ndarray, ...]:
+    """The `_COLUMNS`, from the estimate's curve and then the replicates'."""
+    tails = (1 - level) / 2, (1 + level) / 2
+    ends = _envelope(curves[1:], level) if simultaneous else np.quantile(curves[1:], tails, axis=0)
+    return curves[0], curves[1:].std(axis=0, ddof=1), *ends
 
 
 def _envelope(curves: np.ndarray, level: float) -> np.ndarray:

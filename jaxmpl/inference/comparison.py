@@ -13,12 +13,13 @@ from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.profiles import new_profiles
-from jaxmpl.frames.sample import read_weights
+from jaxmpl.frames.sample import covariate_arguments, read_weights
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.inference.hypotheses import chi_squared_table
 from jaxmpl.inference.predictions.times import warn_of_extrapolation
 from jaxmpl.inference.predictions.unseen import unseen_exposure
 from jaxmpl.inference.row_terms import row_terms
+from jaxmpl.inference.stretches import closed
 from jaxmpl.likelihood.families import Transformation, r_of
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import penalty
@@ -28,11 +29,10 @@ from jaxmpl.tables.rows import refuse_rows
 _penalty = Compiled(penalty)
 
 
-def held_out_log_likelihood(fitted: Fitted, newdata: Any) -> float:
+def held_out_log_likelihood(fitted: Fitted, newdata: Any, history: Any) -> float:
     """No row is dropped: two models must be scored on the same rows."""
     frame, layout, solution = as_frame(newdata), fitted.layout, fitted.solution
-    x, offset, strata, _ = new_profiles(layout, frame)
-    left, right, entry, missing = layout.outcome.read(frame, needs_events=False)
+    left, right, entry, missing, _ = layout.outcome.read(frame, needs_events=False)
     weights = np.ones(len(frame))
     if layout.weights is not None:
         weights = read_weights(column(frame, layout.weights, "the fit's `weights`"))
@@ -43,7 +43,12 @@ def held_out_log_likelihood(fitted: Fitted, newdata: Any) -> float:
         times[np.isfinite(times)], None, solution.basis, np.asarray(solution.basis.knots)[None, [0, -1]]
     )
     count = max(len(layout.strata.levels), 1)
-    data = Observations(left, right, x, entry, None, offset, strata, solution.center, n_strata=count)
+    ends = np.where(np.isinf(right), left, right)
+    x, offset, strata, _, paths = new_profiles(layout, frame, history, entry, ends)
+    covariates = covariate_arguments(x, paths, solution.row_model.shapes, ends)
+    data = Observations(
+        left, right, **covariates, entry=entry, offset=offset, strata=strata, center=solution.center, n_strata=count
+    )
     values = np.asarray(row_terms(data, solution).derivatives.loglik)
     if solution.basis.on_log_scale and not np.isfinite(values).all():
         values = np.where(
@@ -85,7 +90,9 @@ def likelihood_ratio_test(first: Training, second: Training) -> pd.DataFrame:
     small, large = sorted((first, second), key=lambda training: training.sample.data.x.shape[1])
     _require_nested(small, large)
     fit = large.solution
-    options = large.options._replace(basis=fit.basis, knots=None, rule=None, smoothing=fit.smoothing)
+    options = large.options._replace(
+        basis=fit.basis, knots=None, rule=None, smoothing=fit.smoothing, model=small.options.model
+    )
     refit = solve_in_class(small.sample.data, options)
     if not refit.converged:
         raise DataError("The smaller model did not converge on the larger one's knots and smoothing value.")
@@ -103,6 +110,12 @@ def _require_nested(small: Training, large: Training) -> None:
     inner, outer = small.sample.data, large.sample.data
     if inner.cluster is not None or outer.cluster is not None:
         raise DataError("With clusters or sampling weights the likelihood ratio is not chi-squared. Use `wald_test`.")
+    for smooth in (*small.sample.layout.expansion.smooths, *large.sample.layout.expansion.smooths):
+        if smooth.penalized:
+            raise DataError(
+                f"With the penalized term {smooth.label}, the likelihood ratio is not chi-squared. "
+                "Use `term_tests` or `wald_test`, or compare `aic`."
+            )
     one, other = small.solution.family, large.solution.family
     if r_of(one) != r_of(other) or (r_of(one) is None and not eqx.tree_equal(one, other)):
         raise DataError("The models differ in `family`, so neither is nested in the other. Compare `aic`.")
@@ -114,9 +127,29 @@ def _require_nested(small: Training, large: Training) -> None:
     for name in ("left", "right", "entry", "weights", "offset", "strata"):
         if not np.array_equal(getattr(inner, name), getattr(outer, name)):
             raise DataError(f"The models differ in `{name}`. They must share their rows, and differ only in terms.")
-    used = np.asarray(outer.weights) > 0
-    few, many = (np.asarray(data.x - data.center)[used] for data in (inner, outer))
+    rows, times = map(np.concatenate, zip(_moments(small), _moments(large), strict=True))
+    few, many = (_covariates_at(training, rows, times) for training in (small, large))
+    few, many = few - few.mean(axis=0), many - many.mean(axis=0)
     span = np.linalg.qr(many / np.linalg.norm(many, axis=0))[0]
     outside = np.linalg.norm(few - span @ (span.T @ few), axis=0) > 1e-7 * np.linalg.norm(few, axis=0)
     if outside.any() or few.shape == many.shape:
         raise DataError("The models are not nested: one must hold all the terms of the other, and more. Compare `aic`.")
+
+
+def _moments(training: Training) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that count, each with the times just after which its covariates may be new."""
+    data, entry = training.sample.data, np.asarray(closed(training.sample.data).entry)
+    rows = np.arange(len(entry)) if data.history is None else np.asarray(data.history.row)
+    times = entry[rows] if data.history is None else np.maximum(data.history.time, entry[rows])
+    return rows[data.weights[rows] > 0], times[data.weights[rows] > 0]
+
+
+def _covariates_at(training: Training, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Just after those times. With `tv` they are centred before they are shaped, as in the fit."""
+    data, shapes = training.sample.data, training.solution.row_model.shapes
+    if data.history is None:
+        return np.asarray(data.x - data.center)[rows]
+    # Complex numbers sort by their real part, and then by the other.
+    latest = np.searchsorted(data.history.row + 1j * data.history.time, rows + 1j * times, "right") - 1
+    x = np.asarray(data.history.x - data.center)[latest]
+    return x if shapes is None else x * np.asarray(shapes.at(np.nextafter(times, np.inf)))

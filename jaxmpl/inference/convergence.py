@@ -1,9 +1,14 @@
 """Why a fit is not to be trusted, in the user's terms."""
 
+import dataclasses
+
 import numpy as np
 
+from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.frames import identifiability
+from jaxmpl.frames.covariates import Covariates
+from jaxmpl.frames.formula import columns_of, factors_of
 from jaxmpl.frames.sample import Sample
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.tables.rows import name_rows
@@ -14,11 +19,12 @@ _RUNAWAY = 1e30
 
 def failure_of(sample: Sample, solution: Solution) -> str | None:
     """Why the estimate is not a finite maximum, if it is not."""
-    status, covariates = Status(int(solution.status)), sample.layout.covariates
-    beta = np.asarray(solution.params.beta)
-    infinite = identifiability.separating_columns(sample.data, covariates, beta)
-    level, moving = identifiability.one_sided_group(sample.data, covariates, sample.columns) or ("", infinite)
-    infinite = infinite | moving
+    status, names, beta = Status(int(solution.status)), sample.layout.expansion.names, np.asarray(solution.params.beta)
+    data, covariates, positions = _steady_part(sample)
+    separating = identifiability.separating_columns(data, covariates, beta[positions])
+    columns = {name: values for name, values in sample.columns.items() if name in covariates.columns}
+    level, moving = identifiability.one_sided_group(data, covariates, columns) or ("", separating)
+    infinite = np.isin(np.arange(len(beta)), positions[separating | moving])
     at_entry = _events_at_entry(sample.data) & (status != Status.CONVERGED and solution.params.theta.max() > _RUNAWAY)
     if at_entry.any() and not infinite.any():
         return (
@@ -32,7 +38,7 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
         infinite = identifiability.runaway_columns(sample.data, beta, variance)
     if infinite.any():
         return (
-            f"{identifiability.name_terms(covariates.names, infinite)} infinite, or not determined by the data: "
+            f"{identifiability.name_terms(names, infinite)} infinite, or not determined by the data: "
             "a level has no events, or the covariate separates early events from late ones. The figures shown "
             f"for it mean nothing. Remove the term, or merge its levels. {level}".rstrip()
         )
@@ -40,6 +46,26 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
         stopped = f"The fit did not converge in {int(solution.iterations):,} iterations"
         return f"{stopped}{_likely_cause(sample, solution)}. {status.message}"
     return None
+
+
+def _steady_part(sample: Sample) -> tuple[Observations, Covariates, np.ndarray]:
+    """The ordinary terms that have no penalty and never change, as data of their own; and their coefficients."""
+    data, covariates, expansion = sample.data, sample.layout.covariates, sample.layout.expansion
+    if data.history is None and not expansion.smooths:
+        return data, covariates, np.arange(data.x.shape[1])
+    firsts = np.unique(expansion.sources, return_index=True)[1]
+    unfit = ~np.isin(firsts, expansion.outside("ridge", "periods"))
+    if data.history is not None:
+        unfit |= (data.history.x[:, firsts] != data.x[:, firsts][data.history.row]).any(axis=0)
+    covariates, kept = covariates.without([name for name, own in covariates.terms.items() if unfit[own].any()])
+    terms = covariates.parsed_terms().values()
+    read = {name for factor in factors_of(terms) for name in columns_of(factor, covariates.columns)}
+    covariates = dataclasses.replace(
+        covariates,
+        columns=[name for name in covariates.columns if name in read or name in covariates.terms],
+        levels={name: levels for name, levels in covariates.levels.items() if name in read},
+    )
+    return replace_fields(data, x=data.x[:, firsts[kept]], history=None), covariates, firsts[kept]
 
 
 def _events_at_entry(data: Observations) -> np.ndarray:

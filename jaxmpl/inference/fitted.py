@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,11 +15,14 @@ from jaxmpl.engine.size_classes import Padding
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.errors import DataError, check_choice
+from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.populations import read_population
-from jaxmpl.frames.sample import Layout, Sample
+from jaxmpl.frames.sample import Sample
 from jaxmpl.inference.row_terms import RowTerms, outer_sum, projected_scores, row_terms
 
 _sandwich = Compiled(sandwich_of)
+
+_HYPOTHESES = {"tv": "constant effect", "periods": "constant effect", "s": "straight line", "ridge": "no effect"}
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,23 @@ class Training:
         return self.projected_scores(np.asarray(self.solution.covariance)[:, : self.solution.params.beta.size])
 
 
+class Test(NamedTuple):
+    """`df` is the mean of the `statistic` under the hypothesis."""
+
+    statistic: float
+    df: float
+    p: float
+
+
+class TermTests(NamedTuple):
+    """Of a `tv`, `s` or `ridge` term: that it has the `simple` form that its penalty favours, or is `absent`."""
+
+    edf: float
+    smoothing: float
+    simple: Test
+    absent: Test
+
+
 @dataclass(frozen=True)
 class Fitted:
     """All that prints and predicts, and is saved; and the `training` rows, which a loaded model lacks.
@@ -75,16 +95,37 @@ class Fitted:
     counts: dict[str, int]
     converged: bool
     notes: list[str]
+    term_tests: dict[str, TermTests]
     training: Training | None = None
 
     @property
     def terms(self) -> pd.Index:
         """The names of the coefficients."""
-        return pd.Index(self.layout.covariates.names, name="term")
+        return self.layout.names
 
     def summary(self, level: float) -> pd.DataFrame:
-        solution = self.solution
-        return symmetric_table(self.terms, solution.params.beta, solution.se, level, solution.family)
+        """Of the coefficients that are log ratios."""
+        solution, own = self.solution, self.layout.expansion.ratios
+        return symmetric_table(
+            self.terms[own], np.asarray(solution.params.beta)[own], solution.se[own], level, solution.family
+        )
+
+    def term_table(self) -> pd.DataFrame:
+        """`Model.term_tests`."""
+        kinds = {smooth.label: smooth.kind for smooth in self.layout.expansion.smooths}
+        rows = [
+            (own.edf, own.smoothing, _HYPOTHESES[kinds[name]], *own.simple) for name, own in self.term_tests.items()
+        ]
+        columns = ["edf", "smoothing", "hypothesis", *Test._fields]
+        return pd.DataFrame(rows, pd.Index(list(self.term_tests), name="term"), columns)
+
+    def refuse_history(self, what: str, remedy: str) -> None:
+        """Raise `DataError` if covariates came from one: a subject's path ends with its own follow-up."""
+        if (tracking := self.layout.tracking) is not None and tracking.columns:
+            raise DataError(
+                f"{what} needs every subject's covariates at every time, but the fit's `history` gives "
+                f"{', '.join(map(repr, tracking.columns))} only while each was followed. {remedy}"
+            )
 
     def rows_for(self, purpose: str) -> Training:
         """The training rows, or an error that says what needed them."""

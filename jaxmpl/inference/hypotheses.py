@@ -1,5 +1,6 @@
 """Wald tests of terms, and contrasts of coefficients."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy.special import chdtrc
 
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
-from jaxmpl.frames.covariates import Covariates
+from jaxmpl.frames.terms.expansion import Expansion
 from jaxmpl.inference.convergence import too_few_clusters
 from jaxmpl.inference.fitted import Fitted
 
@@ -32,7 +33,7 @@ def quadratic_form(value: np.ndarray, covariance: np.ndarray) -> float:
     return float(value / scale @ np.linalg.solve(correlation, value / scale))
 
 
-def contrast_matrix(covariates: Covariates, what: Any) -> pd.DataFrame:
+def contrast_matrix(covariates: Expansion, what: Any) -> pd.DataFrame:
     """A row of weights on the coefficients for each contrast that `what` stands for."""
     names = covariates.names
     if isinstance(what, str):
@@ -67,7 +68,7 @@ def _estimate(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
 def contrast_table(fitted: Fitted, what: Any, level: float) -> pd.DataFrame:
     """The columns of `summary`, for each contrast that `what` stands for."""
-    contrasts, (coef, covariance) = contrast_matrix(fitted.layout.covariates, what), _estimate(fitted)
+    contrasts, (coef, covariance) = contrast_matrix(fitted.layout.expansion, what), _estimate(fitted)
     matrix = contrasts.to_numpy()
     se = np.sqrt(np.sum(matrix @ covariance * matrix, axis=1))
     return symmetric_table(contrasts.index, matrix @ coef, se, level, fitted.solution.family)
@@ -75,8 +76,16 @@ def contrast_table(fitted: Fitted, what: Any, level: float) -> pd.DataFrame:
 
 def wald_tests(fitted: Fitted, what: Any) -> pd.DataFrame:
     """One joint test that the contrasts of `what` are zero; by default, a test of each term."""
-    covariates, (coef, covariance), tests = fitted.layout.covariates, _estimate(fitted), {}
+    covariates, (coef, covariance), tests = fitted.layout.expansion, _estimate(fitted), {}
+    penalized = {smooth.label: smooth for smooth in covariates.smooths if smooth.penalized}
+    own_tests = {}
     for item in list(covariates.terms) if what is None else [what]:
+        if isinstance(item, str) and item in penalized:
+            own_tests[item] = fitted.term_tests[item].absent
+            tests[item] = own_tests[item].statistic, math.ceil(np.nan_to_num(own_tests[item].df, nan=1))
+            continue
+        if isinstance(item, list | tuple) and (among := [name for name in penalized if name in map(str, item)]):
+            raise DataError(f"{among[0]} is penalized, so it has a test of its own, and cannot join others in one.")
         contrasts = contrast_matrix(covariates, item)
         # Only the space that the contrasts span matters, so redundant ones are allowed.
         scale = np.abs(contrasts.to_numpy()).max(axis=0)
@@ -85,7 +94,11 @@ def wald_tests(fitted: Fitted, what: Any) -> pd.DataFrame:
         label = item if isinstance(item, str) else ", ".join(map(str, contrasts.index))
         tests[label] = quadratic_form(matrix @ coef, matrix @ covariance @ matrix.T), len(matrix)
     clusters = fitted.layout.clusters if fitted.covariance == "robust" else None
-    return chi_squared_table(within_rank(tests, clusters, refuse=what is not None))
+    table = chi_squared_table(within_rank(tests, clusters, refuse=what is not None))
+    for name, test in own_tests.items():
+        table = table.astype(float)
+        table.loc[name] = np.nan if np.isnan(table.loc[name, "statistic"]) else test
+    return table
 
 
 def within_rank(tests: Tests, clusters: int | None, refuse: bool = False) -> Tests:

@@ -11,8 +11,7 @@ import numpy as np
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.predictions.evaluation import basis_at
 from jaxmpl.inference.predictions.times import refined
-from jaxmpl.inference.row_terms import RowTerms
-from jaxmpl.likelihood.observations import Observations
+from jaxmpl.inference.row_terms import Part
 
 _MOST_PERIODS, _LEAST_EVENTS = 20, 5
 
@@ -50,24 +49,32 @@ class Periods:
         self._levels = self._curves[:, np.searchsorted(self._grid, self.ends)]
         self.rises = np.diff(self._levels, prepend=0)
 
-    def tabulate(self, data: Observations, rows: RowTerms) -> LifeTable:
+    def tabulate(self, part: Part) -> LifeTable:
         """The share of these rows."""
-        weights, left, first = np.asarray(data.weights), np.asarray(data.left), rows.derivatives.first
-        entry = np.zeros(len(left)) if data.entry is None else np.asarray(data.entry)
-        left, right = np.maximum(left, entry), np.where(rows.design.interval, data.right, left)
-        is_event, x = rows.design.exact | rows.design.interval, np.asarray(data.x - data.center)
-        pulls = {name: np.asarray(first[name] * rows.scalars[name]) for name in "ade" if name in first}
-        parts = []
-        for stratum in range(data.n_strata):
-            own = np.flatnonzero((weights > 0) & (True if data.strata is None else data.strata == stratum))
-            w, w2 = weights[own], weights[own] ** (1 if data.cluster is None else 2)
-            observed = self._shares(stratum, left[own], right[own]) * is_event[own]
-            expected = (1 - pulls["d"][own]) * observed - pulls["a"][own] * self._shares(stratum, entry[own], left[own])
-            if "e" in pulls:
-                expected -= pulls["e"][own] * self._shares(stratum, 0 * entry[own], entry[own])
-            tied = (left[own] == self.ends[:, None]) & rows.design.exact[own]
-            parts.append((observed @ w, expected @ w, tied @ w, (expected * w) @ x[own], expected @ w2))
-        return LifeTable(*map(np.array, zip(*parts, strict=True)))
+        data, rows, stretches = part
+        weights, shape = np.asarray(data.weights), (data.n_strata, len(self.ends))
+        squares = weights ** (1 if data.cluster is None else 2)
+        table = LifeTable(
+            *(np.zeros((*shape, data.x.shape[1]) if name == "exposed" else shape) for name in LifeTable._fields)
+        )
+        for name, stretch in stretches.items():
+            row, pulls = stretch.row, np.asarray(rows.derivatives.first[name])[stretch.row] * stretch.value
+            is_event = np.asarray(rows.design.exact | rows.design.interval)[row] & (name == "d")
+            events = np.where(is_event, stretch.value / np.asarray(rows.scalars["d"])[row], 0)
+            counted = (weights[row] > 0) & (stretch.value > 0) & (is_event | (name != "d"))
+            for stratum in range(data.n_strata):
+                own = np.flatnonzero(counted & (True if data.strata is None else data.strata[row] == stratum))
+                w, shares = weights[row][own], self._shares(stratum, stretch.start[own], stretch.stop[own])
+                expected = shares * (events[own] - pulls[own])
+                table.expected[stratum] += expected @ w
+                table.exposed[stratum] += (expected * w) @ stretch.x[own]
+                table.squared[stratum] += expected @ squares[row][own]
+                if name == "d":
+                    table.observed[stratum] += shares @ (w * events[own])
+                    table.tied[stratum] += (stretch.stop[own] == self.ends[:, None]) @ (
+                        w * events[own] * np.asarray(rows.design.exact)[row][own]
+                    )
+        return table
 
     def _shares(self, stratum: int, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """How the hazard from `start` to `end` falls among the periods, a row for each. If none, all is at `end`."""

@@ -5,94 +5,150 @@ family's own constant effect. No event time is imputed. `g` is a step function o
 integral of `g ψ` is exact; the test is valid for any `g`.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
+from jaxmpl.frames.layout import Layout
+from jaxmpl.inference.advice import with_advice
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.hypotheses import chi_squared_table, quadratic_form, within_rank
 from jaxmpl.inference.predictions.evaluation import basis_at, family_at
 from jaxmpl.inference.predictions.times import refined
-from jaxmpl.inference.row_terms import outer_sum
+from jaxmpl.inference.row_terms import Part, in_parts, outer_sum
+from jaxmpl.inference.stretches import Stretches
+
+_ALL, _REJECTED = "(all terms)", 0.05
 
 
 class _Steps:
-    """The rows' basis terms, with the hazard multiplied by a step function."""
+    """The function `g`, from -1 to 1, and the basis multiplied by it."""
 
-    def __init__(self, training: Training) -> None:
-        data, basis = training.sample.data, training.solution.basis
-        self.rows, self.grid = training.rows.design, refined(basis.breaks(), 256)
-        self.integrals = basis_at(basis, self.grid).integral
-        left = np.asarray(data.left)
-        entry = np.zeros(len(left)) if data.entry is None else np.asarray(data.entry)
-        times = entry, left, np.where(self.rows.interval, data.right, left)
-        self.cells = [np.clip(np.searchsorted(self.grid, time) - 1, 0, len(self.grid) - 2) for time in times]
-        self.rests = [
-            basis_at(basis, t).integral - self.integrals[cell] for t, cell in zip(times, self.cells, strict=True)
-        ]
+    def __init__(self, training: Training, transform: str) -> None:
+        data, self.basis = training.sample.data, training.solution.basis
+        self.thetas = np.reshape(training.solution.params.theta, (data.n_strata, -1))
+        g = self.grid = refined(self.basis.breaks(), 256)
+        self.integrals = basis_at(self.basis, self.grid).integral
+        if transform == "survival":
+            # The fitted curves of an average row, so that g is spread evenly over the events.
+            risk = np.exp(np.average(data.offset, weights=data.weights))
+            curves = family_at(training.solution.family, 0.0, risk * self.integrals @ self.thetas.T).cumulative
+            g = -np.exp(-curves) @ np.bincount(training.strata, data.weights)
+        self.g = (g[1:] + g[:-1] - g[0] - g[-1]) / (g[-1] - g[0])
 
-    def terms(self, heights: np.ndarray) -> dict[str, np.ndarray]:
-        """The counterparts of the baseline's matrices in the design, transposed."""
-        pieces = heights[:, None] * np.diff(self.integrals, axis=0)
-        before = np.cumsum(pieces, axis=0) - pieces
-        entry, left, right = (
-            before[c] + heights[c, None] * rest for c, rest in zip(self.cells, self.rests, strict=True)
-        )
-        # Within one step there is no need for a subtraction, which a narrow interval would not survive.
-        within = (self.cells[1] == self.cells[2])[:, None]
-        across = np.where(within, heights[self.cells[1], None] * self.rows.matrices["d"].T, right - left)
-        return {"a": left - entry, "d": across} | ({"e": entry} if "e" in self.rows.matrices else {})
+    def masses(self, stretch: Stretches) -> list[np.ndarray]:
+        """The stretches' `mass` with the hazard multiplied by `g`, and by `g²`."""
+        times = stretch.start, stretch.stop
+        first, last = (np.clip(np.searchsorted(self.grid, time) - 1, 0, len(self.g) - 1) for time in times)
+        early, found = basis_at(self.basis, stretch.start).integral, []
+        for heights in (self.g, self.g**2):
+            # The last step's height times the whole mass, less what the earlier steps lack of it. Within one step
+            # that leaves no subtraction, which a narrow interval would not survive.
+            rises = np.diff(heights, prepend=heights[0])[:, None]
+            sums = np.cumsum(rises * self.integrals[:-1], axis=0)
+            lacking = sums[last] - sums[first] - (heights[last] - heights[first])[:, None] * early
+            found.append(heights[last, None] * stretch.mass - lacking)
+        return found
+
+
+class _Shares(NamedTuple):
+    """Of some rows: each one's score in `γ` and in `η`, and in `g` alone; the information in `γ`, and with the rest."""
+
+    scores: np.ndarray
+    plain: np.ndarray
+    drift: np.ndarray
+    own: np.ndarray
+    cross: np.ndarray
+
+
+def _shares(part: Part, steps: _Steps, directions: np.ndarray) -> _Shares:
+    data, (block, _, slopes), stretches = part
+    weights, x = np.asarray(data.weights), np.asarray(block.matrices["eta"]).T
+    strata = np.zeros(len(x), int) if data.strata is None else np.asarray(data.strata)
+
+    def by_stratum(left: np.ndarray, right: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        return np.hstack([left[codes == s].T @ right[codes == s] for s in range(data.n_strata)])
+
+    # How each of the baseline's scalars moves with `γ`, and what its own curvature adds to the Hessian.
+    moved: dict[str, Any] = {}
+    own: Any
+    drift: Any
+    own, with_beta, with_theta, drift = 0, 0, 0, 0
+    for name, stretch in stretches.items():
+        row, z, (mass, squared) = stretch.row, stretch.x @ directions, steps.masses(stretch)
+        once, twice = (np.sum(part * steps.thetas[strata[row]], axis=1) for part in (mass, squared))
+        pulled = z * (np.asarray(weights * slopes.first[name])[row] * stretch.risk)[:, None]
+        moved[name] = stretch.by_row(z, stretch.risk * once)
+        drift += slopes.first[name] * stretch.by_row(stretch.risk * once)
+        own += (pulled.T * twice) @ z
+        with_beta += (pulled.T * once) @ (stretch.x - x[row])
+        with_theta += by_stratum(pulled, mass, strata[row])
+    for name in ("eta", *moved):
+        seconds = {other: second for other in moved if (second := slopes.mixed(name, other)) is not None}
+        follows = sum(((weights * second)[:, None] * moved[k] for k, second in seconds.items()), 0 * moved["a"])
+        if name == "eta":
+            with_beta += follows.T @ x
+            continue
+        own += follows.T @ moved[name]
+        with_beta += 0 if block.drifts is None else follows.T @ block.drifts[name].T
+        with_theta += by_stratum(follows, np.asarray(block.matrices[name]).T, strata)
+    scores: Any = sum(slopes.first[name][:, None] * change for name, change in moved.items())
+    return _Shares(
+        scores, np.asarray(slopes.first["eta"]), np.asarray(drift), -own, -np.hstack([with_beta, with_theta])
+    )
+
+
+def _directions(layout: Layout, beta: np.ndarray) -> dict[str, np.ndarray]:
+    """The combinations of columns to test for each term. A penalized one is tested as a whole, and `tv` not at all."""
+    kinds, identity, found = {smooth.label: smooth.kind for smooth in layout.expansion.smooths}, np.eye(len(beta)), {}
+    for name, own in layout.expansion.terms.items():
+        if name not in kinds:
+            found[name] = identity[:, own]
+        elif kinds[name] in ("s", "ridge"):
+            found[name] = identity[:, own] @ beta[own, None]
+    if not found:
+        reason = "only `tv` terms, whose own tests are in `term_tests`" if kinds else "no covariates"
+        raise DataError(f"The model has {reason}, so there are no hazards to be proportional.")
+    return found
 
 
 def proportionality_test(training: Training, robust: bool, transform: str) -> pd.DataFrame:
     """`Model.proportional_hazards_test`."""
     check_choice("transform", transform, ("survival", "time"))
-    data, rows, terms = training.sample.data, training.rows, training.sample.layout.covariates.terms
-    if not terms:
-        raise DataError("The model has no covariates, so there are no hazards to be proportional.")
-    x, weights, steps = np.asarray(data.x - data.center), np.asarray(data.weights), _Steps(training)
-    thetas = np.reshape(training.solution.params.theta, (data.n_strata, -1))
-    g = steps.grid
-    if transform == "survival":
-        # The fitted curves of an average row, so that g is spread evenly over the events.
-        risk, shares = np.exp(np.average(data.offset, weights=weights)), np.bincount(training.strata, weights)
-        g = -np.exp(-family_at(training.solution.family, 0.0, risk * steps.integrals @ thetas.T).cumulative) @ shares
-    g = (g[1:] + g[:-1] - g[0] - g[-1]) / (g[-1] - g[0])
-
-    # How each of the baseline's scalars moves with `x·γ`, to first and second order, and how its slope follows.
-    theta, moved, slopes = thetas[training.strata], steps.terms(g), rows.derivatives
-    once, twice = (
-        {k: np.sum(part * theta, axis=1) for k, part in found.items()} for found in (moved, steps.terms(g**2))
-    )
-    follows = {
-        name: sum(second * once[k] for k in once if (second := slopes.mixed(name, k)) is not None) + np.zeros(len(x))
-        for name in ("eta", *once)
-    }
-    drift: Any = sum(slopes.first[k] * once[k] for k in once)
-    scores, weighted = x * drift[:, None], x.T * -weights
-    own = (weighted * sum(slopes.first[k] * twice[k] + follows[k] * once[k] for k in once)) @ x
-    with_theta = np.transpose(sum(moved[k].T * slopes.first[k] + rows.design.matrices[k] * follows[k] for k in once))
-    cross = np.hstack(
-        [(weighted * follows["eta"]) @ x]
-        + [weighted[:, training.strata == s] @ with_theta[training.strata == s] for s in range(data.n_strata)]
-    )
-    adjustment = np.asarray(training.solution.covariance) @ cross.T
+    data, solution, layout = training.sample.data, training.solution, training.sample.layout
+    terms, steps = _directions(layout, np.asarray(solution.params.beta)), _Steps(training, transform)
+    directions, weights = np.hstack(list(terms.values())), np.asarray(data.weights)
+    parts = list(zip(*(_shares(part, steps, directions) for part in in_parts(data, solution)), strict=True))
+    (scores, plain, drift), (own, cross) = map(np.concatenate, parts[:3]), map(sum, parts[3:])
+    adjustment = np.asarray(solution.covariance) @ np.transpose(cross)
     variance = own - cross @ adjustment
     if robust:
         variance = outer_sum(scores - training.projected_scores(adjustment), data)
 
     # A coefficient's change over time can only be seen where the visits separate early from late.
-    score, plain = weights @ scores, slopes.first["eta"]
-    apart = drift - plain * (weights @ (drift * plain)) / (weights @ plain**2)
+    score, apart = weights @ scores, drift - plain * (weights @ (drift * plain)) / (weights @ plain**2)
     visible = weights @ apart**2 > 1e-10 * (weights @ plain**2)
+    places = np.split(np.arange(len(score)), np.cumsum([own.shape[1] for own in terms.values()])[:-1])
     tests = {}
-    for name, chosen in [*terms.items(), ("(all terms)", list(range(len(score))))]:
+    for name, chosen in [*zip(terms, places, strict=True), (_ALL, np.arange(len(score)))]:
         statistic = quadratic_form(score[chosen], variance[np.ix_(chosen, chosen)])
         tests[name] = statistic if visible else np.nan, len(chosen)
-    table = chi_squared_table(tests)
-    if table["p"].isna().any():
-        unknown = ", ".join(map(repr, table.index[table["p"].isna()]))
+    if unknown := ", ".join(repr(name) for name, (statistic, _) in tests.items() if np.isnan(statistic)):
         warn(f"The data say too little about change over time to test {unknown}: the test is NaN.", ConvergenceWarning)
-    return chi_squared_table(within_rank(tests, training.sample.layout.clusters if robust else None))
+    table = chi_squared_table(within_rank(tests, layout.clusters if robust else None))
+    return with_advice(table, _next_step(layout, table))
+
+
+def _next_step(layout: Layout, table: pd.DataFrame) -> str | None:
+    if not (table["p"] < _REJECTED).any():
+        return None
+    name = table["p"].drop(_ALL).fillna(1).idxmin()
+    is_plain = name in layout.covariates.terms and ":" not in name
+    written = f"`{name}`" if name in layout.covariates.columns and not name.isidentifier() else name
+    example = written if is_plain else "x"
+    return (
+        f"The test rejects at the {_REJECTED:.0%} level, most clearly for {name}. To let an effect change with time, "
+        f"write tv({example}) in the formula, or tv({example}, breaks=[...]) for one ratio a period."
+    )

@@ -17,7 +17,7 @@ def residuals(training: Training, kind: str) -> pd.Series | pd.DataFrame:
     check_choice("kind", kind, RESIDUALS)
     index = training.sample.index
     if kind in ("score", "dfbeta"):
-        names = pd.Index(training.sample.layout.covariates.names, name="term")
+        names = training.sample.layout.names
         influence, covariance = training.influence(), np.asarray(training.solution.covariance)
         if kind == "dfbeta":
             return pd.DataFrame(np.asarray(training.sample.data.weights)[:, None] * influence, index, names)

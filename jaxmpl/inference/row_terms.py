@@ -1,5 +1,6 @@
 """Each row's share of a fit, in the user's units: what residuals, robust errors and score tests are made of."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -10,8 +11,9 @@ from jaxmpl.arrays import replace_fields
 from jaxmpl.basis.base import Basis
 from jaxmpl.compiling import Compiled
 from jaxmpl.engine.options import MAX_STRATA
-from jaxmpl.engine.size_classes import ROWS, TERMS, at_least, for_evaluation, grown, widened
+from jaxmpl.engine.size_classes import ROWS, for_evaluation, grown, widened
 from jaxmpl.engine.solution import Solution
+from jaxmpl.inference.stretches import Stretches, along_paths, whole_rows
 from jaxmpl.likelihood.censoring import classify
 from jaxmpl.likelihood.derivatives import RowDerivatives, row_derivatives
 from jaxmpl.likelihood.design import Block, design, scalars_of
@@ -19,6 +21,8 @@ from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import pad, take_rows
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import BASELINE, RowModel, Scalars
+
+_ROWS_AT_ONCE, _MEASUREMENTS_AT_ONCE = 2**14, 2**16
 
 
 class RowTerms(NamedTuple):
@@ -29,30 +33,76 @@ class RowTerms(NamedTuple):
     derivatives: RowDerivatives
 
 
-def row_terms(data: Observations, solution: Solution) -> RowTerms:
-    """Unweighted, as NumPy arrays, for any rows that have the solution's `center`.
+class Part(NamedTuple):
+    """Some of the rows, with their terms, and the stretches of time that make up each of the baseline's scalars."""
 
-    One program serves any number of rows and strata, and most numbers of columns and knots.
-    """
-    (count, terms), (beta, theta), step = data.x.shape, (solution.params.beta, solution.params.theta), ROWS[0]
-    basis, bases, width = for_evaluation(solution.basis), theta.shape[-1], at_least(terms, TERMS)
+    data: Observations
+    rows: RowTerms
+    stretches: dict[str, Stretches]
+
+
+def in_parts(data: Observations, solution: Solution) -> Iterator[Part]:
+    """Unweighted, as NumPy arrays, for any rows that have the solution's `center`; few enough at a time to be cheap."""
+    count, step = len(data.left), _ROWS_AT_ONCE
+    if data.history is not None:
+        step = min(max(count * _MEASUREMENTS_AT_ONCE // len(data.history.row), 1), step)
+    for first in range(0, count, step):
+        part = data if count <= step else take_rows(data, slice(first, first + step))
+        if part.history is None:
+            rows = _evaluated(part, solution, {})
+            yield Part(part, rows, whole_rows(part, rows.design, rows.scalars))
+            continue
+        x, stretches = along_paths(part, solution)
+        sums = {name: own.by_row(own.value) for name, own in stretches.items()}
+        rows = _evaluated(replace_fields(part, x=x + part.center, history=None), solution, sums)
+        matrices: Any = {name: own.by_row(own.mass, own.risk).T for name, own in stretches.items()}
+        drifts = {name: own.by_row(own.x, own.value).T - x.T * sums[name] for name, own in stretches.items()}
+        block = rows.design._replace(matrices=rows.design.matrices | matrices, drifts=drifts)
+        yield Part(part, rows._replace(design=block), stretches)
+
+
+def row_terms(data: Observations, solution: Solution) -> RowTerms:
+    """Those of `in_parts`, for all the rows together."""
+    return _side_by_side([part.rows for part in in_parts(data, solution)])
+
+
+def _side_by_side(found: list[RowTerms]) -> RowTerms:
+    return jax.tree.map(lambda *parts: np.hstack(parts) if parts[1:] else np.asarray(parts[0]), *found)
+
+
+def _evaluated(data: Observations, solution: Solution, known: dict[str, np.ndarray]) -> RowTerms:
+    """The scalars are the design's, unless `known`. One program serves any rows, columns and strata, and most knots."""
+    count, (beta, theta), step = len(data.x), (solution.params.beta, solution.params.theta), ROWS[0]
+    basis, bases, model = (
+        for_evaluation(solution.basis),
+        theta.shape[-1],
+        replace_fields(solution.row_model, shapes=None),
+    )
     size = bases + len(basis.knots) - len(solution.basis.knots)
-    params = Params(grown(beta, width), grown(np.atleast_2d(theta), MAX_STRATA, size), solution.params.extra)
+    params = Params(np.zeros(0), grown(np.atleast_2d(theta), MAX_STRATA, size), solution.params.extra)
+    # The linear predictor goes in as the offset, so that the columns cannot matter.
+    x = np.asarray(data.x - data.center)
     strata = np.zeros(count, np.int32) if data.strata is None else data.strata
-    whole = widened(replace_fields(data, strata=strata), width, MAX_STRATA)
-    parts = (pad(take_rows(whole, slice(first, first + step)), step) for first in range(0, count, step))
+    bare = replace_fields(data, strata=strata, x=x[:, :0], center=np.zeros(0), offset=x @ beta + data.offset)
+    whole, found = widened(bare, 0, MAX_STRATA), []
+    given = np.full((len(BASELINE), count + -count % step), np.nan)
+    for name, values in known.items():
+        given[BASELINE.index(name), :count] = values
     with jax.enable_x64(True):
-        found = [_row_terms(part, solution.row_model, basis, params) for part in parts]
-    rows = jax.tree.map(lambda *parts: (np.asarray(*parts) if count <= step else np.hstack(parts))[..., :count], *found)
-    real = {"eta": terms} | dict.fromkeys(BASELINE, bases)
-    matrices = {name: matrix[: real.get(name)] for name, matrix in rows.design.matrices.items()}
-    return rows._replace(design=rows.design._replace(matrices=matrices))
+        for own in (slice(first, first + step) for first in range(0, count, step)):
+            found.append(_row_terms(pad(take_rows(whole, own), step), model, basis, params, given[:, own]))
+    rows = jax.tree.map(lambda leaf: leaf[..., :count], _side_by_side(found))
+    matrices = {name: matrix[: bases if name in BASELINE else None] for name, matrix in rows.design.matrices.items()}
+    return rows._replace(design=rows.design._replace(matrices=matrices | {"eta": x.T}, offset=data.offset))
 
 
 @Compiled
-def _row_terms(data: Observations, model: RowModel, basis: Basis, params: Params) -> RowTerms:
+def _row_terms(data: Observations, model: RowModel, basis: Basis, params: Params, given: jax.Array) -> RowTerms:
     block = design(model, classify(data), basis)
     scalars, ones = scalars_of(block, params), jnp.ones_like(block.weights)
+    for name, values in zip(BASELINE, given, strict=True):
+        if name in scalars:
+            scalars[name] = jnp.where(jnp.isnan(values), scalars[name], values)
     return RowTerms(block, scalars, row_derivatives(model, block._replace(weights=ones), ones, scalars))
 
 
@@ -60,6 +110,8 @@ def projected_scores(data: Observations, rows: RowTerms, params: Params, matrix:
     """Each row's unweighted score in all the parameters, times `matrix`, without a column for every stratum."""
     matrices, first = rows.design.matrices, rows.derivatives.first
     scores = {name: np.asarray(matrices[name] * first[name]).T for name in matrices}
+    for name, drift in (rows.design.drifts or {}).items():
+        scores["eta"] += np.asarray(drift * first[name]).T
     of_theta = np.asarray(sum(scores[name] for name in BASELINE if name in scores))
     terms, end = params.beta.size, params.beta.size + params.theta.size
     result = np.hstack([scores[name] for name in ("eta", *params.extra)]) @ np.vstack([matrix[:terms], matrix[end:]])

@@ -11,9 +11,8 @@ from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.life_table import LifeTable, Periods
-from jaxmpl.inference.row_terms import RowTerms, projected_scores, row_terms
+from jaxmpl.inference.row_terms import RowTerms, in_parts, projected_scores
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import take_rows
 
 # In standard errors: of the unsmoothed curve, and of a coefficient.
 _CURVE_LIMIT, _SMOOTHING_LIMIT, _ROW_LIMIT = 3.0, 0.5, 1.5
@@ -24,19 +23,15 @@ _NEGLIGIBLE = 0.05
 # A row is left out for a trial if one step predicts this change, or if its leverage could hide one.
 _SUSPECT_CHANGE, _SUSPECT_LEVERAGE, _MOST_TRIALS = 1.1, 0.8, 2
 
-_ROWS_AT_ONCE = 2**14
-
 
 @np.errstate(all="ignore")
 def second_opinions(training: Training) -> list[str]:
     """What the user should hear. A baseline with nothing to smooth is the user's own choice of model."""
     data, solution, periods = training.sample.data, training.solution, Periods(training)
-    count, tables, suspicion = len(data.left), [], []
-    for first in range(0, count, _ROWS_AT_ONCE):
-        part = take_rows(data, slice(first, first + _ROWS_AT_ONCE))
-        rows = row_terms(part, solution)
-        tables.append(periods.tabulate(part, rows))
-        suspicion.append(_suspicion(training, part, rows))
+    tables, suspicion = [], []
+    for part in in_parts(data, solution):
+        tables.append(periods.tabulate(part))
+        suspicion.append(_suspicion(training, part.data, part.rows))
     table = LifeTable(*(np.sum(parts, axis=0) for parts in zip(*tables, strict=True)))
     found = [_deciding_row(training, np.concatenate(suspicion))]
     with jax.enable_x64(True):
@@ -70,10 +65,10 @@ def _distant_curve(training: Training, periods: Periods, table: LifeTable) -> st
 
 def _shifted_coefficient(training: Training, table: LifeTable) -> str | None:
     """One step in `β` when each period's hazard is set free: the score of Cox's partial likelihood, in periods."""
-    solution, names = training.solution, training.sample.layout.covariates.names
+    solution, names = training.solution, training.sample.layout.names
     excess = np.where(table.expected > 0, table.observed / table.expected - 1, 0)
     shift = -np.asarray(solution.covariance)[: len(names), : len(names)] @ np.tensordot(excess, table.exposed, 2)
-    distance = np.nan_to_num(np.abs(shift) / solution.se)
+    distance = _in_standard_errors(training, shift)
     if not distance.max(initial=0) > _SMOOTHING_LIMIT:
         return None
     term = np.argmax(distance)
@@ -84,20 +79,27 @@ def _shifted_coefficient(training: Training, table: LifeTable) -> str | None:
     )
 
 
+def _in_standard_errors(training: Training, change: np.ndarray) -> np.ndarray:
+    """Zero for the coefficients of a penalized term, which are not read one by one."""
+    watched = np.isin(np.arange(len(change)), training.sample.layout.expansion.unpenalized)
+    return np.where(watched, np.nan_to_num(np.abs(change) / training.solution.se), 0)
+
+
 def _advice(training: Training) -> str:
     is_default = training.solution.basis.on_log_scale
     remedy = "more `knots`" if is_default else "the default `basis`, `knots` and `smoothing`"
-    return f'Look at the "turnbull" plot, and try {remedy}.'
+    tracking = training.sample.layout.tracking
+    return f'Look at the "{"cox_snell" if tracking and tracking.columns else "turnbull"}" plot, and try {remedy}.'
 
 
 def _suspicion(training: Training, data: Observations, rows: RowTerms) -> np.ndarray:
     """Above 1 for a row that may decide a coefficient. Of a row that counts several subjects, one is left out."""
-    solution, terms = training.solution, data.x.shape[1]
-    covariance, x = np.asarray(solution.covariance), np.asarray(rows.design.matrices["eta"]).T
+    solution, own = training.solution, training.sample.layout.expansion.unpenalized
+    covariance, x = np.asarray(solution.covariance), np.asarray(rows.design.matrices["eta"])[own].T
     weights = np.minimum(data.weights, 1) if data.cluster is None else np.asarray(data.weights)
-    change = np.abs(projected_scores(data, rows, solution.params, covariance[:, :terms])) / solution.se
+    change = np.abs(projected_scores(data, rows, solution.params, covariance[:, own])) / solution.se[own]
     information = -weights * np.asarray(rows.derivatives.second["eta", "eta"])
-    leverage = np.clip(information * np.sum(x @ covariance[:terms, :terms] * x, axis=1), 0, 0.99)
+    leverage = np.clip(information * np.sum(x @ covariance[np.ix_(own, own)] * x, axis=1), 0, 0.99)
     change = weights * change.max(axis=1, initial=0) / (1 - leverage)
     return np.nan_to_num(np.maximum(change / _SUSPECT_CHANGE, leverage / _SUSPECT_LEVERAGE))
 
@@ -111,11 +113,11 @@ def _deciding_row(training: Training, suspicion: np.ndarray) -> str | None:
         weights[row] = max(weights[row] - 1, 0) if sample.data.cluster is None else 0
         without = solve_in_class(replace_fields(sample.data, weights=weights), training.options)
         beta = np.asarray(without.params.beta)
-        distance = np.abs(beta - solution.params.beta) / solution.se
+        distance = _in_standard_errors(training, beta - solution.params.beta)
         if without.converged and distance.max() > _ROW_LIMIT:
             term = np.argmax(distance)
             return (
-                f"One row decides the coefficient of {sample.layout.covariates.names[term]!r}: without row "
+                f"One row decides the coefficient of {sample.layout.names[term]!r}: without row "
                 f"{sample.index[row]} it would be {beta[term]:.3g}, not {solution.params.beta[term]:.3g}. "
                 "Check that row's values."
             )

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmpl.arrays import replace_fields
+from jaxmpl.likelihood.history import History, faulty_rows
 from jaxmpl.likelihood.observations import Observations
 
 
@@ -22,6 +24,7 @@ class Rows(NamedTuple):
     weights: Float[Array, " rows"]
     strata: Array | None
     impossible: Bool[Array, " rows"]
+    history: History | None = None
 
 
 def classify(data: Observations) -> Rows:
@@ -41,6 +44,11 @@ def classify(data: Observations) -> Rows:
     )
     if data.strata is not None:
         possible &= (data.strata >= 0) & (data.strata < data.n_strata)
+    history = data.history
+    if history is not None:
+        possible &= ~faulty_rows(history, entry, jnp.where(data.right < jnp.inf, data.right, left))
+        values = jnp.where(possible[history.row, None] & jnp.isfinite(history.x), history.x - data.center, 0)
+        history = replace_fields(history, x=values, time=jnp.where(jnp.isnan(history.time), jnp.inf, history.time))
     interval = possible & ~exact & (data.right < jnp.inf)
     left = jnp.where(possible, left, 0)
     return Rows(
@@ -54,6 +62,7 @@ def classify(data: Observations) -> Rows:
         weights=jnp.where(possible, data.weights, 0),
         strata=data.strata,
         impossible=~possible & (data.weights != 0),
+        history=history,
     )
 
 

@@ -17,6 +17,9 @@ from jaxmpl.likelihood.design import Block, by_stratum, row_logliks, scalars_of,
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import BASELINE, RowModel, Scalars
 
+# Its place among the parameters, after `β`.
+_THETA = 1
+
 
 class RowDerivatives(NamedTuple):
     """Each row's log-likelihood, and its derivatives in the scalars. `second` has each pair once, unless it is zero."""
@@ -52,7 +55,8 @@ def row_derivatives(model: RowModel, block: Block, weights: Array, scalars: Scal
 def row_scores(model: RowModel, block: Block, params: Params) -> Float[Array, "position rows"]:
     """Each row's score, unweighted."""
     first = jax.grad(lambda scalars: jnp.sum(row_logliks(model, block, scalars)))(scalars_of(block, params))
-    scores = [_combined(block, names, first, len(params.theta)) for names in _scalars_by_parameter(block, params)]
+    parameters, count = _matrices_by_parameter(block, params), len(params.theta)
+    scores = [_combined(block, parameters, index, first, count) for index in range(len(parameters))]
     return jnp.concatenate([score.reshape(-1, len(block.weights)) for score in scores])
 
 
@@ -68,9 +72,9 @@ def expand(
 
     To `store` the rows' derivatives is faster, unless the result is itself to be differentiated.
     """
-    count, parameters = len(params.theta), _scalars_by_parameter(blocks, params)
+    count, indices = len(params.theta), range(2 + len(params.extra))
     # `θ` stands on the left of each of its blocks, where it has an axis for the strata.
-    order = [1, 0, *range(2, len(parameters))]
+    order = [_THETA, 0, *indices[2:]]
     pairs = [(row, column) for at, row in enumerate(order) for column in order[at:]]
 
     def of_block(block: Block) -> tuple[Array, list[Array], dict[tuple[int, int], Array]]:
@@ -79,46 +83,46 @@ def expand(
             scalars_of(block, params),
         )
         found = materialized(derivatives, scalars, jnp.any(block.weights > 0)) if store else derivatives(scalars)
+        parameters = _matrices_by_parameter(block, params)
 
-        def score(name: str) -> Array:
-            matrix = by_stratum(block.matrices[name], block, count) if name in BASELINE else block.matrices[name]
-            return matrix @ found.first[name]
+        def score(index: int) -> Array:
+            return _total(
+                (by_stratum(matrix, block, count) if index == _THETA else matrix) @ found.first[name]
+                for name, matrix in parameters[index].items()
+            )
 
-        def information(rows: list[str], columns: list[str]) -> Array:
+        def information(index: int, other: int) -> Array:
             factors = {
-                column: {row: part for row in rows if (part := found.mixed(row, column)) is not None}
-                for column in columns
+                column: {row: part for row in parameters[index] if (part := found.mixed(row, column)) is not None}
+                for column in parameters[other]
             }
             return -_total(
-                _combined(block, parts, parts, count) @ block.matrices[column].T
+                _combined(block, parameters, index, parts, count) @ parameters[other][column].T
                 for column, parts in factors.items()
                 if parts
             )
 
-        scores = [_total(map(score, names)) for names in parameters]
-        return (
-            block.weights @ found.loglik,
-            scores,
-            {(i, j): information(parameters[i], parameters[j]) for i, j in pairs},
-        )
+        return block.weights @ found.loglik, list(map(score, indices)), {pair: information(*pair) for pair in pairs}
 
     loglik, scores, parts = sum_blocks(of_block, blocks)
     own = jnp.eye(count, dtype=bool)[:, None, :, None]
     parts[1, 1] = jnp.where(own, parts[1, 1][:, :, None, :], 0)
     parts = {(i, j): part.reshape(scores[i].size, scores[j].size) for (i, j), part in parts.items()}
-    indices = range(len(parameters))
     information = jnp.block([[parts[i, j] if (i, j) in parts else parts[j, i].T for j in indices] for i in indices])
     return loglik, jnp.concatenate([score.ravel() for score in scores]), information
 
 
-def _scalars_by_parameter(block: Block, params: Params) -> list[list[str]]:
-    return [["eta"], [name for name in BASELINE if name in block.matrices], *([name] for name in params.extra)]
+def _matrices_by_parameter(block: Block, params: Params) -> list[dict[str, Array]]:
+    """The derivatives of the scalars that depend on each."""
+    names = [["eta"], [name for name in BASELINE if name in block.matrices], *([name] for name in params.extra)]
+    found = [{name: block.matrices[name] for name in own} for own in names]
+    return [found[0] | (block.drifts or {}), *found[1:]]
 
 
-def _combined(block: Block, names: Iterable[str], factors: Scalars, count: int) -> Array:
+def _combined(block: Block, parameters: list[dict[str, Array]], index: int, factors: Scalars, count: int) -> Array:
     """The sum of one parameter's matrices, each times a factor for each row."""
-    total = _total(block.matrices[name] * factors[name] for name in names)
-    return by_stratum(total, block, count) if set(names) <= set(BASELINE) else total
+    total = _total(matrix * factors[name] for name, matrix in parameters[index].items() if name in factors)
+    return by_stratum(total, block, count) if index == _THETA else total
 
 
 def _total(terms: Iterable[Array]) -> Array:

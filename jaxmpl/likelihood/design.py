@@ -20,7 +20,10 @@ BLOCK_ROWS = 2048
 
 
 class Block(NamedTuple):
-    """Some rows of the design, with a matrix for each scalar. Rows run along the last axis, where a CPU vectorizes."""
+    """Some rows of the design, with a matrix for each scalar. Rows run along the last axis, where a CPU vectorizes.
+
+    Where covariates change, the baseline's scalars depend on `β` too, and `drifts` has their derivatives in it.
+    """
 
     matrices: dict[str, Float[Array, "_ rows"]]
     offset: Float[Array, " rows"]
@@ -28,6 +31,7 @@ class Block(NamedTuple):
     exact: Bool[Array, " rows"]
     interval: Bool[Array, " rows"]
     strata: Int[Array, " rows"] | None
+    drifts: dict[str, Float[Array, "terms rows"]] | None = None
 
 
 def design(model: RowModel, rows: Rows, basis: Basis) -> Block:
@@ -72,9 +76,9 @@ def by_stratum(terms: Float[Array, "bases rows"], block: Block, count: int) -> F
     return jnp.where(block.strata == jnp.arange(count)[:, None, None], terms, 0)
 
 
-def in_blocks(column: Array) -> Array:
+def in_blocks(column: Array, most: int = BLOCK_ROWS) -> Array:
     """Split the rows into equal blocks, padding the last with zeros."""
-    count = -(-len(column) // BLOCK_ROWS)
+    count = -(-len(column) // most)
     size = -(-len(column) // count)
     padding = [(0, count * size - len(column))] + [(0, 0)] * (column.ndim - 1)
     return jnp.pad(column, padding).reshape(count, size, *column.shape[1:])

@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmpl.arrays import lenient
 from jaxmpl.basis.base import Basis
 from jaxmpl.errors import DataError
-from jaxmpl.likelihood.censoring import classify
-from jaxmpl.likelihood.design import design, row_logliks, scalars_of
+from jaxmpl.likelihood.censoring import Rows, classify
+from jaxmpl.likelihood.design import Block, design, row_logliks, scalars_of
 from jaxmpl.likelihood.families import Family, checked_family
+from jaxmpl.likelihood.history import refuse_history
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
+from jaxmpl.likelihood.paths import at_beta, with_pieces
 from jaxmpl.likelihood.penalties import Penalty, check_columns, checked_penalties, penalty
 from jaxmpl.likelihood.row_model import RowModel
 
@@ -29,16 +32,25 @@ def row_log_likelihood(
 
     `data.offset` is added to `eta`, and `data.x` is not used. An impossible row gives NaN.
     """
+    refuse_history(data, "A likelihood with one `eta` for each row", "Use `log_likelihood`.")
     rows, model = classify(data), RowModel(checked_family(family))
-    eta, theta = jnp.asarray(eta), jnp.asarray(theta)
+    eta, theta = jnp.asarray(eta), _checked_theta(theta, data, basis)
     if eta.shape not in ((), rows.left.shape):
         raise DataError(f"`eta` has shape {eta.shape}, but needs one value a row: {rows.left.shape}.")
-    if theta.size != data.n_strata * basis.size:
-        each = "" if rows.strata is None else f" for each of {data.n_strata} strata"
-        raise DataError(f"`theta` has shape {theta.shape}, but needs {basis.size} coefficients{each}.")
     block = design(model, rows._replace(x=rows.x[:, :0], offset=eta + rows.offset), basis)
-    values = row_logliks(model, block, scalars_of(block, Params(jnp.zeros(0, rows.x.dtype), theta)))
-    return jnp.where(rows.impossible, jnp.nan, rows.weights * values)
+    return _of_rows(model, rows, block, Params(jnp.zeros(0, rows.x.dtype), theta))
+
+
+def _checked_theta(theta: ArrayLike, data: Observations, basis: Basis) -> Array:
+    theta = jnp.asarray(theta)
+    if theta.size != data.n_strata * basis.size:
+        each = "" if data.strata is None else f" for each of {data.n_strata} strata"
+        raise DataError(f"`theta` has shape {theta.shape}, but needs {basis.size} coefficients{each}.")
+    return theta
+
+
+def _of_rows(model: RowModel, rows: Rows, block: Block, params: Params) -> Float[Array, " rows"]:
+    return jnp.where(rows.impossible, jnp.nan, rows.weights * row_logliks(model, block, scalars_of(block, params)))
 
 
 @lenient
@@ -51,7 +63,12 @@ def log_likelihood(
     """
     if jnp.shape(params.beta) != data.x.shape[-1:]:
         raise DataError(f"`beta` has shape {jnp.shape(params.beta)}, but `x` has {data.x.shape[-1]} columns.")
-    return jnp.sum(row_log_likelihood(classify(data).x @ params.beta, params.theta, data, basis, family))
+    if data.history is None:
+        return jnp.sum(row_log_likelihood(classify(data).x @ params.beta, params.theta, data, basis, family))
+    params, model = Params(params.beta, _checked_theta(params.theta, data, basis)), RowModel(checked_family(family))
+    rows, pieces = with_pieces(model, classify(data), basis, (1, 1, 1))
+    blocks = at_beta(jax.tree.map(lambda part: part[None], design(model, rows, basis)), pieces, params)
+    return jnp.sum(_of_rows(model, rows, jax.tree.map(lambda part: part[0], blocks), params))
 
 
 @lenient
@@ -66,7 +83,7 @@ def penalized_log_likelihood(
     """`Φ`, which `solve` maximizes: `log_likelihood - smoothing * penalty`, less any `penalties`, each with its λ."""
     value = log_likelihood(params, data, basis, family) - smoothing * penalty(params.theta, basis)
     penalties = checked_penalties(penalties)
-    check_columns(penalties, len(params.beta))
+    check_columns([item.columns for item in penalties], len(params.beta))
     for item in penalties:
         if item.smoothing is None:
             raise DataError("Each penalty needs its `smoothing` here. A fit's are in `solution.penalty_smoothing`.")

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmpl.arrays import as_array, is_traced, lenient, namespace
+from jaxmpl.arrays import as_array, is_traced, lenient, namespace, replace_fields
 from jaxmpl.errors import DataError
+from jaxmpl.likelihood.history import History, joined
 
 
 class Observations(eqx.Module):
@@ -31,6 +32,8 @@ class Observations(eqx.Module):
         center: The covariates at which `theta` gives the hazard. The default is their weighted mean.
         cluster: Integer codes, from 0 and below the number of rows, for the robust covariance.
         n_strata: The number of strata, needed only when `strata` is traced.
+        history: Covariates that change with time. Their coefficients follow those of `x`. The attribute `x` then
+            has a column for each of them too, with its value at entry.
     """
 
     left: Float[Array, "*batch rows"]
@@ -43,6 +46,7 @@ class Observations(eqx.Module):
     center: Float[Array, "*batch terms"]
     cluster: Int[Array, "*batch rows"] | None
     n_strata: int = eqx.field(static=True)
+    history: History | None = None
 
     def __init__(
         self,
@@ -57,6 +61,7 @@ class Observations(eqx.Module):
         *,
         cluster: Any = None,
         n_strata: int | None = None,
+        history: History | None = None,
     ) -> None:
         left = as_array(left, "left")
         shape = left.shape
@@ -72,15 +77,20 @@ class Observations(eqx.Module):
 
         self.left, self.right, self.x = cast(left), cast(right), cast(x)
         self.entry = None if entry is None else cast(_column(entry, "entry", shape))
+        self.history = None
+        if history is not None:
+            if isinstance(history, History):
+                history = replace_fields(history, time=cast(history.time), x=cast(history.x))
+            self.history, self.x = joined(history, self.x, self.entry)
         self.weights = cast(np.ones(shape) if weights is None else _column(weights, "weights", shape))
         self.offset = cast(np.zeros(shape) if offset is None else _column(offset, "offset", shape))
         self.strata = None if strata is None else _codes(strata, "strata", shape)
         self.n_strata = _count_strata(self.strata, n_strata)
         self.cluster = None if cluster is None else _codes(cluster, "cluster", shape)
         center = _weighted_mean(self.x, self.weights) if center is None else as_array(center, "center")
-        means = (*shape[:-1], x.shape[-1])
+        means = (*shape[:-1], self.x.shape[-1])
         if center.shape not in ((), means[-1:], means):
-            raise DataError(f"`center` has shape {center.shape}, but `x` has {x.shape[-1]} columns.")
+            raise DataError(f"`center` has shape {center.shape}, but `x` has {means[-1]} columns.")
         self.center = cast(namespace(center).broadcast_to(center, means).copy())
 
 

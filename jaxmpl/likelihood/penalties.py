@@ -1,6 +1,7 @@
 """Penalties: on the roughness of the baseline, and on the coefficients."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -79,11 +80,11 @@ def checked_penalties(penalties: Any) -> tuple[Penalty, ...]:
     return tuple(listed)
 
 
-def check_columns(penalties: tuple[Any, ...], terms: int) -> None:
+def check_columns(supports: Iterable[tuple[int, ...]], terms: int) -> None:
     """Raise `DataError` if a penalty is on a column that the data lack."""
-    for index, item in enumerate(penalties):
-        if max(item.columns) >= terms:
-            raise DataError(f"Penalty {index} is on column {max(item.columns)}, but `x` has {terms} columns, from 0.")
+    for index, columns in enumerate(supports):
+        if max(columns) >= terms:
+            raise DataError(f"Penalty {index} is on column {max(columns)}, but `x` has {terms} columns, from 0.")
 
 
 @np.errstate(invalid="ignore")

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.families import Family, is_linear
+from jaxmpl.likelihood.time_shapes import TimeShapes
 
 Scalars = dict[str, Float[Array, " rows"]]
 
@@ -36,10 +37,12 @@ class RowModel(eqx.Module):
         G(e) - G(u)  +  [exact] log(d G'(u))  +  [interval] log(1 - exp(G(u) - G(u + d)))
 
     No two survival probabilities are subtracted. A model with further parameters is a subclass that lists them
-    in `additions`, and finds their scalars under the same names in `log_likelihood`.
+    in `additions`, and finds their scalars under the same names in `log_likelihood`. `shapes` lets effects change
+    with time.
     """
 
     family: Family
+    shapes: TimeShapes | None = eqx.field(default=None, kw_only=True)
 
     def additions(self, rows: Rows) -> dict[str, Addition]:
         """The parameters that the model adds, by name."""

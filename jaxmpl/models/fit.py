@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmpl import inference
+from jaxmpl.arrays import replace_fields
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.options import (
     COVARIANCES,
@@ -16,17 +18,18 @@ from jaxmpl.engine.options import (
     subject_count,
     with_default_knots,
 )
+from jaxmpl.engine.restraints import stacked
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.errors import ConvergenceWarning, check_choice, warn
 from jaxmpl.frames.identifiability import refuse_tiny_strata
 from jaxmpl.frames.outcome import OutcomeColumns
-from jaxmpl.frames.sample import read_sample
+from jaxmpl.frames.sample import Sample, Visits, read_sample
 from jaxmpl.inference.convergence import doubts_about, failure_of, too_few_clusters
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.inference.safety_net import second_opinions
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.memory import fit_bytes, require_memory
+from jaxmpl.memory import fit_bytes, path_bytes, require_memory
 from jaxmpl.models.model import Model
 from jaxmpl.optimize.solver import Solver
 from jaxmpl.tables.columns import as_frame
@@ -57,12 +60,16 @@ def fit(
     event_value: Any = None,
     no_event_code: float | None = None,
     family: str | Family = "hazards",
+    id: str | None = None,
+    history: Any = None,
+    history_time: str | None = None,
 ) -> Model:
     """Fit a proportional hazards model, or one of another `family`, in float64 whatever JAX's setting.
 
     Args:
         frame: A pandas or Polars frame, or an Arrow table.
-        formula: A right-hand side in formulaic's syntax. `"1"` fits the baseline alone.
+        formula: A right-hand side in formulaic's syntax. `"1"` fits the baseline alone. `tv(x)` is an effect
+            that changes with time, `s(x)` one that bends, and `ridge(a, b, ...)` shrinks its columns together.
         left, right: The columns between which the event lies, `(left, right]`. Equal ends are an exact
             time. An open left end is 0, missing or `-inf`; an open right end is missing or `inf`.
         time, event: Instead of `left` and `right`, for exact and right-censored data.
@@ -78,6 +85,10 @@ def fit(
         event_value: The value of `event` that marks an event, if it is not 1, true or yes.
         no_event_code: A value of `right`, such as 9999, that means that no event was seen.
         family: `"hazards"`, `"odds"`, or a `Family` such as `Transformation(0.5)`.
+        id: The column that names each subject, in the frame and in `history`.
+        history: A table with a row for each measurement. The formula takes from it the columns that the frame lacks.
+            A value holds from its time until the next one; an event at that very time has the value before.
+        history_time: The column of `history` that has the times, on the scale of `left` and `right`.
 
     Raises:
         DataError: For impossible rows, unknown columns, redundant terms, or strata too small for a baseline each.
@@ -93,16 +104,17 @@ def fit(
         check_choice("covariance", covariance, COVARIANCES)
     outcome = OutcomeColumns(left, right, time, event, entry, event_value, no_event_code)
     roles = {"strata": strata, "cluster": cluster, "weights": weights, "offset": offset}
-    sample = read_sample(frame, formula, outcome, roles)
+    sample = read_sample(frame, formula, outcome, roles, Visits(id, history, history_time))
 
-    options = _with_knots_for(sample.data, options)
+    options = _with_knots_for(sample.data, _with_terms_of(sample, options))
     data, bases = sample.data, basis_size(options)
     check_size(data, options)
     refuse_tiny_strata(data)
     needed = fit_bytes(len(data.x), data.x.shape[1], bases, data.n_strata, data.cluster is not None)
+    if data.history is not None:
+        nodes = 2 if sample.shapes is not None and sample.shapes.is_smooth else 1
+        needed += path_bytes(nodes * (len(data.history.row) + len(data.x)), data.x.shape[1], bases)
     require_memory(needed, f"{len(data.left):,} rows on {bases} basis functions", "Use fewer knots, terms or strata.")
-    if options.smoothing is not None:
-        options = options._replace(smoothing=np.asarray(options.smoothing / sample.weight_unit, float))
     solution = solve_in_class(data, options)
     failure = failure_of(sample, solution)
     training, unit = Training(sample, options, solution), sample.weight_unit
@@ -117,8 +129,25 @@ def fit(
         covariance=training.covariance(kind),
         loglik=solution.loglik * unit,
         smoothing=solution.smoothing * unit,
+        penalty_smoothing=solution.penalty_smoothing * unit,
     )
-    return Model(Fitted(sample.layout, reported, kind, options.rule, sample.counts, failure is None, doubts, training))
+    tests, converged = {}, failure is None
+    if sample.layout.expansion.smooths:
+        tests = inference.term_tests.term_tests(training, np.asarray(reported.covariance), kind == "robust", converged)
+    return Model(Fitted(sample.layout, reported, kind, options.rule, sample.counts, converged, doubts, tests, training))
+
+
+def _with_terms_of(sample: Sample, options: Options) -> Options:
+    """With the formula's penalties and shapes, and each given λ on the scale of the sample's weights."""
+
+    def scaled(smoothing: Any) -> Any:
+        return None if smoothing is None else np.asarray(smoothing / sample.weight_unit, float)
+
+    return options._replace(
+        smoothing=scaled(options.smoothing),
+        penalties=stacked([replace_fields(item, smoothing=scaled(item.smoothing)) for item in sample.penalties]),
+        model=replace_fields(options.model, shapes=sample.shapes),
+    )
 
 
 def _with_knots_for(data: Observations, options: Options) -> Options:

@@ -10,10 +10,11 @@ from jaxmpl import inference, plots
 from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.populations import set_to_each
-from jaxmpl.frames.profiles import baseline_profiles, new_profiles
+from jaxmpl.frames.profiles import Profiles, baseline_profiles, new_profiles
 from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
+from jaxmpl.inference.predictions.times import checked_given
 from jaxmpl.likelihood.families import Family
 from jaxmpl.models import printing
 from jaxmpl.saving import document
@@ -29,6 +30,7 @@ class Model:
     """What `fit` and `load` return. `print(model)` gives the table, the counts of rows and the state of the fit.
 
     Wherever it appears, `given` conditions on survival to that time, and `level` is that of the intervals.
+    `history` gives the new rows' covariates a path, as in `fit`; without it they stay as they are.
 
     Attributes:
         solution: The engine's `Solution`, in NumPy arrays, with the model's own kind of covariance.
@@ -54,7 +56,10 @@ class Model:
 
     @property
     def coef(self) -> pd.Series:
-        """The coefficients, by term: log hazard ratios, or in the odds family log odds ratios."""
+        """The coefficients, by term: log hazard ratios, or in the odds family log odds ratios.
+
+        Those of the splines in `tv` and `s` mean nothing one by one: see `effect`.
+        """
         return pd.Series(np.array(self.solution.params.beta), self._names, name="coef")
 
     @property
@@ -73,8 +78,28 @@ class Model:
         """Wald tests, and `exp(coef)` with its interval, `lower` to `upper`.
 
         That column is named for what it is: `hazard_ratio`, `odds_ratio`, or in other families `exp_coef`.
+        The splines of `tv` and `s` have no ratios, and are in `term_tests` instead.
         """
         return self._fitted.summary(level)
+
+    def term_tests(self) -> pd.DataFrame:
+        """A row for each `tv`, `s` and `ridge` term: its `edf`, its `smoothing`, and a test of a `hypothesis`."""
+        return self._fitted.term_table()
+
+    def effect(
+        self, name: str | None = None, at: Any = None, reference: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The curve of a `tv` or an `s` term, as log ratios: `at`, `estimate`, `se`, `lower`, `upper`.
+
+        Args:
+            name: The column inside the term. It may be left out if the model has only one such term.
+            at: For `tv`, the times at which to give the effect of one unit; a factor of several levels has a curve
+                for each, named in a column `term`. For `s`, values of the column. The default spans the data.
+            reference: For `s`, the value that the others are compared with. The default is the median.
+        """
+        solution = self.solution
+        curve = inference.effects.curve_of(self._layout, solution.row_model.shapes, name, at, reference)
+        return curve.estimated(solution.params.beta, solution.covariance, level)
 
     def baseline(self, times: Any, kind: str = "hazard", level: float = 0.95, *, given: Any = None) -> pd.DataFrame:
         """The curve with every covariate at 0: `time`, `estimate`, `se`, `lower`, `upper`.
@@ -86,30 +111,51 @@ class Model:
         return curve_frame(band._asdict(), times, "stratum", self._layout.strata.labels() or None)
 
     def predict(
-        self, newdata: Any, times: Any, kind: str = "survival", level: float = 0.95, *, given: Any = None
+        self,
+        newdata: Any,
+        times: Any,
+        kind: str = "survival",
+        level: float = 0.95,
+        *,
+        given: Any = None,
+        history: Any = None,
     ) -> pd.DataFrame:
         """The columns of `baseline` for each row of `newdata`, whose position is in the column `row`."""
-        times, band = curve_bands(self.solution, new_profiles(self._layout, newdata), times, kind, level, given)
+        times, band = curve_bands(self.solution, self._rows(newdata, history, given), times, kind, level, given)
         return curve_frame(band._asdict(), times, "row", np.arange(len(band.estimate)))
 
     def quantile(
-        self, newdata: Any, q: Any = 0.5, level: float = 0.95, *, reference: int | None = None, given: Any = None
+        self,
+        newdata: Any,
+        q: Any = 0.5,
+        level: float = 0.95,
+        *,
+        reference: int | None = None,
+        given: Any = None,
+        history: Any = None,
     ) -> pd.DataFrame:
         """The time by which the share `q` of subjects like each row have had the event. It is NaN if not reached.
 
         With `reference`, the position of a row, it gives the other rows' differences from that one.
         """
-        return self._ask("quantile", q, level, given).of_rows(new_profiles(self._layout, newdata), reference)
+        return self._ask("quantile", q, level, given, history).of_rows(self._rows(newdata, history, given), reference)
 
     def restricted_mean(
-        self, newdata: Any, horizon: Any, level: float = 0.95, *, reference: int | None = None, given: Any = None
+        self,
+        newdata: Any,
+        horizon: Any,
+        level: float = 0.95,
+        *,
+        reference: int | None = None,
+        given: Any = None,
+        history: Any = None,
     ) -> pd.DataFrame:
         """Each row's mean event-free time up to `horizon`, counted from time 0, the earliest entry or `given`.
 
         With `reference`, the position of a row, it gives the other rows' differences from that one.
         """
-        question = self._ask("restricted_mean", horizon, level, given)
-        return question.of_rows(new_profiles(self._layout, newdata), reference)
+        question = self._ask("restricted_mean", horizon, level, given, history)
+        return question.of_rows(self._rows(newdata, history, given), reference)
 
     def standardize(
         self,
@@ -122,6 +168,7 @@ class Model:
         population: Any = None,
         weights: str | None = None,
         given: Any = None,
+        history: Any = None,
     ) -> pd.DataFrame:
         """Survival averaged over a population, whose covariates count as fixed.
 
@@ -130,11 +177,15 @@ class Model:
             by: A column to set to each of its levels for everyone, or `{column: values}`. They go in `group`.
             kind: What to report of the averaged curve.
             reference: One of the levels, to get the others' differences from it.
-            population: A frame of covariates. The default is the rows of the fit, with their weights.
+            population: A frame of covariates. The default is the rows of the fit, with their weights; but a
+                model with a `history` needs it given.
             weights: A column of `population`.
         """
-        question, (frame, shares) = self._ask(kind, at, level, given), self._fitted.population(population, weights)
-        name, groups = set_to_each(self._layout, frame, by)
+        question = self._ask(kind, at, level, given, history)
+        if population is None:
+            self._fitted.refuse_history("Averaging over the fit's own rows", "Give a `population`, and any paths.")
+        frame, shares = self._fitted.population(population, weights)
+        name, groups = set_to_each(self._layout, frame, by, history, checked_given(given))
         return question.of_populations({label: (group, shares) for label, group in groups.items()}, name, reference)
 
     def wald_test(self, what: Any = None) -> pd.DataFrame:
@@ -159,9 +210,9 @@ class Model:
         """
         return inference.comparison.transformation_profile(self._fitted.sound_rows_for("A profile over `r`"), r)
 
-    def log_likelihood(self, newdata: Any) -> float:
+    def log_likelihood(self, newdata: Any, *, history: Any = None) -> float:
         """The log-likelihood of held-out rows, which have the columns that the fit used."""
-        return inference.comparison.held_out_log_likelihood(self._fitted, newdata)
+        return inference.comparison.held_out_log_likelihood(self._fitted, newdata, history)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """For the rows used, under their own index labels.
@@ -176,6 +227,8 @@ class Model:
 
         The change looked for is linear in the fitted `"survival"` curve, or in `"time"` itself. In another
         family than proportional hazards, it is that family's effect, such as the odds ratio, that is tested.
+        An `s` or a `ridge` term is tested as a whole, and a `tv` term is left out. If the test rejects, the table
+        prints with the next step under it.
         """
         training = self._fitted.sound_rows_for("The test of proportional hazards")
         return inference.proportionality.proportionality_test(training, self._fitted.covariance == "robust", transform)
@@ -183,23 +236,33 @@ class Model:
     def plot(
         self,
         kind: str = "hazard",
-        ax: "Axes | None" = None,
+        ax: "Axes | str | None" = None,
         level: float = 0.95,
         *,
         by: Any = None,
         newdata: Any = None,
         against: str | None = None,
+        history: Any = None,
+        term: str | None = None,
+        at: Any = None,
+        reference: Any = None,
     ) -> "Axes":
         """Draw on `ax`, or on new axes.
 
         Args:
-            kind: A kind of curve; `"standardized"`, `"turnbull"`, `"forest"`, `"intervals"` or `"basis"`;
-                or a kind of residual.
+            kind: A kind of curve; `"standardized"`, `"turnbull"`, `"effect"`, `"forest"`, `"intervals"` or
+                `"basis"`; or a kind of residual.
             by: For curves, a column whose levels get one each, or `{column: values}`. The default is the baseline.
             newdata: For curves, rows that get one each.
             against: For martingale and deviance residuals, a covariate in place of the linear predictor.
+            history: The paths of `newdata`.
+            term, at, reference: For `"effect"`, the arguments of `effect`. The name may also stand second, as in
+                `plot("effect", "arm")`, or be given as `by`.
         """
-        return plots.plot_fit(self._fitted, kind, ax, level, by=by, newdata=newdata, against=against)
+        if isinstance(ax, str):
+            ax, term = None, ax
+        options = {"by": by, "newdata": newdata, "against": against, "history": history}
+        return plots.plot_fit(self._fitted, kind, ax, level, **options, term=term, at=at, reference=reference)
 
     def bootstrap(self, n: int = 1000, seed: int | None = None, *, smoothing: Any = None, **batch: Any) -> "Bootstrap":
         """Refit on `n` resamples of the rows, or of the clusters if the model has them, with the same knots.
@@ -208,7 +271,7 @@ class Model:
             n: The number of replicates.
             seed: Gives the same replicates whatever the chunk size, devices or workers. The default is random.
             smoothing: By default as in the fit, so a rule chooses λ again in each replicate. `"fixed"` holds
-                λ at the model's value, and a number at that number.
+                every λ at the model's value. A number holds the baseline's at that number, and the others as fitted.
             batch: `schedule`, `chunk_size`, `memory`, `devices`, `client` and `progress`, as in `solve_many`.
 
         Warns:
@@ -221,8 +284,11 @@ class Model:
         """Write the model as JSON, with no subject's row. If this is interrupted, an old file stays whole."""
         document.write(self._fitted, path)
 
-    def _ask(self, kind: str, points: Any, level: float, given: Any) -> "Question":
-        return predictions.functional_intervals.Question(self.solution, kind, points, level, given)
+    def _ask(self, kind: str, points: Any, level: float, given: Any, history: Any) -> "Question":
+        return predictions.functional_intervals.Question(self.solution, kind, points, level, given, history is not None)
+
+    def _rows(self, newdata: Any, history: Any, given: Any) -> Profiles:
+        return new_profiles(self._layout, newdata, history, checked_given(given))
 
     def __repr__(self) -> str:
         return printing.as_text(self._fitted, self.summary())

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import printable
+from jaxmpl.frames.history import Tracking
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.likelihood.families import Family, r_of, ratio_name
 
@@ -17,7 +18,7 @@ def as_text(fitted: Fitted, summary: pd.DataFrame, level: float = 0.95) -> str:
     """The counts of rows, the table, and the state of the fit."""
     above, below = _lines(fitted, level)
     with pd.option_context("display.max_colwidth", None):
-        table = "No covariates." if summary.empty else rounded(summary).to_string()
+        table = "\n\n".join(part.to_string() for part in _tables(fitted, summary)) or "No covariates."
     return "\n".join([*above, "", table, "", *below])
 
 
@@ -25,10 +26,34 @@ def as_html(fitted: Fitted, summary: pd.DataFrame) -> str:
     """The same, for a notebook."""
     above, below = ("<p>" + "<br>".join(map(html.escape, lines)) + "</p>" for lines in _lines(fitted, 0.95))
     with pd.option_context("display.max_colwidth", None):
-        table = "<p>No covariates.</p>" if summary.empty else rounded(summary).to_html(escape=True, border=0)
+        table = "".join(part.to_html(escape=True, border=0) for part in _tables(fitted, summary))
+    table = table or "<p>No covariates.</p>"
     # MathJax looks for a pair of dollar signs within one element.
     body = (above + table + below).replace("$", "<span>$</span>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _tables(fitted: Fitted, summary: pd.DataFrame) -> list[pd.DataFrame]:
+    """The ratios, then one row for each `tv`, `s` and `ridge` term."""
+    expansion, tests = fitted.layout.expansion, fitted.term_table()
+    summary = summary[np.isin(expansion.ratios, expansion.outside("ridge"))]
+    terms = {"edf": tests["edf"].map("{:.2f}".format), "test of": tests["hypothesis"], "p": tests["p"].map(_p_value)}
+    tables = rounded(summary), pd.DataFrame(terms).rename(index=printable).rename_axis(None)
+    return [table for table in tables if len(table)]
+
+
+def _history_lines(tracking: Tracking | None) -> list[str]:
+    if tracking is None:
+        return []
+    used, late = ", ".join(tracking.columns) or "no column", f"{tracking.late:,} after a subject's last time"
+    lines = [f"History of {used}: {tracking.used:,} measurements used, and {late} ignored."]
+    if tracking.shadowed:
+        lines.append(f"Held fixed, as the frame has them too: {', '.join(tracking.shadowed)}.")
+    return lines
+
+
+def _p_value(value: float) -> str:
+    return f"{value:.2g}" if value > 0 or np.isnan(value) else "<1e-300"
 
 
 def _lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
@@ -43,6 +68,7 @@ def _lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
     # Unlike a hazard ratio, any other effect depends on when the cumulative hazard starts.
     since = [f"The effects are on events after {first:g}, the earliest entry, among those free of the event then."]
     above = [f"{_model_name(solution.family)}: {layout.formula}", f"{sum(fitted.counts.values()):,} rows: {kinds}"]
+    above += _history_lines(layout.tracking)
     below = [
         f"{100 * level:g}% intervals for {ratio}, from the {fitted.covariance} covariance{clusters}.",
         *(since if first > 0 and r_of(solution.family) != 0 else []),
@@ -68,5 +94,5 @@ def rounded(summary: pd.DataFrame) -> pd.DataFrame:
     """The table as text."""
     text = summary.map(lambda value: f"{value:#.4g}")
     text["z"] = summary["z"].map(lambda value: f"{value:.2f}")
-    text["p"] = summary["p"].map(lambda value: f"{value:.2g}" if value > 0 or np.isnan(value) else "<1e-300")
+    text["p"] = summary["p"].map(_p_value)
     return text.rename(index=printable).rename_axis(None)

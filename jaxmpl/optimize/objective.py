@@ -3,13 +3,13 @@
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpl.arrays import reciprocal
 
@@ -54,23 +54,28 @@ class Groups(NamedTuple):
 
 
 class Penalties(eqx.Module):
-    """Penalty `j` is `stiffness[j] |L position|² / 2`, where `L` is the next `sizes[j]` rows of `root`.
+    """Penalty `j` is `stiffness[j] |L position|² / 2`, where `L` is its own rows of `root`.
 
-    Only the first may bear on unknowns that have a bound. `slop @ |position|` bounds the rounding of `root @ position`.
+    The `first` so many rows are penalty 0, which alone may bear on unknowns that have a bound. `owners` has the penalty
+    of every row, if their `count` is more than 1. `slop @ |position|` bounds the rounding of `root @ position`.
     """
 
     root: Float[Array, "contrasts position"]
     slop: Float[Array, "contrasts position"]
-    sizes: tuple[int, ...] = eqx.field(static=True)
+    owners: Int[Array, " contrasts"] | None
+    first: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)
 
     @property
-    def members(self) -> Float[np.ndarray, "penalties contrasts"]:
+    def members(self) -> Any:
         """Ones where a row belongs to a penalty."""
-        return np.repeat(np.eye(len(self.sizes), dtype=self.root.dtype), self.sizes, axis=1)
+        if self.owners is None:
+            return np.ones((1, self.first), self.root.dtype)
+        return (self.owners == jnp.arange(self.count)[:, None]).astype(self.root.dtype)
 
     def by_row(self, values: Float[Array, " penalties"]) -> Float[Array, " contrasts"]:
         """Each penalty's value, repeated for its rows."""
-        return jnp.concatenate([jnp.broadcast_to(value, size) for value, size in zip(values, self.sizes, strict=True)])
+        return jnp.broadcast_to(values[0], self.first) if self.owners is None else values[self.owners]
 
     def as_stiff_as(self, information: Float[Array, " position"]) -> Float[Array, " penalties"]:
         """The stiffness at which each penalty matches this information on its unknowns, on average."""
@@ -87,8 +92,13 @@ class Penalties(eqx.Module):
         return jnp.maximum(jnp.abs(rough) - self.rounding(position), 0)
 
 
-def stack_penalties(parts: Sequence[tuple[Array, np.ndarray]], size: int) -> Penalties:
-    """From each penalty's root, and the unknowns that it bears on: a row of them for each copy of the root."""
+def stack_penalties(
+    parts: Sequence[tuple[Array, np.ndarray]], size: int, owners: Array | None = None, count: int = 1
+) -> Penalties:
+    """From roots, and the unknowns that each bears on: a row of them for each copy of the root.
+
+    The first root is one penalty. The rows after it belong to their `owners`, counted from 1.
+    """
     roots, slops = [], []
     for root, unknowns in parts:
         # A solve leaves the rounding of the larger unknowns in the smallest too.
@@ -96,7 +106,8 @@ def stack_penalties(parts: Sequence[tuple[Array, np.ndarray]], size: int) -> Pen
         slop = 4 * jnp.finfo(root.dtype).eps * (magnitude + jnp.mean(magnitude, axis=1, keepdims=True))
         roots.append(_placed(root, unknowns, size))
         slops.append(_placed(slop, unknowns, size))
-    return Penalties(jnp.concatenate(roots), jnp.concatenate(slops), tuple(map(len, roots)))
+    owners = None if owners is None else jnp.pad(owners, (len(roots[0]), 0))
+    return Penalties(jnp.concatenate(roots), jnp.concatenate(slops), owners, len(roots[0]), count)
 
 
 def _placed(root: Float[Array, "rows columns"], unknowns: np.ndarray, size: int) -> Float[Array, "contrasts size"]:

@@ -29,7 +29,7 @@ class Rule(NamedTuple):
         counted: One for each row of the penalties that enters the equations, else zero.
         redundant: How many more counted rows each penalty has than its rank.
         extra: Added to each right side.
-        floor: Added to each `w'Sw`.
+        floor: Added to each `w'Sw`. Only the first has one.
         start: A moderate `log 2λ` for each.
         gate: The Newton decrement below which the equations are accurate enough to act on.
         nullity: The shapes in each group that the first penalty leaves alone.
@@ -53,7 +53,7 @@ class Rule(NamedTuple):
 
 def overlap_span(penalties: Penalties, unknowns: np.ndarray) -> Float[Array, "position directions"]:
     """The directions that the penalties after the first restrain, and columns of zeros. They bear on `unknowns`."""
-    root = lax.stop_gradient(penalties.root)[penalties.sizes[0] :, unknowns]
+    root = lax.stop_gradient(penalties.root)[penalties.first :, unknowns]
     lengths = jnp.linalg.norm(root, axis=1, keepdims=True)
     _, values, directions = jnp.linalg.svd(root / jnp.where(lengths > 0, lengths, 1), full_matrices=False)
     kept = directions.T * (values > jnp.finfo(root.dtype).eps ** 0.4)
@@ -87,11 +87,7 @@ def cost(rule: Rule, penalties: Penalties, split: Split, forces: Array) -> Float
 
 
 def _floor_cost(rule: Rule, penalties: Penalties, split: Split) -> Float[Array, " penalties"]:
-    return (
-        rule.floor
-        * (penalties.members @ (split.direct + split.indirect))
-        / np.maximum(penalties.sizes, 1).astype(rule.floor.dtype)
-    )
+    return rule.floor * (penalties.members @ (split.direct + split.indirect)) / max(penalties.first, 1)
 
 
 def slack_of(ratio: Array, block: Float[Array, "contrasts contrasts"]) -> Float[Array, "contrasts contrasts"]:

@@ -50,7 +50,7 @@ def split_stiffness(objective: Objective, scales: Float[Array, " position"]) -> 
     concave = np.arange(len(stiffness)) < groups.concave * groups.number * groups.contrasts
     tolerated = np.where(concave, 1, jnp.finfo(scales.dtype).eps ** -0.25).astype(scales.dtype)
     flexibility = penalties.root**2 @ (1 / scales)
-    if len(penalties.sizes) > 1:
+    if penalties.count > 1:
         # An unknown that only its penalty determines would otherwise hold back every row that it is in.
         flexibility = jnp.fmin(flexibility, penalties.by_row(1 / penalties.as_stiff_as(scales).at[0].set(0)))
     direct = stiffness / (1 + (1 + stiffness * flexibility) / tolerated)

@@ -3,16 +3,14 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
 from jaxmpl.errors import printable
-
-_LABELS = {"hazard_ratio": "Hazard ratio", "odds_ratio": "Odds ratio", "exp_coef": "exp(coef)"}
+from jaxmpl.plots.axes import RATIO_LABELS, ratio_ticks
 
 
 def draw_forest(ax: Axes, summary: pd.DataFrame, level: float) -> Axes:
     """The names stand on the left and the figures on the right. An interval may run off the scale."""
-    (name,) = summary.columns.intersection(list(_LABELS))
+    (name,) = summary.columns.intersection(list(RATIO_LABELS))
     figures, rows = summary[[name, "lower", "upper"]].to_numpy(), np.arange(len(summary))
     ratio, lower, upper = figures.clip(1e-30, 1e30).T
     ax.set_xscale("log")
@@ -23,13 +21,8 @@ def draw_forest(ax: Axes, summary: pd.DataFrame, level: float) -> Axes:
     margin = max(shown.max() / shown.min(), 1.001) ** 0.06
     low, high = shown.min() / margin, shown.max() * margin
     ax.set(xlim=(low, high), ylim=(len(rows) - 0.5, -0.5), ylabel="Term")
-    ax.set_xlabel(f"{_LABELS[name]}, with its {100 * level:g}% interval")
-    locator = (
-        MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
-        if high < 6 * low
-        else LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
-    )
-    ax.xaxis.set(major_locator=locator, minor_locator=NullLocator(), major_formatter=FormatStrFormatter("%g"))
+    ax.set_xlabel(f"{RATIO_LABELS[name]}, with its {100 * level:g}% interval")
+    ratio_ticks(ax.xaxis, low, high)
     ax.set_yticks(rows, list(map(printable, summary.index)), parse_math=False)
     right = ax.secondary_yaxis("right")
     right.set_yticks(rows, ["{:#.3g} ({:#.3g} to {:#.3g})".format(*row) for row in figures])

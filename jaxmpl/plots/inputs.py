@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.frames.sample import kinds_of
 from jaxmpl.inference.predictions.evaluation import basis_at
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.likelihood.observations import Observations
@@ -13,7 +12,7 @@ from jaxmpl.plots.axes import add_legend
 _MOST_ROWS = 2000
 
 
-def draw_intervals(ax: Axes, data: Observations) -> Axes:
+def draw_intervals(ax: Axes, data: Observations, kinds: dict[str, np.ndarray]) -> Axes:
     """A line for each row, in order of time. Of many rows, an even selection is drawn."""
     left, right = np.asarray(data.left), np.asarray(data.right)
     entry = np.zeros(len(left)) if data.entry is None else np.asarray(data.entry)
@@ -23,7 +22,8 @@ def draw_intervals(ax: Axes, data: Observations) -> Axes:
     left, right, entry, end = (part[order[ranks]] for part in (left, right, entry, end))
     width = float(np.clip(200 / len(ranks), 0.4, 2))
     handles = {"event-free": ax.hlines(ranks + 1, entry, left, color="0.85", lw=width)}
-    for index, (kind, rows) in enumerate(kinds_of(left, right, entry).items()):
+    for index, (kind, rows) in enumerate(kinds.items()):
+        rows = rows[order[ranks]]
         if rows.any() and kind in ("exact", "right-censored"):
             marker = "o" if kind == "exact" else ">"
             handles[kind] = ax.scatter(end[rows], ranks[rows] + 1, 5 * width + 2, f"C{index}", marker=marker, lw=0)  # type: ignore[assignment]

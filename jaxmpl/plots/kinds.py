@@ -15,9 +15,11 @@ from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import KINDS, curve_bands, curve_frame
 from jaxmpl.inference.predictions.times import refined
+from jaxmpl.likelihood.families import ratio_name
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.plots.axes import axes_or_new
 from jaxmpl.plots.curves import Curves, draw_curves, draw_turnbull
+from jaxmpl.plots.effects import draw_effect
 from jaxmpl.plots.forest import draw_forest
 from jaxmpl.plots.inputs import draw_basis, draw_intervals
 from jaxmpl.plots.residuals import draw_by_row, draw_cox_snell, draw_scatter
@@ -26,9 +28,12 @@ from jaxmpl.tables.columns import as_frame, column
 _OPTIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(KINDS, ("by", "newdata")),
     **dict.fromkeys(("standardized", "turnbull"), ("by",)),
+    "effect": ("term", "by"),
     **dict.fromkeys(("martingale", "deviance"), ("against",)),
     **dict.fromkeys(("cox_snell", "score", "dfbeta", "forest", "intervals", "basis"), ()),
 }
+# These only qualify another option.
+_DETAILS = {"history": KINDS, "at": ("effect",), "reference": ("effect",)}
 _MOST_CURVES = 30
 
 
@@ -36,7 +41,9 @@ def plot_fit(fitted: Fitted, kind: str, ax: Axes | None, level: float, **options
     """`Model.plot`. The data are made first, so that an error leaves no empty figure behind."""
     kind = "hazard" if kind == "baseline" else kind
     check_choice("kind", kind, list(_OPTIONS))
-    given = [name for name, value in options.items() if value is not None]
+    given = [name for name, value in options.items() if value is not None and kind not in _DETAILS.get(name, ())]
+    if options["history"] is not None and options["newdata"] is None:
+        raise DataError("`history` gives the paths of `newdata`, so give that too.")
     if len(given) > 1 or not set(given) <= set(_OPTIONS[kind]):
         takes = " or ".join(f"`{name}`" for name in _OPTIONS[kind]) or "no options"
         raise DataError(f"The {kind!r} plot takes {takes}, but was given {' and '.join(given)}.")
@@ -44,8 +51,17 @@ def plot_fit(fitted: Fitted, kind: str, ax: Axes | None, level: float, **options
         raise DataError(f"The model has no covariates, so there is no {kind!r} plot.")
 
     by = options["by"]
+    if kind in ("standardized", "turnbull"):
+        fitted.refuse_history(f"The {kind!r} plot", 'Plot the "cox_snell" residuals, or the curves of `newdata`.')
+    if kind == "effect":
+        solution, name = fitted.solution, by if options["term"] is None else options["term"]
+        curve = inference.effects.curve_of(
+            fitted.layout, solution.row_model.shapes, name, options["at"], options["reference"]
+        )
+        table = curve.estimated(solution.params.beta, solution.covariance, level)
+        return draw_effect(axes_or_new(ax), curve, table, ratio_name(solution.family), level)
     if kind in KINDS:
-        curves, title = _curves(fitted, kind, level, by, options["newdata"])
+        curves, title = _curves(fitted, kind, level, by, options["newdata"], options["history"])
         words = kind.replace("_", " ")
         return draw_curves(axes_or_new(ax), curves, words.capitalize() if given else f"Baseline {words}", level, title)
     if kind == "standardized":
@@ -60,17 +76,21 @@ def plot_fit(fitted: Fitted, kind: str, ax: Axes | None, level: float, **options
         return _turnbull(fitted, ax, level, by)
     if kind == "forest":
         summary = fitted.summary(level)
+        if summary.empty:
+            raise DataError('The model has only `tv` and `s` terms, which have no one ratio. Use the "effect" plot.')
         return draw_forest(axes_or_new(ax, 1.2 + 0.35 * len(summary)), summary, level)
     if kind == "basis":
         return draw_basis(axes_or_new(ax), fitted.solution.basis)
     if kind == "intervals":
-        data = fitted.rows_for("The plot of the intervals").sample.data
-        return draw_intervals(axes_or_new(ax), data)
+        sample = fitted.rows_for("The plot of the intervals").sample
+        return draw_intervals(axes_or_new(ax), sample.data, sample.kinds)
     return _residuals(fitted, kind, ax, options["against"])
 
 
 def _times(fitted: Fitted, first: float, last: float) -> np.ndarray:
     breaks = fitted.solution.basis.breaks()
+    if (shapes := fitted.solution.row_model.shapes) is not None:
+        breaks = np.union1d(breaks, shapes.edges)
     return np.union1d(refined(breaks, 16).clip(first, last), np.linspace(first, last, 256))
 
 
@@ -86,8 +106,8 @@ def _mean_curve(
     )
 
 
-def _curves(fitted: Fitted, kind: str, level: float, by: Any, newdata: Any) -> tuple[Curves, Any]:
-    profiles, labels, title = _profiles(fitted, by, newdata)
+def _curves(fitted: Fitted, kind: str, level: float, by: Any, newdata: Any, history: Any) -> tuple[Curves, Any]:
+    profiles, labels, title = _profiles(fitted, by, newdata, history)
     if len(labels) > _MOST_CURVES and newdata is not None:
         raise DataError(f"{len(labels):,} curves are too many to tell apart; the limit is {_MOST_CURVES}.")
     # After the last event, the default fit's hazard is zero, which says more of the follow-up than of the risk.
@@ -99,12 +119,14 @@ def _curves(fitted: Fitted, kind: str, level: float, by: Any, newdata: Any) -> t
     return list(zip(labels, frames, strict=True)), title
 
 
-def _profiles(fitted: Fitted, by: Any, newdata: Any) -> tuple[Profiles, list[Any], Any]:
+def _profiles(fitted: Fitted, by: Any, newdata: Any, history: Any) -> tuple[Profiles, list[Any], Any]:
     layout = fitted.layout
     used = layout.needed
     if newdata is not None:
         frame = as_frame(newdata)
-        profiles = new_profiles(layout, frame)
+        profiles = new_profiles(layout, frame, history)
+        if history is not None and layout.tracking is not None:
+            used = [layout.tracking.id]
         used = [column(frame, name, "the fit").name for name in used]
         shown = [name for name in used if frame[name].nunique() > 1] or used
         labels = [", ".join(map(str, row)) or None for row in frame[shown].astype(object).to_numpy()]

@@ -12,15 +12,16 @@ import jaxmpl
 from jaxmpl.engine.options import COVARIANCES, RULES
 from jaxmpl.errors import DataError
 from jaxmpl.files import write_whole
+from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
-from jaxmpl.frames.sample import Layout
 from jaxmpl.frames.strata import Strata
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.saving.covariates import covariates_from_version_1, decode_covariates, encode_covariates
 from jaxmpl.saving.solution import decode_solution, encode_solution
+from jaxmpl.saving.terms import decode_expansion, decode_tracking, encode_expansion, encode_tracking
 from jaxmpl.saving.values import decode, decode_labels, encode
 
-FORMAT, VERSION = "jaxmpl-model", 2
+FORMAT, VERSION = "jaxmpl-model", 3
 
 
 def checksum(model: Any) -> str:
@@ -34,6 +35,8 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     model = {
         "formula": layout.formula,
         "covariates": encode_covariates(layout.covariates),
+        "expansion": encode_expansion(layout.expansion, fitted.term_tests),
+        "tracking": encode_tracking(layout.tracking),
         "outcome": {name: encode(value) for name, value in layout.outcome._asdict().items()},
         "strata": encode(layout.strata.option),
         "strata_levels": encode(layout.strata.levels),
@@ -63,7 +66,10 @@ def read(path: str | os.PathLike[str]) -> Fitted:
     if version not in range(1, VERSION + 1) or document.get("sha256") != checksum(document.get("model")):
         raise DataError(f"{path} is damaged: it has changed since it was saved. Use another copy, or fit it again.")
     try:
-        return _decode(_from_version_1(document["model"]) if version == 1 else document["model"])
+        model = document["model"]
+        for migrate in (_from_version_1, _from_version_2)[int(document["version"]) - 1 :]:
+            model = migrate(model)
+        return _decode(model)
     except DataError as error:
         raise DataError(f"{path} cannot be used. {error}") from None
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
@@ -79,6 +85,11 @@ def _from_version_1(model: dict[str, Any]) -> dict[str, Any]:
     return model | changed | {"follow_up": follow_up, "clusters": None}
 
 
+def _from_version_2(model: dict[str, Any]) -> dict[str, Any]:
+    """It had only ordinary terms, and no history."""
+    return model | {"expansion": None, "tracking": None}
+
+
 def _decode_strata(option: Any, levels: Any) -> Strata:
     several = isinstance(option, list)
     strata = Strata(decode_labels(option) if several else decode_labels([option])[0], decode_labels(levels))
@@ -91,21 +102,27 @@ def _decode_strata(option: Any, levels: Any) -> Strata:
 
 
 def _decode(model: dict[str, Any]) -> Fitted:
+    covariates = decode_covariates(model["covariates"])
+    expansion, tests = decode_expansion(model["expansion"], covariates)
     layout = Layout(
         str(model["formula"]),
-        decode_covariates(model["covariates"]),
+        covariates,
+        expansion,
         OutcomeColumns(**{name: decode(value) for name, value in model["outcome"].items()}),
         _decode_strata(model["strata"], model["strata_levels"]),
         **{name: decode_labels([model[name]])[0] for name in ("offset", "weights")},
         follow_up=np.array(model["follow_up"], float).reshape(max(len(model["strata_levels"]), 1), 2),
         clusters=None if model["clusters"] is None else int(model["clusters"]),
+        tracking=decode_tracking(model["tracking"]),
     )
     if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
         raise ValueError("an unknown covariance or smoothing rule")
     counts = {str(kind): int(count) for kind, count in model["counts"].items()}
     strata = len(layout.strata.levels) if layout.strata.columns else None
     solution, notes = (
-        decode_solution(model["solution"], len(layout.covariates.names), strata),
+        decode_solution(model["solution"], len(expansion.names), strata),
         [str(note) for note in model["notes"]],
     )
-    return Fitted(layout, solution, model["covariance"], model["rule"], counts, bool(model["converged"]), notes)
+    if (solution.row_model.shapes is None) == any(smooth.kind in ("tv", "periods") for smooth in expansion.smooths):
+        raise ValueError("the shapes in time do not fit the terms")
+    return Fitted(layout, solution, model["covariance"], model["rule"], counts, bool(model["converged"]), notes, tests)

@@ -16,6 +16,7 @@ from jaxmpl.errors import DataError
 from jaxmpl.likelihood.families import Family, ProportionalHazards, Transformation
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.likelihood.time_shapes import TimeShapes
 from jaxmpl.saving.values import decode, encode
 
 # The only classes that a file can name.
@@ -26,6 +27,7 @@ PARTS: dict[str, Any] = {
     "epanechnikov": Epanechnikov,
     "log spline": LogScaleSpline,
     "rows": RowModel,
+    "time shapes": TimeShapes,
     "hazards": ProportionalHazards,
     "transformation": Transformation,
 }
@@ -70,6 +72,8 @@ def decode_solution(saved: dict[str, Any], terms: int, strata: int | None) -> So
         raise ValueError("the basis or the family is of the wrong kind")
     if basis.roughness_weights is not None and basis.roughness_weights.shape != (len(basis.knots) - 1,):
         raise ValueError("the roughness weights do not fit the knots")
+    if model.shapes is not None and not _shapes_fit(model.shapes, terms):
+        raise ValueError("the shapes in time do not fit the coefficients")
 
     def array(name: str, *shape: int) -> Any:
         found = np.array(decode(saved[name]), float)
@@ -99,3 +103,9 @@ def decode_solution(saved: dict[str, Any], terms: int, strata: int | None) -> So
         penalty_smoothing=array("penalty_smoothing", len(saved["penalty_smoothing"])),
         row_model=model,
     )
+
+
+def _shapes_fit(shapes: Any, terms: int) -> bool:
+    edges, polynomials = shapes.edges, shapes.polynomials
+    sizes = edges.ndim == 1 and polynomials.shape in ((len(edges), 1, terms), (len(edges), 4, terms))
+    return bool(sizes and np.isfinite(edges).all() and edges[0] >= 0 and (np.diff(edges) > 0).all())

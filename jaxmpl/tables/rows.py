@@ -1,5 +1,7 @@
 """Naming rows in messages."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,8 +14,14 @@ def refuse_rows(bad: np.ndarray, index: pd.Index, fault: str, remedy: str) -> No
         raise DataError(f"{fault} in {name_rows(index[bad])}. {remedy}")
 
 
-def name_rows(labels: pd.Index) -> str:
+def refuse_subjects(ids: Any, fault: str, remedy: str) -> None:
+    """Raise `DataError` if there are any `ids`, naming the first few."""
+    if len(ids):
+        raise DataError(f"{fault} for {name_rows(pd.Index(pd.unique(ids)), 'subject')}. {remedy}".rstrip())
+
+
+def name_rows(labels: pd.Index, noun: str = "row") -> str:
     """`row 3`, or `rows 3, 8, 9, 11, 20 and 4 more`."""
     listed = ", ".join(map(str, labels[:5]))
     more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
-    return f"row {listed}" if len(labels) == 1 else f"rows {listed}{more}"
+    return f"{noun} {listed}" if len(labels) == 1 else f"{noun}s {listed}{more}"

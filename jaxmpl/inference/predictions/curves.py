@@ -9,6 +9,7 @@ from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.errors import check_choice
 from jaxmpl.frames.profiles import Profiles
+from jaxmpl.inference.predictions.courses import Courses, changes_with_time, values_per_row
 from jaxmpl.inference.predictions.delta import Band, Stratum
 from jaxmpl.inference.predictions.evaluation import basis_at, relative_risk
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
@@ -31,13 +32,20 @@ def curve_bands(
         56 * len(profiles.x) * len(times), f"{len(profiles.x):,} rows at {len(times):,} times", "Ask for fewer at once."
     )
     result = Band(*np.empty((4, len(profiles.x), len(times))))
+    changing = changes_with_time(solution, profiles)
+    values = values_per_row(solution, profiles, len(times)) // 64 if changing else len(times)
     for stratum in np.unique(profiles.strata):
         own = np.flatnonzero(profiles.strata == stratum)
-        for rows in np.array_split(own, min(1 + len(own) * len(times) // _VALUES_AT_ONCE, len(own))):
+        for rows in np.array_split(own, min(1 + len(own) * values // _VALUES_AT_ONCE, len(own))):
             x = profiles.x[rows] - np.asarray(solution.center)
             with np.errstate(all="ignore"):
-                risk = relative_risk(solution.family, x @ np.asarray(solution.params.beta) + profiles.offset[rows])
-                band = Stratum(solution, stratum, x).band(risk[:, None], terms, kind, z)
+                if changing:
+                    band = Stratum(solution, stratum, x).band_along(
+                        Courses(solution, profiles.take(rows), given), times, kind, z
+                    )
+                else:
+                    risk = relative_risk(solution.family, x @ np.asarray(solution.params.beta) + profiles.offset[rows])
+                    band = Stratum(solution, stratum, x).band(risk[:, None], terms, kind, z)
             for whole, part in zip(result, band, strict=True):
                 whole[rows] = part
     return times, result

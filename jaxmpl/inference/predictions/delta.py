@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmpl.engine.solution import Solution
+from jaxmpl.inference.predictions.courses import Courses
 from jaxmpl.inference.predictions.evaluation import CurveTerms, family_at
 from jaxmpl.inference.predictions.unseen import unseen_allowance, unseen_exposure
 from jaxmpl.likelihood.families import is_linear
 
 # The widest that an interval gets on the log scale, upward.
 _WIDEST = 2.0
+
+_RATES = ("hazard", "density")
 
 
 class Band(NamedTuple):
@@ -31,7 +34,7 @@ class Stratum:
     def __init__(self, solution: Solution, stratum: int, x: np.ndarray) -> None:
         terms, bases = x.shape[-1], solution.params.theta.shape[-1]
         own = slice(terms + stratum * bases, terms + (stratum + 1) * bases)
-        covariance = np.asarray(solution.covariance)
+        self._own, covariance = np.r_[:terms, own], np.asarray(solution.covariance)
         self.theta, self.slope, self.curvature = (
             np.reshape(part, (*x.shape[:-2], -1, bases))[..., [stratum], :]
             for part in (solution.params.theta, *solution.boundary)
@@ -66,11 +69,31 @@ class Stratum:
             for i, (weight, form) in enumerate(forms)
             for j, (other_weight, other) in enumerate(forms[: i + 1])
         )
-        se, bias = np.sqrt(np.maximum(variance, 0)), 0.0
-        if kind not in ("hazard", "density") or self.on_log_scale:
-            bias = sum(weight * (self.theta @ f.mT * self.eta_bias + self.theta_bias @ f.mT) for weight, f in forms)
-        lower, upper = log_interval(value, se, z, bias)
-        upper = np.maximum(upper, value + self.allowance(forms[0][1], z))
+        bias = sum(weight * (self.theta @ f.mT * self.eta_bias + self.theta_bias @ f.mT) for weight, f in forms)
+        return self._bounded(kind, z, factor, value, variance, bias, self.allowance(forms[0][1], z))
+
+    def band_along(self, courses: Courses, times: np.ndarray, kind: str, z: float) -> Band:
+        """`band`, for rows whose covariates or effects change."""
+        (value, gradient), direct = (courses.hazard if kind in _RATES else courses.cumulative_hazard)(times)
+        if kind == "density":
+            (cumulative, slope), _ = courses.cumulative_hazard(times)
+            survival = np.exp(-cumulative)[..., None]
+            value, gradient, direct = (
+                survival[..., 0] * value,
+                survival * (gradient - value[..., None] * slope),
+                survival * direct,
+            )
+        covariance, bias = np.asarray(courses.solution.covariance), np.asarray(courses.solution.bias)
+        variance = np.sum(gradient @ covariance[np.ix_(self._own, self._own)] * gradient, axis=-1)
+        allowance = self.allowance(direct[..., -self.theta.shape[-1] :], z)[:, 0]
+        return self._bounded(kind, z, 1, value, variance, gradient @ bias[self._own], allowance)
+
+    def _bounded(
+        self, kind: str, z: float, factor: Any, value: np.ndarray, variance: Any, bias: Any, allowance: Any
+    ) -> Band:
+        se = np.sqrt(np.maximum(variance, 0))
+        lower, upper = log_interval(value, se, z, bias if kind not in _RATES or self.on_log_scale else 0.0)
+        upper = np.maximum(upper, value + allowance)
         band = Band(*(np.where(part == 0, 0, factor * part) for part in (value, se, lower, upper)))
         if kind != "survival":
             return band
@@ -86,7 +109,7 @@ class Stratum:
         start, rise = 0.0 if before is None else risk * (self.theta @ before.mT), self.theta @ integral.mT
         cumulative, slope, bend, start_slope = family_at(self.family, start, risk * rise)
         factor, is_curved = risk * slope, not is_linear(self.family)
-        if kind in ("hazard", "density"):
+        if kind in _RATES:
             value = self.theta @ psi.mT
             since = earlier = risk * value * bend / slope
             if kind == "density":

@@ -12,9 +12,11 @@ from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.errors import DataError, DataWarning, check_choice, warn
 from jaxmpl.frames.profiles import Profiles
+from jaxmpl.inference.predictions.courses import Linearized
 from jaxmpl.inference.predictions.curves import curve_frame
 from jaxmpl.inference.predictions.delta import log_interval, reaches
-from jaxmpl.inference.predictions.functionals import Linearized, Survival
+from jaxmpl.inference.predictions.functionals import Survival
+from jaxmpl.inference.predictions.path_functionals import PathSurvival
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
 from jaxmpl.inference.predictions.unseen import unseen_allowance, unseen_exposure
 
@@ -22,12 +24,15 @@ _POINT_NAMES = {"survival": "time", "restricted_mean": "horizon", "quantile": "q
 
 
 class Question:
-    """One `kind` of summary at some points: times, horizons or probabilities."""
+    """One `kind` of summary at some points: times, horizons or probabilities. Rows may come with `paths`."""
 
-    def __init__(self, solution: Solution, kind: str, points: Any, level: float, given: Any) -> None:
+    def __init__(
+        self, solution: Solution, kind: str, points: Any, level: float, given: Any, paths: bool = False
+    ) -> None:
         check_choice("kind", kind, list(_POINT_NAMES))
         self.kind, self.z = kind, normal_quantile(level)
-        self.survival = survival = Survival(solution, checked_given(given))
+        changing = paths or solution.row_model.shapes is not None
+        self.survival = survival = (PathSurvival if changing else Survival)(solution, checked_given(given))
         self.points = _checked_shares(points) if kind == "quantile" else checked_times(points, _POINT_NAMES[kind])
         if len(self.points) == 0:
             raise DataError(f"Give at least one {_POINT_NAMES[kind]}.")

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from jaxmpl.engine.solution import Solution
 from jaxmpl.frames.profiles import Profiles
+from jaxmpl.inference.predictions.courses import Linearized
 from jaxmpl.inference.predictions.evaluation import basis_at, family_at, relative_risk, rise_for
 from jaxmpl.inference.predictions.times import refined
 
@@ -15,13 +16,6 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 # Rows are taken in slices whose gradients hold about this many numbers.
 _SLICE = 2**21
-
-
-class Linearized(NamedTuple):
-    """`value` has a row for each profile and a column for each point; `gradient` has one more axis."""
-
-    value: np.ndarray
-    gradient: np.ndarray
 
 
 Measure = Callable[[Profiles], Linearized]
@@ -34,6 +28,13 @@ class _Cumulative(NamedTuple):
     d_eta: np.ndarray
     d_rise: np.ndarray
     d_before: np.ndarray
+
+
+def quadrature(edges: np.ndarray, horizons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes between the edges, which run along the last axis; and a column of their weights for each horizon."""
+    half, shape = np.diff(edges)[..., None] / 2, (*edges.shape[:-1], -1)
+    nodes = (edges[..., :-1, None] + half * (1 + _NODES)).reshape(shape)
+    return nodes, (half * _WEIGHTS).reshape(shape)[..., None] * (nodes[..., None] < horizons)
 
 
 class Survival:
@@ -59,14 +60,7 @@ class Survival:
 
     def restricted_mean(self, horizons: np.ndarray) -> Measure:
         """The area under the curve from `start` to each horizon."""
-        end = horizons.max()
-        # Panels end at the knots, and shrink toward the start, where a high risk spends all of its time.
-        shares = np.append(np.linspace(0, 1, 17), 0.5 ** np.arange(5, 25))
-        edges = np.concatenate([self.knots, horizons, self.start + (end - self.start) * shares])
-        edges = np.unique(np.clip(edges, self.start, end))
-        half = np.diff(edges)[:, None] / 2
-        nodes = (edges[:-1, None] + half * (1 + _NODES)).ravel()
-        weights = (half * _WEIGHTS).reshape(-1, 1) * (nodes[:, None] < horizons)
+        nodes, weights = quadrature(self._panels(horizons), horizons)
         terms = basis_at(self.solution.basis, nodes, self.given).integral
 
         def measure(profiles: Profiles) -> Linearized:
@@ -107,7 +101,7 @@ class Survival:
 
     def in_slices(self, measure: Measure, profiles: Profiles, points: int) -> Iterator[tuple[slice, Linearized]]:
         """`measure` of a few rows at a time, so that memory goes with the result and not with its gradient."""
-        size = max(_SLICE // (points * len(self.solution.covariance) + 1000), 1)
+        size = max(_SLICE // self._values_per_row(profiles, points), 1)
         for first in range(0, len(profiles.x), size):
             rows = slice(first, first + size)
             yield rows, measure(profiles.take(rows))
@@ -124,11 +118,10 @@ class Survival:
     def quantile_of_mean(self, shares: np.ndarray, profiles: Profiles, weights: np.ndarray) -> Linearized:
         """`quantile` for a population's mean survival curve."""
         weights, last = weights / weights.sum(), profiles.follow_up[weights > 0, 1].max()
+        each_row = self._survival_and_hazard(profiles)
 
         def curves(time: float) -> tuple[float, float]:
-            psi, terms, _ = basis_at(self.solution.basis, np.array([time]), self.given)
-            found = self._cumulative(profiles, self._rise(profiles, terms))
-            survival, hazard = np.exp(-found.value), found.d_rise * self._rise(profiles, psi)
+            survival, hazard = each_row(time)
             return weights @ survival[:, 0], weights @ (hazard * survival)[:, 0]
 
         def excess(time: float, share: float) -> float:
@@ -140,6 +133,23 @@ class Survival:
         density = np.where(reached, [curves(time)[1] for time in times], np.nan)
         gradient = self.mean(self.at(times), profiles, weights, len(times)).gradient / density[:, None]
         return Linearized(np.where(reached, times, np.nan)[None], gradient)
+
+    def _panels(self, horizons: np.ndarray) -> np.ndarray:
+        """They end at the knots, and shrink toward the start, where a high risk spends all of its time."""
+        end, shares = horizons.max(), np.append(np.linspace(0, 1, 17), 0.5 ** np.arange(5, 25))
+        edges = np.concatenate([self.knots, horizons, self.start + (end - self.start) * shares])
+        return np.unique(np.clip(edges, self.start, end))
+
+    def _values_per_row(self, profiles: Profiles, points: int) -> int:
+        return points * len(self.solution.covariance) + 1000
+
+    def _survival_and_hazard(self, profiles: Profiles) -> Callable[[float], tuple[np.ndarray, np.ndarray]]:
+        def at(time: float) -> tuple[np.ndarray, np.ndarray]:
+            psi, terms, _ = basis_at(self.solution.basis, np.array([time]), self.given)
+            found = self._cumulative(profiles, self._rise(profiles, terms))
+            return np.exp(-found.value), found.d_rise * self._rise(profiles, psi)
+
+        return at
 
     def _risk(self, profiles: Profiles) -> np.ndarray:
         eta = (profiles.x - np.asarray(self.solution.center)) @ np.asarray(self.solution.params.beta)

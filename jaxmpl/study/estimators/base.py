@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmpl.engine.solution import Status
 from jaxmpl.errors import DataError
+from jaxmpl.likelihood.history import refuse_history
 from jaxmpl.likelihood.observations import Observations
 
 
@@ -38,6 +39,7 @@ def read_observations(data: Observations, estimator: str, supports: tuple[str, .
     """Check the data. `supports` lists which of `entry`, `strata` and `cluster` the estimator handles."""
     if not isinstance(data, Observations) or data.left.ndim != 1:
         raise DataError(f"{estimator} takes one jaxmpl.Observations, with no batch axis.")
+    refuse_history(data, estimator, "Use `jaxmpl.solve` for these data.")
     used = np.asarray(data.weights) != 0
     optional: dict[str, Any] = {name: getattr(data, name) for name in ("entry", "strata", "cluster")}
     for name, value in optional.items():

@@ -1,0 +1,52 @@
+"""How a fit read its frame, and so how new rows are read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmpl.frames.covariates import Covariates
+from jaxmpl.frames.history import Tracking
+from jaxmpl.frames.outcome import OutcomeColumns
+from jaxmpl.frames.strata import Strata
+from jaxmpl.frames.terms.expansion import Expansion
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`covariates` gives the ordinary terms of the formula, and `expansion` makes the coefficients of them.
+
+    `follow_up` has a row for each stratum: its earliest entry, and its last time. `clusters` is their number,
+    if the fit had any and it is known.
+    """
+
+    formula: str
+    covariates: Covariates
+    expansion: Expansion
+    outcome: OutcomeColumns
+    strata: Strata
+    offset: Any
+    weights: Any
+    follow_up: np.ndarray
+    clusters: int | None
+    tracking: Tracking | None
+
+    @property
+    def names(self) -> pd.Index:
+        """Of the coefficients."""
+        return pd.Index(self.expansion.names, name="term")
+
+    @property
+    def needed(self) -> list[Any]:
+        """The columns that a prediction needs."""
+        offset = [] if self.offset is None else [self.offset]
+        return list(dict.fromkeys([*self.covariates.columns, *self.strata.columns, *offset]))
+
+    def levels(self) -> dict[Any, list[Any]]:
+        """Of those that are factors."""
+        return self.covariates.levels | {name: self.strata.levels_of(name) for name in self.strata.columns}
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """A column for each coefficient."""
+        return self.expansion.apply(self.covariates.matrix(frame))

@@ -1,0 +1,36 @@
+"""Effects that change with time: each coefficient acts through a known function of time."""
+
+from typing import Any
+
+import equinox as eqx
+
+from jaxmpl.arrays import namespace
+
+
+class TimeShapes(eqx.Module):
+    """The linear predictor is `Σ (x - center)[j] shape[j](t) β[j]`.
+
+    Each shape is a polynomial in `t - edges[k]` on `(edges[k], edges[k + 1]]`. The last of those cells has no end,
+    and before the first a shape has its first value. A constant effect has the shape 1. `polynomials` has
+    axes for the cells, the powers from 0, and the coefficients.
+
+    The likelihood integrates each piece of a history by one short rule, so histories must be cut at the `edges`.
+    """
+
+    edges: Any
+    polynomials: Any
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether any shape may change within a cell."""
+        return self.polynomials.shape[1] > 1
+
+    def at(self, t: Any) -> Any:
+        """Every shape, on a further axis; in NumPy unless something is traced."""
+        xp = namespace(self, t)
+        edges, polynomials = xp.asarray(self.edges), xp.asarray(self.polynomials)
+        cell = xp.sum(t[..., None] > edges[1:], axis=-1)
+        elapsed, value = xp.maximum(t - edges[cell], 0)[..., None], polynomials[cell, -1]
+        for power in range(polynomials.shape[1] - 2, -1, -1):
+            value = value * elapsed + polynomials[cell, power]
+        return value
