@@ -42,5 +42,7 @@ from .optimize.newton_mi import NewtonMI as NewtonMI
 from .optimize.solver import Solver as Solver
 from .tables.dates import intervals_from_dates as intervals_from_dates
 from .tables.reader import read_table as read_table
+from .tables.visits import intervals_from_visits as intervals_from_visits
+from .tables.visits import visit_times as visit_times
 
 __version__: str

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmpl.arrays import lenient
-from jaxmpl.basis.base import Basis, weighted_at_knots
+from jaxmpl.basis.base import Basis, has_own_penalty, weighted_at_knots
 
 
 class PiecewiseConstant(Basis):
@@ -17,6 +17,10 @@ class PiecewiseConstant(Basis):
     @property
     def size(self) -> int:
         return self.knots.shape[-1] - 1
+
+    @property
+    def nullity(self) -> int:
+        return super().nullity if has_own_penalty(self) else 1
 
     @lenient
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:

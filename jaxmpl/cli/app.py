@@ -12,7 +12,7 @@ from jaxmpl.cli.messages import without_traceback
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
-_times, _dates, _model, _output = map(shared.in_panel, ("Times", "Or dates", "The model", "Output"))
+_times, _dates, _visits, _model, _output = map(shared.in_panel, ("Times", "Or dates", "Visits", "The model", "Output"))
 
 
 def _print_version(wanted: bool) -> None:
@@ -58,7 +58,7 @@ def fit(
     last_negative: Annotated[str | None, _dates("The last check without the event.")] = None,
     first_positive: Annotated[str | None, _dates("The first check with it.")] = None,
     last_follow_up: Annotated[str | None, _dates("The last contact.")] = None,
-    status: Annotated[str | None, _dates("Whether the event had happened by then.")] = None,
+    status: Annotated[str | None, _dates("Whether the event had happened by then, or by the --visit.")] = None,
     status_values: Annotated[str | None, _dates("POSITIVE,NEGATIVE for another coding than yes/no.")] = None,
     unit: Annotated[str, _dates("days, weeks, months or years.")] = "years",
     strata: Annotated[list[str] | None, _model("A column whose levels each get a baseline. May be repeated.")] = None,
@@ -80,8 +80,8 @@ def fit(
     csv: Annotated[Path | None, _output("Write the table here.")] = None,
     save: Annotated[Path | None, _output("Write the model here, for predict.")] = None,
     plot: Annotated[Path | None, _output("Write a plot here: PNG, PDF or SVG.")] = None,
-    plot_kind: Annotated[str, _output("hazard, survival, forest, turnbull and others.")] = "hazard",
-    plot_by: Annotated[str | None, _output("A column whose levels each get a curve.")] = None,
+    plot_kind: Annotated[str, _output("hazard, survival, forest, effect, turnbull and others.")] = "hazard",
+    plot_by: Annotated[str | None, _output("A column whose levels each get a curve; or the term of an effect.")] = None,
     sheet: shared.Sheet = None,
     encoding: shared.Encoding = None,
     separator: shared.Separator = None,
@@ -91,6 +91,13 @@ def fit(
     text: shared.Text = None,
     day_first: shared.DayFirst = None,
     family: Annotated[str, _model("hazards, odds, or the r of a transformation, such as 0.5.")] = "hazards",
+    id: Annotated[str | None, _visits("The column that names each subject.")] = None,
+    visit: Annotated[
+        str | None, _visits("In a file with a row a visit: its time or date. Needs --id and --status.")
+    ] = None,
+    first_visit: Annotated[str, _visits("If it is positive: flag, entry or left-censored.")] = "flag",
+    history: Annotated[str | None, _visits("A file with a row for each measurement of the covariates.")] = None,
+    history_time: Annotated[str | None, _visits("Its column of times or dates.")] = None,
 ) -> None:
     """Fit a file and print its ratios. The status is 2 for bad input, and 3 if the fit did not converge."""
     options = dict(locals())
@@ -119,6 +126,9 @@ def predict(
     missing: shared.Missing = None,
     text: shared.Text = None,
     day_first: shared.DayFirst = None,
+    history: Annotated[
+        str | None, typer.Option(help="A file of the rows' paths, with the columns of the fit's.")
+    ] = None,
 ) -> None:
     """Print each row's curve, with its intervals, as CSV."""
     options = dict(locals())

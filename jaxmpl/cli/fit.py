@@ -5,50 +5,48 @@ import sys
 import warnings
 from typing import Any
 
-import pandas as pd
-
 import jaxmpl
-from jaxmpl.cli.inputs import matching, open_sheet, reading_of
+from jaxmpl.cli.inputs import matching
 from jaxmpl.cli.options import items
 from jaxmpl.cli.outputs import check_outputs, image_of, strict_json, write_csv
+from jaxmpl.cli.sample import Source, read_source
 from jaxmpl.engine.options import solver_named
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.errors import DataError, DataWarning, check_choice, printable
+from jaxmpl.errors import DataWarning, check_choice, printable
 from jaxmpl.files import write_whole
-from jaxmpl.frames.formula import declared_factors, parse, used_columns
 from jaxmpl.likelihood.families import FAMILY_NAMES, Transformation, r_of
 from jaxmpl.models.model import Model
 from jaxmpl.models.printing import as_text, rounded
-from jaxmpl.tables.cells import folded
-from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
-
-_DATES = ("origin", "last_negative", "first_positive", "last_follow_up", "status")
-_GROUPS = ("cluster", "event", "status")
-_ROLES = ("time", "event", "entry", "cluster", "weights", "offset")
 
 
 def run_fit(options: dict[str, Any]) -> int:
     """Returns the exit status. The table is printed before any file is written, so that no result is lost."""
-    check_outputs({f"--{name}": options[name] for name in ("plot", "save", "csv")}, [options["file"]])
+    check_outputs(
+        {f"--{name}": options[name] for name in ("plot", "save", "csv")},
+        [options[name] for name in ("file", "history") if options[name]],
+    )
     normal_quantile(options["level"])
     settings = _settings(options)
-    frame, columns = _read(options)
+    source = read_source(options)
+    frame = source.frame
     if options["event"] is not None and options["event_value"] is not None:
         settings["event_value"] = matching(options["event_value"], column(frame, options["event"], "`event`").unique())
     with warnings.catch_warnings():
-        if options["origin"] is not None:
+        if source.placed:
             # The rows that could not be placed have been named already, with their reasons.
-            warnings.filterwarnings("ignore", r"Dropped \d+ rows? with missing values in both [^,]*:", DataWarning)
-        model = jaxmpl.fit(frame, options["formula"], **columns, **settings, **{role: options[role] for role in _ROLES})
+            warnings.filterwarnings(
+                "ignore", r"Dropped \d+ rows? with missing values in both [^,]*(, 'entry')?:", DataWarning
+            )
+        model = jaxmpl.fit(frame, options["formula"], **source.keywords, **settings)
 
     resampled = None
     if options["bootstrap"] is not None and model.converged:
         resampled = model.bootstrap(options["bootstrap"], options["seed"])
     print(
-        _as_json(model, len(frame), resampled, options["level"])
+        _as_json(model, source, resampled, options["level"])
         if options["json"]
-        else _as_text(model, len(frame), resampled, options["level"])
+        else _as_text(model, source, resampled, options["level"])
     )
     _write_files(model, resampled, options)
     return 0 if model.converged else 3
@@ -77,43 +75,6 @@ def _number_or_name(text: str) -> float | str:
         return text.lower()
 
 
-def _read(options: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Only the columns that are used, so that a column of remarks cannot stop the fit."""
-    roles = {role: options[role] for role in (*_ROLES, *_DATES) if options[role] is not None}
-    times = {role: options[role] or role for role in ("left", "right")}
-    if dated := [role for role in _DATES if role in roles]:
-        if len(dated) < len(_DATES) or any(options[role] for role in ("left", "right", "time", "event")):
-            raise DataError(f"Give all of {', '.join(f'`{role}`' for role in _DATES)}, and no other columns of times.")
-    elif "time" not in roles and "event" not in roles:
-        roles |= times
-
-    formula, reading = parse(options["formula"]), reading_of(options)
-    sheet = open_sheet(options["file"], reading)
-    names = {role: column(sheet.frame, name, f"`{role}`").name for role, name in roles.items()}
-    terms = {name: column(sheet.frame, name, "the formula").name for name in used_columns(formula, sheet.frame)}
-    strata = _strata(options["strata"] or [], sheet.frame)
-    groups = [column(sheet.frame, name, "`strata`").name for name in strata]
-    groups += [names[role] for role in _GROUPS if role in names]
-    factors = [*groups, *map(terms.get, declared_factors(formula, terms))]
-    frame = typed(sheet, reading, {*names.values(), *terms.values(), *groups}, factors)
-    if dated:
-        values = options["status_values"]
-        if values is not None:
-            values = [matching(value.strip(), frame[names["status"]].unique()) for value in values.split(",")]
-        settings = {"unit": options["unit"], "status_values": values, "day_first": reading.day_first}
-        dates = frame[list(dict.fromkeys(names[role] for role in _DATES))]
-        placed = jaxmpl.intervals_from_dates(dates, *(names[role] for role in _DATES), **settings)
-        times = {"left": "left end", "right": "right end"}
-        frame = frame.assign(**{name: placed[role] for role, name in times.items()})
-    return frame, times | {"strata": strata}
-
-
-def _strata(given: list[str], frame: pd.DataFrame) -> list[str]:
-    """The option may be repeated, or list columns between commas, unless a column has just that name."""
-    known = set(map(folded, frame.columns))
-    return [name.strip() for text in given for name in ([text] if folded(text) in known else text.split(","))]
-
-
 def _categories(model: Model) -> dict[str, dict[str, Any]]:
     covariates = model._layout.covariates
     return {
@@ -121,8 +82,10 @@ def _categories(model: Model) -> dict[str, dict[str, Any]]:
     }
 
 
-def _as_text(model: Model, read: int, resampled: Any, level: float) -> str:
-    lines = [f"Read {read:,} rows: {model.n:,} used, {read - model.n:,} dropped."]
+def _as_text(model: Model, source: Source, resampled: Any, level: float) -> str:
+    read = len(source.frame)
+    what = f"{read:,} rows" if source.visits is None else f"{source.visits:,} visits of {read:,} subjects"
+    lines = [f"Read {what}: {model.n:,} used, {read - model.n:,} dropped."]
     for name, found in _categories(model).items():
         reference = "no reference level" if found["reference"] is None else f"reference {found['reference']!r}"
         lines.append(f"Category {name}: {len(found['levels'])} levels, {reference}.")
@@ -135,13 +98,13 @@ def _as_text(model: Model, read: int, resampled: Any, level: float) -> str:
     return "\n\n".join(parts)
 
 
-def _as_json(model: Model, read: int, resampled: Any, level: float) -> str:
+def _as_json(model: Model, source: Source, resampled: Any, level: float) -> str:
     document = {
         "n": model.n,
         "converged": model.converged,
         "coefficients": model.summary(level).to_dict("index"),
         "level": level,
-        "dropped": read - model.n,
+        "dropped": len(source.frame) - model.n,
         "censoring": model._fitted.counts,
         "categories": _categories(model),
         "covariance": model._fitted.covariance,
@@ -149,6 +112,10 @@ def _as_json(model: Model, read: int, resampled: Any, level: float) -> str:
         "warnings": model._fitted.notes,
         **{name: getattr(model, name) for name in ("loglik", "smoothing", "edf", "aic")},
     }
+    if model._fitted.term_tests:
+        document["terms"] = model.term_tests().to_dict("index")
+    if (tracking := model._layout.tracking) is not None:
+        document["history"] = {"columns": tracking.columns, "measurements": tracking.used, "ignored": tracking.late}
     if resampled is not None:
         counts = {"n": resampled.n, "failed": resampled.n_failed, "seed": resampled.seed}
         document["bootstrap"] = counts | {"coefficients": resampled.summary(level).to_dict("index")}

@@ -15,7 +15,7 @@ _KEYWORDS = (
     "left|right|time|event|entry|strata|cluster|weights|offset|covariance|basis|knots|order|smoothing|event_value"
     "|no_event_code|max_iterations|tolerance|level|seed|times|kind|given|origin|last_negative|first_positive"
     "|last_follow_up|status|status_values|unit|sheet|encoding|separator|decimal|header_row|missing|text"
-    "|family|designs|methods|replicates"
+    "|family|designs|methods|replicates|id|visit|history|history_time|first_visit"
 )
 
 

@@ -1,10 +1,14 @@
-"""Two real data sets. The event lies in `(left, right]`; `right` is infinite if none was seen."""
+"""Two real data sets, and a synthetic table of visits.
+
+In the real ones the event lies in `(left, right]`; `right` is infinite if none was seen."""
 
 from importlib import resources
 
 import pandas as pd
 
-__all__ = ["load_cosmesis", "load_nephropathy"]
+from jaxmpl.datasets.vaccine import simulate_vaccine_visits
+
+__all__ = ["load_cosmesis", "load_nephropathy", "simulate_vaccine_visits"]
 
 
 def load_cosmesis() -> pd.DataFrame:

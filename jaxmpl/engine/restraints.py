@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -12,11 +12,19 @@ from jaxmpl.arrays import namespace, replace_fields
 from jaxmpl.likelihood.penalties import Penalty, matrix_root
 
 
+class Prior(NamedTuple):
+    """A gamma prior on λ, which makes its rule `2λ (b'Sb + floor) = rank - ν + extra`. Zeros are plain REML."""
+
+    floor: float = 0.0
+    extra: float = 0.0
+
+
 class Restraints(eqx.Module):
     """Penalty `j` has the matrix `L'L`, where `L` is the rows of `root` whose entry in `owners` is `j`.
 
     Attributes:
         smoothing: Each one's λ, or zero where it is `chosen`.
+        priors: Each one's `Prior`, as a row.
         sought: Whether the search for λ must run.
         supports: The columns that each bears on.
     """
@@ -25,6 +33,7 @@ class Restraints(eqx.Module):
     owners: Int[Array | np.ndarray, " contrasts"]
     smoothing: tuple[Any, ...]
     chosen: Bool[Array | np.ndarray, " penalties"]
+    priors: Float[Array | np.ndarray, "penalties 2"]
     sought: bool = eqx.field(static=True)
     supports: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
@@ -52,12 +61,13 @@ class Restraints(eqx.Module):
             np.pad(self.owners, (0, terms - len(self.owners))),
             (*(np.asarray(value, float) for value in self.smoothing), *[np.zeros(())] * added),
             np.pad(self.chosen, (0, added)),
+            np.pad(self.priors, ((0, added), (0, 0))),
             True,
             (tuple(range(terms)), *[()] * (count - 1)),
         )
 
 
-def stacked(penalties: Sequence[Penalty]) -> Restraints | None:
+def stacked(penalties: Sequence[Penalty], priors: Sequence[Prior] = ()) -> Restraints | None:
     """`None` if there are none."""
     if not penalties:
         return None
@@ -72,6 +82,7 @@ def stacked(penalties: Sequence[Penalty]) -> Restraints | None:
         np.repeat(np.arange(len(roots), dtype=np.int32), list(map(len, roots))),
         tuple(np.zeros(()) if item.smoothing is None else item.smoothing for item in penalties),
         np.array([item.smoothing is None for item in penalties]),
+        np.array(priors or [Prior()] * len(penalties), float),
         any(item.smoothing is None for item in penalties),
         supports,
     )

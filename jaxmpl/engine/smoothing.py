@@ -53,12 +53,18 @@ def make_rule(options: Options, nullity: int, objective: ScaledLikelihood, count
     start = _START + _as_stiff_as_the_data(objective, counts)
     if on_log_scale:
         start = start.at[0].set(jnp.log(_LOG_SCALE_START) - objective.units.log_smoothing[0])
+    floor, extra = only_first * strata * objective.least_roughness, only_first * strata
+    extra *= (nullity if options.rule == "marginal" else 0) + on_log_scale
+    if others is not None:
+        floors, extras = jnp.pad(others.priors, ((1, 0), (0, 0))).astype(dtype).T
+        floor += jnp.where(floors > 0, 2 * floors * jnp.exp(objective.units.log_smoothing), 0)
+        extra += extras
     return Rule(
         chosen=chosen_smoothing(options, has_roughness),
         counted=rows * (real if on_log_scale else real.at[: penalties.first].set(1)),
         redundant=only_first * strata * (groups.contrasts - (groups.size - nullity)),
-        extra=only_first * strata * ((nullity if options.rule == "marginal" else 0) + on_log_scale),
-        floor=only_first * strata * objective.least_roughness,
+        extra=extra,
+        floor=floor,
         start=start,
         gate=_GATE * jnp.sqrt(jnp.maximum(events / _MANY_EVENTS, 1)),
         nullity=jnp.asarray(nullity, dtype),

@@ -149,9 +149,10 @@ def columns_of(factor: Factor, available: Iterable[Any]) -> list[str]:
     return [factor.expr] if is_lookup(factor) else Expression(factor.expr, available).columns
 
 
-def used_columns(terms: Iterable[Term], frame: pd.DataFrame) -> list[str]:
-    """The columns that the terms read."""
-    return list(dict.fromkeys(name for factor in factors_of(terms) for name in columns_of(factor, frame.columns)))
+def used_columns(terms: Iterable[Term], *frames: pd.DataFrame | None) -> list[str]:
+    """The columns that the terms read, from any of the frames."""
+    known = [name for frame in frames if frame is not None for name in frame.columns.tolist()]
+    return list(dict.fromkeys(name for factor in factors_of(terms) for name in columns_of(factor, known)))
 
 
 def declared_factors(terms: Iterable[Term], names: Iterable[str]) -> set[str]:

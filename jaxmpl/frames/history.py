@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmpl.errors import DataError
 from jaxmpl.tables.cells import folded
-from jaxmpl.tables.columns import column, numbers, refuse_lists
+from jaxmpl.tables.columns import column, holds_dates, numbers, refuse_lists
 from jaxmpl.tables.rows import refuse_rows, refuse_subjects
 
 
@@ -18,7 +18,7 @@ class Tracking(NamedTuple):
     Attributes:
         id, time: The columns of the subjects, and of the times of measurement.
         columns: Those of the formula that came from the history.
-        shadowed: Those that the history has too, but that came from the frame.
+        shadowed: Those that change in the history, but that came from the frame.
         used, late: The numbers of measurements up to their subject's last time, and after it.
     """
 
@@ -35,7 +35,7 @@ class Paths(NamedTuple):
 
     row: np.ndarray
     time: np.ndarray
-    values: dict[str, pd.Series]
+    values: dict[str, Any]
     used: int
     late: int
 
@@ -47,16 +47,25 @@ class Paths(NamedTuple):
 
     def beside(self, frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
         """These columns for each change, from the paths or else from the subjects' frame, and under its labels."""
-        own = {
-            name: self.values[name] if name in self.values else column(frame, name, "the formula").iloc[self.row]
-            for name in names
-        }
-        return pd.DataFrame({name: series.array for name, series in own.items()}, frame.index[self.row])
+        fixed = {name: column(frame, name, "the formula").array[self.row] for name in names if name not in self.values}
+        return pd.DataFrame(self.values | fixed, frame.index[self.row], copy=False)
 
 
 def has_column(frame: pd.DataFrame, name: Any) -> bool:
     """Whether `column` would find it."""
-    return name in frame.columns or folded(name) in map(folded, frame.columns)
+    return name in frame.columns or folded(name) in map(folded, frame.columns.tolist())
+
+
+def changes_within(history: pd.DataFrame, name: Any, rows: np.ndarray) -> bool:
+    """Whether the history has the column, with two values for some subject. `rows` is from `positions_of`."""
+    if not has_column(history, name):
+        return False
+    refuse_lists(series := column(history, name, "the formula"))
+    codes = pd.factorize(series)[0]
+    codes, rows = (part[(codes >= 0) & (rows >= 0)] for part in (codes, rows))
+    latest = np.zeros(rows.max(initial=0) + 1, int)
+    latest[rows] = codes
+    return bool((latest[rows] != codes).any())
 
 
 def subject_ids(frame: pd.DataFrame, name: Any) -> pd.Index:
@@ -96,16 +105,21 @@ def read_paths(
     history: pd.DataFrame, rows: np.ndarray, ids: pd.Index, time: Any, names: Sequence[str], span: tuple[Any, Any]
 ) -> Paths:
     """`rows` is from `positions_of`. Each subject needs values throughout its `span`; a missing one is no change."""
+
+    def refuse(subjects: np.ndarray, fault: str, remedy: str) -> None:
+        refuse_subjects(labels[subjects], fault, remedy)
+
+    labels = ids.to_numpy()
     start, end = (np.broadcast_to(times, len(ids)) for times in span)
     columns = {name: column(history, name, "the formula") for name in names}
     lacking = np.bincount(rows[rows >= 0], minlength=len(ids)) == 0
-    refuse_subjects(ids[lacking], "The history has no row", "Give each subject its values at the start of follow-up.")
+    refuse(lacking, "The history has no row", "Give each subject its values at the start of follow-up.")
     for series in columns.values():
         refuse_lists(series)
     codes = np.array([pd.factorize(series)[0] for series in columns.values()]).reshape(len(names), len(rows))
     times, own = _read_times(history, time), (rows >= 0) & ((codes >= 0).any(axis=0) | (not names))
-    refuse_subjects(
-        ids[rows[own & ~np.isfinite(times) & bool(names)]],
+    refuse(
+        rows[own & ~np.isfinite(times) & bool(names)],
         f"A measurement has no {time!r}",
         "Give it one, or remove it.",
     )
@@ -123,8 +137,8 @@ def read_paths(
     sources = np.array([_carried_forward(name, own, row, times, ids) for name, own in zip(names, codes, strict=True)])
     for name, source in zip(names, sources, strict=True):
         known = np.bincount(row[(source >= 0) & (times <= start[row])], minlength=len(ids)) > 0
-        refuse_subjects(
-            ids[~known],
+        refuse(
+            ~known,
             f"The history has no value of {name!r} at the start of follow-up",
             f"The first must be at or before time {start[np.argmin(known)]:g}. If follow-up begins at the first "
             "measurement, give that time as `entry`.",
@@ -133,13 +147,13 @@ def read_paths(
     kept = np.flatnonzero(last & (sources >= 0).all(axis=0))
     state = np.vstack([row[kept], np.take_along_axis(codes, sources[:, kept], 1)])
     kept = kept[np.append(True, (state[:, 1:] != state[:, :-1]).any(axis=0))]
-    values = {name: columns[name].iloc[order[source[kept]]] for name, source in zip(names, sources, strict=True)}
+    values = {name: columns[name].array[order[source[kept]]] for name, source in zip(names, sources, strict=True)}
     return Paths(row[kept], times[kept], values, *counts)
 
 
 def _read_times(history: pd.DataFrame, name: Any) -> np.ndarray:
     series = column(history, name, "`history_time`")
-    if series.dtype.kind in "mM":
+    if series.dtype.kind == "m" or holds_dates(series):
         raise DataError(
             f"The history's {series.name!r} holds dates or durations, but must be on the scale of `left` and `right`. "
             "`jaxmpl.visit_times` converts it as `intervals_from_visits` does."

@@ -1,5 +1,6 @@
 """How a fit read its frame, and so how new rows are read."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +33,7 @@ class Layout:
     clusters: int | None
     tracking: Tracking | None
 
-    @property
+    @functools.cached_property
     def names(self) -> pd.Index:
         """Of the coefficients."""
         return pd.Index(self.expansion.names, name="term")

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmpl.engine.restraints import Prior
 from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.frames.covariates import build_covariates
 from jaxmpl.frames.formula import parse, requests_in, used_columns
-from jaxmpl.frames.history import Tracking, has_column, positions_of, read_paths, subject_ids
+from jaxmpl.frames.history import Tracking, changes_within, has_column, positions_of, read_paths, subject_ids
 from jaxmpl.frames.identifiability import absorbed_terms, refuse_redundant_columns
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
@@ -41,7 +42,7 @@ class Sample:
     weights: np.ndarray
     index: pd.Index
     columns: dict[str, Any]
-    penalties: list[Penalty]
+    penalties: dict[str, tuple[Penalty, Prior]]
     shapes: TimeShapes | None
 
     @property
@@ -83,7 +84,7 @@ def read_sample(
     given = {role: column(frame, name, f"`{role}`") for role, name in others.items()}
     needed = [*(column(frame, name, "`strata`") for name in stratified.columns), *given.values()]
     history, ids = _read_visits(frame, visits)
-    used = used_columns(parsed, frame if history is None else pd.DataFrame(columns=[*frame.columns, *history.columns]))
+    used = used_columns(parsed, frame, history)
     changing = [
         name for name in used if history is not None and not has_column(frame, name) and has_column(history, name)
     ]
@@ -114,7 +115,7 @@ def read_sample(
     if history is not None:
         rows = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)[positions_of(history, visits.id, ids)]
         paths = read_paths(history, rows, ids[kept], visits.time, changing, (start, end))
-        shadowed = [name for name in used if name not in changing and has_column(history, name)]
+        shadowed = [name for name in used if name not in changing and changes_within(history, name, rows)]
         tracking = Tracking(visits.id, visits.time, changing, shadowed, paths.used, paths.late)
 
     # From here, `x` has a row for each change of a subject's covariates.
@@ -132,8 +133,10 @@ def read_sample(
         None if codes is None else codes[owners][adding],
         [covariates.names[index] for index in free],
     )
+    whole = bool((weights == np.round(weights)).all())
+    unit = 1.0 if whole else float(weights[adds].mean())
     seen = np.isfinite(right) if requests else slice(0)
-    events = Events(left[seen], right[seen], weights[seen], 0.0 if entry is None else float(entry[adds].min()))
+    events = Events(left[seen], right[seen], weights[seen] / unit, 0.0 if entry is None else float(entry[adds].min()))
     expansion, penalties, shapes = expand(requests, covariates, x[adding], weights[owners][adding], events)
     x, moving = expansion.apply(x, quietly=True), None
     if paths is not None:
@@ -141,8 +144,6 @@ def read_sample(
         at_entry = paths.in_force_at(start)
         x, columns = x[at_entry], {name: values[at_entry] for name, values in columns.items()}
 
-    whole = bool((weights == np.round(weights)).all())
-    unit = 1.0 if whole else float(weights[adds].mean())
     cluster = _read_cluster(given["cluster"]) if "cluster" in given else None if whole else np.arange(len(left))
     data = Observations(
         left,

@@ -97,7 +97,7 @@ def wald_tests(fitted: Fitted, what: Any) -> pd.DataFrame:
     table = chi_squared_table(within_rank(tests, clusters, refuse=what is not None))
     for name, test in own_tests.items():
         table = table.astype(float)
-        table.loc[name] = np.nan if np.isnan(table.loc[name, "statistic"]) else test
+        table.loc[name] = np.nan if np.isnan(table.loc[name, "statistic"]) else list(test)
     return table
 
 

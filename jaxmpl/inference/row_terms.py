@@ -1,7 +1,7 @@
 """Each row's share of a fit, in the user's units: what residuals, robust errors and score tests are made of."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

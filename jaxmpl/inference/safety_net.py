@@ -65,7 +65,7 @@ def _distant_curve(training: Training, periods: Periods, table: LifeTable) -> st
 
 def _shifted_coefficient(training: Training, table: LifeTable) -> str | None:
     """One step in `β` when each period's hazard is set free: the score of Cox's partial likelihood, in periods."""
-    solution, names = training.solution, training.sample.layout.names
+    solution, names = training.solution, training.sample.layout.expansion.names
     excess = np.where(table.expected > 0, table.observed / table.expected - 1, 0)
     shift = -np.asarray(solution.covariance)[: len(names), : len(names)] @ np.tensordot(excess, table.exposed, 2)
     distance = _in_standard_errors(training, shift)

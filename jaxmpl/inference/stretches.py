@@ -34,6 +34,8 @@ class Stretches(NamedTuple):
         """The sum of `factors * values` over each row's stretches."""
         if isinstance(self.row, slice):
             return values if factors is None else (factors * values.T).T
+        if values.ndim == 1:
+            return np.bincount(self.row, values if factors is None else factors * values, self.rows)
         from scipy.sparse import csc_array
 
         factors = np.ones(len(values)) if factors is None else factors
@@ -79,10 +81,12 @@ def along_paths(data: Observations, solution: Solution) -> tuple[np.ndarray, dic
     assert rows.history is not None
     own, spans = cut(rows, model.shapes, not model.is_memoryless)
     thetas, found = np.reshape(solution.params.theta, (-1, solution.params.theta.shape[-1])), {}
+    live = np.flatnonzero(spans.live)
+    spans = Spans(*(part[live] for part in spans))
+    pieces = pieces_of(spans, rows.history.x, own, model.shapes, lambda *ends: masses(solution.basis, *ends))
     for index, name in enumerate(BASELINE[: 2 if model.is_memoryless else 3]):
-        chosen = Spans(*(part[spans.live & (spans.scalar == index)] for part in spans))
-        pieces = pieces_of(chosen, rows.history.x, own, model.shapes, lambda *ends: masses(solution.basis, *ends))
-        row, _, start, stop, x, mass = map(np.asarray, pieces)
+        chosen = np.flatnonzero(pieces.scalar == index)
+        row, _, start, stop, x, mass = (np.take(part, chosen, axis=0) for part in map(np.asarray, pieces))
         risk = np.exp(np.minimum(x @ beta, 170))
         size = mass @ thetas[0] if data.strata is None else np.sum(mass * thetas[data.strata[row]], axis=1)
         found[name] = Stretches(row, len(own), start, stop, x + own[row], risk, mass, risk * size)

@@ -23,6 +23,9 @@ _FIRST_WEIGHT = 0.9
 # Where the penalty is this many times the information, the subtraction that gives `I` has lost too many digits.
 _TOO_STIFF = 1e6
 
+# A ridge has no few smooth shapes to test. With fewer events than this for each column, its statistic is not χ².
+_EVENTS_A_COLUMN = 10
+
 _UNKNOWN = Test(math.nan, math.nan, math.nan)
 
 
@@ -38,8 +41,9 @@ class _Term(NamedTuple):
 def term_tests(training: Training, reported: np.ndarray, robust: bool, converged: bool) -> dict[str, TermTests]:
     """By the label of each term. `reported` is the model's own kind of covariance."""
     sample, solution, found = training.sample, training.solution, {}
-    penalties = iter(zip(sample.penalties, np.asarray(solution.penalty_smoothing).tolist(), strict=True))
+    chosen = dict(zip(sample.penalties, np.asarray(solution.penalty_smoothing).tolist(), strict=True))
     beta, bayesian = np.asarray(solution.params.beta), np.asarray(solution.covariance)
+    events = np.sum(np.asarray(sample.data.weights)[np.isfinite(sample.data.right)])
     for smooth in sample.layout.expansion.smooths:
         if not smooth.penalized:
             tests = (
@@ -47,13 +51,16 @@ def term_tests(training: Training, reported: np.ndarray, robust: bool, converged
             )
             found[smooth.label] = TermTests(float(len(smooth.positions)), math.nan, *tests)
             continue
-        penalty, smoothing = next(penalties)
+        (penalty, _), smoothing = sample.penalties[smooth.label], chosen[smooth.label]
         matrix = np.zeros((len(beta),) * 2)
         matrix[np.ix_(penalty.columns, penalty.columns)] = penalty.matrix
-        tests = []
+        tests, testable = (
+            [],
+            converged and (smooth.kind != "ridge" or events >= _EVENTS_A_COLUMN * len(smooth.positions)),
+        )
         for own in (smooth.penalized, smooth.positions)[: 1 + (smooth.penalized != smooth.positions)]:
             term = _Term(own, bayesian[np.ix_(own, own)], matrix[np.ix_(own, own)], 2 * smoothing)
-            tests.append(_of_penalized(training, term, reported if robust else None) if converged else _UNKNOWN)
+            tests.append(_of_penalized(training, term, reported if robust else None) if testable else _UNKNOWN)
         edf = len(smooth.positions) - term.stiffness * np.sum(term.bayesian * term.matrix)
         found[smooth.label] = TermTests(float(edf), smoothing * sample.weight_unit, tests[0], tests[-1])
     return found

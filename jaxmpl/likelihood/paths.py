@@ -37,11 +37,12 @@ def with_pieces(model: RowModel, rows: Rows, basis: Basis, units: tuple[Any, Any
     values, (sizes, masses, span) = rows.history.x, units
     own, spans = cut(rows, model.shapes, rows.entry is not None and not model.is_memoryless)
 
+    def across(ends: tuple[Array, Array]) -> Array:
+        return event_terms(basis, *ends, cumulative_terms(basis, ends[0]))
+
     def mass(start: Array, stop: Array) -> Array:
         # Fused with its transposition, the basis would be evaluated one number at a time.
-        return materialized(
-            lambda ends: event_terms(basis, *ends, cumulative_terms(basis, ends[0])), (start, stop), stop[0] >= 0
-        ).T
+        return materialized(across, (start, stop), stop[0] >= 0).T
 
     def block(spans: Spans) -> Pieces:
         pieces = pieces_of(spans, values, own, model.shapes, mass)

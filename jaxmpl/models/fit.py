@@ -143,9 +143,10 @@ def _with_terms_of(sample: Sample, options: Options) -> Options:
     def scaled(smoothing: Any) -> Any:
         return None if smoothing is None else np.asarray(smoothing / sample.weight_unit, float)
 
+    penalties = [replace_fields(item, smoothing=scaled(item.smoothing)) for item, _ in sample.penalties.values()]
     return options._replace(
         smoothing=scaled(options.smoothing),
-        penalties=stacked([replace_fields(item, smoothing=scaled(item.smoothing)) for item in sample.penalties]),
+        penalties=stacked(penalties, [prior for _, prior in sample.penalties.values()]),
         model=replace_fields(options.model, shapes=sample.shapes),
     )
 

@@ -37,7 +37,11 @@ def _tables(fitted: Fitted, summary: pd.DataFrame) -> list[pd.DataFrame]:
     """The ratios, then one row for each `tv`, `s` and `ridge` term."""
     expansion, tests = fitted.layout.expansion, fitted.term_table()
     summary = summary[np.isin(expansion.ratios, expansion.outside("ridge"))]
-    terms = {"edf": tests["edf"].map("{:.2f}".format), "test of": tests["hypothesis"], "p": tests["p"].map(_p_value)}
+    terms = {
+        "edf": tests["edf"].map("{:.2f}".format),
+        "test of": tests["hypothesis"],
+        "p": tests["p"].map(_p_value).replace("nan", "not tested"),
+    }
     tables = rounded(summary), pd.DataFrame(terms).rename(index=printable).rename_axis(None)
     return [table for table in tables if len(table)]
 
@@ -48,8 +52,15 @@ def _history_lines(tracking: Tracking | None) -> list[str]:
     used, late = ", ".join(tracking.columns) or "no column", f"{tracking.late:,} after a subject's last time"
     lines = [f"History of {used}: {tracking.used:,} measurements used, and {late} ignored."]
     if tracking.shadowed:
-        lines.append(f"Held fixed, as the frame has them too: {', '.join(tracking.shadowed)}.")
+        lines.append(
+            f"Held fixed at the frame's values, though they change in the history: {', '.join(tracking.shadowed)}."
+        )
     return lines
+
+
+def _shortened(formula: str) -> str:
+    """A ridge may list hundreds of columns."""
+    return formula if len(formula) <= 400 else f"{formula[:200]} ... {formula[-100:]}"
 
 
 def _p_value(value: float) -> str:
@@ -67,7 +78,10 @@ def _lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
     ratio, first = _RATIO_WORDS[ratio_name(solution.family)], float(solution.basis.knots[0])
     # Unlike a hazard ratio, any other effect depends on when the cumulative hazard starts.
     since = [f"The effects are on events after {first:g}, the earliest entry, among those free of the event then."]
-    above = [f"{_model_name(solution.family)}: {layout.formula}", f"{sum(fitted.counts.values()):,} rows: {kinds}"]
+    above = [
+        f"{_model_name(solution.family)}: {_shortened(layout.formula)}",
+        f"{sum(fitted.counts.values()):,} rows: {kinds}",
+    ]
     above += _history_lines(layout.tracking)
     below = [
         f"{100 * level:g}% intervals for {ratio}, from the {fitted.covariance} covariance{clusters}.",

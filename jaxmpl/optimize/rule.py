@@ -29,7 +29,7 @@ class Rule(NamedTuple):
         counted: One for each row of the penalties that enters the equations, else zero.
         redundant: How many more counted rows each penalty has than its rank.
         extra: Added to each right side.
-        floor: Added to each `w'Sw`. Only the first has one.
+        floor: Added to each `w'Sw`.
         start: A moderate `log 2λ` for each.
         gate: The Newton decrement below which the equations are accurate enough to act on.
         nullity: The shapes in each group that the first penalty leaves alone.
@@ -87,7 +87,11 @@ def cost(rule: Rule, penalties: Penalties, split: Split, forces: Array) -> Float
 
 
 def _floor_cost(rule: Rule, penalties: Penalties, split: Split) -> Float[Array, " penalties"]:
-    return rule.floor * (penalties.members @ (split.direct + split.indirect)) / max(penalties.first, 1)
+    return (
+        rule.floor
+        * (penalties.members @ (split.direct + split.indirect))
+        / jnp.maximum(jnp.sum(penalties.members, axis=1), 1)
+    )
 
 
 def slack_of(ratio: Array, block: Float[Array, "contrasts contrasts"]) -> Float[Array, "contrasts contrasts"]:

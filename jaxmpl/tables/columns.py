@@ -66,6 +66,14 @@ def refuse_dates(series: pd.Series, levels: pd.Index | None = None) -> None:
         )
 
 
+def holds_dates(series: pd.Series) -> bool:
+    """Whether the column has dates, or text that mostly spells them."""
+    if series.dtype.kind != "O":
+        return series.dtype.kind == "M"
+    some = series.dropna().head(20).tolist()
+    return 2 * sum(map(looks_like_a_date, some)) > len(some)
+
+
 def numbers(series: pd.Series) -> np.ndarray:
     """The column as a new float64 array, with NaN for missing values."""
     refuse_dates(series)

@@ -1,5 +1,6 @@
 """From the dates of a follow-up to the interval in which the event lies."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxmpl.tables.rows import name_rows
 from jaxmpl.tables.spelled_dates import read_dates
 
 _DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
-_ADDED = ("left", "right", "problem")
+INTERVAL_COLUMNS = ("left", "right", "problem")
 
 
 def intervals_from_dates(
@@ -41,8 +42,8 @@ def intervals_from_dates(
         frame: A table with a row for each subject.
         origin, last_negative, first_positive, last_follow_up: Columns of dates, of text such as 31 Mar 2016, or
             of Excel's day numbers.
-        status: The column that says whether the event had happened by the last follow-up: 1/0, true/false or
-            yes/no; and missing or "unknown".
+        status: The column that says whether the event had happened by the last follow-up: 1/0, true/false,
+            yes/no or positive/negative; and missing or "unknown".
         unit: `"days"`, `"weeks"`, `"months"` or `"years"`. A year is 365.25 days.
         status_values: The positive and the negative value, for another coding. Any third value is unknown.
         day_first: Whether 01/02/2020 is in February, if no date shows the order.
@@ -51,10 +52,8 @@ def intervals_from_dates(
         DataWarning: Once, with the rows that could not be placed.
     """
     frame = as_frame(frame)
-    if unit not in tuple(_DAYS_IN):
-        raise DataError(f"`unit` must be one of {', '.join(map(repr, _DAYS_IN))}; not {unit!r}.")
-    for name in (name for name in _ADDED if name in frame.columns):
-        raise DataError(f"The data already have a column {name!r}, which would be overwritten. Rename it.")
+    days = days_in(unit)
+    refuse_taken(frame, INTERVAL_COLUMNS)
     names = {
         "origin": origin,
         "last_negative": last_negative,
@@ -63,7 +62,7 @@ def intervals_from_dates(
     }
     start, *later = read_dates([column(frame, name, f"`{role}`") for role, name in names.items()], day_first)
     negative, positive, last = ((dates.to_numpy() - start.to_numpy()) / np.timedelta64(1, "D") for dates in later)
-    had_event = _status(column(frame, status, "`status`"), status_values)
+    had_event = read_status(column(frame, status, "`status`"), status_values)
 
     found = ~np.isnan(positive)
     reasons = {
@@ -83,15 +82,29 @@ def intervals_from_dates(
         causes = [f"{reason} in {name_rows(frame.index[problem == reason])}" for reason in problem.dropna().unique()]
         message = f"{unplaced.sum():,} of {len(frame):,} rows cannot be placed: {'; '.join(causes)}."
         warn(f"{message} Their `left` and `right` are missing.", DataWarning)
-    left, right = np.where(unplaced, np.nan, [left, right]) / _DAYS_IN[unit]
+    left, right = np.where(unplaced, np.nan, [left, right]) / days
     return frame.assign(left=left, right=right, problem=problem.remove_unused_categories())
 
 
-def _status(series: pd.Series, status_values: Any) -> np.ndarray:
+def days_in(unit: Any) -> float:
+    """The length of a unit of time."""
+    if unit not in tuple(_DAYS_IN):
+        raise DataError(f"`unit` must be one of {', '.join(map(repr, _DAYS_IN))}; not {unit!r}.")
+    return _DAYS_IN[unit]
+
+
+def refuse_taken(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    """Raise `DataError` if a column that is to be added is there already."""
+    for name in (name for name in names if name in frame.columns):
+        raise DataError(f"The data already have a column {name!r}, which would be overwritten. Rename it.")
+
+
+def read_status(series: pd.Series, status_values: Any) -> np.ndarray:
+    """1 for positive, 0 for negative, and NaN for unknown."""
     codes, values = pd.factorize(series)
     shown = ", ".join(map(repr, values.tolist()[:6]))
     if status_values is None:
-        words = YES_OR_NO | {"unknown": np.nan, "": np.nan}
+        words = YES_OR_NO | {"positive": 1, "negative": 0, "unknown": np.nan, "": np.nan}
         meanings = [words.get(str(value).strip().lower()) for value in values]
     else:
         if not isinstance(status_values, tuple | list) or len(set(status_values)) != 2:

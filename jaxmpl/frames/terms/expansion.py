@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmpl.engine.restraints import Prior
 from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.frames.covariates import Covariates
 from jaxmpl.frames.terms import bends, time_effects
@@ -99,16 +100,16 @@ class _Part(NamedTuple):
 
 def expand(
     requests: tuple[Request, ...], covariates: Covariates, x: np.ndarray, weights: np.ndarray, events: Events
-) -> tuple[Expansion, list[Penalty], TimeShapes | None]:
+) -> tuple[Expansion, dict[str, tuple[Penalty, Prior]], TimeShapes | None]:
     """From the ordinary matrix of the rows or measurements that count, and their weights."""
     if not requests:
-        return Expansion.of_ordinary(covariates), [], None
+        return Expansion.of_ordinary(covariates), {}, None
     holders = {name: request for request in requests for name in request.inner}
     if absent := holders.keys() - covariates.terms.keys():
         raise DataError(f"{holders[min(absent)].label} is constant within each stratum, so the baselines absorb it.")
     names: list[str] = []
     sources: list[int] = []
-    terms, smooths, penalties, waves = {}, [], [], []
+    terms, smooths, penalties, waves = {}, [], {}, []
     for name, columns in covariates.terms.items():
         request = holders.get(name)
         if request is None:
@@ -124,7 +125,8 @@ def expand(
             if part.penalty is not None:
                 own = np.flatnonzero(np.diagonal(part.penalty))
                 penalized = [positions[index] for index in own]
-                penalties.append(Penalty(penalized, part.penalty[np.ix_(own, own)], request.smoothing))
+                prior = Prior() if part.waves is None else Prior(len(columns) * part.waves.floor, len(columns))
+                penalties[request.label] = Penalty(penalized, part.penalty[np.ix_(own, own)], request.smoothing), prior
             waves += [] if part.waves is None else [(part.waves, positions)]
             smooths.append(
                 Smooth(part.kind, request.label, [*request.inner], positions, penalized, part.reach, part.bends)

@@ -4,7 +4,8 @@ The spline is smooth on a scale `u` from 0 to 1 that mixes the share of the even
 
     ∫ β''(u)² du  +  4 (β(1) - β(0))²
 
-so that only a constant is free, and a steady trend costs less than a bend.
+so that only a constant is free, and a steady trend costs less than a bend. Its λ has a prior that never takes
+the effect for perfectly constant: by REML alone, a modest trend is often smoothed away, under too narrow a band.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,9 @@ from jaxmpl.likelihood.time_shapes import TimeShapes
 DEFAULT_KNOTS = 4
 
 _SHARE_OF_EVENTS, _TREND = 0.6, 4.0
+
+# The prior's floor, in units of the penalty of the smoothest change that the events can just detect.
+_FLOOR = 40.0
 
 # Each event is spread over so many points of its interval, and each knot interval is integrated in so many cells.
 _POINTS, _CELLS = 8, 2
@@ -32,10 +36,14 @@ class Events(NamedTuple):
 
 
 class Waves(NamedTuple):
-    """Functions of time, as a SciPy `PPoly` that is constant after its last edge but one; and each one's penalty."""
+    """Functions of time, as a SciPy `PPoly` that is constant after its last edge but one; and each one's penalty.
+
+    `floor` is that of the prior on λ, for one column of unit variance.
+    """
 
     polynomials: Any
     roughness: np.ndarray
+    floor: float = 0.0
 
 
 def steps(breaks: Sequence[float]) -> Waves:
@@ -68,14 +76,19 @@ def spline(events: Events, count: int) -> Waves:
     coefficients = np.linalg.pinv(root)
     values = BSpline(padded, coefficients, 3)(points)
     mean = mass @ values
-    coefficients = (coefficients - mean) @ np.linalg.eigh(((values - mean).T * mass) @ (values - mean))[1][:, ::-1]
+    variances, rotation = np.linalg.eigh(((values - mean).T * mass) @ (values - mean))
+    coefficients = (coefficients - mean) @ rotation[:, ::-1]
     reach = np.abs(BSpline(padded, coefficients, 3)(np.union1d(knots, points))).max(axis=0)
     curves = BSpline(padded, np.c_[np.ones(size), coefficients / np.where(coefficients[0] < 0, -reach, reach)], 3)
 
     edges = np.append(np.linspace(knots[:-1], knots[1:], _CELLS, endpoint=False).T, knots[-1])
     cubics = np.array([curves(edges, power) / factorial for power, factorial in ((3, 6), (2, 2), (1, 1), (0, 1))])
     cubics[:3, -1] = 0
-    return Waves(PPoly(cubics, np.append(edges, 2 * edges[-1])), np.append(0, reach**-2))
+    return Waves(
+        PPoly(cubics, np.append(edges, 2 * edges[-1])),
+        np.append(0, reach**-2),
+        _FLOOR / max(events.weights.sum() * variances[-1], 1e-3),
+    )
 
 
 def time_shapes(waves: Sequence[tuple[Waves, list[int]]], terms: int) -> TimeShapes:
@@ -83,7 +96,7 @@ def time_shapes(waves: Sequence[tuple[Waves, list[int]]], terms: int) -> TimeSha
     edges = np.unique(np.concatenate([own.polynomials.x[:-1] for own, _ in waves]))
     polynomials = np.zeros((len(edges), max(len(own.polynomials.c) for own, _ in waves), terms))
     polynomials[:, 0] = 1
-    for (curves, roughness), positions in waves:
+    for (curves, roughness, _), positions in waves:
         for power, factorial in enumerate((1, 1, 2, 6)[: len(curves.c)]):
             values = curves(np.maximum(edges, curves.x[0]), power) * ((edges >= curves.x[0]) | (power == 0))[:, None]
             polynomials[:, power, positions] = np.tile(values / factorial, len(positions) // len(roughness))
