@@ -57,7 +57,8 @@ def changing_marker(
     return subjects, pd.DataFrame(visits)
 
 
-def _effect_in_time(seed: int, effect: Callable) -> pd.DataFrame:
+def effect_in_time(seed: int, effect: Callable) -> pd.DataFrame:
+    """500 subjects in two arms, `x`, whose log hazard ratio is a function of time."""
     rng = np.random.default_rng([seed, 1])
     arm, z = rng.integers(0, 2, 500), rng.normal(size=500)
     eta = arm[:, None] * effect(_MIDDLES) + 0.5 * z[:, None]
@@ -95,7 +96,7 @@ def coverage() -> None:
 
 def curve_coverage(title: str) -> None:
     kind, effect = _CURVES[title]
-    make, at, reference = (_effect_in_time, _TIMES, None) if kind == "tv" else (_bent_effect, _VALUES, 0.0)
+    make, at, reference = (effect_in_time, _TIMES, None) if kind == "tv" else (_bent_effect, _VALUES, 0.0)
     truth, covered, rejected, failed = effect(at) - (0 if reference is None else effect(reference)), [], [], 0
     for seed in range(REPLICATES):
         model = jaxmpl.fit(make(seed, effect), f"{kind}(x) + z")
@@ -105,4 +106,4 @@ def curve_coverage(title: str) -> None:
         failed += not model.converged
     shares = np.mean(covered, axis=0)
     detail = f"{failed} of {REPLICATES} fail; the test rejects {np.mean(rejected):.3f}"
-    row(title, detail, f"the curve is covered {shares.mean():.3f} on average, and at least {shares.min():.3f}")
+    row(title, detail, f"the curve is covered {shares.mean():.4f} on average, and at least {shares.min():.3f}")

@@ -98,6 +98,8 @@ def saved_model(rng):
     levels = model._layout.levels()
     rows = {name: [levels[name][0] if levels.get(name) else 1.0] for name in model._layout.needed}
     assert "rows" in str(model) and len(model.predict(rows, [0.5])) == 1
+    for smooth in model._layout.expansion.smooths:
+        assert smooth.kind == "ridge" or len(model.effect(smooth.label))
 
 
 def _give_up(*_):

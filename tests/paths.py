@@ -61,3 +61,16 @@ def row_logliks(position, data, table, basis, center, r=0):
 def row_scores(position, *arguments):
     """Complex parameters give exact derivatives."""
     return np.array([row_logliks(position + h, *arguments).imag for h in 1e-30j * np.eye(len(position))]).T / 1e-30
+
+
+def study(seed=0, n=120):
+    """Subjects with every role and a factor, and a history of `z` and of the factor `stage`, in a random order."""
+    frame, rng = samples.rich_frame(seed).iloc[:n], np.random.default_rng([seed, 3])
+    visits = measured(samples.rich(seed), seed).query(f"id < {n}")
+    visits = visits.assign(stage=rng.choice(["early", "late"], len(visits)))
+    frame = frame.assign(id=np.arange(n), group=rng.choice(list("pqr"), n)).set_axis(np.arange(n) + 1000)
+    return frame, visits.sample(frac=1, random_state=seed)
+
+
+def tracked(visits):
+    return {"id": "id", "history": visits, "history_time": "time"}

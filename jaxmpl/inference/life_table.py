@@ -61,7 +61,7 @@ class Periods:
             row, pulls = stretch.row, np.asarray(rows.derivatives.first[name])[stretch.row] * stretch.value
             is_event = np.asarray(rows.design.exact | rows.design.interval)[row] & (name == "d")
             events = np.where(is_event, stretch.value / np.asarray(rows.scalars["d"])[row], 0)
-            counted = (weights[row] > 0) & (stretch.value > 0) & (is_event | (name != "d"))
+            counted = (weights[row] > 0) & (stretch.value != 0) & (is_event | (name != "d"))
             for stratum in range(data.n_strata):
                 own = np.flatnonzero(counted & (True if data.strata is None else data.strata[row] == stratum))
                 w, shares = weights[row][own], self._shares(stratum, stretch.start[own], stretch.stop[own])

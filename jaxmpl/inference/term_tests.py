@@ -14,14 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmpl.frames.identifiability import reach
 from jaxmpl.frames.terms.expansion import Smooth
 from jaxmpl.inference.fitted import TermTests, Test, Training
 from jaxmpl.inference.hypotheses import quadratic_form
 
 _FIRST_WEIGHT = 0.9
 
-# Where the penalty is this many times the information, the subtraction that gives `I` has lost too many digits.
-_TOO_STIFF = 1e6
+# A given λ can leave a term so few degrees of freedom that the subtraction which gives `I` loses all its digits.
+_LEAST_FREEDOM = 1e-5
+
+# Of the trapezoidal rule, in the logarithm of the distance along a ray.
+_STEP = 0.1
 
 # A ridge has no few smooth shapes to test. With fewer events than this for each column, its statistic is not χ².
 _EVENTS_A_COLUMN = 10
@@ -30,10 +34,11 @@ _UNKNOWN = Test(math.nan, math.nan, math.nan)
 
 
 class _Term(NamedTuple):
-    """Some coefficients, with their Bayesian covariance, the matrix `S`, and `2λ`."""
+    """Some coefficients, with two of their covariances, the matrix `S`, and `2λ`."""
 
-    positions: list[int]
+    beta: np.ndarray
     bayesian: np.ndarray
+    reported: np.ndarray
     matrix: np.ndarray
     stiffness: float
 
@@ -52,17 +57,21 @@ def term_tests(training: Training, reported: np.ndarray, robust: bool, converged
             found[smooth.label] = TermTests(float(len(smooth.positions)), math.nan, *tests)
             continue
         (penalty, _), smoothing = sample.penalties[smooth.label], chosen[smooth.label]
-        matrix = np.zeros((len(beta),) * 2)
-        matrix[np.ix_(penalty.columns, penalty.columns)] = penalty.matrix
-        tests, testable = (
-            [],
-            converged and (smooth.kind != "ridge" or events >= _EVENTS_A_COLUMN * len(smooth.positions)),
-        )
-        for own in (smooth.penalized, smooth.positions)[: 1 + (smooth.penalized != smooth.positions)]:
-            term = _Term(own, bayesian[np.ix_(own, own)], matrix[np.ix_(own, own)], 2 * smoothing)
-            tests.append(_of_penalized(training, term, reported if robust else None) if testable else _UNKNOWN)
-        edf = len(smooth.positions) - term.stiffness * np.sum(term.bayesian * term.matrix)
-        found[smooth.label] = TermTests(float(edf), smoothing * sample.weight_unit, tests[0], tests[-1])
+        own, free = smooth.penalized, len(smooth.positions) - len(smooth.penalized)
+        # No column has more information than all the events would give at its greatest value.
+        most = events * reach(sample.data)[own] ** 2 @ (1 / np.diagonal(penalty.matrix))
+        is_stiff = most < _LEAST_FREEDOM * 2 * smoothing
+        freedom = 0 if is_stiff else len(own) - 2 * smoothing * np.sum(bayesian[np.ix_(own, own)] * penalty.matrix)
+        tests = [_UNKNOWN]
+        if converged and not is_stiff and (smooth.kind != "ridge" or events >= _EVENTS_A_COLUMN * len(own)):
+            matrix = np.zeros((len(beta),) * 2)
+            matrix[np.ix_(own, own)] = penalty.matrix
+            terms = (
+                _Term(beta[some], *(part[np.ix_(some, some)] for part in (bayesian, reported, matrix)), 2 * smoothing)
+                for some in ([own, smooth.positions] if free else [own])
+            )
+            tests = [_of_penalized(term, robust) for term in terms]
+        found[smooth.label] = TermTests(float(free + freedom), smoothing * sample.weight_unit, tests[0], tests[-1])
     return found
 
 
@@ -75,22 +84,18 @@ def _of_periods(smooth: Smooth, sources: list[int], beta: np.ndarray, covariance
     return tests
 
 
-def _of_penalized(training: Training, term: _Term, robust: np.ndarray | None) -> Test:
-    # Each coefficient in its own standard errors, so that units cannot matter.
-    scale, block = np.sqrt(np.diagonal(term.bayesian)), np.ix_(term.positions, term.positions)
-    if not (scale > 0).all():
+def _of_penalized(term: _Term, robust: bool) -> Test:
+    if not (np.diagonal(term.bayesian) > 0).all():
         return _UNKNOWN
+    # Each coefficient in its own standard errors, so that units cannot matter.
+    scale = np.sqrt(np.diagonal(term.bayesian))
     scales = np.outer(scale, scale)
     precision, matrix = np.linalg.inv(term.bayesian / scales), term.matrix * scales
-    score = precision @ (np.asarray(training.solution.params.beta)[term.positions] / scale)
-    information = precision - term.stiffness * matrix
+    score, information = precision @ (term.beta / scale), precision - term.stiffness * matrix
     penalized = np.diagonal(matrix) > 0
-    if np.all(np.diagonal(information)[penalized] * _TOO_STIFF < np.diagonal(precision)[penalized]):
-        robust = training.covariance("robust") if robust is None else robust
-        information = precision @ (robust[block] / scales) @ precision
     values, vectors = np.linalg.eigh(information)
     information = (vectors * np.maximum(values, 0)) @ vectors.T
-    variance = information if robust is None else precision @ (robust[block] / scales) @ precision
+    variance = precision @ (term.reported / scales) @ precision if robust else information
 
     own, free = np.ix_(penalized, penalized), np.ix_(~penalized, ~penalized)
     across = information[np.ix_(penalized, ~penalized)]
@@ -113,21 +118,21 @@ def _relative_eigenvalues(matrix: np.ndarray, metric: np.ndarray) -> np.ndarray:
 
 
 def weighted_chi_squared_tail(statistic: float, weights: np.ndarray) -> float:
-    """`P(Σ w χ²₁ > statistic)`: exact for equal weights, and otherwise by the saddlepoint (Kuonen 1999)."""
+    """`P(Σ w χ²₁ > statistic)`, by inverting the moment generating function.
+
+    The path is two rays from the saddlepoint, along which the integrand falls fast, so a small tail keeps its digits.
+    """
     from scipy.optimize import brentq
-    from scipy.special import chdtrc, ndtr
 
     if not (statistic >= 0 and weights.max() > 0):
         return math.nan
-    x, weights = statistic / weights.max(), weights[weights > 1e-12 * weights.max()] / weights.max()
-    if weights.min() > 1 - 1e-9 or x < 1e-12:
-        return float(chdtrc(len(weights), x))
-    if abs(x / weights.sum() - 1) < 1e-4:
-        # At the mean the formula is 0/0.
-        x = weights.sum() * (1 + 1e-4)
+    x, weights = max(statistic / weights.max(), 1e-30), weights / weights.max()
     point = brentq(
-        lambda t: np.sum(weights / (1 - 2 * t * weights)) - x, -len(weights) / x, (1 - 0.5 / x) / 2, xtol=1e-15
+        lambda t: np.sum(weights / (1 - 2 * t * weights)) - x, -len(weights) / x, 0.5 - 0.25 / x, maxiter=500
     )
-    signed = math.copysign(math.sqrt(2 * point * x + np.sum(np.log1p(-2 * point * weights))), point)
-    standardized = point * math.sqrt(2 * np.sum((weights / (1 - 2 * point * weights)) ** 2))
-    return float(ndtr(-signed - math.log(standardized / signed) / signed))
+    # The pole at zero must be kept at a distance. To its left, the integral is the tail less 1.
+    point = math.copysign(max(abs(point), 0.2 / np.linalg.norm(weights)), point)
+    steps = min(abs(point), 0.5 - point) * np.exp(np.arange(-30, 12, _STEP) + 1j * np.pi / 3)
+    path = point + steps
+    integrand = np.exp(-x * path - np.sum(np.log(1 - 2 * path[:, None] * weights), axis=1) / 2) * steps / path
+    return float(np.clip((point < 0) + _STEP * np.sum(integrand).imag / np.pi, 0, 1))

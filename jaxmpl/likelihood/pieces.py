@@ -105,12 +105,11 @@ def two_point_weights(early: Array, late: Array) -> tuple[Array, Array]:
     """Of the two `gauss_nodes`, from the masses of the two halves.
 
     They keep the total, so a constant effect is exact; and the first moment of a straight hazard, so the error falls
-    with the fourth power of the width. Neither is ever negative.
+    with the fourth power of the width. A basis function can get a small negative weight at one node. Clipping it
+    would cost that order, and its sum stays positive unless the risk differs 14-fold between the nodes.
     """
-    xp, total = namespace(early, late), early + late
-    first = total / 2 + (early - late) * (2 * _NODE)
-    first = xp.where(first < 0, 0, xp.where(first > total, total, first))
-    return first, total - first
+    first = (early + late) / 2 + (early - late) * (2 * _NODE)
+    return first, early + late - first
 
 
 def gauss_nodes(start: Array, stop: Array) -> tuple[Array, Array]:

@@ -1,11 +1,12 @@
 """Every kind of model, with every option of `fit` and every method of `Model`.
 
-Each kind is taken so close to proportional hazards that its answers must be those of the plain fit. What is
-particular to a kind is tested against the oracle, elsewhere.
+Each kind is taken so close to the plain model that its answers must be those of the plain fit. Periods cannot be, so
+their answers must only be finite, and for the same rows. What is particular to a kind is tested elsewhere.
 """
 
 import functools
 import inspect
+import re
 
 import numpy as np
 import pandas as pd
@@ -19,11 +20,21 @@ FRAME = samples.rich_frame().assign(site=np.arange(120) // 3, count=np.arange(12
 SEEN = np.isfinite(FRAME.right)
 FRAME = FRAME.assign(t=np.where(SEEN, FRAME.right, FRAME.left), died=np.where(SEEN, "dead", "alive"))
 FRAME = FRAME.assign(low=FRAME.left, coded=FRAME.right.replace(np.inf, 999))
+FRAME = FRAME.assign(id=FRAME.index)
 NEW, TIMES = FRAME[:3], [0.5, 0.9]
+VISITS = pd.concat([FRAME[["id"]].assign(when=when, c=FRAME.c + 1e-10 * when) for when in (0, 0.4, 0.7)])
 
 KINDS = {
     "transformation": {"family": jaxmpl.Transformation(1e-9)},
     "own family": {"family": samples.Logarithmic(np.array(1e-9))},
+    "history": {"id": "id", "history": VISITS, "history_time": "when"},
+}
+# The kinds that are terms, each in the place of `c`.
+TERMS = {
+    "tv": "tv(c, smoothing=1e9)",
+    "periods": "tv(c, breaks=[0.6])",
+    "s": "s(c, smoothing=1e9)",
+    "ridge": "ridge(c, smoothing=1e-9)",
 }
 
 # Each pair is a few programs to compile, so the quick suite tries only this one with every method.
@@ -48,6 +59,11 @@ def plotted(model, kind):
     return np.concatenate([[len(ax.collections)], *(line.get_ydata() for line in ax.lines)])
 
 
+def all_plots(model, kind):
+    kinds = [*CURVES, "martingale", *(["dfbeta", "forest"] if kind not in TERMS else [])]
+    return [plotted(model, name) for name in kinds + ["standardized", "turnbull"] * (kind != "history")]
+
+
 def reloaded(model, folder):
     model.save(folder / "model.json")
     return jaxmpl.load(folder / "model.json").predict(NEW, TIMES)
@@ -65,6 +81,8 @@ METHODS = {
     "se": lambda model, **_: model.se,
     "cov": lambda model, **_: [model.cov(kind) for kind in ("bayesian", "sandwich", "robust")],
     "summary": lambda model, **_: model.summary(),
+    "term_tests": lambda model, **_: model.term_tests(),
+    "effect": lambda model, **_: model.effect("c"),
     "baseline": lambda model, **_: [model.baseline(TIMES, kind) for kind in CURVES],
     "predict": lambda model, **_: [model.predict(NEW, TIMES, kind, given=0.3) for kind in CURVES],
     "quantile": lambda model, **_: model.quantile(NEW, 0.2, reference=0, given=0.1),
@@ -77,20 +95,30 @@ METHODS = {
     "log_likelihood": lambda model, **_: model.log_likelihood(NEW),
     "residuals": lambda model, **_: [model.residuals(kind) for kind in RESIDUALS],
     "proportional_hazards_test": lambda model, **_: model.proportional_hazards_test(),
-    "plot": lambda model, **_: [
-        plotted(model, kind) for kind in (*CURVES, *RESIDUALS[:1], "dfbeta", "standardized", "turnbull", "forest")
-    ],
+    "plot": lambda model, kind, **_: all_plots(model, kind),
     "bootstrap": lambda model, **_: resampled(model),
     "save": lambda model, folder, **_: reloaded(model, folder),
 }
 
 # What a kind cannot do, and the name that the refusal must give.
-REFUSED = {("own family", "save"): "Logarithmic"}
+REFUSED = {("own family", "save"): "Logarithmic", ("history", "standardize"): "`history`"}
+REFUSED |= {(kind, "likelihood_ratio_test"): rf"penalized term {kind}\(c" for kind in ("tv", "s", "ridge")}
+REFUSED |= {(kind, "effect"): "no `tv` or `s` term" for kind in (*KINDS, "ridge")}
 
 
 @functools.cache
 def fitted(kind, option, formula="a + b + c"):
-    return jaxmpl.fit(FRAME, formula, **OPTIONS[option], **KINDS.get(kind, {}))
+    frame = FRAME.drop(columns="c") if kind == "history" else FRAME
+    return jaxmpl.fit(frame, formula.replace("c", TERMS.get(kind, "c")), **OPTIONS[option], **KINDS.get(kind, {}))
+
+
+def without_c(answer):
+    """A term gives `c` other rows and columns."""
+    if isinstance(answer, list):
+        return list(map(without_c, answer))
+    for axis, labels in enumerate(getattr(answer, "axes", [])):
+        answer = answer.drop([name for name in labels if re.match(r"c\b|.*\(c|\(all", str(name))], axis=axis)
+    return answer
 
 
 def numbers(answer):
@@ -110,22 +138,31 @@ def test_the_table_has_every_option_and_every_method():
     [
         pytest.param(kind, option, marks=() if (kind, option) == QUICK else pytest.mark.exhaustive)
         for option in OPTIONS
-        for kind in KINDS
+        for kind in (*KINDS, *TERMS)
     ],
 )
 def test_each_kind_gives_each_answer_or_is_refused_by_name(kind, option, tmp_path):
     for method, ask in METHODS.items():
 
-        def answer(kind, ask=ask):
-            return ask(fitted(kind, option), refit=functools.partial(fitted, kind, option), folder=tmp_path)
+        def answer(of, ask=ask):
+            return ask(fitted(of, option), refit=functools.partial(fitted, of, option), folder=tmp_path, kind=kind)
 
-        if (kind, method) in REFUSED:
-            with pytest.raises(jaxmpl.DataError, match=REFUSED[kind, method]):
-                answer(kind)
-        elif method == "likelihood_ratio_test" and option in ("roles", "clusters"):
+        if method == "likelihood_ratio_test" and option in ("roles", "clusters"):
             with pytest.raises(jaxmpl.DataError, match="clusters or sampling weights"):
                 answer(kind)
+        elif (kind, method) in REFUSED:
+            with pytest.raises(jaxmpl.DataError, match=REFUSED[kind, method]):
+                answer(kind)
+        elif method in ("effect", "term_tests"):
+            assert np.isfinite(numbers(answer(kind).filter(["edf", "estimate", "se"]))).all(), method
+            assert answer(kind).empty == (kind not in TERMS)
         else:
-            found, expected = numbers(answer(kind)), numbers(answer("plain"))
+            found, expected = (
+                numbers(without_c(answer(of)) if kind in TERMS else answer(of)) for of in (kind, "plain")
+            )
             assert not np.isnan(expected).any(), method
-            np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5, err_msg=method)
+            if kind == "periods" or (kind == "tv" and method == "plot"):
+                # Their plots take in the times at which the effect changes.
+                assert not np.isnan(found).any() and (method == "plot" or found.shape == expected.shape), method
+            else:
+                np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5, err_msg=method)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jaxmpl
 from jaxmpl import DataError
 from jaxmpl.saving.document import checksum
-from tests import samples
+from tests import paths, samples
 
 SAVED = Path(__file__).parent / "saved"
 FRAME = samples.rich_frame().assign(
@@ -75,7 +75,7 @@ def test_every_role_is_saved_no_row_is_and_what_needs_rows_says_so(tmp_path, ric
     assert loaded.log_likelihood(FRAME) == rich_model.log_likelihood(FRAME)
     assert loaded.standardize(1, "s", population=FRAME).equals(rich_model.standardize(1, "s", population=FRAME))
     text = (tmp_path / "model.json").read_text()
-    assert json.loads(text, parse_constant=pytest.fail)["version"] == 2
+    assert json.loads(text, parse_constant=pytest.fail)["version"] == 3
     assert not any(repr(value) in text for value in FRAME[["b", "c", "w", "o"]].to_numpy().ravel().tolist())
     needs_rows = [loaded.residuals, loaded.bootstrap, loaded.proportional_hazards_test, lambda: loaded.standardize(1)]
     needs_rows += [lambda: loaded.cov("sandwich"), lambda: loaded.plot("turnbull")]
@@ -92,6 +92,34 @@ def test_a_model_saved_in_each_format_opens_whole(version, title):
     found = model.predict(expected[::2], [0.5, 1.2])
     np.testing.assert_allclose(found.iloc[:, 1:], expected[found.columns[1:]], rtol=1e-10)
     assert model.n == 120 and model.converged and "robust" in str(model) and len(model.wald_test()) == 4
+
+
+def test_a_model_with_a_history_and_smooth_terms_saved_in_version_3_opens_whole(tmp_path):
+    model, (frame, visits) = jaxmpl.load(SAVED / "version3.json"), paths.study()
+    expected = json.loads((SAVED / "version3_answers.txt").read_text())
+    for each in (model, round_trip(model, tmp_path)):
+        assert str(each) == expected["printed"]
+        curves = [
+            each.predict(frame[:2], [0.5, 1.2], history=visits),
+            each.effect("a", [0.5]),
+            each.effect("b", [1], 2),
+        ]
+        np.testing.assert_allclose(pd.concat(curves)[["estimate", "se"]], expected["curves"], rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda model: model["expansion"]["sources"].pop(),
+        lambda model: model["expansion"]["smooths"][0].update(kind="other"),
+        lambda model: model["expansion"]["smooths"][1].update(bends=None),
+        lambda model: model["solution"]["row_model"].update(shapes=None),
+        lambda model: model["solution"]["row_model"]["shapes"]["edges"].reverse(),
+    ],
+)
+def test_terms_that_do_not_fit_together_are_refused(tmp_path, damage):
+    with pytest.raises(DataError, match="damaged"):
+        jaxmpl.load(rewritten(tmp_path, damage, version=3))
 
 
 def test_a_formula_in_version_1_keeps_the_meaning_that_it_was_fitted_with(tmp_path):
@@ -209,7 +237,7 @@ def test_a_changed_or_cut_file_is_refused_or_means_the_same(tmp_path_factory, pl
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [('{"format": "jaxmpl-model", "version": 3}', "newer jaxmpl"), ("[1]", "not a saved"), (None, "No such")],
+    [('{"format": "jaxmpl-model", "version": 4}', "newer jaxmpl"), ("[1]", "not a saved"), (None, "No such")],
 )
 def test_other_files_say_what_they_are(tmp_path, text, words):
     if text:
