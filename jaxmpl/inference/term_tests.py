@@ -42,6 +42,10 @@ class _Term(NamedTuple):
     matrix: np.ndarray
     stiffness: float
 
+    def of(self, own: list[int]) -> "_Term":
+        block = np.ix_(own, own)
+        return _Term(self.beta[own], self.bayesian[block], self.reported[block], self.matrix[block], self.stiffness)
+
 
 def term_tests(training: Training, reported: np.ndarray, robust: bool, converged: bool) -> dict[str, TermTests]:
     """By the label of each term. `reported` is the model's own kind of covariance."""
@@ -66,11 +70,8 @@ def term_tests(training: Training, reported: np.ndarray, robust: bool, converged
         if converged and not is_stiff and (smooth.kind != "ridge" or events >= _EVENTS_A_COLUMN * len(own)):
             matrix = np.zeros((len(beta),) * 2)
             matrix[np.ix_(own, own)] = penalty.matrix
-            terms = (
-                _Term(beta[some], *(part[np.ix_(some, some)] for part in (bayesian, reported, matrix)), 2 * smoothing)
-                for some in ([own, smooth.positions] if free else [own])
-            )
-            tests = [_of_penalized(term, robust) for term in terms]
+            whole = _Term(beta, bayesian, reported, matrix, 2 * smoothing)
+            tests = [_of_penalized(whole.of(some), robust) for some in ([own, smooth.positions] if free else [own])]
         found[smooth.label] = TermTests(float(free + freedom), smoothing * sample.weight_unit, tests[0], tests[-1])
     return found
 
