@@ -83,13 +83,13 @@ def along_paths(data: Observations, solution: Solution) -> tuple[np.ndarray, dic
     thetas, found = np.reshape(solution.params.theta, (-1, solution.params.theta.shape[-1])), {}
     live = np.flatnonzero(spans.live)
     spans = Spans(*(part[live] for part in spans))
-    pieces = pieces_of(spans, rows.history.x, own, model.shapes, lambda *ends: masses(solution.basis, *ends))
+    pieces = pieces_of(spans, rows.history.x, model.shapes, lambda *ends: masses(solution.basis, *ends))
     for index, name in enumerate(BASELINE[: 2 if model.is_memoryless else 3]):
         chosen = np.flatnonzero(pieces.scalar == index)
         row, _, start, stop, x, mass = (np.take(part, chosen, axis=0) for part in map(np.asarray, pieces))
-        risk = np.exp(np.minimum(x @ beta, 170))
+        risk = np.exp(np.minimum(x @ beta - (own @ beta)[row], 170))
         size = mass @ thetas[0] if data.strata is None else np.sum(mass * thetas[data.strata[row]], axis=1)
-        found[name] = Stretches(row, len(own), start, stop, x + own[row], risk, mass, risk * size)
+        found[name] = Stretches(row, len(own), start, stop, x, risk, mass, risk * size)
     return np.asarray(own), found
 
 

@@ -114,8 +114,8 @@ def expand(
 
 def _matrices_by_parameter(block: Block, params: Params) -> list[dict[str, Array]]:
     """The derivatives of the scalars that depend on each."""
-    names = [["eta"], [name for name in BASELINE if name in block.matrices], *([name] for name in params.extra)]
-    found = [{name: block.matrices[name] for name in own} for own in names]
+    names = [["eta"], BASELINE, *([name] for name in params.extra)]
+    found = [{name: block.matrices[name] for name in own if name in block.matrices} for own in names]
     return [found[0] | (block.drifts or {}), *found[1:]]
 
 

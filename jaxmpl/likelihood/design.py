@@ -23,6 +23,7 @@ class Block(NamedTuple):
     """Some rows of the design, with a matrix for each scalar. Rows run along the last axis, where a CPU vectorizes.
 
     Where covariates change, the baseline's scalars depend on `β` too, and `drifts` has their derivatives in it.
+    With no matrix for `eta`, that is the offset alone.
     """
 
     matrices: dict[str, Float[Array, "_ rows"]]
@@ -58,7 +59,7 @@ def scalars_of(block: Block, params: Params) -> Scalars:
             return (theta @ matrix)[0] if own is None else jnp.sum(own * matrix, axis=0)
         return params.beta @ matrix + block.offset if name == "eta" else params.extra[name] @ matrix
 
-    return {name: scalar(name, matrix) for name, matrix in block.matrices.items()}
+    return {"eta": block.offset} | {name: scalar(name, matrix) for name, matrix in block.matrices.items()}
 
 
 def row_logliks(model: RowModel, block: Block, scalars: Scalars) -> Float[Array, " rows"]:

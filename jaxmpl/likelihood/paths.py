@@ -29,7 +29,7 @@ _SPANS_AT_ONCE = 512
 
 
 def with_pieces(model: RowModel, rows: Rows, basis: Basis, units: tuple[Any, Any, Any]) -> tuple[Rows, Pieces]:
-    """The rows with their own covariates, and their pieces, in blocks.
+    """The rows with their covariates at `left`, and their pieces, in blocks.
 
     Of the `units`, the first divides the covariates and the second the basis; the third multiplies an exact time's `ψ`.
     """
@@ -45,7 +45,7 @@ def with_pieces(model: RowModel, rows: Rows, basis: Basis, units: tuple[Any, Any
         return materialized(across, (start, stop), stop[0] >= 0).T
 
     def block(spans: Spans) -> Pieces:
-        pieces = pieces_of(spans, values, own, model.shapes, mass)
+        pieces = pieces_of(spans, values, model.shapes, mass)
         exact = rows.exact[pieces.row] & (pieces.scalar == BASELINE.index("d"))
         return pieces._replace(x=pieces.x / sizes, mass=pieces.mass / masses * jnp.where(exact, span, 1)[:, None])
 
@@ -68,8 +68,10 @@ def at_beta(blocks: Block, pieces: Pieces | None, params: Params, store: bool = 
 
     empty = jnp.zeros((len(names) * blocks.weights.size, terms + pieces.mass.shape[-1]), pieces.x.dtype)
     totals = _accumulated(add, empty, pieces, store).reshape(len(names), *blocks.weights.shape, -1).swapaxes(2, 3)
+    # The pieces have all of `β`'s part in `η`.
+    others = {name: matrix for name, matrix in blocks.matrices.items() if name != "eta"}
     return blocks._replace(
-        matrices=blocks.matrices | dict(zip(names, totals[:, :, terms:], strict=True)),
+        matrices=others | dict(zip(names, totals[:, :, terms:], strict=True)),
         drifts=dict(zip(names, totals[:, :, :terms], strict=True)),
     )
 

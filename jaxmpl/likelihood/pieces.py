@@ -1,7 +1,6 @@
 """Rows cut into pieces, on each of which the covariates stay as they are. In NumPy, unless something is traced.
 
-Each of a row's scalars `a`, `d` and `e` is a sum over its pieces of `exp(η) Δ H0`. A piece's covariates are kept
-relative to those that the row has at `left`, so the row keeps one `η` of its own, as a row with no history does.
+Each of a row's scalars `a`, `d` and `e` is a sum over its pieces of `exp(η) Δ H0`.
 """
 
 from collections.abc import Callable
@@ -48,7 +47,7 @@ class Pieces(NamedTuple):
 
 
 def cut(rows: Rows, shapes: TimeShapes | None, before_entry: bool) -> tuple[Float[Array, "rows terms"], Spans]:
-    """Each row's own covariates, and its spans: one from each measurement, one from `left`, and one from entry."""
+    """Each row's covariates at `left`, and its spans: from each measurement, from `left`, and from entry."""
     history, xp, count = rows.history, namespace(rows), len(rows.left)
     assert history is not None
     row, (begins, ends), every = history.row, periods(history), np.arange(count, dtype=np.int32)
@@ -81,16 +80,14 @@ def cut(rows: Rows, shapes: TimeShapes | None, before_entry: bool) -> tuple[Floa
     return x, Spans(*map(xp.concatenate, zip(*parts, strict=True)))
 
 
-def pieces_of(spans: Spans, values: Array, own: Array, shapes: TimeShapes | None, mass: Mass) -> Pieces:
-    """From the history's `values`, and each row's `own` covariates. Smooth shapes make two pieces of each span."""
-    xp, (row, scalar, source, start, stop, live) = namespace(spans, values, own), spans
+def pieces_of(spans: Spans, values: Array, shapes: TimeShapes | None, mass: Mass) -> Pieces:
+    """From the history's `values`. Smooth shapes make two pieces of each span."""
+    xp, (row, scalar, source, start, stop, live) = namespace(spans, values), spans
     middle, width = (start + stop) / 2, stop - start
 
     def piece(start: Array, stop: Array, node: Array, mass: Array) -> Pieces:
         x = values[source] if shapes is None else values[source] * shapes.at(node)
-        return Pieces(
-            row, scalar, start, stop, xp.where(live[:, None], x - own[row], 0), xp.where(live[:, None], mass, 0)
-        )
+        return Pieces(row, scalar, start, stop, xp.where(live[:, None], x, 0), xp.where(live[:, None], mass, 0))
 
     if shapes is None or not shapes.is_smooth:
         return piece(start, stop, middle, mass(start, stop))
