@@ -17,6 +17,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jaxmpl import cache, cache_keys
 from jaxmpl.arrays import inside_jit, is_traced, lenient
 from jaxmpl.errors import passing_line
+from jaxmpl.memory import release_free_heap
 
 T = TypeVar("T")
 
@@ -155,7 +156,10 @@ class Compiled(Generic[T]):
             else contextlib.nullcontext()
         ):
             lowered, result = lower()
-            return _Program(self._with_settings(lowered.compile), result)
+            program = _Program(self._with_settings(lowered.compile), result)
+        if self._slow:
+            release_free_heap()
+        return program
 
     def _with_settings(self, build: Callable[[dict[str, Any]], Any]) -> Any:
         settings = self._settings

@@ -1,6 +1,7 @@
-"""Refusing work that would not fit in memory, before it is allocated."""
+"""Refusing work that would not fit in memory, before it is allocated; and giving memory back."""
 
 import contextlib
+import ctypes
 import os
 from pathlib import Path
 
@@ -47,3 +48,9 @@ def _limit() -> float:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def release_free_heap() -> None:
+    """XLA's compiler leaves hundreds of megabytes of free heap, which a fit's large arrays never reuse."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

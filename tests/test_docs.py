@@ -18,7 +18,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.exhaustive] * (page.name in ("jax.md", "batches.md")))
+        pytest.param(
+            page, id=page.name, marks=[pytest.mark.exhaustive] * (page.name in ("jax.md", "batches.md", "time.md"))
+        )
         for page in PAGES
         if "```python" in page.read_text("utf-8")
     ],

@@ -96,6 +96,7 @@ def test_with_the_default_smoothing_too():
         assert np.abs(expected[-1, :4]).min() > 0
 
 
+@pytest.mark.exhaustive
 def test_at_the_cap_the_derivative_follows_the_cap():
     capped = 0
     for seed in range(6):
