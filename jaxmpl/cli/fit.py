@@ -94,7 +94,8 @@ def _as_text(model: Model, source: Source, resampled: Any, level: float) -> str:
     parts = ["\n".join(map(printable, lines)), as_text(model._fitted, model.summary(level), level)]
     if resampled is not None:
         head = f"Bootstrap, with percentile intervals: {resampled.n:,} replicates, {resampled.n_failed:,} failed"
-        parts.append(f"{head}; seed {resampled.seed}.\n{rounded(resampled.summary(level)).to_string()}")
+        table = rounded(resampled.summary(level))
+        parts.append(f"{head}; seed {resampled.seed}.\n{'No term has a ratio.' if table.empty else table.to_string()}")
     return "\n\n".join(parts)
 
 

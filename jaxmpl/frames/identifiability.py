@@ -9,6 +9,7 @@ import pandas as pd
 from jaxmpl.errors import DataError
 from jaxmpl.frames.covariates import Covariates
 from jaxmpl.frames.formula import columns_of, declared_factors
+from jaxmpl.likelihood.history import periods
 from jaxmpl.likelihood.observations import Observations
 
 # A column is redundant if others explain all but this share of its standard deviation.
@@ -185,6 +186,24 @@ def shape_is_unidentified(data: Observations) -> bool:
     """Whether one time lies in every row's interval, as when everyone is seen at a single visit."""
     used = np.asarray(data.weights) > 0
     return bool(np.asarray(data.left)[used].max() <= np.asarray(data.right)[used].min())
+
+
+def columns_of_time_alone(data: Observations) -> np.ndarray:
+    """Those of a history that change, but that seem to be the same for everyone at risk at any one time."""
+    if (history := data.history) is None:
+        return np.zeros(data.x.shape[1], bool)
+    row, x, (begins, until) = np.asarray(history.row), np.asarray(history.x), map(np.asarray, periods(history))
+    begins = np.maximum(begins, 0 if data.entry is None else data.entry[row])
+    until = np.minimum(until, np.where(np.isinf(data.right), data.left, data.right)[row])
+    changes = (x != np.roll(x, 1, axis=0)) & (row == np.roll(row, 1))[:, None] & (begins < until)[:, None]
+    suspect = changes.any(axis=0)
+    for column in np.flatnonzero(suspect):
+        # If rows ever differ, they are likeliest to just after one of them changes.
+        times = begins[changes[:, column]]
+        for time in times[:: 1 + len(times) // 20]:
+            if suspect[column]:
+                suspect &= np.ptp(x[(begins <= time) & (time < until)], axis=0) == 0
+    return suspect
 
 
 def name_terms(names: list[str], chosen: np.ndarray) -> str:

@@ -8,20 +8,15 @@ import pandas as pd
 
 from jaxmpl.engine.restraints import Prior
 from jaxmpl.errors import DataError, DataWarning, warn
-from jaxmpl.frames.covariates import build_covariates
-from jaxmpl.frames.formula import parse, requests_in, used_columns
+from jaxmpl.frames.design import Followed, build_design, covariate_arguments, selector
+from jaxmpl.frames.formula import parse, used_columns
 from jaxmpl.frames.history import Tracking, changes_within, has_column, positions_of, read_paths, subject_ids
-from jaxmpl.frames.identifiability import absorbed_terms, refuse_redundant_columns
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata, read_strata, strata_option
-from jaxmpl.frames.terms.expansion import expand
-from jaxmpl.frames.terms.time_effects import Events
-from jaxmpl.likelihood.history import History, cut_at
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.likelihood.time_shapes import TimeShapes
-from jaxmpl.memory import path_bytes, require_memory
 from jaxmpl.tables.columns import as_frame, column, finite_numbers, numbers, refuse_lists
 from jaxmpl.tables.rows import name_rows, refuse_rows
 
@@ -93,7 +88,7 @@ def read_sample(
     missing = outcome.missing | {repr(series.name): series.isna().to_numpy() for series in needed}
     keep = _complete_rows(missing, frame.index, weights != 0)
 
-    kept = _selector(keep)
+    kept = selector(keep)
     left, right, weights = outcome.left[kept], outcome.right[kept], weights[kept]
     entry = None if outcome.entry is None else outcome.entry[kept]
     start = 0 if entry is None else entry
@@ -118,60 +113,32 @@ def read_sample(
         shadowed = [name for name in used if name not in changing and changes_within(history, name, rows)]
         tracking = Tracking(visits.id, visits.time, changing, shadowed, paths.used, paths.late)
 
-    # From here, `x` has a row for each change of a subject's covariates.
-    requests, owners = requests_in(formula), slice(None) if paths is None else paths.row
-    shrunk = {name for request in requests if request.kind == "ridge" for name in request.inner}
-    x, covariates, columns = build_covariates(parsed, frame if paths is None else paths.beside(frame, used), shrunk)
     strata, codes = read_strata(stratified.option, [column(frame, name, "`strata`") for name in stratified.columns])
-    if codes is not None and (absorbed := absorbed_terms(x, codes[owners], covariates)):
-        covariates, remaining = covariates.without(absorbed)
-        x = x[:, remaining]
-    adding = _selector(adds[owners])
-    free = [index for name, own in covariates.terms.items() if name not in shrunk for index in own]
-    refuse_redundant_columns(
-        x[adding][:, free] if shrunk else x[adding],
-        None if codes is None else codes[owners][adding],
-        [covariates.names[index] for index in free],
-    )
     whole = bool((weights == np.round(weights)).all())
     unit = 1.0 if whole else float(weights[adds].mean())
-    seen = np.isfinite(right) if requests else slice(0)
-    events = Events(left[seen], right[seen], weights[seen] / unit, 0.0 if entry is None else float(entry[adds].min()))
-    expansion, penalties, shapes = expand(requests, covariates, x[adding], weights[owners][adding], events)
-    x, moving = expansion.apply(x, quietly=True), None
-    if paths is not None:
-        moving = History(paths.row, paths.time, x)
-        at_entry = paths.in_force_at(start)
-        x, columns = x[at_entry], {name: values[at_entry] for name, values in columns.items()}
+    followed = Followed(start, left, right, codes, np.where(adds, weights / unit, 0))
+    design = build_design(formula, frame if paths is None else paths.beside(frame, used), paths, followed)
 
     cluster = _read_cluster(given["cluster"]) if "cluster" in given else None if whole else np.arange(len(left))
     data = Observations(
         left,
         right,
-        **covariate_arguments(x, moving, shapes, end),
+        **covariate_arguments(design.x, design.history, design.shapes, end),
         entry=entry,
-        weights=np.where(adds, weights / unit, 0),
+        weights=followed.weights,
         offset=finite_numbers(given["offset"]) if "offset" in given else None,
         strata=codes,
         cluster=cluster,
     )
     clusters = len(pd.unique(cluster[adds])) if cluster is not None and "cluster" in given else None
     named = roles.get("offset"), roles.get("weights")
-    layout = Layout(formula, covariates, expansion, times, strata, *named, _follow_up(data), clusters, tracking)
+    layout = Layout(
+        formula, design.covariates, design.expansion, times, strata, *named, _follow_up(data), clusters, tracking
+    )
     kinds = _kinds_of(left, right, outcome.early[kept])
-    return Sample(data, layout, kinds, unit, weights / unit, frame.index, columns, penalties, shapes)
-
-
-def covariate_arguments(
-    x: np.ndarray, history: History | None, shapes: TimeShapes | None, ends: np.ndarray
-) -> dict[str, Any]:
-    """Those of `Observations`: a history only if something changes, and then cut where the `shapes` need it."""
-    if shapes is None:
-        return {"x": x} if history is None or len(history.row) == len(x) else {"x": None, "history": history}
-    history = History(np.arange(len(x)), np.zeros(len(x)), x) if history is None else history
-    pieces = len(history.row) + int(np.sum(np.searchsorted(shapes.edges, ends)))
-    require_memory(path_bytes(pieces, x.shape[1]), f"The `tv` terms of {len(x):,} rows", "Use fewer `knots` in them.")
-    return {"x": None, "history": cut_at(history, np.asarray(shapes.edges), ends)}
+    return Sample(
+        data, layout, kinds, unit, weights / unit, frame.index, design.columns, design.penalties, design.shapes
+    )
 
 
 def _read_visits(frame: pd.DataFrame, visits: Visits) -> tuple[pd.DataFrame | None, Any]:
@@ -192,11 +159,6 @@ def _follow_up(data: Observations) -> np.ndarray:
         if rows.any():
             spans[stratum] = 0 if data.entry is None else data.entry[rows].min(), ends[rows].max()
     return spans
-
-
-def _selector(chosen: np.ndarray) -> np.ndarray | slice:
-    """An index that copies nothing when every row is chosen."""
-    return slice(None) if chosen.all() else chosen
 
 
 def _complete_rows(missing: dict[str, np.ndarray], index: pd.Index, wanted: np.ndarray) -> np.ndarray:

@@ -102,6 +102,11 @@ def doubts_about(sample: Sample) -> list[str]:
             "The shape of the baseline hazard is not identified: one time lies in every row's interval, as when "
             "everyone is seen at a single visit. Do not interpret the curves at other times."
         )
+    if (shared := identifiability.columns_of_time_alone(sample.data)).any():
+        doubts.append(
+            f"{identifiability.name_terms(sample.layout.expansion.names, shared)} the same for everyone at any one "
+            "time, so only the assumed shape of the baseline can tell such an effect from that of time. Remove it."
+        )
     if small := identifiability.small_strata(sample.data, identifiability.FEW_EVENTS):
         doubts.append(
             f"{small}. With a baseline fitted to each, the coefficients are likely to be 5% to 25% too far from zero. "

@@ -145,6 +145,13 @@ def test_with_no_path_values_are_held_and_what_needs_unknown_paths_is_refused():
             ask()
 
 
+def test_a_covariate_that_changes_for_everyone_at_once_is_warned_of_but_not_one_that_changes_for_a_few():
+    season = pd.concat([FRAME[["id"]].assign(time=time, winter=time > 0) for time in (0, 0.8)])
+    with pytest.warns(jaxmpl.ConvergenceWarning, match="'winter' is the same for everyone"):
+        jaxmpl.fit(FRAME, "a + winter", **paths.tracked(season))
+    assert jaxmpl.fit(FRAME, "a + winter", **paths.tracked(season.query("time == 0 or id > 60"))).converged
+
+
 def test_the_printed_model_counts_the_measurements_that_came_too_late():
     ends = FRAME.set_index("id")["right"].where(np.isfinite, FRAME.set_index("id")["left"])
     late = int((VISITS["time"] > VISITS["id"].map(ends)).sum())

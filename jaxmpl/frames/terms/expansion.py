@@ -102,8 +102,6 @@ def expand(
     requests: tuple[Request, ...], covariates: Covariates, x: np.ndarray, weights: np.ndarray, events: Events
 ) -> tuple[Expansion, dict[str, tuple[Penalty, Prior]], TimeShapes | None]:
     """From the ordinary matrix of the rows or measurements that count, and their weights."""
-    if not requests:
-        return Expansion.of_ordinary(covariates), {}, None
     holders = {name: request for request in requests for name in request.inner}
     if absent := holders.keys() - covariates.terms.keys():
         raise DataError(f"{holders[min(absent)].label} is constant within each stratum, so the baselines absorb it.")
