@@ -198,12 +198,17 @@ def columns_of_time_alone(data: Observations) -> np.ndarray:
     changes = (x != np.roll(x, 1, axis=0)) & (row == np.roll(row, 1))[:, None] & (begins < until)[:, None]
     suspect = changes.any(axis=0)
     for column in np.flatnonzero(suspect):
-        # If rows ever differ, they are likeliest to just after one of them changes.
+        # If rows ever differ, they are likeliest to just before or after one of them changes.
         times = begins[changes[:, column]]
         for time in times[:: 1 + len(times) // 20]:
             if suspect[column]:
-                suspect &= np.ptp(x[(begins <= time) & (time < until)], axis=0) == 0
+                suspect &= _are_equal(x[(begins <= time) & (time < until)])
+                suspect &= _are_equal(x[(begins < time) & (time <= until)])
     return suspect
+
+
+def _are_equal(rows: np.ndarray) -> np.ndarray:
+    return np.all(rows == rows[:1], axis=0)
 
 
 def name_terms(names: list[str], chosen: np.ndarray) -> str:

@@ -46,7 +46,7 @@ def intervals_from_visits(
             `"left-censored"` is for subjects who are all known to have been negative at time 0.
 
     Warns:
-        DataWarning: Once, with the subjects that have a `problem`.
+        DataWarning: Once, with the subjects that have a `problem`; and if all the visits are far from time 0.
     """
     visits = as_frame(visits)
     check_choice("first_visit", first_visit, FIRST_VISITS)
@@ -74,6 +74,13 @@ def intervals_from_visits(
     }
     problem = pd.Categorical.from_codes(np.select(list(reasons.values()), list(range(len(reasons))), -1), list(reasons))
     _warn_of(problem, ids, first_visit == "flag" and bool((right[problem == _POSITIVE_AT_FIRST] > 0).any()))
+    if first_visit == "flag" and 2 * first.min() > np.max(times, where=result >= 0, initial=0) > first.min() > 0:
+        warn(
+            f"Time counts from 0, but no visit comes before {first.min():g}. If {time!r} holds dates as numbers, or "
+            'ages, give their `origin`, or set `first_visit` to "entry". If everyone was truly negative at time 0, '
+            'set it to "left-censored".',
+            DataWarning,
+        )
     ends = {"left": np.maximum(left, 0), "right": right} | ({"entry": first.clip(0)} if first_visit == "entry" else {})
     ends = {name: np.where(problem.codes >= 0, np.nan, values) for name, values in ends.items()}
     subjects = pd.DataFrame({roles[0]: ids, **ends, "problem": problem.remove_unused_categories()})

@@ -149,7 +149,9 @@ def test_a_covariate_that_changes_for_everyone_at_once_is_warned_of_but_not_one_
     season = pd.concat([FRAME[["id"]].assign(time=time, winter=time > 0) for time in (0, 0.8)])
     with pytest.warns(jaxmpl.ConvergenceWarning, match="'winter' is the same for everyone"):
         jaxmpl.fit(FRAME, "a + winter", **paths.tracked(season))
-    assert jaxmpl.fit(FRAME, "a + winter", **paths.tracked(season.query("time == 0 or id > 60"))).converged
+    late = season.query("time == 0 or id > 60")
+    early = season.assign(winter=(season["time"] == 0) & (season["id"] > 60))
+    assert all(jaxmpl.fit(FRAME, "a + winter", **paths.tracked(visits)).converged for visits in (late, early))
 
 
 def test_the_printed_model_counts_the_measurements_that_came_too_late():

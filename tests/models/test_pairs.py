@@ -31,9 +31,9 @@ KINDS = {
 }
 # The kinds that are terms, each in the place of `c`.
 TERMS = {
-    "tv": "tv(c, smoothing=1e9)",
+    "tv": "tv(c, smoothing=1e6)",
     "periods": "tv(c, breaks=[0.6])",
-    "s": "s(c, smoothing=1e9)",
+    "s": "s(c, smoothing=1e5)",
     "ridge": "ridge(c, smoothing=1e-9)",
 }
 

@@ -63,6 +63,11 @@ def test_a_late_first_visit_is_flagged_or_is_an_entry_or_a_left_censoring_as_ask
     assert found[["left", "right"]].to_numpy().tolist() == [[0, 3], [2, 5]]
 
 
+def test_excels_day_numbers_are_not_silently_taken_for_times():
+    with pytest.warns(DataWarning, match="no visit comes before 43831"):
+        intervals_from_visits(table(a=[(43831, 0), (43900, 1)]))
+
+
 def test_only_the_columns_that_never_change_are_kept_with_their_types():
     visits = table(a=[(1, 0), (0, 0)], b=[(0, 0), (1, 1)]).assign(
         arm=pd.Categorical(["x", "x", "y", "y"], ["y", "x"]),
