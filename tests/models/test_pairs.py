@@ -33,7 +33,7 @@ KINDS = {
 TERMS = {
     "tv": "tv(c, smoothing=1e6)",
     "periods": "tv(c, breaks=[0.6])",
-    "s": "s(c, smoothing=1e5)",
+    "s": "s(c, smoothing=1e4)",
     "ridge": "ridge(c, smoothing=1e-9)",
 }
 
