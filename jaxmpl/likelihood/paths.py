@@ -64,7 +64,7 @@ def at_beta(blocks: Block, pieces: Pieces | None, params: Params, store: bool = 
 
     def add(totals: Array, piece: Pieces) -> Array:
         parts = jnp.hstack(_slopes(blocks, piece, params))
-        return totals.at[piece.scalar * blocks.weights.size + piece.row].add(parts, mode="promise_in_bounds")
+        return totals.at[piece.scalar * blocks.weights.size + piece.row].add(parts)
 
     empty = jnp.zeros((len(names) * blocks.weights.size, terms + pieces.mass.shape[-1]), pieces.x.dtype)
     totals = _accumulated(add, empty, pieces, store).reshape(len(names), *blocks.weights.shape, -1).swapaxes(2, 3)
