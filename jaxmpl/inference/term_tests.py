@@ -28,7 +28,7 @@ _LEAST_FREEDOM = 1e-5
 _STEP = 0.1
 
 # A ridge has no few smooth shapes to test. With fewer events than this for each column, its statistic is not χ².
-_EVENTS_A_COLUMN = 10
+_EVENTS_A_COLUMN = 30
 
 _UNKNOWN = Test(math.nan, math.nan, math.nan)
 
