@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxmpl.errors import DataError
 from jaxmpl.tables.cells import folded
-from jaxmpl.tables.columns import column, holds_dates, numbers, refuse_lists
-from jaxmpl.tables.rows import refuse_rows, refuse_subjects
+from jaxmpl.tables.columns import check_ids, column, holds_dates, numbers, refuse_lists
+from jaxmpl.tables.rows import refuse_subjects
 
 
 class Tracking(NamedTuple):
@@ -71,8 +71,7 @@ def changes_within(history: pd.DataFrame, name: Any, rows: np.ndarray) -> bool:
 def subject_ids(frame: pd.DataFrame, name: Any) -> pd.Index:
     """They must be there, and be distinct."""
     series = column(frame, name, "`id`")
-    refuse_lists(series)
-    refuse_rows(series.isna().to_numpy(), frame.index, f"Column {series.name!r} is missing", "Give it a value.")
+    check_ids(series)
     ids = pd.Index(series)
     refuse_subjects(
         ids[ids.duplicated()],
@@ -86,10 +85,7 @@ def subject_ids(frame: pd.DataFrame, name: Any) -> pd.Index:
 def positions_of(history: pd.DataFrame, name: Any, ids: pd.Index, others: bool = False) -> np.ndarray:
     """Where each measurement's subject is among the `ids`. It is -1 for `others`, if those are allowed."""
     series = column(history, name, "`id`, in the history")
-    refuse_lists(series)
-    refuse_rows(
-        series.isna().to_numpy(), history.index, f"The history's {series.name!r} is missing", "Give it a value."
-    )
+    check_ids(series, "The history's")
     positions = ids.get_indexer(pd.Index(series))
     if not others and (positions < 0).any():
         remedy = "Give the history only the subjects of the data."

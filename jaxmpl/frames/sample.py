@@ -108,7 +108,7 @@ def read_sample(
         frame, given = frame[keep], {role: series[keep] for role, series in given.items()}
     paths, tracking, end = None, None, np.where(np.isinf(right), left, right)
     if history is not None:
-        rows = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)[positions_of(history, visits.id, ids)]
+        rows = np.where(keep, np.cumsum(keep) - 1, -1)[positions_of(history, visits.id, ids)]
         paths = read_paths(history, rows, ids[kept], visits.time, changing, (start, end))
         shadowed = [name for name in used if name not in changing and changes_within(history, name, rows)]
         tracking = Tracking(visits.id, visits.time, changing, shadowed, paths.used, paths.late)

@@ -55,7 +55,7 @@ def closed(data: Observations) -> Rows:
 
 
 def whole_rows(data: Observations, block: Block, scalars: Scalars) -> dict[str, Stretches]:
-    """For rows with no history. Nothing large is copied."""
+    """For rows with no history. The stretches share the block's matrices."""
     rows, count = closed(data), len(data.left)
     ends: Any = {"a": (rows.entry, rows.left), "d": (rows.left, rows.right), "e": (np.zeros(count), rows.entry)}
     matrices, values = ({name: np.asarray(part).T for name, part in own.items()} for own in (block.matrices, scalars))

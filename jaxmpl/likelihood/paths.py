@@ -20,7 +20,7 @@ from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.derivatives import expand
 from jaxmpl.likelihood.design import Block, in_blocks, row_logliks, scalars_of
 from jaxmpl.likelihood.params import Params
-from jaxmpl.likelihood.pieces import Pieces, Spans, cut, pieces_of
+from jaxmpl.likelihood.pieces import D, Pieces, Spans, cut, pieces_of
 from jaxmpl.likelihood.row_model import BASELINE, RowModel
 
 T = TypeVar("T")
@@ -46,7 +46,7 @@ def with_pieces(model: RowModel, rows: Rows, basis: Basis, units: tuple[Any, Any
 
     def block(spans: Spans) -> Pieces:
         pieces = pieces_of(spans, values, model.shapes, mass)
-        exact = rows.exact[pieces.row] & (pieces.scalar == BASELINE.index("d"))
+        exact = rows.exact[pieces.row] & (pieces.scalar == D)
         return pieces._replace(x=pieces.x / sizes, mass=pieces.mass / masses * jnp.where(exact, span, 1)[:, None])
 
     def unless_empty(spans: Spans) -> Pieces:

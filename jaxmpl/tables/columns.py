@@ -141,6 +141,12 @@ def refuse_lists(series: pd.Series) -> None:
         raise DataError(f"Column {series.name!r} holds lists, but a model needs one value in each row.")
 
 
+def check_ids(series: pd.Series, owner: str = "Column") -> None:
+    """Each row must name one subject."""
+    refuse_lists(series)
+    refuse_rows(series.isna().to_numpy(), series.index, f"{owner} {series.name!r} is missing", "Give it a value.")
+
+
 def finite_numbers(series: pd.Series) -> np.ndarray:
     """`numbers`, for a column with no missing or infinite value."""
     values = numbers(series)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError, DataWarning, check_choice, warn
-from jaxmpl.tables.columns import as_frame, column, holds_dates, numbers, refuse_lists
+from jaxmpl.tables.columns import as_frame, check_ids, column, holds_dates, numbers
 from jaxmpl.tables.dates import INTERVAL_COLUMNS, days_in, read_status, refuse_taken
 from jaxmpl.tables.rows import name_rows, refuse_rows, refuse_subjects
 from jaxmpl.tables.spelled_dates import read_dates
@@ -136,8 +136,7 @@ def _subjects(visits: pd.DataFrame, name: Any) -> tuple[np.ndarray, pd.Index]:
     series = column(visits, name, "`id`")
     if visits.empty:
         raise DataError("The data have no rows.")
-    refuse_lists(series)
-    refuse_rows(series.isna().to_numpy(), visits.index, f"Column {series.name!r} is missing", "Give it a value.")
+    check_ids(series)
     return pd.factorize(series, sort=True)
 
 
