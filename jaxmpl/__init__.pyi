@@ -19,12 +19,14 @@ from .errors import DataWarning as DataWarning
 from .inference.bootstrap import Bootstrap as Bootstrap
 from .inference.turnbull import turnbull as turnbull
 from .likelihood.baseline_hazard import BaselineHazard as BaselineHazard
+from .likelihood.cure import Cure as Cure
 from .likelihood.curves import cumulative_hazard as cumulative_hazard
 from .likelihood.curves import hazard as hazard
 from .likelihood.curves import survival as survival
 from .likelihood.families import Family as Family
 from .likelihood.families import ProportionalHazards as ProportionalHazards
 from .likelihood.families import Transformation as Transformation
+from .likelihood.frailty.model import Frailty as Frailty
 from .likelihood.history import History as History
 from .likelihood.log_likelihood import log_likelihood as log_likelihood
 from .likelihood.log_likelihood import penalized_log_likelihood as penalized_log_likelihood

@@ -24,7 +24,9 @@ from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.solve import solve_checked
 from jaxmpl.engine.unscale import solution_of
 from jaxmpl.errors import ConvergenceWarning, DataError, DataWarning, warn
+from jaxmpl.likelihood.cure import Cure
 from jaxmpl.likelihood.families import Family
+from jaxmpl.likelihood.frailty.model import Frailty
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.optimize import loop
@@ -74,6 +76,8 @@ def solve_many(
     progress: bool | Callable[[Progress], None] | None = None,
     family: str | Family = "hazards",
     penalties: Sequence[Penalty] = (),
+    frailty: str | Frailty | None = None,
+    cure: bool | Cure = False,
 ) -> Solution:
     """`solve` for each data set, as one `Solution` with a leading axis. A failed fit has its own `status`.
 
@@ -84,7 +88,7 @@ def solve_many(
 
     Args:
         datasets: A sequence or generator of `Observations` of any sizes, or one with a leading axis.
-        basis, knots, order, smoothing, solver, covariance, family, penalties: As in `solve`.
+        basis, knots, order, smoothing, solver, covariance, family, penalties, frailty, cure: As in `solve`.
         schedule: `"map"` runs one fit at a time on each core; `"vmap"` runs many in lanes. `"auto"` is
             the first on a CPU and the second on an accelerator.
         chunk_size: The most fits to send to a core, a worker or the devices at once.
@@ -98,7 +102,7 @@ def solve_many(
         DataWarning: Once, if float64 data are fitted in float32 because `jax_enable_x64` is not set.
         ConvergenceWarning: Once, if any fits failed. Inside a transformation there are no warnings.
     """
-    options = checked_options(basis, knots, order, smoothing, solver, covariance, family, penalties)
+    options = checked_options(basis, knots, order, smoothing, solver, covariance, family, penalties, frailty, cure)
     plan = Plan(schedule, chunk_size, memory, devices, client, progress)
     if isinstance(datasets, Observations) and datasets.left.ndim != 2:
         raise DataError("These observations have no batch axis. Use `solve`, or pass a list of them.")

@@ -14,6 +14,7 @@ from jaxmpl.batch.schedules import Job
 from jaxmpl.engine.options import Options, basis_size, check_size, subject_count, with_default_knots
 from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import DataError
+from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import padded_history, padded_size, row_arrays
 from jaxmpl.likelihood.params import Params, flatten
@@ -46,6 +47,8 @@ class _Bin:
         check_size(example, options)
         columns = example.x.shape[1] + example.n_strata * basis_size(options)
         pieces = 0 if example.history is None else rows + len(example.history.row)
+        if isinstance(options.model, FrailtyModel):
+            columns += 3 * options.model.frailty.nodes
         self.shape = plan.shape(rows + pieces, columns, example.left.dtype.itemsize, total)
         self._capacity, self.fill = plan.capacity(self.shape), plan.fill(self.shape, total)
         self.options, self._rows, self._example = options, rows, example
@@ -80,6 +83,8 @@ def pack(
         if not fields or fields["left"].ndim != 1:
             raise DataError(f"Data set {position} must be jaxmpl.Observations with no batch axis.")
         layout = f"{fields['x'].shape[1]} covariates and {data.n_strata if 'strata' in fields else 'no'} strata"
+        if "cure_x" in fields:
+            layout += f", with {fields['cure_x'].shape[1]} covariates of cure"
         if layout != (common := common or layout):
             raise DataError(f"Data set {position} has {layout}, but the first has {common}. A batch needs one model.")
         knots = with_default_knots(options, subject_count(data), data.n_strata).knots if options.knots is None else None

@@ -22,7 +22,6 @@ from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.start import count_events
 from jaxmpl.likelihood.censoring import classify, followed
-from jaxmpl.likelihood.design import in_blocks
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
 from jaxmpl.optimize import loop
@@ -92,7 +91,7 @@ class _Refit(Job):
     nullity: int
 
     def prepare(self, item: Float[Array, " rows"]) -> _Reweighted:
-        objective = self.objective.with_weights(in_blocks(item))
+        objective = self.objective.with_weights(self.objective.in_blocks(item))
         counts = count_events(objective)
         rule = make_rule(self.options, self.nullity, objective, counts)
         at_risk = jnp.any(self.followed & (item > 0)) & (jnp.sum(counts.exposure) > 0)

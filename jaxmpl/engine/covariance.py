@@ -10,10 +10,11 @@ from jaxmpl.basis.base import Basis
 from jaxmpl.engine.scaling import ScaledLikelihood, scaled_likelihood
 from jaxmpl.likelihood.censoring import classify
 from jaxmpl.likelihood.derivatives import row_scores
-from jaxmpl.likelihood.design import Block, in_blocks, sum_blocks
+from jaxmpl.likelihood.design import Block
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params, flatten
-from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.likelihood.row_model import RowModel, Scalars
+from jaxmpl.likelihood.totals import row_slopes
 
 
 def covariance_of_kind(
@@ -46,17 +47,19 @@ def _score_variance(
 ) -> Float[Array, "position position"]:
     """`Σ s sᵀ`, over clusters. Without them, a row of weight `w` stands for `w` independent subjects."""
 
-    def scores(block: Block) -> Float[Array, "position rows"]:
-        return objective.slopes(position)[:, None] * row_scores(objective.model, block, objective.params(position))
+    blocks, params = objective.blocks_at(position), objective.params(position)
 
-    blocks = objective.blocks_at(position)
-    if cluster is None:
-        return sum_blocks(lambda block: (scores(block) * block.weights) @ scores(block).T, blocks)
+    def add(total: Array, part: tuple[Block, Scalars, Array | None]) -> tuple[Array, None]:
+        block, first, codes = part
+        scores = objective.slopes(position)[:, None] * row_scores(block, params, first)
+        weighted = scores * block.weights
+        return total + weighted @ scores.T if codes is None else total.at[codes].add(weighted.T), None
 
-    def add(totals: Array, part: tuple[Block, Array]) -> tuple[Array, None]:
-        block, codes = part
-        return totals.at[codes].add((scores(block) * block.weights).T), None
-
-    empty = jnp.zeros((len(cluster), len(position)), position.dtype)
-    totals, _ = lax.scan(jax.checkpoint(add), empty, (blocks, in_blocks(cluster)))
-    return totals.T @ totals
+    parts = (
+        blocks,
+        row_slopes(objective.model, blocks, params),
+        None if cluster is None else objective.in_blocks(cluster),
+    )
+    empty = jnp.zeros((len(position if cluster is None else cluster), len(position)), position.dtype)
+    total, _ = lax.scan(jax.checkpoint(add), empty, parts)
+    return total if cluster is None else total.T @ total

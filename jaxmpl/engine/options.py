@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmpl.arrays import is_traced, replace_fields
 from jaxmpl.basis.base import MAX_KNOTS, Basis, checked_knots, has_own_penalty
@@ -15,7 +15,7 @@ from jaxmpl.basis.mspline import checked_order
 from jaxmpl.basis.placement import BASIS_NAMES, default_knot_count
 from jaxmpl.engine.restraints import Restraints, stacked
 from jaxmpl.errors import DataError, check_choice
-from jaxmpl.likelihood.families import checked_family
+from jaxmpl.likelihood.choice import check_suits, checked_model
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.penalties import check_columns, checked_penalties, checked_smoothing
@@ -40,11 +40,12 @@ _DEFAULT_SOLVER = Newton()
 
 
 class Filled(NamedTuple):
-    """How much of a padded fit is real: its first columns, its first interior knots, and so many of its `θ`."""
+    """How much of a padded fit is real: its first columns, interior knots and added parameters, and so many `θ`."""
 
     terms: Int[ArrayLike, ""]
     knots: Int[ArrayLike, ""] | None
     cells: Int[ArrayLike, ""]
+    extra: dict[str, Int[ArrayLike, ""]]
 
 
 class Options(NamedTuple):
@@ -52,6 +53,9 @@ class Options(NamedTuple):
 
     `knots` is a count, all the knots, or `None`: for a built basis, or until `with_default_knots`.
     `smoothing` is the baseline's λ, or with a `rule` the λ to start from, if any.
+
+    `resuming` lets a fit and its refits share a program. If it is true, the baseline's λ is held at `smoothing`;
+    if false, `start` is ignored, and so is `smoothing` where there is a rule.
     """
 
     basis: str | Basis
@@ -65,6 +69,7 @@ class Options(NamedTuple):
     penalties: Restraints | None
     start: Params | None = None
     filled: Filled | None = None
+    resuming: Bool[ArrayLike, ""] | None = None
 
 
 def checked_options(
@@ -76,6 +81,8 @@ def checked_options(
     covariance: Any,
     family: Any = "hazards",
     penalties: Any = (),
+    frailty: Any = None,
+    cure: Any = False,
 ) -> Options:
     """Raise `DataError` for any option that is not valid."""
     if isinstance(basis, Basis):
@@ -98,7 +105,7 @@ def checked_options(
             raise DataError('`smoothing="adaptive"` cannot weight a basis\'s own `roughness_root`. Use "reml".')
     else:
         value = checked_smoothing(smoothing)
-    model = RowModel(checked_family(family))
+    model = checked_model(family, frailty, cure)
     factored = stacked(checked_penalties(penalties))
     return Options(
         basis, checked_knot_option(knots), checked_order(order), rule, value, solver, covariance, model, factored
@@ -199,6 +206,9 @@ def check_size(data: Observations, options: Options) -> None:
         raise DataError(f"`x` has {data.x.shape[-1]:,} columns; the limit is {limit:,}.")
     check_columns(() if options.penalties is None else options.penalties.supports, data.x.shape[-1])
     check_strata(data.n_strata)
+    check_suits(options.model, data)
+    if data.cure_x is not None and data.cure_x.shape[-1] > MAX_TERMS:
+        raise DataError(f"`cure_x` has {data.cure_x.shape[-1]:,} columns; the limit is {MAX_TERMS}.")
     if data.strata is not None and data.n_strata * basis_size(options) > MAX_BASELINE_COEFFICIENTS:
         raise DataError(
             f"{data.n_strata} strata of {basis_size(options)} basis functions each pass the limit of "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmpl.arrays import without_derivatives
+from jaxmpl.arrays import select, without_derivatives
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.event_scale import place_log_spline
 from jaxmpl.basis.placement import named_basis, quantile_knots
@@ -16,9 +16,10 @@ from jaxmpl.engine.smoothing import given_smoothing, make_rule, starting_stiffne
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.start import Counts, count_events, starting_theta
 from jaxmpl.likelihood.censoring import Rows, classify, end_points, followed, time_range
+from jaxmpl.likelihood.choice import invalid_rows
 from jaxmpl.likelihood.families import is_linear, is_valid
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.params import Params, flatten
+from jaxmpl.likelihood.params import Params, flatten, unflatten
 from jaxmpl.optimize.loop import Start, Task, first_status
 from jaxmpl.optimize.rule import Rule
 
@@ -44,6 +45,7 @@ def prepare(data: Observations, options: Options) -> Prepared:
     """For settled options, in the precision of the data."""
     rows = classify(data)
     basis = basis_for(rows, options)
+    options = options._replace(model=options.model.settled(rows, basis))
     objective = scaled_likelihood(options.model, rows, basis, data.n_strata, options.penalties, options.filled)
     fixed = without_derivatives(objective)
     counts = count_events(fixed)
@@ -86,11 +88,22 @@ def _real_knots(options: Options) -> ArrayLike | None:
 
 
 def _starting_position(objective: ScaledLikelihood, rows: Rows, counts: Counts, options: Options) -> Array:
-    units = objective.units.params
-    if options.start is not None:
-        return objective.position_of(flatten(options.start) / flatten(units))
-    extra = {name: added.start / units.extra[name] for name, added in options.model.additions(rows).items()}
-    return objective.position_of(flatten(Params(jnp.zeros_like(units.beta), starting_theta(objective, counts), extra)))
+    units, additions = objective.units.params, options.model.additions(rows)
+
+    def cold() -> Params:
+        extra = {name: added.start / units.extra[name] for name, added in additions.items()}
+        return Params(jnp.zeros_like(units.beta), starting_theta(objective, counts), extra)
+
+    def warm(start: Params) -> Params:
+        extra = {name: added.restart(start.extra[name]) for name, added in additions.items()}
+        return unflatten(flatten(Params(start.beta, start.theta, extra)) / flatten(units), units)
+
+    if options.start is None:
+        params = cold()
+    else:
+        params = warm(options.start)
+        params = params if options.resuming is None else select(options.resuming, params, cold())
+    return objective.position_of(flatten(params))
 
 
 def _faults(data: Observations, rows: Rows, basis: Basis, counts: Counts, options: Options) -> Int[Array, ""]:
@@ -101,7 +114,7 @@ def _faults(data: Observations, rows: Rows, basis: Basis, counts: Counts, option
     if (real := _real_knots(options)) is not None:
         distinct |= jnp.arange(len(distinct)) > real
     events = jnp.any((rows.exact | rows.interval) & (rows.weights > 0))
-    invalid = jnp.any(rows.impossible) | ~jnp.all(jnp.isfinite(data.center))
+    invalid = jnp.any(invalid_rows(options.model, rows)) | ~jnp.all(jnp.isfinite(data.center))
     if data.cluster is not None:
         invalid |= jnp.any((data.cluster < 0) | (data.cluster >= len(data.cluster)))
     sound = [(value >= 0) & (value < jnp.inf) for value in map(jnp.asarray, given_smoothing(options))]

@@ -4,18 +4,18 @@ import dataclasses
 import math
 from typing import NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmpl.arrays import materialized, reciprocal
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.options import Filled
 from jaxmpl.engine.restraints import Restraints
 from jaxmpl.likelihood.censoring import Rows, informative
-from jaxmpl.likelihood.derivatives import design_loglik
 from jaxmpl.likelihood.design import (
     BLOCK_ROWS,
     Block,
@@ -26,10 +26,13 @@ from jaxmpl.likelihood.design import (
     scalars_of,
     sum_blocks,
 )
+from jaxmpl.likelihood.frailty.clusters import CLUSTERED_ROWS, by_cluster
+from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.params import Params, flatten, unflatten
 from jaxmpl.likelihood.paths import at_beta, expand_paths, with_pieces
 from jaxmpl.likelihood.pieces import Pieces
 from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.likelihood.totals import design_loglik
 from jaxmpl.optimize.objective import Expansion, Groups, Objective, Penalties, stack_penalties
 
 
@@ -51,7 +54,8 @@ class ScaledLikelihood(Objective):
     is zero for a `θ` that no event supports: that one's unknown has no effect, and stays at a bound of zero.
     So does the `β` of a column that is only padding. `cells` counts the `θ` that are not.
 
-    Where covariates change, `blocks` has the rows as if they did not, and `pieces` the rest.
+    Where covariates change, `blocks` has the rows as if they did not, and `pieces` the rest. Rows that share
+    frailties are sorted, and `order` has where each came from. `even` marks the unknowns whose sign has no effect.
     """
 
     model: RowModel
@@ -61,6 +65,12 @@ class ScaledLikelihood(Objective):
     least_roughness: Float[Array, ""]
     cells: Float[Array, ""]
     pieces: Pieces | None = None
+    order: Int[Array, " rows"] | None = None
+    even: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @property
+    def imprecision(self) -> float:
+        return self.model.imprecision
 
     def parameters(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
         """The parameters that the position stands for."""
@@ -79,6 +89,12 @@ class ScaledLikelihood(Objective):
         """The derivative of each parameter in its own unknown."""
         ones = jnp.ones_like(position)
         return ones if self.flat is None else self.groups.spread(self.groups.of(self.parameters(position)), ones)
+
+    def signs(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
+        """Factors of 1; but for an even unknown its sign, or 0 where the fit has run down to zero."""
+        is_even = np.isin(np.arange(len(position)), self.even)
+        vanished = ~self.bounded & (jnp.abs(position) < jnp.finfo(position.dtype).eps ** (1 / 3))
+        return jnp.where(is_even & vanished, 0, jnp.where(is_even & (position < 0), -1, jnp.ones_like(position)))
 
     def params(self, position: Float[Array, " position"]) -> Params:
         """The parameters by name, with a row of `theta` for each stratum."""
@@ -122,6 +138,10 @@ class ScaledLikelihood(Objective):
             self.penalty_gradient(position)
         ).clip(0)
         return self.groups.spread(pull, super().downward_pull(position, gradient))
+
+    def in_blocks(self, column: Array) -> Array:
+        """A column of the data, laid out as the blocks are."""
+        return in_blocks(column) if self.order is None else in_blocks(column[self.order], CLUSTERED_ROWS)
 
     def with_weights(self, weights: Float[Array, "blocks rows"]) -> Self:
         return dataclasses.replace(self, blocks=self.blocks._replace(weights=weights))
@@ -168,17 +188,23 @@ def scaled_likelihood(
         sizes["eta"] = _positive(jnp.max(jnp.where(counts[:, None], jnp.abs(history.x), 0), axis=0))
         rows, pieces = with_pieces(model, rows, basis, (sizes["eta"], mass, span))
 
+    order, most = None, BLOCK_ROWS
+    if isinstance(model, FrailtyModel):
+        (rows, order), most = by_cluster(rows), CLUSTERED_ROWS
+        if pieces is not None:
+            pieces = pieces._replace(row=jnp.argsort(order).astype(order.dtype)[pieces.row])
+
     def block(rows: Rows) -> Block:
         plain = design(model, rows, basis)
         matrices = {name: matrix / sizes.get(name, mass)[:, None] for name, matrix in plain.matrices.items()}
         matrices["d"] *= jnp.where(rows.exact, span, 1)
         return plain._replace(matrices=matrices, offset=rows.offset - level)
 
-    if len(rows.left) <= BLOCK_ROWS:
+    if len(rows.left) <= most:
         # Reshaping in the same expression makes XLA evaluate the basis along the rows.
         blocks = materialized(lambda rows: jax.tree.map(lambda part: part[None], block(rows)), rows, jnp.any(used))
     else:
-        blocks = lax.map(jax.checkpoint(block), jax.tree.map(in_blocks, rows))
+        blocks = lax.map(jax.checkpoint(block), jax.tree.map(lambda column: in_blocks(column, most), rows))
 
     theta = jnp.broadcast_to(jnp.exp(-level) / mass, (n_strata, len(mass)))
     factors = Params(1 / sizes["eta"], theta, {name: 1 / sizes[name] for name in additions})
@@ -195,12 +221,16 @@ def scaled_likelihood(
         flat = jnp.where(has_events[:, None], reciprocal(basis.heights()) * mass / span, 0)
         floor = jnp.where(flat > 0, -jnp.inf, floor)
     real = True if filled is None else jnp.arange(len(factors.beta)) < filled.terms
+    for name, count in ({} if filled is None else filled.extra).items():
+        bounds[name] = jnp.where(jnp.arange(len(bounds[name])) < count, bounds[name], 0)
+    marked = {name: np.full(len(sizes[name]), addition.even) for name, addition in additions.items()}
+    even = flatten(Params(np.zeros(factors.beta.shape), np.zeros(theta.shape), marked))
     return ScaledLikelihood(
         lower=flatten(Params(jnp.where(real, -jnp.inf, jnp.zeros_like(factors.beta)), floor, bounds)),
         penalties=stacked,
         stiffness=jnp.zeros_like(log_smoothing),
         groups=Groups(
-            len(factors.beta), n_strata, len(mass), stacked.first // n_strata, model.is_memoryless and flat is None
+            len(factors.beta), n_strata, len(mass), stacked.first // n_strata, model.is_concave and flat is None
         ),
         model=model,
         blocks=blocks,
@@ -209,6 +239,8 @@ def scaled_likelihood(
         least_roughness=2 * basis.least_roughness * jnp.exp(log_smoothing[0]) if basis.least_roughness else 0 * span,
         cells=jnp.asarray(theta.size if filled is None else filled.cells, theta.dtype),
         pieces=pieces,
+        order=order,
+        even=tuple(np.flatnonzero(even).tolist()),
     )
 
 

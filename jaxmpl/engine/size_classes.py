@@ -18,6 +18,8 @@ from jaxmpl.basis.log_spline import LogScaleSpline
 from jaxmpl.basis.mspline import MSpline
 from jaxmpl.engine.options import LOG_SPLINE, MOST_DEFAULT_KNOTS, Filled, Options, basis_size, with_default_knots
 from jaxmpl.engine.solution import Boundary, Solution
+from jaxmpl.likelihood.cure import CURE, CureModel
+from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import pad, padded_size
 from jaxmpl.likelihood.params import Params, flatten
@@ -44,6 +46,7 @@ class Size(NamedTuple):
     strata: int
     bases: int
     measurements: int = 0
+    cure_terms: int = 0
 
     @property
     def work(self) -> float:
@@ -67,7 +70,8 @@ def size_class(data: Observations, options: Options) -> Size | None:
         fewest = 1 if data.strata is None else 1 + max(rung for rung in (1, *STRATA) if rung < strata)
         default = with_default_knots(options._replace(basis=LOG_SPLINE, knots=None), rows, fewest)
         bases = at_least(bases, (basis_size(default), basis_size(default._replace(knots=MOST_DEFAULT_KNOTS))))
-    if strata * bases > _MOST_CELLS or rows * strata > _MOST_ROWS_BY_STRATA:
+    # The work for a frailty grows with the square of the strata.
+    if strata * bases > _MOST_CELLS or rows * strata > _MOST_ROWS_BY_STRATA or isinstance(options.model, FrailtyModel):
         strata = data.n_strata
         bases = bases if strata * bases <= _MOST_CELLS else basis_size(options)
     # A smooth term has several columns, and one that changes with time cuts every row a dozen times.
@@ -76,7 +80,12 @@ def size_class(data: Observations, options: Options) -> Size | None:
     measurements = _measurements(data) and at_least(
         _measurements(data), [rows * each for each in MEASUREMENTS[shaped:]]
     )
-    return Size(rows, terms, strata, bases, measurements)
+    cure_terms = at_least(_cure_terms(data), TERMS) if isinstance(options.model, CureModel) else 0
+    return Size(rows, terms, strata, bases, measurements, cure_terms)
+
+
+def _cure_terms(data: Observations) -> int:
+    return 0 if data.cure_x is None else data.cure_x.shape[1]
 
 
 def _measurements(data: Observations) -> int:
@@ -88,15 +97,22 @@ class Padding:
 
     def __init__(self, data: Observations, options: Options, tight: bool = False) -> None:
         self._data, self._options = data, options
-        self.own = Size(len(data.x), data.x.shape[1], data.n_strata, basis_size(options), _measurements(data))
+        rows, terms = data.x.shape
+        self.own = Size(rows, terms, data.n_strata, basis_size(options), _measurements(data), _cure_terms(data))
         shared = None if tight else size_class(data, options)
         lengths = {name: padded_size(getattr(self.own, name)) for name in ("rows", "measurements")}
         self._shared, self.size = shared is not None, shared or self.own._replace(**lengths)
 
     def data(self) -> Observations:
-        """Without their clusters, which bear on no estimate."""
+        """Without their clusters, unless those share frailties: otherwise they bear on no estimate."""
         data, size = self._data, self.size
-        data = widened(data, size.terms, size.strata) if self._shared else replace_fields(data, cluster=None)
+        if not isinstance(self._options.model, FrailtyModel):
+            data = replace_fields(data, cluster=None)
+        if self._shared:
+            data = widened(data, size.terms, size.strata)
+        if size.cure_terms:
+            own = data.x[:, :0] if data.cure_x is None else data.cure_x
+            data = replace_fields(data, cure_x=grown(own, len(own), size.cure_terms))
         return pad(data, size.rows, size.measurements)
 
     def options(self) -> Options:
@@ -112,8 +128,9 @@ class Padding:
         if (penalties := options.penalties) is not None and not any(penalties.overlapping):
             penalties = penalties.padded(self.size.terms, at_least(len(penalties.chosen), PENALTIES))
         options = options._replace(penalties=penalties, model=self.model(options.model))
+        extra: Any = {CURE: np.int32(1 + own.cure_terms)} if self.size.cure_terms else {}
         filled = Filled(
-            np.int32(own.terms), None if knots is None else np.int32(knots), np.int32(own.strata * own.bases)
+            np.int32(own.terms), None if knots is None else np.int32(knots), np.int32(own.strata * own.bases), extra
         )
         return options._replace(filled=filled, start=None if options.start is None else self.params(options.start))
 
@@ -129,7 +146,10 @@ class Padding:
     def params(self, params: Params) -> Params:
         """With zeros for all that was added."""
         shape = (self.size.strata, self.size.bases)[-np.ndim(params.theta) :]
-        return Params(grown(params.beta, self.size.terms), grown(params.theta, *shape), params.extra)
+        extra = {
+            name: grown(own, 1 + self.size.cure_terms) if name == CURE else own for name, own in params.extra.items()
+        }
+        return Params(grown(params.beta, self.size.terms), grown(params.theta, *shape), extra)
 
     def real(self, params: Params) -> np.ndarray:
         """Where a fit's own `params` stand among the padded ones."""
@@ -164,7 +184,10 @@ class Padding:
 
     def stripped_params(self, params: Params) -> Params:
         """Of one fit, or of a batch."""
-        return Params(params.beta[..., : self.own.terms], self._stripped_theta(params.theta), params.extra)
+        extra = {
+            name: own[..., : 1 + self.own.cure_terms] if name == CURE else own for name, own in params.extra.items()
+        }
+        return Params(params.beta[..., : self.own.terms], self._stripped_theta(params.theta), extra)
 
     def _stripped_theta(self, theta: Any) -> Any:
         theta = theta[..., : self.own.bases]
@@ -179,12 +202,12 @@ def padding_for(data: Observations, options: Options, fits: int = 1) -> Padding:
 
 
 def widened(data: Observations, terms: int, strata: int) -> Observations:
-    """With so many columns and strata, with times of entry if only zeros, and with no clusters."""
+    """With so many columns and strata, and with times of entry if only zeros."""
     entry = np.zeros_like(data.left) if data.entry is None else data.entry
     x, center = grown(data.x, len(data.x), terms), grown(data.center, terms)
     if (history := data.history) is not None:
         history = replace_fields(history, x=grown(history.x, len(history.x), terms))
-    return replace_fields(data, x=x, center=center, entry=entry, n_strata=strata, cluster=None, history=history)
+    return replace_fields(data, x=x, center=center, entry=entry, n_strata=strata, history=history)
 
 
 def with_more_knots(basis: Basis, count: int) -> Basis:

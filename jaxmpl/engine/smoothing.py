@@ -36,6 +36,8 @@ def given_smoothing(options: Options) -> list[ArrayLike]:
 def chosen_smoothing(options: Options, has_roughness: bool) -> Bool[Array, " penalties"]:
     """Whether each of them is chosen by the rule."""
     first = jnp.array([options.rule is not None and has_roughness])
+    if options.resuming is not None:
+        first &= ~jnp.asarray(options.resuming)
     return first if options.penalties is None else jnp.append(first, options.penalties.chosen)
 
 
@@ -101,5 +103,5 @@ def starting_stiffness(options: Options, objective: ScaledLikelihood, rule: Rule
     ]
     if rule is None:
         return jnp.stack(found)
-    warm = (np.arange(len(found)) == 0) & (options.smoothing is not None)
+    warm = (np.arange(len(found)) == 0) & (options.smoothing is not None and options.resuming is None)
     return jnp.where(rule.chosen & ~warm, rule.start, jnp.stack(found))

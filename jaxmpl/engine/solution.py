@@ -12,7 +12,9 @@ from jaxmpl.arrays import is_traced, lenient, namespace, replace_fields
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
+from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.families import Family, ProportionalHazards
+from jaxmpl.likelihood.frailty.model import FRAILTY
 from jaxmpl.likelihood.log_likelihood import log_likelihood
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
@@ -55,7 +57,8 @@ _MESSAGES = {
     ),
     Status.INVALID_DATA: (
         "A row is impossible: a NaN, a negative time or weight, `left > right`, `entry > left`, "
-        "an infinite covariate or offset, or a history with no value at entry or two at one time. "
+        "an infinite covariate or offset, an event after a cure's horizon, "
+        "or a history with no value at entry or two at one time. "
         "`jaxmpl.fit` names such rows."
     ),
     Status.INVALID_BASIS: (
@@ -129,6 +132,36 @@ class Solution(eqx.Module):
             return xp.sqrt(variances[..., : self.params.beta.shape[-1]])
 
     @property
+    def frailty_variance(self) -> Float[Array, ""]:
+        """Of a gamma frailty, or of the logarithm of a log-normal one."""
+        return self._added(FRAILTY)[0][..., 0] ** 2
+
+    @property
+    def frailty_se(self) -> Float[Array, ""]:
+        """The standard error of `frailty_variance`. It is zero where that is zero, or was given."""
+        sd, se = self._added(FRAILTY)
+        return (2 * sd * se)[..., 0]
+
+    @property
+    def cure_beta(self) -> Float[Array, " cure_terms"]:
+        """The coefficients of the log odds of being susceptible: the intercept, then those of `cure_x`."""
+        return self._added(CURE)[0]
+
+    @property
+    def cure_se(self) -> Float[Array, " cure_terms"]:
+        """Their standard errors."""
+        return self._added(CURE)[1]
+
+    def _added(self, name: str) -> tuple[Array, Array]:
+        """The one vector that the model adds, and its standard errors."""
+        if name not in self.params.extra:
+            raise AttributeError(f"This solution was fitted without `{name}`.")
+        values, xp = self.params.extra[name], namespace(self.covariance)
+        variances = xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)[..., -values.shape[-1] :]
+        with np.errstate(invalid="ignore"):
+            return values, xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
+
+    @property
     def aic(self) -> Float[Array, ""]:
         """`2 edf - 2 loglik`. Of two fits to the same rows, the one with the lower value should predict better."""
         return 2 * self.edf - 2 * self.loglik
@@ -149,7 +182,8 @@ class Solution(eqx.Module):
             strata = len(theta) if theta.ndim == 2 else "no"
             raise DataError(f"The data must have the fit's {len(self.center)} columns, and {strata} strata.")
         rows = replace_fields(data, center=self.center, n_strata=len(theta) if stratified else 1)
-        return log_likelihood(self.params, rows, self.basis, self.family)
+        added: Any = {name: getattr(self.row_model, name, None) for name in (FRAILTY, CURE)}
+        return log_likelihood(self.params, rows, self.basis, self.family, **added)
 
     def _refuse_time_shapes(self, what: str, instead: str) -> None:
         if self.row_model.shapes is not None:

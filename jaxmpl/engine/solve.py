@@ -11,17 +11,29 @@ from jaxmpl.arrays import is_traced
 from jaxmpl.basis.base import Basis
 from jaxmpl.compiling import FAST_TO_SCATTER, Compiled
 from jaxmpl.engine.implicit import maximize
-from jaxmpl.engine.options import Options, check_size, checked_options, in_precision, subject_count, with_default_knots
+from jaxmpl.engine.options import (
+    Options,
+    basis_size,
+    check_size,
+    checked_options,
+    in_precision,
+    subject_count,
+    with_default_knots,
+)
 from jaxmpl.engine.prepare import basis_for, prepare
 from jaxmpl.engine.size_classes import padding_for
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.unscale import solution_of
 from jaxmpl.errors import DataError
 from jaxmpl.likelihood.censoring import classify
+from jaxmpl.likelihood.cure import Cure
 from jaxmpl.likelihood.families import Family
+from jaxmpl.likelihood.frailty.model import FRAILTY, Frailty, FrailtyModel
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import padded
+from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.penalties import Penalty
+from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize.solver import Solver
 
 
@@ -36,6 +48,8 @@ def solve(
     covariance: str = "bayesian",
     family: str | Family = "hazards",
     penalties: Sequence[Penalty] = (),
+    frailty: str | Frailty | None = None,
+    cure: bool | Cure = False,
 ) -> Solution:
     """Maximize the penalized log-likelihood, subject to `θ ≥ 0`.
 
@@ -59,6 +73,8 @@ def solve(
         covariance: `"bayesian"`, `"sandwich"` or `"robust"`.
         family: `"hazards"`, `"odds"`, or a `Family` such as `Transformation(0.5)`.
         penalties: On the coefficients. Those with no `smoothing` have it chosen by REML, with the baseline's.
+        frailty: `"gamma"`, `"lognormal"` or a `Frailty`, shared by the rows of each of the data's clusters.
+        cure: Whether only some subjects are susceptible, by a logistic model of the data's `cure_x`; or a `Cure`.
 
     Raises:
         DataError: For an option that is not valid, or knots that do not span the data.
@@ -67,7 +83,7 @@ def solve(
         raise DataError(f"`solve` takes jaxmpl.Observations, not {type(data).__name__}. For a frame, use `fit`.")
     if data.left.ndim != 1:
         raise DataError("`data` has a batch axis: use `solve_many`, or `jax.vmap`.")
-    options = checked_options(basis, knots, order, smoothing, solver, covariance, family, penalties)
+    options = checked_options(basis, knots, order, smoothing, solver, covariance, family, penalties, frailty, cure)
     return solve_checked(data, with_default_knots(options, subject_count(data), data.n_strata))
 
 
@@ -80,10 +96,30 @@ def solve_checked(data: Observations, options: Options) -> Solution:
 def solve_in_class(data: Observations, options: Options) -> Solution:
     """`solve_checked` for `fit`: in float64, as NumPy arrays, and by a program that most tables share."""
     check_size(data, options)
-    padding = padding_for(data, options)
+    padding = padding_for(data, _resumable(data, options))
     with jax.enable_x64(True):
         solution = _estimate(padding.data(), padding.options())
     return _unless_misspecified(padding.stripped(solution), data, options)
+
+
+def _resumable(data: Observations, options: Options) -> Options:
+    """The interval of a frailty's variance takes refits, which should not need a program of their own."""
+    if not isinstance(options.model, FrailtyModel) or options.resuming is not None:
+        return options
+    theta = np.ones((*([] if data.strata is None else [data.n_strata]), basis_size(options)))
+    start = Params(np.zeros(data.x.shape[1]), theta, {FRAILTY: np.ones(1)})
+    smoothing = np.asarray(0.0 if options.smoothing is None else options.smoothing, float)
+    return options._replace(start=start, smoothing=smoothing, resuming=np.asarray(False))
+
+
+def resumed(data: Observations, options: Options, earlier: Solution, model: RowModel) -> Solution:
+    """`solve_in_class` for a model like that of an `earlier` fit: from its estimate, and with all its λ."""
+    if options.rule == "adaptive":
+        options = options._replace(basis=earlier.basis, knots=None, rule=None)
+    if options.penalties is not None:
+        options = options._replace(penalties=options.penalties.at(np.asarray(earlier.penalty_smoothing).tolist()))
+    warm: Any = {"start": earlier.params, "smoothing": np.asarray(earlier.smoothing), "resuming": np.asarray(True)}
+    return solve_in_class(data, options._replace(model=model, **warm))
 
 
 def _unless_misspecified(solution: Solution, data: Observations, options: Options) -> Solution:

@@ -12,9 +12,9 @@ from jaxmpl.engine.prepare import Prepared
 from jaxmpl.engine.scaling import ScaledLikelihood
 from jaxmpl.engine.smoothing import chosen_smoothing, given_smoothing
 from jaxmpl.engine.solution import Boundary, Solution, Status
-from jaxmpl.likelihood.derivatives import design_loglik
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params, flatten, unflatten
+from jaxmpl.likelihood.totals import design_loglik
 from jaxmpl.optimize.loop import RUNNING
 from jaxmpl.optimize.maximum import Ending, Maximum
 
@@ -24,8 +24,8 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, found:
     objective, size, dtype = prepared.objective, len(found.position), found.position.dtype
     units = objective.units
     began = jnp.where(prepared.start.status == RUNNING, jnp.ones((), dtype), jnp.nan)
-    factors = began * flatten(units.params)
-    scale = factors * objective.slopes(found.position)
+    factors, signs = began * flatten(units.params), objective.signs(found.position)
+    scale = signs * factors * objective.slopes(found.position)
     multipliers, curvatures = _boundary(objective, found, ending)
 
     def by_name(position: Float[Array, " position"]) -> Params:
@@ -40,10 +40,10 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, found:
     inverse = found.inverse[:size, :size]
     covariance = covariance_of_kind(options.covariance, inverse, objective, found.position, data.cluster)
     return Solution(
-        params=by_name(objective.parameters(found.position) * factors),
+        params=by_name(objective.parameters(found.position) * (signs * factors)),
         basis=prepared.basis,
         smoothing=smoothing[0],
-        edf=began * jnp.sum(inverse * found.expansion.information),
+        edf=began * jnp.sum(signs**2 * inverse * found.expansion.information),
         loglik=began * (found.expansion.value + units.loglik),
         covariance=covariance * (scale[:, None] * scale),
         converged=ending.status == Status.CONVERGED,

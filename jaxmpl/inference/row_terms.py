@@ -83,7 +83,9 @@ def _evaluated(data: Observations, solution: Solution, known: dict[str, np.ndarr
     # The linear predictor goes in as the offset, so that the columns cannot matter.
     x = np.asarray(data.x - data.center)
     strata = np.zeros(count, np.int32) if data.strata is None else data.strata
-    bare = replace_fields(data, strata=strata, x=x[:, :0], center=np.zeros(0), offset=x @ beta + data.offset)
+    bare = replace_fields(
+        data, strata=strata, x=x[:, :0], center=np.zeros(0), cluster=None, offset=x @ beta + data.offset
+    )
     whole, found = widened(bare, 0, MAX_STRATA), []
     given = np.full((len(BASELINE), count + -count % step), np.nan)
     for name, values in known.items():

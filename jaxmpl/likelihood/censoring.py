@@ -25,6 +25,8 @@ class Rows(NamedTuple):
     strata: Array | None
     impossible: Bool[Array, " rows"]
     history: History | None = None
+    cluster: Array | None = None
+    cure_x: Float[Array, "rows cure_terms"] | None = None
 
 
 def classify(data: Observations) -> Rows:
@@ -44,6 +46,8 @@ def classify(data: Observations) -> Rows:
     )
     if data.strata is not None:
         possible &= (data.strata >= 0) & (data.strata < data.n_strata)
+    if data.cure_x is not None:
+        possible &= jnp.all(jnp.isfinite(data.cure_x), axis=1)
     history = data.history
     if history is not None:
         possible &= ~faulty_rows(history, entry, jnp.where(data.right < jnp.inf, data.right, left))
@@ -63,6 +67,8 @@ def classify(data: Observations) -> Rows:
         strata=data.strata,
         impossible=~possible & (data.weights != 0),
         history=history,
+        cluster=data.cluster,
+        cure_x=None if data.cure_x is None else jnp.where(possible[:, None], data.cure_x, 0),
     )
 
 

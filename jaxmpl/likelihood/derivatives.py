@@ -20,6 +20,9 @@ from jaxmpl.likelihood.row_model import BASELINE, RowModel, Scalars
 # Its place among the parameters, after `β`.
 _THETA = 1
 
+# The log-likelihood, its score and the information.
+Expanded = tuple[Float[Array, ""], Float[Array, " position"], Float[Array, "position position"]]
+
 
 class RowDerivatives(NamedTuple):
     """Each row's log-likelihood, and its derivatives in the scalars. `second` has each pair once, unless it is zero."""
@@ -31,6 +34,13 @@ class RowDerivatives(NamedTuple):
     def mixed(self, one: str, other: str) -> Float[Array, " rows"] | None:
         """The second derivative in two scalars; `None` if it is always zero."""
         return self.second.get((one, other), self.second.get((other, one)))
+
+
+class Contracted(NamedTuple):
+    """The score of each vector of parameters, and the information of each pair of them."""
+
+    scores: list[Array]
+    information: dict[tuple[int, int], Array]
 
 
 def row_derivatives(model: RowModel, block: Block, weights: Array, scalars: Scalars) -> RowDerivatives:
@@ -52,64 +62,67 @@ def row_derivatives(model: RowModel, block: Block, weights: Array, scalars: Scal
     return RowDerivatives(values, first, second)
 
 
-def row_scores(model: RowModel, block: Block, params: Params) -> Float[Array, "position rows"]:
-    """Each row's score, unweighted."""
-    first = jax.grad(lambda scalars: jnp.sum(row_logliks(model, block, scalars)))(scalars_of(block, params))
+def row_scores(block: Block, params: Params, first: Scalars) -> Float[Array, "position rows"]:
+    """Each row's score, from its derivatives in the scalars."""
     parameters, count = _matrices_by_parameter(block, params), len(params.theta)
     scores = [_combined(block, parameters, index, first, count) for index in range(len(parameters))]
     return jnp.concatenate([score.reshape(-1, len(block.weights)) for score in scores])
 
 
-def design_loglik(model: RowModel, blocks: Block, params: Params) -> Float[Array, ""]:
-    """The log-likelihood alone."""
-    return sum_blocks(lambda block: block.weights @ row_logliks(model, block, scalars_of(block, params)), blocks)
-
-
-def expand(
-    model: RowModel, blocks: Block, params: Params, store: bool = False
-) -> tuple[Float[Array, ""], Float[Array, " position"], Float[Array, "position position"]]:
-    """The log-likelihood, its score and the information `G`.
+def expand_rows(model: RowModel, blocks: Block, params: Params, store: bool = False) -> Expanded:
+    """The log-likelihood of independent rows, its score and the information `G`.
 
     To `store` the rows' derivatives is faster, unless the result is itself to be differentiated.
     """
-    count, indices = len(params.theta), range(2 + len(params.extra))
-    # `θ` stands on the left of each of its blocks, where it has an axis for the strata.
-    order = [_THETA, 0, *indices[2:]]
-    pairs = [(row, column) for at, row in enumerate(order) for column in order[at:]]
 
-    def of_block(block: Block) -> tuple[Array, list[Array], dict[tuple[int, int], Array]]:
+    def of_block(block: Block) -> tuple[Array, Contracted]:
         derivatives, scalars = (
             functools.partial(row_derivatives, model, block, block.weights),
             scalars_of(block, params),
         )
         found = materialized(derivatives, scalars, jnp.any(block.weights > 0)) if store else derivatives(scalars)
-        parameters = _matrices_by_parameter(block, params)
+        return block.weights @ found.loglik, contracted(block, params, found)
 
-        def score(index: int) -> Array:
-            return _total(
-                (by_stratum(matrix, block, count) if index == _THETA else matrix) @ found.first[name]
-                for name, matrix in parameters[index].items()
-            )
+    loglik, total = sum_blocks(of_block, blocks)
+    return loglik, *assembled(total)
 
-        def information(index: int, other: int) -> Array:
-            factors = {
-                column: {row: part for row in parameters[index] if (part := found.mixed(row, column)) is not None}
-                for column in parameters[other]
-            }
-            return -_total(
-                _combined(block, parameters, index, parts, count) @ parameters[other][column].T
-                for column, parts in factors.items()
-                if parts
-            )
 
-        return block.weights @ found.loglik, list(map(score, indices)), {pair: information(*pair) for pair in pairs}
+def contracted(block: Block, params: Params, found: RowDerivatives) -> Contracted:
+    """The rows' weighted derivatives, times the design."""
+    count, indices = len(params.theta), range(2 + len(params.extra))
+    # `θ` stands on the left of each of its blocks, where it has an axis for the strata.
+    order = [_THETA, 0, *indices[2:]]
+    pairs = [(row, column) for at, row in enumerate(order) for column in order[at:]]
+    parameters = _matrices_by_parameter(block, params)
 
-    loglik, scores, parts = sum_blocks(of_block, blocks)
-    own = jnp.eye(count, dtype=bool)[:, None, :, None]
+    def score(index: int) -> Array:
+        return _total(
+            (by_stratum(matrix, block, count) if index == _THETA else matrix) @ found.first[name]
+            for name, matrix in parameters[index].items()
+        )
+
+    def information(index: int, other: int) -> Array:
+        factors = {
+            column: {row: part for row in parameters[index] if (part := found.mixed(row, column)) is not None}
+            for column in parameters[other]
+        }
+        return -_total(
+            _combined(block, parameters, index, parts, count) @ parameters[other][column].T
+            for column, parts in factors.items()
+            if parts
+        )
+
+    return Contracted(list(map(score, indices)), {pair: information(*pair) for pair in pairs})
+
+
+def assembled(total: Contracted) -> tuple[Float[Array, " position"], Float[Array, "position position"]]:
+    """The score as one vector, and the information as one matrix."""
+    scores, parts, indices = total.scores, dict(total.information), range(len(total.scores))
+    own = jnp.eye(len(scores[_THETA]), dtype=bool)[:, None, :, None]
     parts[1, 1] = jnp.where(own, parts[1, 1][:, :, None, :], 0)
     parts = {(i, j): part.reshape(scores[i].size, scores[j].size) for (i, j), part in parts.items()}
     information = jnp.block([[parts[i, j] if (i, j) in parts else parts[j, i].T for j in indices] for i in indices])
-    return loglik, jnp.concatenate([score.ravel() for score in scores]), information
+    return jnp.concatenate([score.ravel() for score in scores]), information
 
 
 def _matrices_by_parameter(block: Block, params: Params) -> list[dict[str, Array]]:

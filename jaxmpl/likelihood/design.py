@@ -23,7 +23,7 @@ class Block(NamedTuple):
     """Some rows of the design, with a matrix for each scalar. Rows run along the last axis, where a CPU vectorizes.
 
     Where covariates change, the baseline's scalars depend on `β` too, and `drifts` has their derivatives in it.
-    With no matrix for `eta`, that is the offset alone.
+    With no matrix for `eta`, that is the offset alone. `marks` are the model's own.
     """
 
     matrices: dict[str, Float[Array, "_ rows"]]
@@ -33,6 +33,7 @@ class Block(NamedTuple):
     interval: Bool[Array, " rows"]
     strata: Int[Array, " rows"] | None
     drifts: dict[str, Float[Array, "terms rows"]] | None = None
+    marks: dict[str, Array] | None = None
 
 
 def design(model: RowModel, rows: Rows, basis: Basis) -> Block:
@@ -46,7 +47,7 @@ def design(model: RowModel, rows: Rows, basis: Basis) -> Block:
         if not model.is_memoryless:
             matrices["e"] = to_entry
     matrices |= {name: addition.columns.T for name, addition in model.additions(rows).items()}
-    return Block(matrices, rows.offset, rows.weights, rows.exact, rows.interval, rows.strata)
+    return Block(matrices, rows.offset, rows.weights, rows.exact, rows.interval, rows.strata, None, model.marks(rows))
 
 
 def scalars_of(block: Block, params: Params) -> Scalars:
@@ -65,7 +66,7 @@ def scalars_of(block: Block, params: Params) -> Scalars:
 def row_logliks(model: RowModel, block: Block, scalars: Scalars) -> Float[Array, " rows"]:
     """Each row's log-likelihood, unweighted. It is finite at weight zero, where an infinity would make the sum NaN."""
     left_out, eta, d = block.weights == 0, scalars["eta"], scalars["d"]
-    tamed = scalars | {"eta": jnp.where(left_out & (jnp.abs(eta) > 20), 0, eta)}
+    tamed = scalars | (block.marks or {}) | {"eta": jnp.where(left_out & (jnp.abs(eta) > 20), 0, eta)}
     possible = ~left_out | (d > jnp.finfo(d.dtype).tiny ** 0.2)
     return model.log_likelihood(tamed, block.exact & possible, block.interval & possible)
 

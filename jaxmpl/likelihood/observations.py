@@ -30,10 +30,12 @@ class Observations(eqx.Module):
         offset: A known term of the linear predictor.
         strata: Codes from 0; each stratum has its own baseline.
         center: The covariates at which `theta` gives the hazard. The default is their weighted mean.
-        cluster: Integer codes, from 0 and below the number of rows, for the robust covariance.
+        cluster: Integer codes, from 0 and below the number of rows: the groups of the robust covariance, and those
+            that share a frailty.
         n_strata: The number of strata, needed only when `strata` is traced.
         history: Covariates that change with time. Their coefficients follow those of `x`. The attribute `x` then
             has a column for each of them too, with its value at entry.
+        cure_x: In a cure model, the covariates of being susceptible. The model adds an intercept.
     """
 
     left: Float[Array, "*batch rows"]
@@ -47,6 +49,7 @@ class Observations(eqx.Module):
     cluster: Int[Array, "*batch rows"] | None
     n_strata: int = eqx.field(static=True)
     history: History | None = None
+    cure_x: Float[Array, "*batch rows cure_terms"] | None = None
 
     def __init__(
         self,
@@ -62,6 +65,7 @@ class Observations(eqx.Module):
         cluster: Any = None,
         n_strata: int | None = None,
         history: History | None = None,
+        cure_x: Any = None,
     ) -> None:
         left = as_array(left, "left")
         shape = left.shape
@@ -87,6 +91,7 @@ class Observations(eqx.Module):
         self.strata = None if strata is None else _codes(strata, "strata", shape)
         self.n_strata = _count_strata(self.strata, n_strata)
         self.cluster = None if cluster is None else _codes(cluster, "cluster", shape)
+        self.cure_x = None if cure_x is None else cast(_covariates(cure_x, shape, "cure_x"))
         center = _weighted_mean(self.x, self.weights) if center is None else as_array(center, "center")
         means = (*shape[:-1], self.x.shape[-1])
         if center.shape not in ((), means[-1:], means):
@@ -101,12 +106,12 @@ def _column(value: Any, name: str, shape: tuple[int, ...]) -> Any:
     return array
 
 
-def _covariates(x: Any, shape: tuple[int, ...]) -> Any:
-    x = np.zeros((*shape, 0)) if x is None else as_array(x, "x")
+def _covariates(x: Any, shape: tuple[int, ...], name: str = "x") -> Any:
+    x = np.zeros((*shape, 0)) if x is None else as_array(x, name)
     if x.shape == shape:
         return x[..., None]
     if x.shape[:-1] != shape:
-        raise DataError(f"`x` has shape {x.shape}, but needs a row for each entry of `left`, {shape}.")
+        raise DataError(f"`{name}` has shape {x.shape}, but needs a row for each entry of `left`, {shape}.")
     return x
 
 

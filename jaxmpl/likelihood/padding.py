@@ -9,7 +9,7 @@ from jaxmpl.likelihood.design import BLOCK_ROWS
 from jaxmpl.likelihood.history import History, of_rows
 from jaxmpl.likelihood.observations import Observations
 
-_ROW_FIELDS = ("left", "right", "x", "entry", "weights", "offset", "strata", "cluster")
+_ROW_FIELDS = ("left", "right", "x", "entry", "weights", "offset", "strata", "cluster", "cure_x")
 
 
 def padded_size(rows: int) -> int:
@@ -33,7 +33,11 @@ def pad(data: Observations, size: int, measurements: int | None = None) -> Obser
         longer[(slice(None),) * axis + (slice(rows),)] = column
         return longer
 
-    return replace_fields(data, **{name: extend(value) for name, value in row_arrays(data).items()})
+    fields = {name: extend(value) for name, value in row_arrays(data).items()}
+    if data.cluster is not None:
+        # Sorted by cluster, the added rows come last, where they can be skipped.
+        fields["cluster"][..., rows:] = size - 1
+    return replace_fields(data, **fields)
 
 
 def padded_history(history: History, size: int | None = None) -> History:

@@ -12,16 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxmpl.arrays import materialized
 from jaxmpl.basis.base import Basis, cumulative_terms, event_terms
 from jaxmpl.likelihood.censoring import Rows
-from jaxmpl.likelihood.derivatives import expand
-from jaxmpl.likelihood.design import Block, in_blocks, row_logliks, scalars_of
+from jaxmpl.likelihood.derivatives import Expanded
+from jaxmpl.likelihood.design import Block, in_blocks
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.pieces import D, Pieces, Spans, cut, pieces_of
 from jaxmpl.likelihood.row_model import BASELINE, RowModel
+from jaxmpl.likelihood.totals import expand, row_slopes
 
 T = TypeVar("T")
 
@@ -78,7 +79,7 @@ def at_beta(blocks: Block, pieces: Pieces | None, params: Params, store: bool = 
 
 def expand_paths(
     model: RowModel, blocks: Block, pieces: Pieces | None, params: Params, store: bool = False
-) -> tuple[Float[Array, ""], Float[Array, " position"], Float[Array, "position position"]]:
+) -> Expanded:
     """`expand`, for rows that may have pieces."""
     blocks = at_beta(blocks, pieces, params, store)
     loglik, score, information = expand(model, blocks, params, store)
@@ -86,11 +87,8 @@ def expand_paths(
         return loglik, score, information
     terms, count = len(params.beta), len(params.theta)
 
-    def slopes(block: Block) -> Array:
-        first = jax.grad(lambda scalars: block.weights @ row_logliks(model, block, scalars))(scalars_of(block, params))
-        return jnp.stack([first[name] for name in BASELINE if name in first])
-
-    first = lax.map(slopes, blocks).swapaxes(0, 1).reshape(-1, blocks.weights.size)
+    slopes = row_slopes(model, blocks, params)
+    first = jnp.stack([(blocks.weights * slopes[name]).ravel() for name in BASELINE if name in slopes])
 
     def add(total: Array, piece: Pieces) -> Array:
         of_beta, of_theta = _slopes(blocks, piece, params)

@@ -1,11 +1,12 @@
 """One row's log-likelihood. Every fit, score and Hessian comes from this one function."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxmpl.basis.base import Basis
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.families import Family, is_linear
 from jaxmpl.likelihood.time_shapes import TimeShapes
@@ -17,11 +18,22 @@ BASELINE = ("a", "d", "e")
 
 
 class Addition(NamedTuple):
-    """A vector of parameters beyond `β` and `θ`. It gives each row one more scalar, `columns @ vector`."""
+    """A vector of parameters beyond `β` and `θ`. It gives each row one more scalar, `columns @ vector`.
+
+    The likelihood does not depend on the sign of an `even` one. So zero is always a stationary point, which a fit
+    can end at, but must not start from.
+    """
 
     columns: Float[Array, "rows size"]
-    start: float = 0.0
-    lower: float = -jnp.inf
+    start: ArrayLike = 0.0
+    lower: ArrayLike = -jnp.inf
+    even: bool = False
+
+    def restart(self, earlier: Float[Array, " size"]) -> Float[Array, " size"]:
+        """Where to start from, given an earlier fit's value. An even one that has a bound is held there."""
+        if not self.even:
+            return earlier
+        return jnp.where(jnp.isfinite(self.lower), self.lower, jnp.maximum(earlier, jnp.asarray(self.start) / 2))
 
 
 class RowModel(eqx.Module):
@@ -44,6 +56,17 @@ class RowModel(eqx.Module):
     family: Family
     shapes: TimeShapes | None = eqx.field(default=None, kw_only=True)
 
+    # The relative error of the log-likelihood, beyond rounding.
+    imprecision: ClassVar[float] = 0.0
+
+    def settled(self, rows: Rows, basis: Basis) -> Self:
+        """With whatever the model takes from the data before the fit."""
+        return self
+
+    def marks(self, rows: Rows) -> dict[str, Array]:
+        """Constants of each row, by name, which `log_likelihood` finds among the scalars."""
+        return {}
+
     def additions(self, rows: Rows) -> dict[str, Addition]:
         """The parameters that the model adds, by name."""
         return {}
@@ -65,3 +88,12 @@ class RowModel(eqx.Module):
     def is_memoryless(self) -> bool:
         """Whether the log-likelihood is linear in `a`, and free of `e`, as under proportional hazards."""
         return type(self) is RowModel and is_linear(self.family)
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether the log-likelihood is sure to be concave in `θ`."""
+        return type(self) is RowModel and self.is_memoryless
+
+    def plain(self) -> "RowModel":
+        """The same family and shapes, with nothing added."""
+        return RowModel(self.family, shapes=self.shapes)

@@ -148,7 +148,7 @@ def _keep_the_better(objective: Objective, weight: Array, state: State) -> Itera
     value = expansion.value - objective.penalty(state.trial)
     old_value = state.expansion.value - objective.penalty(state.position)
     noise = 8 * jnp.finfo(value.dtype).eps * (jnp.abs(state.expansion.value) + weight)
-    noise += objective.penalty_noise(state.position)
+    noise += objective.penalty_noise(state.position) + objective.imprecision * weight
     finite = jnp.isfinite(value + jnp.sum(expansion.information))
     keep = (state.iterations < 0) | (finite & (value >= old_value - noise))
     position, value, expansion = select(

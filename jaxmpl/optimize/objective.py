@@ -149,6 +149,11 @@ class Objective(eqx.Module):
         return dataclasses.replace(self, stiffness=jnp.exp(log_stiffness))
 
     @property
+    def imprecision(self) -> float:
+        """By how much each term of the value may disagree with the gradient, beyond rounding."""
+        return 0.0
+
+    @property
     def bounded(self) -> Bool[Array, " position"]:
         return self.lower > -jnp.inf
 

@@ -1,0 +1,76 @@
+"""The mixture cure model: only some subjects are susceptible, and the rest never have the event."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import softplus
+from jaxtyping import Array
+
+from jaxmpl.arrays import as_float, is_traced, replace_fields
+from jaxmpl.basis.base import Basis
+from jaxmpl.errors import DataError
+from jaxmpl.likelihood.censoring import Rows
+from jaxmpl.likelihood.row_model import Addition, RowModel, Scalars
+
+CURE = "cure"
+
+
+def _checked_horizon(horizon: Any) -> Any:
+    value = as_float(np.nan if horizon is None else horizon, "horizon")
+    if value.ndim or (not is_traced(value) and value <= 0):
+        raise DataError(f"`horizon` must be one positive time, or inf; not {horizon!r}.")
+    return value
+
+
+class Cure(eqx.Module):
+    """The settings of a cure model, for `solve(data, cure=...)`. `cure=True` takes the defaults.
+
+    Attributes:
+        horizon: The time by which every susceptible subject has had the event. Without one, a flexible hazard that
+            dies away could not be told from a cure. The default is the last event's time; or `inf` for a constant
+            hazard, which has a tail of its own. It must not come before an event.
+    """
+
+    horizon: Any = eqx.field(default=None, converter=_checked_horizon)
+
+
+class CureModel(RowModel):
+    """With `π` the chance of being susceptible, a right-censored row is `1 - π + π S`, and any other gains `π`.
+
+    The scalar `cure` is the log odds of `π`. Among those still free of the event at entry, it is less by `G(e)`.
+    From the horizon on, `S` is zero.
+    """
+
+    cure: Cure
+
+    def settled(self, rows: Rows, basis: Basis) -> Self:
+        horizon = jnp.asarray(self.cure.horizon, rows.left.dtype)
+        default = last_event(rows) if basis.size > 1 else jnp.inf
+        return replace_fields(self, cure=replace_fields(self.cure, horizon=jnp.where(horizon > 0, horizon, default)))
+
+    def marks(self, rows: Rows) -> dict[str, Array]:
+        entry = jnp.zeros_like(rows.left) if rows.entry is None else rows.entry
+        return {"ends_late": rows.right >= self.cure.horizon, "enters_late": entry >= self.cure.horizon}
+
+    def additions(self, rows: Rows) -> dict[str, Addition]:
+        ones = jnp.ones_like(rows.left)[:, None]
+        columns = ones if rows.cure_x is None else jnp.hstack([ones, rows.cure_x])
+        # Half of the censored rows start as susceptible, unless they have outlasted the horizon.
+        chances = jnp.where(rows.exact | rows.interval, 1, jnp.where(rows.right < self.cure.horizon, 0.5, 0))
+        odds = (rows.weights @ chances + 1) / (rows.weights @ (1 - chances) + 1)
+        return {CURE: Addition(columns, jnp.where(np.arange(columns.shape[1]) == 0, jnp.log(odds), 0))}
+
+    def log_likelihood(self, scalars: Scalars, exact: Array, interval: Array) -> Array:
+        late, log_odds = scalars["ends_late"], scalars[CURE]
+        if "e" in scalars:
+            log_odds -= self.family.transform(jnp.exp(scalars["eta"]) * scalars["e"])
+        joint = log_odds + super().log_likelihood(scalars, exact, interval & ~late)
+        censored = jnp.where(late, jnp.where(scalars["enters_late"], softplus(log_odds), 0), softplus(joint))
+        return jnp.where(exact | interval, joint, censored) - softplus(log_odds)
+
+
+def last_event(rows: Rows) -> Array:
+    """The latest time at which an event can have happened."""
+    return jnp.max(jnp.where((rows.exact | rows.interval) & (rows.weights > 0), rows.right, 0))
