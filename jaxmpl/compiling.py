@@ -27,7 +27,7 @@ FAST_TO_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-# For covariates that change: the older emitters add pieces into their rows several times as slowly.
+# The older emitters add pieces into their rows, and rows into their clusters, several times as slowly.
 FAST_TO_SCATTER = FAST_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True}
 # For batches, whose other threads keep the other cores busy: no kernel is split between cores, and loops copy less.
 # They stay because a batch takes 12% longer without them.

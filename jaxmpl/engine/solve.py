@@ -143,11 +143,12 @@ def _whole_fit(data: Observations, options: Options) -> Solution:
         return solution_of(data, options, prepared, *maximize(prepared.task, prepared.start, options.solver))
 
 
-_of_rows, _of_paths = Compiled(_whole_fit, slow=True), Compiled(_whole_fit, FAST_TO_SCATTER, slow=True)
+_of_rows, _of_sums = Compiled(_whole_fit, slow=True), Compiled(_whole_fit, FAST_TO_SCATTER, slow=True)
 
 
 def _estimate(data: Observations, options: Options) -> Solution:
-    return (_of_rows if data.history is None else _of_paths)(data, options)
+    scatters = data.history is not None or isinstance(options.model, FrailtyModel)
+    return (_of_sums if scatters else _of_rows)(data, options)
 
 
 def place_basis(

@@ -16,8 +16,8 @@ from jaxmpl.likelihood.row_model import RowModel, Scalars
 def design_loglik(model: RowModel, blocks: Block, params: Params) -> Float[Array, ""]:
     """The log-likelihood alone."""
     if isinstance(model, FrailtyModel):
-        found = Clusters.at(model, blocks, params).posterior()
-        return found.copies @ found.loglik
+        clusters = Clusters.at(model, blocks, params)
+        return clusters.copies @ clusters.posterior().loglik
     return sum_blocks(lambda block: block.weights @ row_logliks(model, block, scalars_of(block, params)), blocks)
 
 

@@ -7,7 +7,6 @@ The rows are sorted by cluster and taken a block at a time, and there are at mos
 grows with the rows alone, however unequal the clusters are.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -19,10 +18,18 @@ from jaxtyping import Array, Float, Int
 
 from jaxmpl.arrays import materialized, reciprocal, without_derivatives
 from jaxmpl.likelihood.censoring import Rows
-from jaxmpl.likelihood.derivatives import Expanded, RowDerivatives, assembled, contracted, row_derivatives, row_scores
+from jaxmpl.likelihood.derivatives import (
+    Contracted,
+    Expanded,
+    RowDerivatives,
+    assembled,
+    contracted,
+    row_derivatives,
+    row_scores,
+)
 from jaxmpl.likelihood.design import Block, row_logliks, scalars_of
 from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel
-from jaxmpl.likelihood.frailty.quadrature import Span, find_span
+from jaxmpl.likelihood.frailty.quadrature import Nodes, Span, find_span
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import Scalars
 
@@ -42,20 +49,23 @@ def by_cluster(rows: Rows) -> tuple[Rows, Int[Array, " rows"]]:
 
 
 class Posterior(NamedTuple):
-    """Each cluster's frailty, given its rows: the nodes `z`, and the `shares` of its probability at them.
+    """Each cluster's frailty, given its rows: the nodes `z`, and the square `roots` of its probabilities at them.
 
-    `size` is the weight of its rows. It counts `copies` times, as a cluster does that a bootstrap draws again.
+    `slope` and `bend` are the derivatives in `σ` of the prior's log density.
     """
 
     z: Float[Array, "clusters nodes"]
-    shares: Float[Array, "clusters nodes"]
+    roots: Float[Array, "clusters nodes"]
+    slope: Float[Array, "clusters nodes"]
+    bend: Float[Array, " clusters"]
     loglik: Float[Array, " clusters"]
-    size: Float[Array, " clusters"]
-    copies: Float[Array, " clusters"]
 
 
 class Clusters:
-    """The sorted rows at given parameters. `scalars` has the leading axis of the `blocks`."""
+    """The sorted rows at given parameters. `scalars` has the leading axis of the `blocks`.
+
+    A cluster's `size` is the weight of its rows. It counts `copies` times, as one does that a bootstrap draws again.
+    """
 
     def __init__(self, model: FrailtyModel, blocks: Block, scalars: Scalars, sd: Array, store: bool = False) -> None:
         assert blocks.marks is not None
@@ -87,35 +97,42 @@ class Clusters:
 
     def posterior(self, span: Span | None = None, nodes: int | None = None) -> Posterior:
         """By default with the model's own nodes."""
-        span = self.span() if span is None else span
-        z, widths = span.nodes(nodes or self.model.frailty.nodes)
+        density, one = self.model.frailty.log_density, jnp.ones_like(self.sd)
+
+        def place(span: Span) -> tuple[Nodes, Array]:
+            found = span.nodes(nodes or self.model.frailty.nodes)
+            return found, density(found.z, self.sd)
 
         def add(totals: Array, rows: Block, scalars: Scalars, code: Array) -> Array:
-            rows, scalars = self._at_nodes(rows, scalars, z[code])
+            rows, scalars = self._at_nodes(rows, scalars, placed.z[code])
             return totals.at[code].add(rows.weights * row_logliks(self.model, rows, scalars))
 
-        logs = self.over_blocks(add, self.model.frailty.log_density(z, self.sd))
-        top = lax.stop_gradient(jnp.max(logs, axis=1, keepdims=True))
-        masses = widths * jnp.exp(logs - top)
-        total = jnp.sum(masses, axis=1, keepdims=True)
-        loglik = jnp.where(self.copies > 0, (top + jnp.log(total))[:, 0], 0)
-        return Posterior(z, masses / total, loglik, self.size, self.copies)
+        def normalize(parts: tuple[Nodes, Array, Array]) -> Posterior:
+            (z, widths), logs, copies = parts
+            top = lax.stop_gradient(jnp.max(logs, axis=1, keepdims=True))
+            roots = jnp.sqrt(widths) * jnp.exp((logs - top) / 2)
+            total = jnp.sum(roots**2, axis=1, keepdims=True)
+            roots, loglik = roots * lax.rsqrt(total), jnp.where(copies > 0, (top + jnp.log(total))[:, 0], 0)
+            slope, bend = jax.jvp(lambda sd: jax.jvp(lambda sd: density(z, sd), (sd,), (one,))[1], (self.sd,), (one,))
+            return Posterior(z, roots, slope, averaged(bend, roots), loglik)
+
+        placed, prior = self._by_cluster(place, self.span() if span is None else span)
+        return self._by_cluster(normalize, (placed, self.over_blocks(add, prior), self.copies))
 
     def derivatives(self, found: Posterior, rows: Block, scalars: Scalars, code: Array) -> RowDerivatives:
         """Of one block's rows, unweighted, at each node. They share out the prior's derivatives in `σ`."""
-        z, one = found.z[code], jnp.ones_like(self.sd)
+        z, free = found.z[code], jax.grad(self.model.sd)(self.estimate)
         rows, scalars = self._at_nodes(rows, scalars, z)
         value, first, second = row_derivatives(self.model, rows, jnp.ones_like(z), scalars)
-
-        def prior_slope(sd: Array) -> Array:
-            return jax.jvp(functools.partial(self.model.frailty.log_density, z), (sd,), (one,))[1]
-
-        free = jax.grad(self.model.sd)(self.estimate)
-        slope, bend = (free * reciprocal(found.size[code, None]) * p for p in jax.jvp(prior_slope, (self.sd,), (one,)))
-        lever = jnp.where(jnp.abs(self.sd * z) < _limit(z), free * z, 0)
+        lever, share = (
+            jnp.where(jnp.abs(self.sd * z) < _limit(z), free * z, 0),
+            free * reciprocal(self.size[code, None]),
+        )
         mixed = {(FRAILTY, name): lever * second["eta", name] for name in first}
-        mixed[FRAILTY, FRAILTY] = lever**2 * second["eta", "eta"] + bend
-        return RowDerivatives(value, first | {FRAILTY: lever * first["eta"] + slope}, second | mixed)
+        mixed[FRAILTY, FRAILTY] = lever**2 * second["eta", "eta"] + share * found.bend[code, None]
+        return RowDerivatives(
+            value, first | {FRAILTY: lever * first["eta"] + share * found.slope[code]}, second | mixed
+        )
 
     def over_blocks(self, add: Callable[..., T], start: T, *others: Any) -> T:
         """Fold `add(total, rows, scalars, code, *others)` over the blocks."""
@@ -130,6 +147,14 @@ class Clusters:
     def by_row(self, function: Callable[[Block, Scalars, Array], T]) -> T:
         """`function(rows, scalars, code)` of each block."""
         return lax.map(jax.checkpoint(lambda parts: function(*parts)), (self.rows, self.scalars, self.code))
+
+    def _by_cluster(self, function: Callable[[Any], T], arrays: Any) -> T:
+        """There is room for as many clusters as rows. To `store`, the room that is not needed gets zeros."""
+        if not self.store:
+            return function(arrays)
+        parts = jax.tree.map(lambda part: part.reshape(*self.code.shape, *part.shape[1:]), (arrays, self.copies))
+        found = lax.map(lambda part: materialized(function, part[0], jnp.any(part[1] > 0)), parts)
+        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found)
 
     def _at_nodes(self, rows: Block, scalars: Scalars, z: Array) -> tuple[Block, Scalars]:
         rows, scalars = jax.tree.map(lambda column: column[:, None], (rows, scalars))
@@ -154,71 +179,79 @@ def _shifted(scalars: Scalars, log_frailty: Array) -> Scalars:
     return {name: jnp.broadcast_to(value, eta.shape) for name, value in scalars.items()} | {"eta": eta}
 
 
-def averaged(values: T, shares: Float[Array, "rows nodes"]) -> T:
+def averaged(values: T, roots: Float[Array, "rows nodes"]) -> T:
     """Posterior means, of each array of a pytree."""
-    return jax.tree.map(lambda part: jnp.sum(shares * part, axis=1), values)
+    return jax.tree.map(lambda part: jnp.sum(roots**2 * part, axis=1), values)
 
 
 def cluster_slopes(model: FrailtyModel, blocks: Block, params: Params) -> Scalars:
     """The derivatives of the log-likelihood in each row's scalars, for each unit of its weight."""
     clusters = Clusters.at(model, blocks, params)
     found = clusters.posterior()
-    return clusters.by_row(lambda *part: averaged(clusters.derivatives(found, *part).first, found.shares[part[2]]))
+    return clusters.by_row(lambda *part: averaged(clusters.derivatives(found, *part).first, found.roots[part[2]]))
 
 
 def expand_clusters(model: FrailtyModel, blocks: Block, params: Params, store: bool = False) -> Expanded:
     """As `expand_rows`."""
     clusters = Clusters.at(model, blocks, params, store)
-    found, size = clusters.posterior(), len(flatten(params))
-    weights = found.copies[:, None] * found.shares
+    found, size, repeats = clusters.posterior(), len(flatten(params)), jnp.sqrt(lax.stop_gradient(clusters.copies))
 
-    def add(carry: Any, rows: Block, scalars: Scalars, code: Array, block: Block) -> Any:
-        total, missing, (last, unfinished) = carry
+    def moments(rows: Block, scalars: Scalars, code: Array) -> tuple[RowDerivatives, Scalars]:
+        """The mean derivatives; and the first ones about their means, scaled so that their squares add up."""
+        each, roots = clusters.derivatives(found, rows, scalars, code), found.roots[code]
+        mean, scale = averaged(each, roots), (rows.weights * repeats[code])[:, None] * roots
+        return mean, {name: scale * (first - mean.first[name][:, None]) for name, first in each.first.items()}
 
-        def moments(scalars: Scalars) -> tuple[RowDerivatives, Scalars]:
-            each = clusters.derivatives(found, rows, scalars, code)
-            mean = averaged(each, found.shares[code])
-            spread = {
-                name: rows.weights[:, None] * (each.first[name] - mean.first[name][:, None]) for name in each.first
-            }
-            return jax.tree.map(lambda part: block.weights * part, mean), spread
-
-        mean, spread = materialized(moments, scalars, jnp.any(rows.weights > 0)) if store else moments(scalars)
-        total = jax.tree.map(jnp.add, total, contracted(block, params, mean))
-        scores = jax.vmap(row_scores, (None, None, 1))(block, params, spread).transpose(2, 0, 1)
+    def add(sums: _Sums, rows: Block, scalars: Scalars, code: Array, block: Block) -> _Sums:
+        part = rows, scalars, code
+        mean, spread = materialized(lambda part: moments(*part), part, code[0] >= 0) if store else moments(*part)
+        expected = contracted(block, params, jax.tree.map(lambda part: block.weights * part, mean))
+        scores = _scores_at_nodes(block, params, spread)
         # The last cluster of a block may go on in the next, so it waits there, in the first place.
-        places, count = jnp.maximum(code - last, 0), jnp.max(code) - last
-        sums = jnp.zeros((len(code) + 1, *unfinished.shape), scores.dtype).at[0].set(unfinished).at[places].add(scores)
-        own = jnp.take(weights, last + jnp.arange(len(code)), axis=0, mode="clip")
-        missing += _squares(sums, own, count)
-        return total, missing, (last + count, sums[count])
+        places, count = jnp.maximum(code - sums.last, 0), jnp.max(code) - sums.last
+        totals = jnp.zeros((len(code) + _CLUSTERS_AT_ONCE, *sums.unfinished.shape), scores.dtype)
+        totals = totals.at[0].set(sums.unfinished).at[places].add(scores)
+        missing = sums.missing + _squares(totals, count)
+        return _Sums(jax.tree.map(jnp.add, sums.expected, expected), missing, sums.last + count, totals[count])
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, found.z.dtype)
 
-    first, rows = jax.tree.map(lambda part: part[0], (blocks, (clusters.rows, clusters.scalars, clusters.code)))
-    like = jax.eval_shape(
-        lambda: contracted(first, params, averaged(clusters.derivatives(found, *rows), found.shares[rows[2]]))
+    block, part = jax.tree.map(lambda part: part[0], (blocks, (clusters.rows, clusters.scalars, clusters.code)))
+    like = jax.eval_shape(lambda: contracted(block, params, moments(*part)[0]))
+    nothing = jax.tree.map(lambda part: zeros(*part.shape), like)
+    sums = clusters.over_blocks(
+        add, _Sums(nothing, zeros(size, size), jnp.int32(0), zeros(len(found.z.T), size)), blocks
     )
-    start = jax.tree.map(lambda part: zeros(*part.shape), like), zeros(size, size)
-    carry = clusters.over_blocks(add, (*start, (jnp.int32(0), zeros(found.z.shape[1], size))), blocks)
-    (score, information), missing, (last, unfinished) = assembled(carry[0]), *carry[1:]
-    return found.copies @ found.loglik, score, information - missing - (unfinished.T * weights[last]) @ unfinished
+    score, information = assembled(sums.expected)
+    return clusters.copies @ found.loglik, score, information - sums.missing - sums.unfinished.T @ sums.unfinished
 
 
-def _squares(sums: Float[Array, "clusters nodes position"], weights: Array, count: Array) -> Array:
-    """`Σ weight s sᵀ` over the first `count` clusters, a few at a time, so that the others cost nothing."""
-    step, size = min(_CLUSTERS_AT_ONCE, len(weights)), sums.shape[-1]
+class _Sums(NamedTuple):
+    """Over the blocks so far. The scores of the `last` cluster are `unfinished`, and not yet in the `missing`."""
+
+    expected: Contracted
+    missing: Float[Array, "position position"]
+    last: Int[Array, ""]
+    unfinished: Float[Array, "nodes position"]
+
+
+def _scores_at_nodes(block: Block, params: Params, first: Scalars) -> Float[Array, "rows nodes position"]:
+    units = [{other: jnp.full_like(block.weights, other == name) for other in first} for name in first]
+    directions = jnp.stack([row_scores(block, params, unit).T for unit in units], axis=1)
+    return jnp.einsum("rsn,rsp->rnp", jnp.stack(list(first.values()), axis=1), directions)
+
+
+def _squares(scores: Float[Array, "clusters nodes position"], count: Array) -> Float[Array, "position position"]:
+    """`Σ s sᵀ` over the first `count` clusters, a few at a time, so that the others cost nothing."""
+    step, size = _CLUSTERS_AT_ONCE, scores.shape[-1]
 
     def add(total: Array, first: Array) -> Array:
-        # The last slice is moved back to fit, and must not count a cluster twice.
-        start = jnp.minimum(first, len(weights) - step)
-        places = start + jnp.arange(step)[:, None]
-        some, own = (lax.dynamic_slice_in_dim(part, start, step) for part in (sums, weights))
-        own = jnp.where((first <= places) & (places < count), own, 0)
-        return total + (own[..., None] * some).reshape(-1, size).T @ some.reshape(-1, size)
+        counted = first + jnp.arange(step)[:, None, None] < count
+        some = jnp.where(counted, lax.dynamic_slice_in_dim(scores, first, step), 0).reshape(-1, size)
+        return total + some.T @ some
 
     def unless_past(total: Array, first: Array) -> tuple[Array, None]:
         return lax.cond(first < count, add, lambda total, _: total, total, first), None
 
-    return lax.scan(unless_past, jnp.zeros((size, size), sums.dtype), jnp.arange(0, len(weights), step))[0]
+    return lax.scan(unless_past, jnp.zeros((size, size), scores.dtype), jnp.arange(0, len(scores) - step, step))[0]

@@ -61,7 +61,7 @@ def find_span(function: LogIntegrand, wanted: Bool[Array, " integrals"], sd: Flo
         curvature = jnp.maximum(-bend, 1e-3)
         # Newton's step in `exp(sd z)`, which is exact for a gamma density.
         move = jnp.log1p(jnp.maximum(sd * slope / curvature, -0.95)) / sd
-        return _Step(z + move, slope > 0, ~wanted | (slope**2 < 1e-6 * curvature), (value, curvature))
+        return _Step(z + move, slope > 0, ~wanted | (slope**2 < 1e-2 * curvature), (value, curvature))
 
     zero = jnp.zeros((1, len(wanted)), sd.dtype)
     peak, (top, curvature) = _root(toward_peak, zero, (zero, zero))
@@ -74,7 +74,7 @@ def find_span(function: LogIntegrand, wanted: Bool[Array, " integrals"], sd: Flo
         # Newton's step on the log-log scale, which is exact for a normal tail and for an exponential one.
         gap, power = jnp.log(depth / fall), jnp.maximum(-sides * slope * reach / fall, 1)
         move = jnp.where(jnp.isfinite(gap + power), (gap / power).clip(-1, 1), -1)
-        return _Step(log_reach + move, gap > 0, ~wanted | (jnp.abs(gap) < 0.02), ())
+        return _Step(log_reach + move, gap > 0, ~wanted | (jnp.abs(gap) < 0.2), ())
 
     normal = jnp.broadcast_to(jnp.log(2 * depth / curvature) / 2, (2, len(wanted)))
     return Span(peak[0], *jnp.exp(_root(toward_ends, normal, ())[0]))
