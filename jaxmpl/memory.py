@@ -22,6 +22,11 @@ def path_bytes(pieces: int, terms: int, bases: int = 0) -> int:
     return 8 * int(pieces) * (5 * terms + bases + 12)
 
 
+def frailty_bytes(rows: int, nodes: int) -> int:
+    """What a frailty's quadrature adds, with the finer one that checks it."""
+    return 8 * rows * (16 * nodes + 60)
+
+
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """The limit is `JAXMPL_MAX_MEMORY_GB`; or else 32 GB, or what the machine or a cap on the process allows."""
     if needed > 1e8 and needed > (limit := _limit()):

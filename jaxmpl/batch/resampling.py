@@ -23,7 +23,7 @@ from jaxmpl.engine.solution import Status
 from jaxmpl.engine.start import count_events
 from jaxmpl.likelihood.censoring import classify, followed
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.params import Params
+from jaxmpl.likelihood.params import Params, flatten, unflatten
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
 from jaxmpl.optimize.rule import Rule
@@ -104,7 +104,8 @@ class _Refit(Job):
 
     def report(self, item: Array, prepared: _Reweighted, state: loop.State) -> Replicates:
         (found, ending), units = finish(self.objective, state), self.objective.units
-        params = jax.tree.map(jnp.multiply, self.objective.params(found.position), units.params)
+        signed = self.objective.signs(found.position) * self.objective.parameters(found.position)
+        params = unflatten(signed * flatten(units.params), units.params)
         return Replicates(params, jnp.exp(found.log_stiffness + units.log_smoothing)[0], ending.status)
 
 

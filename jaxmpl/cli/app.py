@@ -80,7 +80,7 @@ def fit(
     csv: Annotated[Path | None, _output("Write the table here.")] = None,
     save: Annotated[Path | None, _output("Write the model here, for predict.")] = None,
     plot: Annotated[Path | None, _output("Write a plot here: PNG, PDF or SVG.")] = None,
-    plot_kind: Annotated[str, _output("hazard, survival, forest, effect, turnbull and others.")] = "hazard",
+    plot_kind: Annotated[str, _output("hazard, survival, forest, effect, frailty, turnbull and others.")] = "hazard",
     plot_by: Annotated[str | None, _output("A column whose levels each get a curve; or the term of an effect.")] = None,
     sheet: shared.Sheet = None,
     encoding: shared.Encoding = None,
@@ -98,6 +98,10 @@ def fit(
     first_visit: Annotated[str, _visits("If it is positive: flag, entry or left-censored.")] = "flag",
     history: Annotated[str | None, _visits("A file with a row for each measurement of the covariates.")] = None,
     history_time: Annotated[str | None, _visits("Its column of times or dates.")] = None,
+    frailty: Annotated[str | None, _model("A column of groups whose rows share a frailty.")] = None,
+    frailty_distribution: Annotated[str, _model("gamma or lognormal.")] = "gamma",
+    frailty_nodes: Annotated[int | None, _model("The points of its quadrature.", show_default="40")] = None,
+    cure: Annotated[str | None, _model("A formula for being susceptible, such as 'treatment'; or 1.")] = None,
 ) -> None:
     """Fit a file and print its ratios. The status is 2 for bad input, and 3 if the fit did not converge."""
     options = dict(locals())
@@ -129,6 +133,8 @@ def predict(
     history: Annotated[
         str | None, typer.Option(help="A file of the rows' paths, with the columns of the fit's.")
     ] = None,
+    frailty: Annotated[float | None, typer.Option(help="Predict at this frailty, and not over them all.")] = None,
+    susceptible: Annotated[bool, typer.Option("--susceptible", help="Predict for those who are not cured.")] = False,
 ) -> None:
     """Print each row's curve, with its intervals, as CSV."""
     options = dict(locals())

@@ -5,6 +5,8 @@ import sys
 import warnings
 from typing import Any
 
+import pandas as pd
+
 import jaxmpl
 from jaxmpl.cli.inputs import matching
 from jaxmpl.cli.options import items
@@ -59,7 +61,9 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
         knots = int(knots[0])
     if not (isinstance(family, float) and 0 <= family < math.inf):
         check_choice("family", family, FAMILY_NAMES, "or a number that is not negative")
-    given = {name: options[name] for name in ("covariance", "basis", "order", "event_value", "no_event_code")}
+    given = {name: options[name] for name in ("covariance", "basis", "order", "event_value", "no_event_code", "cure")}
+    distribution, nodes = options["frailty_distribution"].lower(), options["frailty_nodes"]
+    given["frailty_distribution"] = distribution if nodes is None else jaxmpl.Frailty(distribution, nodes=nodes)
     return given | {
         "knots": knots,
         "smoothing": _number_or_name(options["smoothing"]),
@@ -76,10 +80,8 @@ def _number_or_name(text: str) -> float | str:
 
 
 def _categories(model: Model) -> dict[str, dict[str, Any]]:
-    covariates = model._layout.covariates
-    return {
-        name: {"levels": levels, "reference": reference} for name, (levels, reference) in covariates.factors().items()
-    }
+    factors = {name: found for covariates in model._layout.formulas for name, found in covariates.factors().items()}
+    return {name: {"levels": levels, "reference": reference} for name, (levels, reference) in factors.items()}
 
 
 def _as_text(model: Model, source: Source, resampled: Any, level: float) -> str:
@@ -115,6 +117,14 @@ def _as_json(model: Model, source: Source, resampled: Any, level: float) -> str:
     }
     if model._fitted.term_tests:
         document["terms"] = model.term_tests().to_dict("index")
+    if (frailty := model.frailty) is not None:
+        figures = {name: getattr(frailty, name) for name in ("distribution", "variance", "se", "p")}
+        document["frailty"] = figures | dict(zip(("lower", "upper"), frailty.interval(level), strict=True))
+    if (cure := model.cure) is not None:
+        document["cure"] = {"identified": cure.identified, "horizon": cure.horizon}
+        if cure.identified:
+            share = cure.fraction(level=level).drop(columns="row").iloc[0].to_dict()
+            document["cure"] |= {"fraction": share, "coefficients": cure.summary(level).to_dict("index")}
     if (tracking := model._layout.tracking) is not None:
         document["history"] = {"columns": tracking.columns, "measurements": tracking.used, "ignored": tracking.late}
     if resampled is not None:
@@ -123,13 +133,25 @@ def _as_json(model: Model, source: Source, resampled: Any, level: float) -> str:
     return strict_json(document)
 
 
+def _with_mixture(table: pd.DataFrame, model: Model, level: float) -> pd.DataFrame:
+    """The rows of a frailty or a cure follow, and a column says which `part` of the model each row is of."""
+    if (frailty := model.frailty) is not None:
+        figures = [frailty.variance, frailty.se, frailty.p, *frailty.interval(level)]
+        added = pd.DataFrame([figures], ["variance"], ["coef", "se", "p", "lower", "upper"]).assign(part="frailty")
+    elif model.cure is not None and model.cure.identified:
+        added = model.cure.summary(level).assign(part="cure")
+    else:
+        return table
+    return pd.concat([table.assign(part="event"), added]).rename_axis("term")
+
+
 def _write_files(model: Model, resampled: Any, options: dict[str, Any]) -> None:
     level = options["level"]
     if options["csv"] is not None:
         table = model.summary(level)
         if resampled is not None:
             table = table.join(resampled.summary(level)[["se", "lower", "upper"]].add_prefix("bootstrap_"))
-        write_csv(options["csv"], table.reset_index())
+        write_csv(options["csv"], _with_mixture(table, model, level).reset_index())
     if options["save"] is not None:
         model.save(options["save"])
     if options["plot"] is not None:

@@ -37,7 +37,8 @@ def run_predict(options: dict[str, Any]) -> int:
     reading = reading._replace(text=[*reading.text, *labels])
     frame = _typed(open_sheet(options["file"], reading), reading, [*needed, *ids, *keep], layout.levels())
 
-    table = model.predict(frame, times, options["kind"], options["level"], given=options["given"], history=history)
+    keywords = {name: options[name] for name in ("given", "frailty", "susceptible")}
+    table = model.predict(frame, times, options["kind"], options["level"], history=history, **keywords)
     kept = frame[[column(frame, name, "--keep").name for name in keep]].iloc[table["row"]].reset_index(drop=True)
     table = pd.concat([kept.rename(columns=lambda name: f"{name} (file)" if name in table else name), table], axis=1)
     if options["csv"] is not None:

@@ -9,13 +9,14 @@ from jaxmpl.cli.inputs import matching, open_sheet, reading_of
 from jaxmpl.errors import DataError
 from jaxmpl.frames.formula import declared_factors, parse, used_columns
 from jaxmpl.frames.history import has_column
+from jaxmpl.frames.susceptibility import cure_columns
 from jaxmpl.tables.cells import folded
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column, holds_dates
 
 _DATES = ("origin", "last_negative", "first_positive", "last_follow_up", "status")
-_GROUPS = ("cluster", "event", "status", "id")
-_ROLES = ("time", "event", "entry", "cluster", "weights", "offset", "id")
+_GROUPS = ("cluster", "frailty", "event", "status", "id")
+_ROLES = ("time", "event", "entry", "cluster", "frailty", "weights", "offset", "id")
 
 
 class Source(NamedTuple):
@@ -43,7 +44,11 @@ def read_source(options: dict[str, Any]) -> Source:
     strata = _strata(options["strata"] or [], sheet.frame)
     groups = [column(sheet.frame, name, "`strata`").name for name in strata]
     groups += [names[role] for role in _GROUPS if role in names]
-    declared = declared_factors(formula, used)
+    declared, settled = list(declared_factors(formula, used)), []
+    if options["cure"] is not None:
+        settled = cure_columns(options["cure"], sheet.frame, None if other is None else other.frame)
+        terms |= {name: column(sheet.frame, name, "`cure`").name for name in settled}
+        declared += declared_factors(parse(options["cure"]), settled)
     frame = typed(sheet, reading, {*names.values(), *terms.values(), *groups}, [*groups, *map(terms.get, declared)])
 
     keywords = {role: options[role] for role in _ROLES} | {role: roles.get(role, role) for role in ("left", "right")}
@@ -58,6 +63,8 @@ def read_source(options: dict[str, Any]) -> Source:
         origins = _origins(frame, names)
         if visits is not None:
             frame, histories = _from_visits(frame, names, groups, clock, values, options["first_visit"])
+            for name in (name for name in settled if terms[name] not in frame):
+                raise DataError(f"Column {name!r} changes within a subject, which a column of `cure` may not do.")
             keywords |= {"entry": "entry"} if options["first_visit"] == "entry" else {}
         else:
             dates = frame[list(dict.fromkeys(names[role] for role in _DATES))]

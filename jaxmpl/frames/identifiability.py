@@ -22,7 +22,9 @@ FEW_EVENTS, _TOO_FEW_EVENTS, _MANY_STRATA = 12, 3.5, 5
 _MOST_GROUPS = 5
 
 
-def refuse_redundant_columns(x: np.ndarray, strata: np.ndarray | None, names: list[str]) -> None:
+def refuse_redundant_columns(
+    x: np.ndarray, strata: np.ndarray | None, names: list[str], level: str = "the baseline"
+) -> None:
     """Raise `DataError` for a column that is constant within strata, or that earlier columns determine."""
     if not names:
         return
@@ -36,7 +38,7 @@ def refuse_redundant_columns(x: np.ndarray, strata: np.ndarray | None, names: li
     constant = size <= 1e-13 * np.abs(x[firsts]).max(axis=0)
     if constant.any():
         where = "in the rows used" if strata is None else "within each stratum"
-        raise DataError(f"{name_terms(names, constant)} constant {where}, so the baseline absorbs it. Remove it.")
+        raise DataError(f"{name_terms(names, constant)} constant {where}, so {level} absorbs it. Remove it.")
     spread /= size
     products = spread.T @ spread
     lengths = np.sqrt(np.diagonal(products))
@@ -177,8 +179,8 @@ def refuse_tiny_strata(data: Observations) -> None:
     if small := small_strata(data, _TOO_FEW_EVENTS):
         raise DataError(
             f"{small}, too few for a baseline each: the coefficients would be far too large. Give the column as "
-            "`cluster=` in place of `strata`, for standard errors that allow for the groups. To compare rows only "
-            "within such groups takes a shared frailty (`frailty=`), which this version does not fit."
+            "`cluster=` in place of `strata`, for standard errors that allow for the groups; or as `frailty=`, "
+            "to compare rows within them."
         )
 
 

@@ -11,6 +11,7 @@ from jaxmpl.frames.covariates import Covariates
 from jaxmpl.frames.history import Tracking
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata
+from jaxmpl.frames.susceptibility import Susceptibility
 from jaxmpl.frames.terms.expansion import Expansion
 
 
@@ -19,7 +20,7 @@ class Layout:
     """`covariates` gives the ordinary terms of the formula, and `expansion` makes the coefficients of them.
 
     `follow_up` has a row for each stratum: its earliest entry, and its last time. `clusters` is their number,
-    if the fit had any and it is known.
+    if the fit had any and it is known. `frailty` is the column of those that share a frailty.
     """
 
     formula: str
@@ -32,6 +33,8 @@ class Layout:
     follow_up: np.ndarray
     clusters: int | None
     tracking: Tracking | None
+    frailty: Any = None
+    cure: Susceptibility | None = None
 
     @functools.cached_property
     def names(self) -> pd.Index:
@@ -39,14 +42,25 @@ class Layout:
         return pd.Index(self.expansion.names, name="term")
 
     @property
+    def formulas(self) -> list[Covariates]:
+        """The terms of the formula, and those of a cure."""
+        return [self.covariates, *([] if self.cure is None else [self.cure.covariates])]
+
+    @property
+    def columns(self) -> list[Any]:
+        """Those that they read."""
+        return list(dict.fromkeys(name for covariates in self.formulas for name in covariates.columns))
+
+    @property
     def needed(self) -> list[Any]:
         """The columns that a prediction needs."""
         offset = [] if self.offset is None else [self.offset]
-        return list(dict.fromkeys([*self.covariates.columns, *self.strata.columns, *offset]))
+        return list(dict.fromkeys([*self.columns, *self.strata.columns, *offset]))
 
     def levels(self) -> dict[Any, list[Any]]:
         """Of those that are factors."""
-        return self.covariates.levels | {name: self.strata.levels_of(name) for name in self.strata.columns}
+        factors = {name: own for covariates in self.formulas for name, own in covariates.levels.items()}
+        return factors | {name: self.strata.levels_of(name) for name in self.strata.columns}
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """A column for each coefficient."""

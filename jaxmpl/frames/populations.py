@@ -30,7 +30,7 @@ def levels_of(layout: Layout, frame: pd.DataFrame, by: Any) -> tuple[Any, list[A
     if isinstance(by, Mapping) and len(by) != 1:
         raise DataError("`by` must be a column's name, or {name: values} for one column.")
     name = next(iter(by)) if isinstance(by, Mapping) else by
-    known = [*layout.covariates.columns, *layout.strata.columns]
+    known = [*layout.columns, *layout.strata.columns]
     if name not in known:
         raise DataError(f"`by` must be a column that the model uses, one of {known}; not {name!r}.")
     if isinstance(by, Mapping):
@@ -64,11 +64,12 @@ def set_to_each(
 def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: Any) -> tuple[Profiles, list[str]]:
     """For each level of `by`, and each stratum, the mean of the other covariates; and a label for each."""
     name, populations = set_to_each(layout, frame, by)
-    rows, labels = [], []
-    for level, (x, offset, strata, *_) in populations.items():
+    rows, labels, mixings = [], [], []
+    for level, (x, offset, strata, _, _, mixing) in populations.items():
         for stratum in np.unique(strata):
             rows.append((np.average(x, 0, weights), np.average(offset, 0, weights), stratum, layout.follow_up[stratum]))
+            mixings += [] if mixing is None else [np.average(mixing, 0, weights)]
             plain = layout.strata.option in (None, name)
             labels.append(str(level) if plain else f"{level}, {layout.strata.title} {layout.strata.labels()[stratum]}")
     x, offset, strata, follow_up = map(np.array, zip(*rows, strict=True))
-    return Profiles(x, offset, strata, follow_up), labels
+    return Profiles(x, offset, strata, follow_up, None, np.array(mixings) if mixings else None), labels

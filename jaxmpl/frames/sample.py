@@ -14,6 +14,7 @@ from jaxmpl.frames.history import Tracking, changes_within, has_column, position
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata, read_strata, strata_option
+from jaxmpl.frames.susceptibility import build_susceptibility, cure_columns
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.likelihood.time_shapes import TimeShapes
@@ -27,7 +28,7 @@ class Sample:
 
     Sampling weights are divided by their mean, `weight_unit`, so that their scale cannot change λ.
     `weights` has them for every row, even one that adds nothing to the fit; `columns` has the covariates
-    at entry. `kinds` marks the rows of each kind of censoring.
+    at entry. `kinds` marks the rows of each kind of censoring. `groups` has the label of each cluster's code.
     """
 
     data: Observations
@@ -39,6 +40,7 @@ class Sample:
     columns: dict[str, Any]
     penalties: dict[str, tuple[Penalty, Prior]]
     shapes: TimeShapes | None
+    groups: pd.Index | None = None
 
     @property
     def counts(self) -> dict[str, int]:
@@ -67,9 +69,14 @@ _NO_VISITS = Visits()
 
 
 def read_sample(
-    frame: pd.DataFrame, formula: str, times: OutcomeColumns, roles: dict[str, Any], visits: Visits = _NO_VISITS
+    frame: pd.DataFrame,
+    formula: str,
+    times: OutcomeColumns,
+    roles: dict[str, Any],
+    visits: Visits = _NO_VISITS,
+    cure: str | None = None,
 ) -> Sample:
-    """`roles` maps `strata`, `cluster`, `weights` and `offset` to a column name, if any."""
+    """`roles` maps `strata`, `cluster`, `frailty`, `weights` and `offset` to a column name, if any."""
     outcome = times.read(frame)
     if frame.empty:
         raise DataError("The data have no rows.")
@@ -84,6 +91,7 @@ def read_sample(
         name for name in used if history is not None and not has_column(frame, name) and has_column(history, name)
     ]
     needed += [column(frame, name, "the formula") for name in used if name not in changing]
+    needed += [column(frame, name, "`cure`") for name in ([] if cure is None else cure_columns(cure, frame, history))]
     weights = read_weights(given["weights"]) if "weights" in given else np.ones(len(frame))
     missing = outcome.missing | {repr(series.name): series.isna().to_numpy() for series in needed}
     keep = _complete_rows(missing, frame.index, weights != 0)
@@ -119,7 +127,11 @@ def read_sample(
     followed = Followed(start, left, right, codes, np.where(adds, weights / unit, 0))
     design = build_design(formula, frame if paths is None else paths.beside(frame, used), paths, followed)
 
-    cluster = _read_cluster(given["cluster"]) if "cluster" in given else None if whole else np.arange(len(left))
+    cure_x, susceptibility, columns = None, None, design.columns
+    if cure is not None:
+        cure_x, susceptibility, more = build_susceptibility(cure, frame, followed.weights)
+        columns = more | columns
+    cluster, groups = _read_clusters(given, whole, len(left))
     data = Observations(
         left,
         right,
@@ -129,15 +141,26 @@ def read_sample(
         offset=finite_numbers(given["offset"]) if "offset" in given else None,
         strata=codes,
         cluster=cluster,
+        cure_x=cure_x,
     )
-    clusters = len(pd.unique(cluster[adds])) if cluster is not None and "cluster" in given else None
+    clusters = len(pd.unique(cluster[adds])) if cluster is not None and groups is not None else None
     named = roles.get("offset"), roles.get("weights")
     layout = Layout(
-        formula, design.covariates, design.expansion, times, strata, *named, _follow_up(data), clusters, tracking
+        formula,
+        design.covariates,
+        design.expansion,
+        times,
+        strata,
+        *named,
+        _follow_up(data),
+        clusters,
+        tracking,
+        roles.get("frailty"),
+        susceptibility,
     )
     kinds = _kinds_of(left, right, outcome.early[kept])
     return Sample(
-        data, layout, kinds, unit, weights / unit, frame.index, design.columns, design.penalties, design.shapes
+        data, layout, kinds, unit, weights / unit, frame.index, columns, design.penalties, design.shapes, groups
     )
 
 
@@ -184,12 +207,24 @@ def read_weights(series: pd.Series) -> np.ndarray:
     return weights
 
 
-def _read_cluster(series: pd.Series) -> np.ndarray:
+def _read_clusters(given: dict[str, pd.Series], whole: bool, rows: int) -> tuple[np.ndarray | None, pd.Index | None]:
+    """Each row's code, and the labels of the codes. Sampling weights make each row a cluster, with no label."""
+    shared, series = "frailty" in given, given.get("frailty", given.get("cluster"))
+    if series is None:
+        return None if whole else np.arange(rows), None
+    if shared and given.get("cluster", series).name != series.name:
+        raise DataError("With `frailty`, the robust covariance is of the same groups: `cluster` cannot name others.")
+    if shared and not whole:
+        raise DataError(
+            "With `frailty`, `weights` must be whole numbers, which count rows within their cluster. Sampling weights "
+            "would bias its variance. For those, give the column as `cluster` instead."
+        )
     refuse_lists(series)
     codes, labels = pd.factorize(series)
     if len(labels) < 2:
-        raise DataError(f"Column {series.name!r} has one value, but a robust variance needs many clusters.")
-    return codes
+        what = "the variance of a frailty" if shared else "a robust variance"
+        raise DataError(f"Column {series.name!r} has one value, but {what} needs many clusters.")
+    return codes, pd.Index(labels, name=series.name)
 
 
 def _kinds_of(left: np.ndarray, right: np.ndarray, early: np.ndarray) -> dict[str, np.ndarray]:

@@ -17,14 +17,17 @@ from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.wald import normal_quantile, wald_table
 from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, printable, warn
 from jaxmpl.frames.layout import Layout
-from jaxmpl.frames.profiles import Profiles, baseline_profiles, new_profiles
+from jaxmpl.frames.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
 from jaxmpl.inference.effects import curve_of
 from jaxmpl.inference.fitted import Training
-from jaxmpl.inference.predictions.courses import Courses, changes_with_time
+from jaxmpl.inference.predictions.courses import Courses, added_scalar, changes_with_time
 from jaxmpl.inference.predictions.curves import KINDS, curve_frame
-from jaxmpl.inference.predictions.evaluation import CurveTerms, basis_at, family_at, relative_risk
+from jaxmpl.inference.predictions.evaluation import CurveTerms, basis_at, relative_risk
+from jaxmpl.inference.predictions.mixing import Mixed, mixed_at
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
+from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.families import Family
+from jaxmpl.likelihood.frailty.model import FRAILTY
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
 
@@ -34,6 +37,8 @@ class Bootstrap:
 
     Attributes:
         coef: A row for each replicate. A failed one is NaN.
+        frailty_variance: Each replicate's, if the model has a frailty; otherwise `None`.
+        cure_coef: Likewise, a row for each replicate of the coefficients of a cure.
         smoothing: Each replicate's λ.
         status: Each replicate's `Status`, by name.
         n: The number of replicates.
@@ -54,6 +59,14 @@ class Bootstrap:
         self._beta, self._theta = (np.asarray(part)[good] for part in (replicates.params.beta, replicates.params.theta))
         index, names = pd.RangeIndex(len(good), name="replicate"), layout.names
         self.coef = pd.DataFrame(np.where(good[:, None], replicates.params.beta, np.nan), index, names)
+        extra = {name: np.where(good[:, None], own, np.nan) for name, own in replicates.params.extra.items()}
+        self._extra = {name: np.vstack([solution.params.extra[name], own[good]]) for name, own in extra.items()}
+        self.frailty_variance = (
+            pd.Series(extra[FRAILTY][:, 0] ** 2, index, name="variance") if FRAILTY in extra else None
+        )
+        self.cure_coef = None
+        if layout.cure is not None:
+            self.cure_coef = pd.DataFrame(extra[CURE] @ layout.cure.uncentering().T, index, layout.cure.names)
         self.smoothing = pd.Series(np.where(good, replicates.smoothing, np.nan), index, name="smoothing")
         self.status = pd.Series(np.array([status.name for status in Status])[replicates.status], index, name="status")
         self.n, self.n_failed, self.seed = len(good), int(np.sum(~good)), seed
@@ -93,13 +106,22 @@ class Bootstrap:
         return curve.table(**dict(zip(_COLUMNS, _band(beta @ curve.contrasts.T, level, simultaneous), strict=True)))
 
     def baseline(
-        self, times: Any, kind: str = "hazard", level: float = 0.95, simultaneous: bool = False, *, given: Any = None
+        self,
+        times: Any,
+        kind: str = "hazard",
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        given: Any = None,
+        frailty: Any = None,
+        susceptible: bool = False,
     ) -> pd.DataFrame:
         """As `Model.baseline`, with percentile intervals.
 
         A `simultaneous` band holds the share `level` of the replicates' curves at all the `times` at once.
         """
-        profiles, labels = baseline_profiles(self._layout), self._layout.strata.labels() or None
+        profiles = Subpopulation(frailty, susceptible).of(self._layout, baseline_profiles(self._layout))
+        labels = self._layout.strata.labels() or None
         return self._curves(profiles, times, kind, level, simultaneous, given, "stratum", labels)
 
     def predict(
@@ -112,9 +134,12 @@ class Bootstrap:
         *,
         given: Any = None,
         history: Any = None,
+        frailty: Any = None,
+        susceptible: bool = False,
     ) -> pd.DataFrame:
         """As `Model.predict`, with the bands of `baseline` for each row."""
         profiles = new_profiles(self._layout, newdata, history, checked_given(given))
+        profiles = Subpopulation(frailty, susceptible).of(self._layout, profiles)
         return self._curves(profiles, times, kind, level, simultaneous, given, "row", np.arange(len(profiles.x)))
 
     def _curves(
@@ -145,7 +170,9 @@ class Bootstrap:
             else:
                 eta = beta @ (profiles.x[row] - fit.center) + profiles.offset[row]
                 start, rise, rate = _at_fixed_covariates(fit.family, eta, theta[:, stratum], terms)
-            columns[:, row] = _band(_curve(kind, fit.family, start, rise, rate), level, simultaneous)
+            added = added_scalar(self._extra, None if profiles.mixing is None else profiles.mixing[[row]])
+            mixed = mixed_at(fit.row_model, added, (given or 0, np.maximum(times, given or 0)), start, rise)
+            columns[:, row] = _band(_curve(kind, mixed, rate), level, simultaneous)
         return curve_frame(dict(zip(_COLUMNS, columns, strict=True)), times, name, labels)
 
     def _require_replicates(self) -> None:
@@ -224,12 +251,13 @@ def _at_fixed_covariates(family: Family, eta: np.ndarray, theta: np.ndarray, ter
 
 
 @np.errstate(over="ignore")
-def _curve(kind: str, family: Family, start: Any, rise: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    cumulative, slope, _, _ = family_at(family, start, rise)
+def _curve(kind: str, mixed: Mixed, rate: np.ndarray) -> np.ndarray:
+    cumulative, slope = mixed[:2]
     hazard, survival = slope * rate, np.exp(-cumulative)
     return {"hazard": hazard, "cumulative_hazard": cumulative, "survival": survival, "density": hazard * survival}[kind]
 
 
+@np.errstate(invalid="ignore")
 def _band(curves: np.ndarray, level: float, simultaneous: bool) -> tuple[np.ndarray, ...]:
     """The `_COLUMNS`, from the estimate's curve and then the replicates'."""
     tails = (1 - level) / 2, (1 + level) / 2

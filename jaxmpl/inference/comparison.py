@@ -4,11 +4,9 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxmpl.compiling import Compiled
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
@@ -17,17 +15,17 @@ from jaxmpl.frames.profiles import new_profiles
 from jaxmpl.frames.sample import read_weights
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.inference.hypotheses import chi_squared_table
+from jaxmpl.inference.mixtures.profile import penalized_loglik
 from jaxmpl.inference.predictions.times import warn_of_extrapolation
 from jaxmpl.inference.predictions.unseen import unseen_exposure
-from jaxmpl.inference.row_terms import row_terms
+from jaxmpl.inference.row_terms import in_parts, row_terms
 from jaxmpl.inference.stretches import closed
+from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.families import Transformation, r_of
+from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.penalties import penalty
 from jaxmpl.tables.columns import as_frame, column
 from jaxmpl.tables.rows import refuse_rows
-
-_penalty = Compiled(penalty)
 
 
 def held_out_log_likelihood(fitted: Fitted, newdata: Any, history: Any) -> float:
@@ -45,15 +43,28 @@ def held_out_log_likelihood(fitted: Fitted, newdata: Any, history: Any) -> float
     )
     count = max(len(layout.strata.levels), 1)
     ends = np.where(np.isinf(right), left, right)
-    x, offset, strata, _, paths = new_profiles(layout, frame, history, entry, ends)
+    x, offset, strata, _, paths, mixing = new_profiles(layout, frame, history, entry, ends)
+    added: Any = {"cure_x": mixing[:, 1:]} if layout.cure is not None and mixing is not None else {}
+    if layout.frailty is not None:
+        groups = column(frame, layout.frailty, "the fit's `frailty`")
+        refuse_rows(groups.isna().to_numpy(), frame.index, f"Column {groups.name!r} is missing", "Give it a value.")
+        added = {"cluster": pd.factorize(groups)[0], "weights": weights}
     covariates = covariate_arguments(x, paths, solution.row_model.shapes, ends)
     data = Observations(
-        left, right, **covariates, entry=entry, offset=offset, strata=strata, center=solution.center, n_strata=count
+        left,
+        right,
+        **covariates,
+        entry=entry,
+        offset=offset,
+        strata=strata,
+        center=solution.center,
+        n_strata=count,
+        **added,
     )
-    values = np.asarray(row_terms(data, solution).derivatives.loglik)
+    values = np.asarray(row_terms(in_parts(data, solution)).derivatives.loglik)
     if solution.basis.on_log_scale and not np.isfinite(values).all():
         values = np.where(
-            np.isfinite(values), values, row_terms(data, _with_half_an_event(solution)).derivatives.loglik
+            np.isfinite(values), values, row_terms(in_parts(data, _with_half_an_event(solution))).derivatives.loglik
         )
     return float(weights[weights > 0] @ values[weights > 0])
 
@@ -88,7 +99,7 @@ def transformation_profile(training: Training, r: Any) -> pd.DataFrame:
 
 def likelihood_ratio_test(first: Training, second: Training) -> pd.DataFrame:
     """Twice the difference in penalized log-likelihood, with the smaller model refitted on the larger's knots and λ."""
-    small, large = sorted((first, second), key=lambda training: training.sample.data.x.shape[1])
+    small, large = sorted((first, second), key=_coefficients)
     _require_nested(small, large)
     fit = large.solution
     options = large.options._replace(
@@ -97,19 +108,25 @@ def likelihood_ratio_test(first: Training, second: Training) -> pd.DataFrame:
     refit = solve_in_class(small.sample.data, options)
     if not refit.converged:
         raise DataError("The smaller model did not converge on the larger one's knots and smoothing value.")
-    with jax.enable_x64(True):
-        statistic = 2 * (_objective(fit) - _objective(refit))
-    label = f"{large.sample.layout.formula} against {small.sample.layout.formula}"
-    return chi_squared_table({label: (max(statistic, 0.0), len(fit.params.beta) - len(refit.params.beta))})
+    gain = penalized_loglik(large.sample.data, options, fit) - penalized_loglik(small.sample.data, options, refit)
+    label = f"{_formulas(large)} against {_formulas(small)}"
+    return chi_squared_table({label: (max(2 * gain, 0.0), _coefficients(large) - _coefficients(small))})
 
 
-def _objective(solution: Solution) -> float:
-    return float(solution.loglik) - float(solution.smoothing) * float(_penalty(solution.params.theta, solution.basis))
+def _coefficients(training: Training) -> int:
+    params = training.solution.params
+    return len(params.beta) + len(params.extra.get(CURE, ()))
+
+
+def _formulas(training: Training) -> str:
+    layout = training.sample.layout
+    return layout.formula if layout.cure is None else f"{layout.formula} (cure: {layout.cure.formula})"
 
 
 def _require_nested(small: Training, large: Training) -> None:
     inner, outer = small.sample.data, large.sample.data
-    if inner.cluster is not None or outer.cluster is not None:
+    _require_same_kind(small, large)
+    if small.sample.layout.frailty is None and (inner.cluster is not None or outer.cluster is not None):
         raise DataError("With clusters or sampling weights the likelihood ratio is not chi-squared. Use `wald_test`.")
     for smooth in (*small.sample.layout.expansion.smooths, *large.sample.layout.expansion.smooths):
         if smooth.penalized:
@@ -130,11 +147,29 @@ def _require_nested(small: Training, large: Training) -> None:
             raise DataError(f"The models differ in `{name}`. They must share their rows, and differ only in terms.")
     rows, times = map(np.concatenate, zip(_moments(small), _moments(large), strict=True))
     few, many = (_covariates_at(training, rows, times) for training in (small, large))
+    in_cure = inner.cure_x is None or _spans(np.asarray(outer.cure_x)[rows], np.asarray(inner.cure_x)[rows])
+    if not (_spans(many, few) and in_cure) or _coefficients(small) == _coefficients(large):
+        raise DataError("The models are not nested: one must hold all the terms of the other, and more. Compare `aic`.")
+
+
+def _require_same_kind(small: Training, large: Training) -> None:
+    one, other = small.solution.row_model, large.solution.row_model
+    if CURE in small.solution.params.extra.keys() ^ large.solution.params.extra.keys():
+        raise DataError("Only one of the models has a `cure`, so the likelihood ratio is not chi-squared.")
+    if type(one) is not type(other):
+        raise DataError("Only one of the models has a `frailty`. Its test is in `model.frailty.p`.")
+    if isinstance(one, FrailtyModel) and isinstance(other, FrailtyModel):
+        settings = [(own.distribution, repr(float(own.variance))) for own in (one.frailty, other.frailty)]
+        groups: Any = small.sample.data.cluster, large.sample.data.cluster
+        if settings[0] != settings[1] or (len(groups[0]) == len(groups[1]) and not np.array_equal(*groups)):
+            raise DataError("The models differ in their `frailty`, so neither is nested in the other. Compare `aic`.")
+
+
+def _spans(many: np.ndarray, few: np.ndarray) -> bool:
+    """Whether the columns of `many` and a constant combine to give those of `few`."""
     few, many = few - few.mean(axis=0), many - many.mean(axis=0)
     span = np.linalg.qr(many / np.linalg.norm(many, axis=0))[0]
-    outside = np.linalg.norm(few - span @ (span.T @ few), axis=0) > 1e-7 * np.linalg.norm(few, axis=0)
-    if outside.any() or few.shape == many.shape:
-        raise DataError("The models are not nested: one must hold all the terms of the other, and more. Compare `aic`.")
+    return bool((np.linalg.norm(few - span @ (span.T @ few), axis=0) <= 1e-7 * np.linalg.norm(few, axis=0)).all())
 
 
 def _moments(training: Training) -> tuple[np.ndarray, np.ndarray]:

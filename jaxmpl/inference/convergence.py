@@ -10,6 +10,7 @@ from jaxmpl.frames import identifiability
 from jaxmpl.frames.covariates import Covariates
 from jaxmpl.frames.formula import columns_of, factors_of
 from jaxmpl.frames.sample import Sample
+from jaxmpl.inference import mixtures
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.tables.rows import name_rows
 
@@ -32,6 +33,8 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
             f"{name_rows(sample.index[at_entry])} had the event on entry, with no time at risk before it. "
             "Give such an event a short interval after entry, or leave it out."
         )
+    if not infinite.any() and (cause := _runaway_addition(sample, solution)):
+        return cause
     unbounded = status == Status.STALLED and np.any(np.abs(beta) * identifiability.reach(sample.data) > 20)
     if (status == Status.INFINITE_COEFFICIENT or unbounded) and not infinite.any():
         variance = np.diagonal(solution.covariance)[: len(beta)]
@@ -46,6 +49,12 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
         stopped = f"The fit did not converge in {int(solution.iterations):,} iterations"
         return f"{stopped}{_likely_cause(sample, solution)}. {status.message}"
     return None
+
+
+def _runaway_addition(sample: Sample, solution: Solution) -> str | None:
+    if sample.layout.cure is not None:
+        return mixtures.plateau.runaway_susceptibility(sample, solution)
+    return None if sample.layout.frailty is None else mixtures.frailty.runaway_variance(solution)
 
 
 def _steady_part(sample: Sample) -> tuple[Observations, Covariates, np.ndarray]:
@@ -110,6 +119,6 @@ def doubts_about(sample: Sample) -> list[str]:
     if small := identifiability.small_strata(sample.data, identifiability.FEW_EVENTS):
         doubts.append(
             f"{small}. With a baseline fitted to each, the coefficients are likely to be 5% to 25% too far from zero. "
-            "Merge strata, or give the column as `cluster=` in place of `strata`."
+            "Merge strata, or give the column as `cluster=` or `frailty=` in place of `strata`."
         )
     return doubts

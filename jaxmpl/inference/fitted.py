@@ -1,6 +1,7 @@
 """The records of a fit: what is saved, and what rests on the subjects' rows."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,11 +15,22 @@ from jaxmpl.engine.options import COVARIANCES, Options
 from jaxmpl.engine.size_classes import Padding
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import symmetric_table
-from jaxmpl.errors import DataError, check_choice
+from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.populations import read_population
+from jaxmpl.frames.profiles import Profiles, Subpopulation
 from jaxmpl.frames.sample import Sample
-from jaxmpl.inference.row_terms import RowTerms, outer_sum, projected_scores, row_terms
+from jaxmpl.inference.mixtures.profile import VarianceProfile
+from jaxmpl.inference.row_terms import (
+    Part,
+    RowTerms,
+    Shared,
+    in_parts,
+    outer_sum,
+    projected_scores,
+    row_terms,
+    with_frailties,
+)
 
 _sandwich = Compiled(sandwich_of)
 
@@ -47,8 +59,18 @@ class Training:
         return np.asarray(found)[np.ix_(real, real)]
 
     @functools.cached_property
+    def shared(self) -> Shared:
+        """For a model with a frailty."""
+        return with_frailties(self.sample.data, self.solution)
+
+    def parts(self) -> Iterable[Part]:
+        """The rows' terms, a few at a time."""
+        independent = self.sample.layout.frailty is None
+        return in_parts(self.sample.data, self.solution) if independent else self.shared.parts
+
+    @functools.cached_property
     def rows(self) -> RowTerms:
-        return row_terms(self.sample.data, self.solution)
+        return row_terms(self.parts())
 
     @property
     def strata(self) -> np.ndarray:
@@ -81,6 +103,14 @@ class TermTests(NamedTuple):
     absent: Test
 
 
+class Cured(NamedTuple):
+    """Of a cure model: whether the data show a `plateau`; the sample's mean share cured, and its `gradient`."""
+
+    plateau: bool
+    share: float
+    gradient: np.ndarray
+
+
 @dataclass(frozen=True)
 class Fitted:
     """All that prints and predicts, and is saved; and the `training` rows, which a loaded model lacks.
@@ -97,6 +127,13 @@ class Fitted:
     notes: list[str]
     term_tests: dict[str, TermTests]
     training: Training | None = None
+    profile: VarianceProfile | None = None
+    cured: Cured | None = None
+
+    @property
+    def plateau(self) -> bool:
+        """False only for a cure model that the data do not identify."""
+        return self.cured is None or self.cured.plateau
 
     @property
     def terms(self) -> pd.Index:
@@ -138,6 +175,16 @@ class Fitted:
         if not self.converged:
             raise DataError(f"{purpose} cannot be trusted, as the fit did not converge. {self.notes[0]}")
         return self.rows_for(purpose)
+
+    def narrowed(self, profiles: Profiles, among: Subpopulation) -> Profiles:
+        """With a warning if the data cannot say who is susceptible."""
+        if among.susceptible and not self.plateau:
+            warn(
+                "The follow-up shows no plateau, so the curves of the susceptible are not identified. These assume "
+                "that none of them has the event after the last one that was seen.",
+                ConvergenceWarning,
+            )
+        return among.of(self.layout, profiles)
 
     def population(self, population: Any = None, weights: str | None = None) -> tuple[pd.DataFrame, np.ndarray]:
         """The covariates and weights of a population to average over: by default, the rows of the fit."""

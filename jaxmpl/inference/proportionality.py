@@ -85,18 +85,26 @@ def _shares(part: Part, steps: _Steps, directions: np.ndarray) -> _Shares:
         own += (pulled.T * twice) @ z
         with_beta += (pulled.T * once) @ (stretch.x - x[row])
         with_theta += by_stratum(pulled, mass, strata[row])
-    for name in ("eta", *moved):
+    with_added = []
+    for name in ("eta", *moved, *(name for name in block.matrices if name not in ("eta", *moved))):
         seconds = {other: second for other in moved if (second := slopes.mixed(name, other)) is not None}
         follows = sum(((weights * second)[:, None] * moved[k] for k, second in seconds.items()), 0 * moved["a"])
         if name == "eta":
             with_beta += follows.T @ x
+            continue
+        if name not in moved:
+            with_added.append(follows.T @ np.asarray(block.matrices[name]).T)
             continue
         own += follows.T @ moved[name]
         with_beta += 0 if block.drifts is None else follows.T @ block.drifts[name].T
         with_theta += by_stratum(follows, np.asarray(block.matrices[name]).T, strata)
     scores: Any = sum(slopes.first[name][:, None] * change for name, change in moved.items())
     return _Shares(
-        scores, np.asarray(slopes.first["eta"]), np.asarray(drift), -own, -np.hstack([with_beta, with_theta])
+        scores,
+        np.asarray(slopes.first["eta"]),
+        np.asarray(drift),
+        -own,
+        -np.hstack([with_beta, with_theta, *with_added]),
     )
 
 
@@ -118,6 +126,11 @@ def proportionality_test(training: Training, robust: bool, transform: str) -> pd
     """`Model.proportional_hazards_test`."""
     check_choice("transform", transform, ("survival", "time"))
     data, solution, layout = training.sample.data, training.solution, training.sample.layout
+    if layout.frailty is not None:
+        raise DataError(
+            "The test of proportional hazards cannot take a model with a `frailty`. Write tv(x) in the formula, "
+            "and read its test in `term_tests`, which allows for the frailty."
+        )
     terms, steps = _directions(layout, np.asarray(solution.params.beta)), _Steps(training, transform)
     directions, weights = np.hstack(list(terms.values())), np.asarray(data.weights)
     parts = list(zip(*(_shares(part, steps, directions) for part in in_parts(data, solution)), strict=True))

@@ -6,7 +6,10 @@ from scipy.special import xlogy
 
 from jaxmpl.errors import check_choice
 from jaxmpl.inference.fitted import Training
-from jaxmpl.inference.predictions.evaluation import family_at
+from jaxmpl.inference.predictions.mixing import mixed_at
+from jaxmpl.inference.stretches import closed
+from jaxmpl.likelihood.cure import CURE
+from jaxmpl.likelihood.frailty.model import FRAILTY
 
 RESIDUALS = ("martingale", "deviance", "cox_snell", "score", "dfbeta")
 
@@ -24,9 +27,11 @@ def residuals(training: Training, kind: str) -> pd.Series | pd.DataFrame:
         return pd.DataFrame(np.linalg.solve(covariance[: len(names), : len(names)], influence.T).T, index, names)
 
     # The others are on the scale of each row's own cumulative hazard, which is a unit exponential in any family.
-    (rows, scalars, _), family = training.rows, training.solution.family
-    e, a, d = (np.exp(scalars["eta"]) * scalars.get(name, 0) for name in "ead")
-    survived, across = family_at(family, e, a).cumulative, family_at(family, e + a, d).cumulative
+    # A frailty is at its posterior mean, and a cure is averaged over.
+    (rows, scalars, _), model, times = training.rows, training.solution.row_model, closed(training.sample.data)
+    e, a, d = (np.exp(scalars["eta"] + scalars.get(FRAILTY, 0)) * scalars.get(name, 0) for name in "ead")
+    survived = mixed_at(model, scalars.get(CURE), (times.entry, times.left), e, a).cumulative
+    across = mixed_at(model, scalars.get(CURE), (times.left, times.right), e + a, d).cumulative
     martingale = np.select([rows.exact, rows.interval], [1, across / np.expm1(across)], 0) - survived
     if kind == "martingale":
         return pd.Series(martingale, index, name=kind)

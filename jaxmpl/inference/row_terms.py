@@ -1,7 +1,8 @@
 """Each row's share of a fit, in the user's units: what residuals, robust errors and score tests are made of."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +14,19 @@ from jaxmpl.compiling import Compiled
 from jaxmpl.engine.options import MAX_STRATA
 from jaxmpl.engine.size_classes import ROWS, for_evaluation, grown, widened
 from jaxmpl.engine.solution import Solution
+from jaxmpl.inference.mixtures.posterior import Frailties, posterior_of
 from jaxmpl.inference.stretches import Stretches, along_paths, whole_rows
 from jaxmpl.likelihood.censoring import classify
+from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.derivatives import RowDerivatives, row_derivatives
 from jaxmpl.likelihood.design import Block, design, scalars_of
+from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import pad, take_rows
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import BASELINE, RowModel, Scalars
+
+T = TypeVar("T")
 
 _ROWS_AT_ONCE, _MEASUREMENTS_AT_ONCE = 2**14, 2**16
 
@@ -43,6 +49,40 @@ class Part(NamedTuple):
 
 def in_parts(data: Observations, solution: Solution) -> Iterator[Part]:
     """Unweighted, as NumPy arrays, for any rows that have the solution's `center`; few enough at a time to be cheap."""
+    if isinstance(solution.row_model, FrailtyModel):
+        return iter(with_frailties(data, solution).parts)
+    return _independent_parts(data, solution)
+
+
+class Shared(NamedTuple):
+    """The parts of rows that share frailties, with their `tilts` (see `Averaged`), and the clusters' posteriors."""
+
+    parts: list[Part]
+    tilts: Scalars
+    frailties: Frailties
+
+
+def with_frailties(data: Observations, solution: Solution) -> Shared:
+    """The derivatives are posterior means. The scalar `frailty` is the logarithm of the frailty's posterior mean."""
+    params = Params(solution.params.beta, solution.params.theta)
+    parts = list(
+        _independent_parts(data, replace_fields(solution, params=params, row_model=solution.row_model.plain()))
+    )
+    design, scalars = _side_by_side(
+        [(part.rows.design._replace(matrices={}, drifts=None), part.rows.scalars) for part in parts]
+    )
+    found, frailties = posterior_of(data, solution, design, scalars)
+    ends = np.cumsum([0, *(len(part.data.left) for part in parts)])
+    for index, (part, rows) in enumerate(zip(parts, map(slice, ends, ends[1:]), strict=True)):
+        derivatives, _, mean = jax.tree.map(operator.itemgetter(rows), found)
+        ones: Any = {FRAILTY: np.ones((1, len(mean)))}
+        block = part.rows.design._replace(matrices=part.rows.design.matrices | ones)
+        own: Any = part.rows.scalars | {FRAILTY: np.log(np.where(mean > 0, mean, 1))}
+        parts[index] = part._replace(rows=RowTerms(block, own, derivatives))
+    return Shared(parts, found.tilts, frailties)
+
+
+def _independent_parts(data: Observations, solution: Solution) -> Iterator[Part]:
     count, step = len(data.left), _ROWS_AT_ONCE
     if data.history is not None:
         step = min(max(count * _MEASUREMENTS_AT_ONCE // len(data.history.row), 1), step)
@@ -61,12 +101,12 @@ def in_parts(data: Observations, solution: Solution) -> Iterator[Part]:
         yield Part(part, rows._replace(design=block), stretches)
 
 
-def row_terms(data: Observations, solution: Solution) -> RowTerms:
-    """Those of `in_parts`, for all the rows together."""
-    return _side_by_side([part.rows for part in in_parts(data, solution)])
+def row_terms(parts: Iterable[Part]) -> RowTerms:
+    """Those of the parts, for all the rows together."""
+    return _side_by_side([part.rows for part in parts])
 
 
-def _side_by_side(found: list[RowTerms]) -> RowTerms:
+def _side_by_side(found: list[T]) -> T:
     return jax.tree.map(lambda *parts: np.hstack(parts) if parts[1:] else np.asarray(parts[0]), *found)
 
 
@@ -79,9 +119,12 @@ def _evaluated(data: Observations, solution: Solution, known: dict[str, np.ndarr
         replace_fields(solution.row_model, shapes=None),
     )
     size = bases + len(basis.knots) - len(solution.basis.knots)
-    params = Params(np.zeros(0), grown(np.atleast_2d(theta), MAX_STRATA, size), solution.params.extra)
-    # The linear predictor goes in as the offset, so that the columns cannot matter.
-    x = np.asarray(data.x - data.center)
+    # The linear predictor goes in as the offset, and that of a cure as its one column, so that no width can matter.
+    x, extra, wide = np.asarray(data.x - data.center), solution.params.extra, {}
+    if CURE in extra:
+        wide[CURE] = np.vstack([np.ones(count), np.asarray(data.cure_x).T])
+        data, extra = replace_fields(data, cure_x=(extra[CURE] @ wide[CURE])[:, None]), {CURE: cast(Any, [0, 1])}
+    params = Params(np.zeros(0), grown(np.atleast_2d(theta), MAX_STRATA, size), extra)
     strata = np.zeros(count, np.int32) if data.strata is None else data.strata
     bare = replace_fields(
         data, strata=strata, x=x[:, :0], center=np.zeros(0), cluster=None, offset=x @ beta + data.offset
@@ -95,7 +138,7 @@ def _evaluated(data: Observations, solution: Solution, known: dict[str, np.ndarr
             found.append(_row_terms(pad(take_rows(whole, own), step), model, basis, params, given[:, own]))
     rows = jax.tree.map(lambda leaf: leaf[..., :count], _side_by_side(found))
     matrices = {name: matrix[: bases if name in BASELINE else None] for name, matrix in rows.design.matrices.items()}
-    return rows._replace(design=rows.design._replace(matrices=matrices | {"eta": x.T}, offset=data.offset))
+    return rows._replace(design=rows.design._replace(matrices=matrices | wide | {"eta": x.T}, offset=data.offset))
 
 
 @Compiled

@@ -11,7 +11,7 @@ from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.life_table import LifeTable, Periods
-from jaxmpl.inference.row_terms import RowTerms, in_parts, projected_scores
+from jaxmpl.inference.row_terms import RowTerms, projected_scores
 from jaxmpl.likelihood.observations import Observations
 
 # In standard errors: of the unsmoothed curve, and of a coefficient.
@@ -27,9 +27,9 @@ _SUSPECT_CHANGE, _SUSPECT_LEVERAGE, _MOST_TRIALS = 1.1, 0.8, 2
 @np.errstate(all="ignore")
 def second_opinions(training: Training) -> list[str]:
     """What the user should hear. A baseline with nothing to smooth is the user's own choice of model."""
-    data, solution, periods = training.sample.data, training.solution, Periods(training)
+    solution, periods = training.solution, Periods(training)
     tables, suspicion = [], []
-    for part in in_parts(data, solution):
+    for part in training.parts():
         tables.append(periods.tabulate(part))
         suspicion.append(_suspicion(training, part.data, part.rows))
     table = LifeTable(*(np.sum(parts, axis=0) for parts in zip(*tables, strict=True)))

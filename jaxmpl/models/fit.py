@@ -20,7 +20,7 @@ from jaxmpl.engine.options import (
 )
 from jaxmpl.engine.restraints import stacked
 from jaxmpl.engine.solve import solve_in_class
-from jaxmpl.errors import ConvergenceWarning, check_choice, warn
+from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
 from jaxmpl.frames.identifiability import refuse_tiny_strata
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import Sample, Visits, read_sample
@@ -28,8 +28,9 @@ from jaxmpl.inference.convergence import doubts_about, failure_of, too_few_clust
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.inference.safety_net import second_opinions
 from jaxmpl.likelihood.families import Family
+from jaxmpl.likelihood.frailty.model import Frailty, checked_frailty
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.memory import fit_bytes, path_bytes, require_memory
+from jaxmpl.memory import fit_bytes, frailty_bytes, path_bytes, require_memory
 from jaxmpl.models.model import Model
 from jaxmpl.optimize.solver import Solver
 from jaxmpl.tables.columns import as_frame
@@ -63,6 +64,9 @@ def fit(
     id: str | None = None,
     history: Any = None,
     history_time: str | None = None,
+    frailty: str | None = None,
+    frailty_distribution: str | Frailty = "gamma",
+    cure: str | None = None,
 ) -> Model:
     """Fit a proportional hazards model, or one of another `family`, in float64 whatever JAX's setting.
 
@@ -89,6 +93,9 @@ def fit(
         history: A table with a row for each measurement. The formula takes from it the columns that the frame lacks.
             A value holds from its time until the next one; an event at that very time has the value before.
         history_time: The column of `history` that has the times, on the scale of `left` and `right`.
+        frailty: The column that groups rows which share an unseen factor on their risk.
+        frailty_distribution: That factor's: `"gamma"`, `"lognormal"`, or a `Frailty` with further settings.
+        cure: A formula for the log odds of being susceptible, or `"1"`. The others never have the event.
 
     Raises:
         DataError: For impossible rows, unknown columns, redundant terms, or strata too small for a baseline each.
@@ -96,15 +103,19 @@ def fit(
     Warns:
         DataWarning: Once, if rows with missing values are dropped.
         ConvergenceWarning: If the fit is not to be trusted: it failed, its curve is far from the unsmoothed
-            one, the smoothing or a single row decides a coefficient, or the clusters are few.
+            one, the smoothing or a single row decides a coefficient, the clusters are few, a frailty's
+            quadrature is too coarse, or a cure has no plateau.
     """
     frame = as_frame(frame)
-    options = checked_options(basis, knots, order, smoothing, solver, "bayesian", family)
+    if frailty is None and not (isinstance(frailty_distribution, str) and frailty_distribution == "gamma"):
+        raise DataError("`frailty_distribution` is that of a frailty, so give `frailty` too: the column of the groups.")
+    shared = None if frailty is None else checked_frailty(frailty_distribution)
+    options = checked_options(basis, knots, order, smoothing, solver, "bayesian", family, (), shared, cure is not None)
     if covariance is not None:
         check_choice("covariance", covariance, COVARIANCES)
     outcome = OutcomeColumns(left, right, time, event, entry, event_value, no_event_code)
-    roles = {"strata": strata, "cluster": cluster, "weights": weights, "offset": offset}
-    sample = read_sample(frame, formula, outcome, roles, Visits(id, history, history_time))
+    roles = {"strata": strata, "cluster": cluster, "frailty": frailty, "weights": weights, "offset": offset}
+    sample = read_sample(frame, formula, outcome, roles, Visits(id, history, history_time), cure)
 
     options = _with_knots_for(sample.data, _with_terms_of(sample, options))
     data, bases = sample.data, basis_size(options)
@@ -114,12 +125,23 @@ def fit(
     if data.history is not None:
         nodes = 2 if sample.shapes is not None and sample.shapes.is_smooth else 1
         needed += path_bytes(nodes * (len(data.history.row) + len(data.x)), data.x.shape[1], bases)
+    if shared is not None:
+        needed += frailty_bytes(len(data.x), shared.nodes)
     require_memory(needed, f"{len(data.left):,} rows on {bases} basis functions", "Use fewer knots, terms or strata.")
     solution = solve_in_class(data, options)
     failure = failure_of(sample, solution)
     training, unit = Training(sample, options, solution), sample.weight_unit
     doubts = [failure, *doubts_about(sample)] if failure else doubts_about(sample) or second_opinions(training)
-    kind = covariance or ("bayesian" if sample.data.cluster is None else "robust")
+    profile, cured = None, None
+    if frailty is not None:
+        profile = inference.mixtures.frailty.profile_of(training, failure is None)
+        doubts += [] if failure else inference.mixtures.frailty.frailty_doubts(training)
+    if cure is not None:
+        unidentified = inference.mixtures.plateau.missing_plateau(training)
+        cured = inference.mixtures.plateau.cured_of(training, unidentified is None)
+        doubts += [unidentified] if unidentified else []
+    is_robust = cluster is not None or (data.cluster is not None and frailty is None)
+    kind = covariance or ("robust" if is_robust else "bayesian")
     if kind == "robust" and (few := too_few_clusters(sample.layout.clusters)):
         doubts.append(few)
     for doubt in doubts:
@@ -134,7 +156,21 @@ def fit(
     tests, converged = {}, failure is None
     if sample.layout.expansion.smooths:
         tests = inference.term_tests.term_tests(training, np.asarray(reported.covariance), kind == "robust", converged)
-    return Model(Fitted(sample.layout, reported, kind, options.rule, sample.counts, converged, doubts, tests, training))
+    return Model(
+        Fitted(
+            sample.layout,
+            reported,
+            kind,
+            options.rule,
+            sample.counts,
+            converged,
+            doubts,
+            tests,
+            training,
+            profile,
+            cured,
+        )
+    )
 
 
 def _with_terms_of(sample: Sample, options: Options) -> Options:

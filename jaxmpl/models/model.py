@@ -10,7 +10,7 @@ from jaxmpl import inference, plots
 from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.populations import set_to_each
-from jaxmpl.frames.profiles import Profiles, baseline_profiles, new_profiles
+from jaxmpl.frames.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
 from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
@@ -31,10 +31,14 @@ class Model:
 
     Wherever it appears, `given` conditions on survival to that time, and `level` is that of the intervals.
     `history` gives the new rows' covariates a path, as in `fit`; without it they stay as they are.
+    Predictions average over a frailty, unless given its value as `frailty`. In a cure model they are for the whole
+    population, unless `susceptible` is true.
 
     Attributes:
         solution: The engine's `Solution`, in NumPy arrays, with the model's own kind of covariance.
         family: The `Family` that was fitted.
+        frailty: The variance of a shared frailty, its test, and each cluster's value; or `None`.
+        cure: The logistic model for being susceptible, and the share cured; or `None`.
         converged: Whether the estimate is a finite maximum.
         n: The number of rows used.
         loglik: The log-likelihood, without the penalty.
@@ -53,12 +57,15 @@ class Model:
         self.smoothing = float(self.solution.smoothing)
         self.edf = float(self.solution.edf)
         self.aic = 2 * self.edf - 2 * self.loglik
+        self.frailty = None if fitted.profile is None else inference.mixtures.frailty.FrailtyEstimate(fitted)
+        self.cure = None if fitted.cured is None else inference.mixtures.cure.CureEstimate(fitted)
 
     @property
     def coef(self) -> pd.Series:
         """The coefficients, by term: log hazard ratios, or in the odds family log odds ratios.
 
-        Those of the splines in `tv` and `s` mean nothing one by one: see `effect`.
+        Those of the splines in `tv` and `s` mean nothing one by one: see `effect`. With a frailty they compare rows
+        that have the same one, and in a cure model they describe the susceptible.
         """
         return pd.Series(np.array(self.solution.params.beta), self._names, name="coef")
 
@@ -101,13 +108,23 @@ class Model:
         curve = inference.effects.curve_of(self._layout, solution.row_model.shapes, name, at, reference)
         return curve.estimated(solution.params.beta, solution.covariance, level)
 
-    def baseline(self, times: Any, kind: str = "hazard", level: float = 0.95, *, given: Any = None) -> pd.DataFrame:
+    def baseline(
+        self,
+        times: Any,
+        kind: str = "hazard",
+        level: float = 0.95,
+        *,
+        given: Any = None,
+        frailty: Any = None,
+        susceptible: bool = False,
+    ) -> pd.DataFrame:
         """The curve with every covariate at 0: `time`, `estimate`, `se`, `lower`, `upper`.
 
         `kind` is `"hazard"`, `"cumulative_hazard"`, `"survival"` or `"density"`. A stratified model gives
         each stratum's curve, and a column `stratum`.
         """
-        times, band = curve_bands(self.solution, baseline_profiles(self._layout), times, kind, level, given)
+        profiles = self._fitted.narrowed(baseline_profiles(self._layout), Subpopulation(frailty, susceptible))
+        times, band = curve_bands(self.solution, profiles, times, kind, level, given)
         return curve_frame(band._asdict(), times, "stratum", self._layout.strata.labels() or None)
 
     def predict(
@@ -119,9 +136,12 @@ class Model:
         *,
         given: Any = None,
         history: Any = None,
+        frailty: Any = None,
+        susceptible: bool = False,
     ) -> pd.DataFrame:
         """The columns of `baseline` for each row of `newdata`, whose position is in the column `row`."""
-        times, band = curve_bands(self.solution, self._rows(newdata, history, given), times, kind, level, given)
+        rows = self._rows(newdata, history, given, frailty, susceptible)
+        times, band = curve_bands(self.solution, rows, times, kind, level, given)
         return curve_frame(band._asdict(), times, "row", np.arange(len(band.estimate)))
 
     def quantile(
@@ -133,12 +153,17 @@ class Model:
         reference: int | None = None,
         given: Any = None,
         history: Any = None,
+        frailty: Any = None,
+        susceptible: bool = False,
     ) -> pd.DataFrame:
         """The time by which the share `q` of subjects like each row have had the event. It is NaN if not reached.
 
+        In a cure model, a share that the population never reaches has the time `inf`.
+
         With `reference`, the position of a row, it gives the other rows' differences from that one.
         """
-        return self._ask("quantile", q, level, given, history).of_rows(self._rows(newdata, history, given), reference)
+        question = self._ask("quantile", q, level, given, history)
+        return question.of_rows(self._rows(newdata, history, given, frailty, susceptible), reference)
 
     def restricted_mean(
         self,
@@ -149,13 +174,15 @@ class Model:
         reference: int | None = None,
         given: Any = None,
         history: Any = None,
+        frailty: Any = None,
+        susceptible: bool = False,
     ) -> pd.DataFrame:
         """Each row's mean event-free time up to `horizon`, counted from time 0, the earliest entry or `given`.
 
         With `reference`, the position of a row, it gives the other rows' differences from that one.
         """
         question = self._ask("restricted_mean", horizon, level, given, history)
-        return question.of_rows(self._rows(newdata, history, given), reference)
+        return question.of_rows(self._rows(newdata, history, given, frailty, susceptible), reference)
 
     def standardize(
         self,
@@ -169,6 +196,8 @@ class Model:
         weights: str | None = None,
         given: Any = None,
         history: Any = None,
+        frailty: Any = None,
+        susceptible: bool = False,
     ) -> pd.DataFrame:
         """Survival averaged over a population, whose covariates count as fixed.
 
@@ -180,13 +209,16 @@ class Model:
             population: A frame of covariates. The default is the rows of the fit, with their weights; but a
                 model with a `history` needs it given.
             weights: A column of `population`.
+            susceptible: Takes every row of the population to be susceptible.
         """
         question = self._ask(kind, at, level, given, history)
         if population is None:
             self._fitted.refuse_history("Averaging over the fit's own rows", "Give a `population`, and any paths.")
         frame, shares = self._fitted.population(population, weights)
         name, groups = set_to_each(self._layout, frame, by, history, checked_given(given))
-        return question.of_populations({label: (group, shares) for label, group in groups.items()}, name, reference)
+        among = Subpopulation(frailty, susceptible)
+        populations = {label: (self._fitted.narrowed(own, among), shares) for label, own in groups.items()}
+        return question.of_populations(populations, name, reference)
 
     def wald_test(self, what: Any = None) -> pd.DataFrame:
         """A joint test that terms, coefficients or contrasts (see `contrast`) are zero; by default, of each term."""
@@ -211,7 +243,7 @@ class Model:
         return inference.comparison.transformation_profile(self._fitted.sound_rows_for("A profile over `r`"), r)
 
     def log_likelihood(self, newdata: Any, *, history: Any = None) -> float:
-        """The log-likelihood of held-out rows, which have the columns that the fit used."""
+        """The log-likelihood of held-out rows, with the columns that the fit used. Their clusters count as new."""
         return inference.comparison.held_out_log_likelihood(self._fitted, newdata, history)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
@@ -228,7 +260,7 @@ class Model:
         The change looked for is linear in the fitted `"survival"` curve, or in `"time"` itself. In another
         family than proportional hazards, it is that family's effect, such as the odds ratio, that is tested.
         An `s` or a `ridge` term is tested as a whole, and a `tv` term is left out. If the test rejects, the table
-        prints with the next step under it.
+        prints with the next step under it. A model with a frailty is refused: `tv` gives it a test.
         """
         training = self._fitted.sound_rows_for("The test of proportional hazards")
         return inference.proportionality.proportionality_test(training, self._fitted.covariance == "robust", transform)
@@ -246,12 +278,14 @@ class Model:
         term: str | None = None,
         at: Any = None,
         reference: Any = None,
+        frailty: Any = None,
+        susceptible: bool = False,
     ) -> "Axes":
         """Draw on `ax`, or on new axes.
 
         Args:
-            kind: A kind of curve; `"standardized"`, `"turnbull"`, `"effect"`, `"forest"`, `"intervals"` or
-                `"basis"`; or a kind of residual.
+            kind: A kind of curve; `"standardized"`, `"turnbull"`, `"effect"`, `"forest"`, `"frailty"`,
+                `"intervals"` or `"basis"`; or a kind of residual.
             by: For curves, a column whose levels get one each, or `{column: values}`. The default is the baseline.
             newdata: For curves, rows that get one each.
             against: For martingale and deviance residuals, a covariate in place of the linear predictor.
@@ -262,10 +296,11 @@ class Model:
         if isinstance(ax, str):
             ax, term = None, ax
         options = {"by": by, "newdata": newdata, "against": against, "history": history}
+        options |= {"frailty": frailty, "susceptible": susceptible or None}
         return plots.plot_fit(self._fitted, kind, ax, level, **options, term=term, at=at, reference=reference)
 
     def bootstrap(self, n: int = 1000, seed: int | None = None, *, smoothing: Any = None, **batch: Any) -> "Bootstrap":
-        """Refit on `n` resamples of the rows, or of the clusters if the model has them, with the same knots.
+        """Refit on `n` resamples of the rows, or of the clusters of `cluster` or `frailty`, with the same knots.
 
         Args:
             n: The number of replicates.
@@ -285,10 +320,12 @@ class Model:
         document.write(self._fitted, path)
 
     def _ask(self, kind: str, points: Any, level: float, given: Any, history: Any) -> "Question":
-        return predictions.functional_intervals.Question(self.solution, kind, points, level, given, history is not None)
+        paths, plateau = history is not None, self._fitted.plateau
+        return predictions.functional_intervals.Question(self.solution, kind, points, level, given, paths, plateau)
 
-    def _rows(self, newdata: Any, history: Any, given: Any) -> Profiles:
-        return new_profiles(self._layout, newdata, history, checked_given(given))
+    def _rows(self, newdata: Any, history: Any, given: Any, frailty: Any, susceptible: bool) -> Profiles:
+        rows = new_profiles(self._layout, newdata, history, checked_given(given))
+        return self._fitted.narrowed(rows, Subpopulation(frailty, susceptible))
 
     def __repr__(self) -> str:
         return printing.as_text(self._fitted, self.summary())

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxmpl.errors import printable
 from jaxmpl.frames.history import Tracking
+from jaxmpl.inference import mixtures
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.likelihood.families import Family, r_of, ratio_name
 
@@ -18,7 +19,7 @@ def as_text(fitted: Fitted, summary: pd.DataFrame, level: float = 0.95) -> str:
     """The counts of rows, the table, and the state of the fit."""
     above, below = _lines(fitted, level)
     with pd.option_context("display.max_colwidth", None):
-        table = "\n\n".join(part.to_string() for part in _tables(fitted, summary)) or "No covariates."
+        table = "\n\n".join(part.to_string() for part in _tables(fitted, summary, level)) or "No covariates."
     return "\n".join([*above, "", table, "", *below])
 
 
@@ -26,15 +27,15 @@ def as_html(fitted: Fitted, summary: pd.DataFrame) -> str:
     """The same, for a notebook."""
     above, below = ("<p>" + "<br>".join(map(html.escape, lines)) + "</p>" for lines in _lines(fitted, 0.95))
     with pd.option_context("display.max_colwidth", None):
-        table = "".join(part.to_html(escape=True, border=0) for part in _tables(fitted, summary))
+        table = "".join(part.to_html(escape=True, border=0) for part in _tables(fitted, summary, 0.95))
     table = table or "<p>No covariates.</p>"
     # MathJax looks for a pair of dollar signs within one element.
     body = (above + table + below).replace("$", "<span>$</span>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def _tables(fitted: Fitted, summary: pd.DataFrame) -> list[pd.DataFrame]:
-    """The ratios, then one row for each `tv`, `s` and `ridge` term."""
+def _tables(fitted: Fitted, summary: pd.DataFrame, level: float) -> list[pd.DataFrame]:
+    """The ratios, then one row for each `tv`, `s` and `ridge` term, then the odds of being susceptible."""
     expansion, tests = fitted.layout.expansion, fitted.term_table()
     summary = summary[np.isin(expansion.ratios, expansion.outside("ridge"))]
     terms = {
@@ -42,7 +43,12 @@ def _tables(fitted: Fitted, summary: pd.DataFrame) -> list[pd.DataFrame]:
         "test of": tests["hypothesis"],
         "p": tests["p"].map(_p_value).replace("nan", "not tested"),
     }
-    tables = rounded(summary), pd.DataFrame(terms).rename(index=printable).rename_axis(None)
+    tables = [rounded(summary), pd.DataFrame(terms).rename(index=printable).rename_axis(None)]
+    if fitted.cured is not None and fitted.plateau:
+        tables[0] = tables[0].rename_axis(columns="If susceptible")
+        tables.append(
+            rounded(mixtures.cure.CureEstimate(fitted).summary(level)).rename_axis(columns="Being susceptible")
+        )
     return [table for table in tables if len(table)]
 
 
@@ -56,6 +62,28 @@ def _history_lines(tracking: Tracking | None) -> list[str]:
             f"Held fixed at the frame's values, though they change in the history: {', '.join(tracking.shadowed)}."
         )
     return lines
+
+
+def _mixture_lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
+    """For a frailty or a cure: above the tables, and below them."""
+    layout, delayed = fitted.layout, fitted.layout.outcome.entry is not None
+    if layout.frailty is not None:
+        above = (
+            f"Frailty shared by {layout.frailty}, in {layout.clusters:,} clusters. Ratios compare rows that share one."
+        )
+        entry = ["The frailty is not conditioned on survival to entry."] * delayed
+        return [above], [mixtures.frailty.FrailtyEstimate(fitted).describe(level), *entry]
+    if layout.cure is None:
+        return [], []
+    cure, first = mixtures.cure.CureEstimate(fitted), float(layout.follow_up[:, 0].min())
+    below = [cure.describe(level)]
+    below += [f"That is among those free of the event at {first:g}, the earliest entry."] * (
+        first > 0 and cure.identified
+    )
+    below += [f"The susceptible are taken to have the event by {cure.horizon:g}, the last one seen."] * (
+        cure.horizon < np.inf
+    )
+    return [f"Cure model, with being susceptible given by: {_shortened(layout.cure.formula)}"], below
 
 
 def _shortened(formula: str) -> str:
@@ -82,8 +110,10 @@ def _lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
         f"{_model_name(solution.family)}: {_shortened(layout.formula)}",
         f"{sum(fitted.counts.values()):,} rows: {kinds}",
     ]
-    above += _history_lines(layout.tracking)
+    heading, findings = _mixture_lines(fitted, level)
+    above += [*_history_lines(layout.tracking), *heading]
     below = [
+        *findings,
         f"{100 * level:g}% intervals for {ratio}, from the {fitted.covariance} covariance{clusters}.",
         *(since if first > 0 and r_of(solution.family) != 0 else []),
         f"Baseline: {type(solution.basis).__name__}, {len(solution.basis.knots) - 2} interior knots{strata}; "

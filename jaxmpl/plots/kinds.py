@@ -10,17 +10,19 @@ from jaxmpl import inference
 from jaxmpl.arrays import replace_fields
 from jaxmpl.errors import DataError, check_choice
 from jaxmpl.frames.populations import levels_of, set_to_each, typical
-from jaxmpl.frames.profiles import Profiles, baseline_profiles, new_profiles
+from jaxmpl.frames.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
 from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import KINDS, curve_bands, curve_frame
 from jaxmpl.inference.predictions.times import refined
+from jaxmpl.likelihood.cure import CureModel
 from jaxmpl.likelihood.families import ratio_name
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.plots.axes import axes_or_new
 from jaxmpl.plots.curves import Curves, draw_curves, draw_turnbull
 from jaxmpl.plots.effects import draw_effect
 from jaxmpl.plots.forest import draw_forest
+from jaxmpl.plots.frailties import draw_frailties
 from jaxmpl.plots.inputs import draw_basis, draw_intervals
 from jaxmpl.plots.residuals import draw_by_row, draw_cox_snell, draw_scatter
 from jaxmpl.tables.columns import as_frame, column
@@ -30,10 +32,11 @@ _OPTIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("standardized", "turnbull"), ("by",)),
     "effect": ("term", "by"),
     **dict.fromkeys(("martingale", "deviance"), ("against",)),
-    **dict.fromkeys(("cox_snell", "score", "dfbeta", "forest", "intervals", "basis"), ()),
+    **dict.fromkeys(("cox_snell", "score", "dfbeta", "forest", "frailty", "intervals", "basis"), ()),
 }
 # These only qualify another option.
-_DETAILS = {"history": KINDS, "at": ("effect",), "reference": ("effect",)}
+_DETAILS: dict[str, tuple[str, ...]] = {"history": KINDS, "at": ("effect",), "reference": ("effect",)}
+_DETAILS |= dict.fromkeys(Subpopulation._fields, (*KINDS, "standardized"))
 _MOST_CURVES = 30
 
 
@@ -50,7 +53,8 @@ def plot_fit(fitted: Fitted, kind: str, ax: Axes | None, level: float, **options
     if kind in ("forest", "score", "dfbeta") and fitted.terms.empty:
         raise DataError(f"The model has no covariates, so there is no {kind!r} plot.")
 
-    by = options["by"]
+    by, among = options["by"], Subpopulation(options["frailty"], options["susceptible"] or False)
+    whose = " of the susceptible" if among.susceptible else "" if among.frailty is None else ", given the frailty"
     if kind in ("standardized", "turnbull"):
         fitted.refuse_history(f"The {kind!r} plot", 'Plot the "cox_snell" residuals, or the curves of `newdata`.')
     if kind == "effect":
@@ -61,17 +65,19 @@ def plot_fit(fitted: Fitted, kind: str, ax: Axes | None, level: float, **options
         table = curve.estimated(solution.params.beta, solution.covariance, level)
         return draw_effect(axes_or_new(ax), curve, table, ratio_name(solution.family), level)
     if kind in KINDS:
-        curves, title = _curves(fitted, kind, level, by, options["newdata"], options["history"])
+        curves, title = _curves(fitted, kind, level, by, options["newdata"], options["history"], among)
         words = kind.replace("_", " ")
-        return draw_curves(axes_or_new(ax), curves, words.capitalize() if given else f"Baseline {words}", level, title)
+        words = words.capitalize() if given else f"Baseline {words}"
+        return draw_curves(axes_or_new(ax), curves, words + whose, level, title)
     if kind == "standardized":
         frame, weights = fitted.population()
         name, groups = set_to_each(fitted.layout, frame, by)
+        groups = {label: fitted.narrowed(group, among) for label, group in groups.items()}
         curves = [
             (label, _mean_curve(fitted, group, weights, group.follow_up.min(), group.follow_up.max(), level, None))
             for label, group in groups.items()
         ]
-        return draw_curves(axes_or_new(ax), curves, "Standardized survival", level, name)
+        return draw_curves(axes_or_new(ax), curves, "Standardized survival" + whose, level, name)
     if kind == "turnbull":
         return _turnbull(fitted, ax, level, by)
     if kind == "forest":
@@ -79,6 +85,11 @@ def plot_fit(fitted: Fitted, kind: str, ax: Axes | None, level: float, **options
         if summary.empty:
             raise DataError('The model has only `tv` and `s` terms, which have no one ratio. Use the "effect" plot.')
         return draw_forest(axes_or_new(ax, 1.2 + 0.35 * len(summary)), summary, level)
+    if kind == "frailty":
+        if fitted.profile is None:
+            raise DataError("The model has no `frailty`, so there is no such plot.")
+        values = inference.mixtures.frailty.FrailtyEstimate(fitted).posterior(level)
+        return draw_frailties(axes_or_new(ax), values, level)
     if kind == "basis":
         return draw_basis(axes_or_new(ax), fitted.solution.basis)
     if kind == "intervals":
@@ -91,6 +102,8 @@ def _times(fitted: Fitted, first: float, last: float) -> np.ndarray:
     breaks = fitted.solution.basis.breaks()
     if (shapes := fitted.solution.row_model.shapes) is not None:
         breaks = np.union1d(breaks, shapes.edges)
+    if isinstance(model := fitted.solution.row_model, CureModel) and model.cure.horizon < np.inf:
+        breaks = np.union1d(breaks, [np.nextafter(model.cure.horizon, 0), model.cure.horizon])
     return np.union1d(refined(breaks, 16).clip(first, last), np.linspace(first, last, 256))
 
 
@@ -106,12 +119,19 @@ def _mean_curve(
     )
 
 
-def _curves(fitted: Fitted, kind: str, level: float, by: Any, newdata: Any, history: Any) -> tuple[Curves, Any]:
+def _curves(
+    fitted: Fitted, kind: str, level: float, by: Any, newdata: Any, history: Any, among: Subpopulation
+) -> tuple[Curves, Any]:
     profiles, labels, title = _profiles(fitted, by, newdata, history)
+    profiles = fitted.narrowed(profiles, among)
     if len(labels) > _MOST_CURVES and newdata is not None:
         raise DataError(f"{len(labels):,} curves are too many to tell apart; the limit is {_MOST_CURVES}.")
     # After the last event, the default fit's hazard is zero, which says more of the follow-up than of the risk.
     end = getattr(fitted.solution.basis, "last_event", np.inf) if kind in ("hazard", "density") else np.inf
+    if isinstance(model := fitted.solution.row_model, CureModel) and kind != "survival":
+        # At the horizon the last of the susceptible have the event together, which is no rate.
+        ended = among.susceptible or kind != "cumulative_hazard"
+        end = np.nextafter(model.cure.horizon, 0) if ended else end
     frames = []
     for row, (first, last) in enumerate(np.minimum(profiles.follow_up, end)):
         times, band = curve_bands(fitted.solution, profiles.take([row]), _times(fitted, first, last), kind, level, None)

@@ -17,11 +17,12 @@ from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.saving.covariates import covariates_from_version_1, decode_covariates, encode_covariates
+from jaxmpl.saving.mixtures import check_mixture, decode_cure, decode_frailty, encode_cure, encode_frailty
 from jaxmpl.saving.solution import decode_solution, encode_solution
 from jaxmpl.saving.terms import decode_expansion, decode_tracking, encode_expansion, encode_tracking
 from jaxmpl.saving.values import decode, decode_labels, encode
 
-FORMAT, VERSION = "jaxmpl-model", 3
+FORMAT, VERSION = "jaxmpl-model", 4
 
 
 def checksum(model: Any) -> str:
@@ -37,6 +38,8 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "covariates": encode_covariates(layout.covariates),
         "expansion": encode_expansion(layout.expansion, fitted.term_tests),
         "tracking": encode_tracking(layout.tracking),
+        "frailty": encode_frailty(fitted),
+        "cure": encode_cure(fitted),
         "outcome": {name: encode(value) for name, value in layout.outcome._asdict().items()},
         "strata": encode(layout.strata.option),
         "strata_levels": encode(layout.strata.levels),
@@ -67,7 +70,7 @@ def read(path: str | os.PathLike[str]) -> Fitted:
         raise DataError(f"{path} is damaged: it has changed since it was saved. Use another copy, or fit it again.")
     try:
         model = document["model"]
-        for migrate in (_from_version_1, _from_version_2)[int(document["version"]) - 1 :]:
+        for migrate in (_from_version_1, _from_version_2, _from_version_3)[int(document["version"]) - 1 :]:
             model = migrate(model)
         return _decode(model)
     except DataError as error:
@@ -90,6 +93,11 @@ def _from_version_2(model: dict[str, Any]) -> dict[str, Any]:
     return model | {"expansion": None, "tracking": None}
 
 
+def _from_version_3(model: dict[str, Any]) -> dict[str, Any]:
+    """It had no frailty and no cure."""
+    return model | {"frailty": None, "cure": None}
+
+
 def _decode_strata(option: Any, levels: Any) -> Strata:
     several = isinstance(option, list)
     strata = Strata(decode_labels(option) if several else decode_labels([option])[0], decode_labels(levels))
@@ -104,6 +112,7 @@ def _decode_strata(option: Any, levels: Any) -> Strata:
 def _decode(model: dict[str, Any]) -> Fitted:
     covariates = decode_covariates(model["covariates"])
     expansion, tests = decode_expansion(model["expansion"], covariates)
+    (frailty, profile), (cure, cured) = decode_frailty(model["frailty"]), decode_cure(model["cure"])
     layout = Layout(
         str(model["formula"]),
         covariates,
@@ -114,6 +123,8 @@ def _decode(model: dict[str, Any]) -> Fitted:
         follow_up=np.array(model["follow_up"], float).reshape(max(len(model["strata_levels"]), 1), 2),
         clusters=None if model["clusters"] is None else int(model["clusters"]),
         tracking=decode_tracking(model["tracking"]),
+        frailty=frailty,
+        cure=cure,
     )
     if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
         raise ValueError("an unknown covariance or smoothing rule")
@@ -125,4 +136,17 @@ def _decode(model: dict[str, Any]) -> Fitted:
     )
     if (solution.row_model.shapes is None) == any(smooth.kind in ("tv", "periods") for smooth in expansion.smooths):
         raise ValueError("the shapes in time do not fit the terms")
-    return Fitted(layout, solution, model["covariance"], model["rule"], counts, bool(model["converged"]), notes, tests)
+    check_mixture(layout, solution)
+    return Fitted(
+        layout,
+        solution,
+        model["covariance"],
+        model["rule"],
+        counts,
+        bool(model["converged"]),
+        notes,
+        tests,
+        None,
+        profile,
+        cured,
+    )

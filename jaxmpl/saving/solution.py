@@ -13,7 +13,9 @@ from jaxmpl.basis.mspline import MSpline
 from jaxmpl.basis.piecewise import PiecewiseConstant
 from jaxmpl.engine.solution import Boundary, Solution, Status
 from jaxmpl.errors import DataError
+from jaxmpl.likelihood.cure import Cure, CureModel
 from jaxmpl.likelihood.families import Family, ProportionalHazards, Transformation
+from jaxmpl.likelihood.frailty.model import Frailty, FrailtyModel
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.likelihood.time_shapes import TimeShapes
@@ -27,6 +29,10 @@ PARTS: dict[str, Any] = {
     "epanechnikov": Epanechnikov,
     "log spline": LogScaleSpline,
     "rows": RowModel,
+    "frailty rows": FrailtyModel,
+    "frailty": Frailty,
+    "cure rows": CureModel,
+    "cure": Cure,
     "time shapes": TimeShapes,
     "hazards": ProportionalHazards,
     "transformation": Transformation,

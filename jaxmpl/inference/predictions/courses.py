@@ -1,12 +1,13 @@
-"""`u(t) = ∫ h0 exp(η)` for rows whose covariates or effects change, with its gradient."""
+"""`u(t) = ∫ h0 exp(η)` and its gradient, for rows whose covariates or effects change, or that are mixtures."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmpl.engine.solution import Solution
 from jaxmpl.frames.profiles import Profiles
-from jaxmpl.inference.predictions.evaluation import basis_at, family_at, relative_risk
+from jaxmpl.inference.predictions.evaluation import basis_at, relative_risk
+from jaxmpl.inference.predictions.mixing import mixed_at
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.likelihood.pieces import gauss_nodes, two_point_weights
 
@@ -23,6 +24,16 @@ class _Node(NamedTuple):
 
     x: np.ndarray
     mass: np.ndarray
+
+
+def needs_courses(solution: Solution, paths: bool) -> bool:
+    """Whether the curves depend on more than one `η` for each row, and `θ`."""
+    return paths or solution.row_model.shapes is not None or bool(solution.params.extra)
+
+
+def added_scalar(extra: Any, mixing: np.ndarray | None) -> np.ndarray | None:
+    """Each row's, on the last axis, from the one vector that a model adds."""
+    return None if mixing is None else next(iter(extra.values())) @ mixing.T
 
 
 def changes_with_time(solution: Solution, profiles: Profiles) -> bool:
@@ -45,12 +56,14 @@ def _shared_grid(solution: Solution) -> np.ndarray:
 class Courses:
     """Times have a row for each profile, or one for all. Gradients are in `β`, then in the row's own stratum's `θ`.
 
+    Those of the hazard and its integral go on to the parameters that the model adds.
     Each row has a `grid` of times, between which its covariates stay as they are.
     """
 
     def __init__(self, solution: Solution, profiles: Profiles, given: float | None) -> None:
         self.solution, self.offset, self.given = solution, profiles.offset[:, None], given or 0.0
         self.theta = np.reshape(solution.params.theta, (-1, solution.params.theta.shape[-1]))[profiles.strata]
+        self._mixing = profiles.mixing
         count, history = len(profiles.x), profiles.history
         row, time, x = (
             (np.arange(count), np.zeros(count), profiles.x)
@@ -84,15 +97,16 @@ class Courses:
     def cumulative_hazard(self, times: np.ndarray) -> tuple[Linearized, np.ndarray]:
         """Since the time given; and the part of its gradient that comes from that stretch of `u` alone."""
         u, (_, d_start) = self.accumulated(np.maximum(times, self.given)), self.start
-        value, slope, _, start_slope = self._transformed(u.value)
+        value, slope, _, start_slope, added, _ = self._transformed(times, u.value)
         direct = slope * (u.gradient - d_start)
-        return Linearized(value[..., 0], direct + (slope - start_slope) * d_start), direct
+        return Linearized(value[..., 0], self._with_added(direct + (slope - start_slope) * d_start, added)), direct
 
     def hazard(self, times: np.ndarray) -> tuple[Linearized, np.ndarray]:
         """Likewise, with the part that comes from `u'` alone."""
         u, (rate, d_rate) = self.accumulated(np.maximum(times, self.given)), self.rate(times)
-        _, slope, bend, _ = self._transformed(u.value)
-        return Linearized(rate * slope[..., 0], slope * d_rate + rate[..., None] * bend * u.gradient), slope * d_rate
+        _, slope, bend, _, _, added = self._transformed(times, u.value)
+        gradient = self._with_added(slope * d_rate + rate[..., None] * bend * u.gradient, rate[..., None] * added)
+        return Linearized(rate * slope[..., 0], gradient), slope * d_rate
 
     def under(self, beta: np.ndarray, theta: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, ...]:
         """Of the first row, for each row of other parameters: `u` at the time given, its rise since, and `u'`."""
@@ -105,9 +119,20 @@ class Courses:
         u = _running_total(summed(self._cells))[:, cell[0]] + summed(nodes)
         return u[:, -1:], np.maximum(u[:, :-1] - u[:, -1:], 0), summed([self._instant(times)])
 
-    def _transformed(self, u: np.ndarray) -> list[np.ndarray]:
-        found = family_at(self.solution.family, self.start.value, np.maximum(u - self.start.value, 0))
+    def _transformed(self, times: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+        added, start = added_scalar(self.solution.params.extra, self._mixing), self.start.value
+        ends = self.given, np.maximum(times, self.given)
+        found = mixed_at(
+            self.solution.row_model, None if added is None else added[:, None], ends, start, np.maximum(u - start, 0)
+        )
         return [np.broadcast_to(part, u.shape)[..., None] for part in found]
+
+    def _with_added(self, gradient: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        if not (size := sum(map(len, self.solution.params.extra.values()))):
+            return gradient
+        return np.concatenate(
+            [gradient, slope * (np.zeros(size) if self._mixing is None else self._mixing[:, None])], -1
+        )
 
     def _locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The times for every row, the cell that ends at or after each, and the covariates there."""

@@ -9,7 +9,7 @@ from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.errors import check_choice
 from jaxmpl.frames.profiles import Profiles
-from jaxmpl.inference.predictions.courses import Courses, changes_with_time, values_per_row
+from jaxmpl.inference.predictions.courses import Courses, needs_courses, values_per_row
 from jaxmpl.inference.predictions.delta import Band, Stratum
 from jaxmpl.inference.predictions.evaluation import basis_at, relative_risk
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
@@ -32,7 +32,7 @@ def curve_bands(
         56 * len(profiles.x) * len(times), f"{len(profiles.x):,} rows at {len(times):,} times", "Ask for fewer at once."
     )
     result = Band(*np.empty((4, len(profiles.x), len(times))))
-    changing = changes_with_time(solution, profiles)
+    changing = needs_courses(solution, profiles.history is not None)
     values = values_per_row(solution, profiles, len(times)) // 64 if changing else len(times)
     for stratum in np.unique(profiles.strata):
         own = np.flatnonzero(profiles.strata == stratum)

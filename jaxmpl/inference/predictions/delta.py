@@ -34,7 +34,9 @@ class Stratum:
     def __init__(self, solution: Solution, stratum: int, x: np.ndarray) -> None:
         terms, bases = x.shape[-1], solution.params.theta.shape[-1]
         own = slice(terms + stratum * bases, terms + (stratum + 1) * bases)
-        self._own, covariance = np.r_[:terms, own], np.asarray(solution.covariance)
+        covariance = np.asarray(solution.covariance)
+        added = sum(part.shape[-1] for part in solution.params.extra.values())
+        self._own = np.r_[:terms, own, covariance.shape[-1] - added : covariance.shape[-1]]
         self.theta, self.slope, self.curvature = (
             np.reshape(part, (*x.shape[:-2], -1, bases))[..., [stratum], :]
             for part in (solution.params.theta, *solution.boundary)
@@ -73,7 +75,7 @@ class Stratum:
         return self._bounded(kind, z, factor, value, variance, bias, self.allowance(forms[0][1], z))
 
     def band_along(self, courses: Courses, times: np.ndarray, kind: str, z: float) -> Band:
-        """`band`, for rows whose covariates or effects change."""
+        """`band`, for the rows that `needs_courses` picks out."""
         (value, gradient), direct = (courses.hazard if kind in _RATES else courses.cumulative_hazard)(times)
         if kind == "density":
             (cumulative, slope), _ = courses.cumulative_hazard(times)

@@ -41,7 +41,7 @@ def basis_at(basis: Basis, times: np.ndarray, given: float | None = None) -> Cur
     times = np.append(times, given or 0.0)
     wide = for_evaluation(basis)
     real = slice(len(basis.knots) - len(wide.knots) or None)
-    psi, integral = (part[:, real] for part in _in_parts(_both_terms, _TIMES_AT_ONCE, wide, times))
+    psi, integral = (part[:, real] for part in in_parts_of(_both_terms, _TIMES_AT_ONCE, wide, times))
     at_risk, before = (times >= times[-1])[:-1, None], integral[-1:]
     return CurveTerms(psi[:-1] * at_risk, np.maximum(integral[:-1] - before, 0) * at_risk, before if given else None)
 
@@ -50,12 +50,12 @@ def family_at(family: Family, start: np.ndarray | float, rise: np.ndarray) -> Tr
     """At `u = start + rise`."""
     if is_linear(family):
         return Transformed(rise, 1.0, 0.0, 1.0)
-    return Transformed(*_in_parts(_transformed, _VALUES_AT_ONCE, family, start, rise))
+    return Transformed(*in_parts_of(_transformed, _VALUES_AT_ONCE, family, start, rise))
 
 
 def rise_for(family: Family, start: np.ndarray | float, cumulative: np.ndarray) -> np.ndarray:
     """The `rise` at which `family_at` gives this cumulative hazard."""
-    return cumulative if is_linear(family) else _in_parts(_rise, _VALUES_AT_ONCE, family, start, cumulative)[0]
+    return cumulative if is_linear(family) else in_parts_of(_rise, _VALUES_AT_ONCE, family, start, cumulative)[0]
 
 
 def relative_risk(family: Family, eta: np.ndarray) -> np.ndarray:
@@ -79,7 +79,7 @@ def _rise(family: Family, start: jax.Array, cumulative: jax.Array) -> tuple[jax.
     return (family.inverse(family.transform(start) + cumulative) - start,)
 
 
-def _in_parts(function: Callable[..., tuple[Any, ...]], length: int, first: Any, *arrays: Any) -> list[np.ndarray]:
+def in_parts_of(function: Callable[..., tuple[Any, ...]], length: int, first: Any, *arrays: Any) -> list[np.ndarray]:
     """`function(first, *arrays)` for each element of the arrays, broadcast together."""
     arrays = np.broadcast_arrays(*arrays)
     shape, size = arrays[0].shape, arrays[0].size

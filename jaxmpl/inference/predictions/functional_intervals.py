@@ -1,7 +1,7 @@
 """Tables of quantiles, restricted means and standardized survival, with their intervals and differences."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,27 +12,40 @@ from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.errors import DataError, DataWarning, check_choice, warn
 from jaxmpl.frames.profiles import Profiles
-from jaxmpl.inference.predictions.courses import Linearized
+from jaxmpl.inference.predictions.courses import Linearized, needs_courses
 from jaxmpl.inference.predictions.curves import curve_frame
 from jaxmpl.inference.predictions.delta import log_interval, reaches
 from jaxmpl.inference.predictions.functionals import Survival
 from jaxmpl.inference.predictions.path_functionals import PathSurvival
+from jaxmpl.inference.predictions.plateaus import CureSurvival
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
 from jaxmpl.inference.predictions.unseen import unseen_allowance, unseen_exposure
+from jaxmpl.likelihood.cure import CURE
 
 _POINT_NAMES = {"survival": "time", "restricted_mean": "horizon", "quantile": "q"}
 
 
 class Question:
-    """One `kind` of summary at some points: times, horizons or probabilities. Rows may come with `paths`."""
+    """One `kind` of summary at some points: times, horizons or probabilities. Rows may come with `paths`.
+
+    `plateau` is false for a cure model whose data show none.
+    """
 
     def __init__(
-        self, solution: Solution, kind: str, points: Any, level: float, given: Any, paths: bool = False
+        self,
+        solution: Solution,
+        kind: str,
+        points: Any,
+        level: float,
+        given: Any,
+        paths: bool = False,
+        plateau: bool = True,
     ) -> None:
         check_choice("kind", kind, list(_POINT_NAMES))
         self.kind, self.z = kind, normal_quantile(level)
-        changing = paths or solution.row_model.shapes is not None
-        self.survival = survival = (PathSurvival if changing else Survival)(solution, checked_given(given))
+        given, self._level = checked_given(given), level
+        survival = (PathSurvival if needs_courses(solution, paths) else Survival)(solution, given)
+        self.survival = survival = CureSurvival(solution, given, plateau) if CURE in solution.params.extra else survival
         self.points = _checked_shares(points) if kind == "quantile" else checked_times(points, _POINT_NAMES[kind])
         if len(self.points) == 0:
             raise DataError(f"Give at least one {_POINT_NAMES[kind]}.")
@@ -49,9 +62,11 @@ class Question:
             if not isinstance(reference, numbers.Integral) or reference not in range(len(rows)) or len(rows) < 2:
                 raise DataError(f"`reference` must be the position of one of several rows; not {reference!r}.")
             base, rows = self.measure(profiles.take(rows == reference)), rows[rows != reference]
-        parts = (part for _, part in self.survival.in_slices(self.measure, profiles.take(rows), len(self.points)))
-        table = self._table(parts, base, "row", rows)
-        self._warn(table, [], profiles.follow_up)
+        table = self._table(self._each(profiles.take(rows)), base, "row", rows)
+        if base is None:
+            table = self._inverted(table, lambda curves: curves._each(profiles))
+        never = np.isinf(table["estimate"]).any() or (base is not None and np.isinf(base.value).any())
+        self._warn(table, [], profiles.follow_up, bool(never))
         return table
 
     @np.errstate(all="ignore")
@@ -66,15 +81,36 @@ class Question:
         values = np.concatenate([mean.value for mean in means.values()], axis=None)
         base = None if reference is None else means.pop(reference)
         table = self._table(means.values(), base, "group", None if name is None else list(means))
+        if base is None:
+            table = self._inverted(table, lambda curves: [curves._mean(*each) for each in populations.values()])
         spans = np.vstack([profiles.follow_up[weights > 0] for profiles, weights in populations.values()])
-        self._warn(table, values[np.isfinite(values)], spans)
+        self._warn(table, values[np.isfinite(values)], spans, bool(np.isinf(values).any()))
         return table
 
-    def _warn(self, table: pd.DataFrame, quantiles: Any, follow_up: np.ndarray) -> None:
+    def _each(self, profiles: Profiles) -> Iterable[Linearized]:
+        return (part for _, part in self.survival.in_slices(self.measure, profiles, len(self.points)))
+
+    def _inverted(self, table: pd.DataFrame, parts: Callable[["Question"], Iterable[Linearized]]) -> pd.DataFrame:
+        """Near a plateau a quantile is far from normal. Its limits are then where those of survival cross the share."""
+        if self.kind != "quantile" or not isinstance(survival := self.survival, CureSurvival):
+            return table
+        curves = Question(survival.solution, "survival", survival.grid, self._level, survival.given)
+        band = curves._table(parts(curves), None, "row", range(len(table) // len(self.points)))
+        lower, upper = (survival.crossings(band[side], self.points) for side in ("lower", "upper"))
+        lower = np.where(survival.plateau | np.isfinite(lower), lower, np.nan)
+        return table.assign(lower=np.fmin(lower, table["estimate"]), upper=np.fmax(upper, table["estimate"]))
+
+    def _warn(self, table: pd.DataFrame, quantiles: Any, follow_up: np.ndarray, never: bool) -> None:
         """A population's `quantiles` can lie past the follow-up of some of its strata."""
         survival, first, last = self.survival, follow_up[:, 1].min(), follow_up[:, 1].max()
         times = quantiles if self.kind == "quantile" else self.points
-        if self.kind == "quantile" and table["estimate"].isna().any():
+        if self.kind == "quantile" and never:
+            warn(
+                "Some quantiles are infinite: so many are cured that the population never reaches them. "
+                "Those of the others need `susceptible=True`.",
+                DataWarning,
+            )
+        elif self.kind == "quantile" and table["estimate"].isna().any():
             where = (
                 f"{last:g}, where the data end"
                 if first == last

@@ -1,4 +1,4 @@
-"""Quantiles, restricted means and averages of survival, for rows whose covariates or effects change."""
+"""Quantiles, restricted means and averages of survival, for rows that change with time, or that are mixtures."""
 
 from collections.abc import Callable
 
@@ -67,8 +67,9 @@ class PathSurvival(Survival):
     def _in_all_strata(self, profiles: Profiles, found: Linearized) -> Linearized:
         (value, gradient), terms = found, profiles.x.shape[1]
         by_stratum = np.zeros((*value.shape, *self.theta.shape))
-        by_stratum[np.arange(len(value)), :, profiles.strata] = gradient[..., terms:]
-        return Linearized(value, np.concatenate([gradient[..., :terms], by_stratum.reshape(*value.shape, -1)], axis=-1))
+        of_beta, of_theta, added = np.split(gradient, [terms, terms + self.theta.shape[1]], axis=-1)
+        by_stratum[np.arange(len(value)), :, profiles.strata] = of_theta
+        return Linearized(value, np.concatenate([of_beta, by_stratum.reshape(*value.shape, -1), added], axis=-1))
 
 
 def _survival(courses: Courses, times: np.ndarray) -> Linearized:

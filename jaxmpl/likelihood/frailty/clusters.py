@@ -28,7 +28,7 @@ from jaxmpl.likelihood.derivatives import (
     row_scores,
 )
 from jaxmpl.likelihood.design import Block, row_logliks, scalars_of
-from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel
+from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel, log_frailty_limit
 from jaxmpl.likelihood.frailty.quadrature import Nodes, Span, find_span
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import Scalars
@@ -95,12 +95,12 @@ class Clusters:
         peak, *reaches = find_span(log_integrand, self.copies > 0, size, depth_for(model.frailty.nodes))
         return Span(sign * peak, *jnp.where(sd < 0, jnp.stack(reaches[::-1]), jnp.stack(reaches)))
 
-    def posterior(self, span: Span | None = None, nodes: int | None = None) -> Posterior:
-        """By default with the model's own nodes."""
+    def posterior(self) -> Posterior:
+        """Of every cluster."""
         density, one = self.model.frailty.log_density, jnp.ones_like(self.sd)
 
         def place(span: Span) -> tuple[Nodes, Array]:
-            found = span.nodes(nodes or self.model.frailty.nodes)
+            found = span.nodes(self.model.frailty.nodes)
             return found, density(found.z, self.sd)
 
         def add(totals: Array, rows: Block, scalars: Scalars, code: Array) -> Array:
@@ -116,7 +116,7 @@ class Clusters:
             slope, bend = jax.jvp(lambda sd: jax.jvp(lambda sd: density(z, sd), (sd,), (one,))[1], (self.sd,), (one,))
             return Posterior(z, roots, slope, averaged(bend, roots), loglik)
 
-        placed, prior = self._by_cluster(place, self.span() if span is None else span)
+        placed, prior = self._by_cluster(place, self.span())
         return self._by_cluster(normalize, (placed, self.over_blocks(add, prior), self.copies))
 
     def derivatives(self, found: Posterior, rows: Block, scalars: Scalars, code: Array) -> RowDerivatives:
@@ -125,7 +125,7 @@ class Clusters:
         rows, scalars = self._at_nodes(rows, scalars, z)
         value, first, second = row_derivatives(self.model, rows, jnp.ones_like(z), scalars)
         lever, share = (
-            jnp.where(jnp.abs(self.sd * z) < _limit(z), free * z, 0),
+            jnp.where(jnp.abs(self.sd * z) < log_frailty_limit(z), free * z, 0),
             free * reciprocal(self.size[code, None]),
         )
         mixed = {(FRAILTY, name): lever * second["eta", name] for name in first}
@@ -146,7 +146,13 @@ class Clusters:
 
     def by_row(self, function: Callable[[Block, Scalars, Array], T]) -> T:
         """`function(rows, scalars, code)` of each block."""
-        return lax.map(jax.checkpoint(lambda parts: function(*parts)), (self.rows, self.scalars, self.code))
+
+        def of_block(parts: Any) -> T:
+            if self.store:
+                return materialized(lambda parts: function(*parts), parts, jnp.any(parts[0].weights > 0))
+            return jax.checkpoint(function)(*parts)
+
+        return lax.map(of_block, (self.rows, self.scalars, self.code))
 
     def _by_cluster(self, function: Callable[[Any], T], arrays: Any) -> T:
         """There is room for as many clusters as rows. To `store`, the room that is not needed gets zeros."""
@@ -169,13 +175,9 @@ def depth_for(nodes: int) -> float:
     return min(3.1 * math.sqrt(nodes), 36.0)
 
 
-def _limit(like: Array) -> float:
-    """Of `log w`, so that the powers of `w` in the derivatives stay in range."""
-    return math.log(jnp.finfo(like.dtype).max) / 5
-
-
 def _shifted(scalars: Scalars, log_frailty: Array) -> Scalars:
-    eta = scalars["eta"] + log_frailty.clip(-_limit(log_frailty), _limit(log_frailty))
+    limit = log_frailty_limit(log_frailty)
+    eta = scalars["eta"] + log_frailty.clip(-limit, limit)
     return {name: jnp.broadcast_to(value, eta.shape) for name, value in scalars.items()} | {"eta": eta}
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxmpl.arrays import as_float, is_traced
+from jaxmpl.arrays import as_float, is_traced, replace_fields
 from jaxmpl.errors import DataError, check_choice
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.families import is_linear
@@ -55,11 +55,25 @@ class Frailty(eqx.Module):
                 f"`nodes` must be a whole number from {_FEWEST_NODES} to {_MOST_NODES}; not {self.nodes!r}."
             )
 
+    def refined(self) -> "Frailty":
+        """With twice the nodes, whatever their limit."""
+        return replace_fields(self, nodes=2 * self.nodes)
+
     def log_density(self, z: Float[Array, "*nodes"], sd: Float[Array, ""]) -> Float[Array, "*nodes"]:
         """Of `z = log(w) / σ`. Both tend to the standard normal as `σ` goes to zero."""
         if self.distribution == "lognormal":
             return -(z**2) / 2 - _LOG_ROOT_TWO_PI
         return -(z**2) * _beyond_tangent(sd * z) - _stirling_error(sd**2) - _LOG_ROOT_TWO_PI
+
+
+def log_frailty_limit(like: Array) -> float:
+    """The greatest size of `log w` that is used, so that the powers of `w` in the derivatives stay in range."""
+    return math.log(jnp.finfo(like.dtype).max) / 5
+
+
+def frailty_from(log_frailty: Array) -> Array:
+    """`w`, within that limit."""
+    return jnp.exp(log_frailty.clip(-log_frailty_limit(log_frailty), log_frailty_limit(log_frailty)))
 
 
 def _beyond_tangent(b: Array) -> Array:

@@ -46,7 +46,7 @@ class Span(NamedTuple):
         return Nodes(self.peak[:, None] + half * (rising - 1 / rising), half * step * (rising + 1 / rising))
 
 
-def find_span(function: LogIntegrand, wanted: Bool[Array, " integrals"], sd: Float[Array, ""], depth: float) -> Span:
+def find_span(function: LogIntegrand, wanted: Bool[Array, " integrals"], sd: Array, depth: float) -> Span:
     """The ends are where the function has fallen by `depth`. Its cliffs are those of `-exp(sd z)`.
 
     Nothing here has a derivative, so the function must not carry any. Only the `wanted` integrals are waited for.

@@ -1,0 +1,99 @@
+"""`model.cure`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmpl.engine.wald import normal_quantile, symmetric_table
+from jaxmpl.errors import ConvergenceWarning, DataError, warn
+from jaxmpl.inference.fitted import Fitted
+from jaxmpl.likelihood.cure import CureModel
+from jaxmpl.likelihood.families import Transformation
+from jaxmpl.tables.columns import as_frame
+
+
+class CureEstimate:
+    """What `model.cure` is: a logistic model for being susceptible.
+
+    Attributes:
+        coef: Log odds ratios of being susceptible, by term, after the `Intercept`.
+        se: Their standard errors.
+        identified: Whether the follow-up shows a plateau. If not, the share cured may be as low as zero.
+        horizon: The time by which every susceptible subject is taken to have had the event.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        solution, terms, cured = fitted.solution, fitted.layout.cure, fitted.cured
+        assert terms is not None and cured is not None and isinstance(solution.row_model, CureModel)
+        self._terms, self._cured, self._converged, size = terms, cured, fitted.converged, len(terms.names)
+        self._beta, self._covariance = np.asarray(solution.cure_beta), np.asarray(solution.covariance)[-size:, -size:]
+        self.identified, self.horizon = cured.plateau, float(solution.row_model.cure.horizon)
+        self.coef = pd.Series(terms.uncentering() @ self._beta, terms.names, name="coef")
+        self.se = pd.Series(self._se(terms.uncentering()), terms.names, name="se")
+
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `coef`."""
+        matrix = self._terms.uncentering()
+        return pd.DataFrame(matrix @ self._covariance @ matrix.T, self._terms.names, self._terms.names)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The columns of `Model.summary`, with odds ratios of being susceptible."""
+        self._warn()
+        return self._table(level)
+
+    def fraction(self, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The share cured among subjects like each `row`: `estimate`, `se`, `lower`, `upper`.
+
+        With no rows, it is the mean over those of the fit. Where it is not `identified`, `se` is NaN and `lower` is 0.
+        """
+        self._warn()
+        return self._fraction(newdata, level)
+
+    def __repr__(self) -> str:
+        return self.describe()
+
+    def describe(self, level: float = 0.95) -> str:
+        """In one line."""
+        if not self.identified:
+            return "Share cured: not identified, as the follow-up shows no plateau."
+        if not self._converged:
+            return "Share cured: not known, as the fit did not converge."
+        _, estimate, _, lower, upper = self._fraction(None, level).iloc[0]
+        whose = ", on average" if len(self._beta) > 1 else ""
+        return f"Share cured{whose}: {estimate:.1%} ({100 * level:g}% interval {lower:.1%} to {upper:.1%})."
+
+    def _table(self, level: float) -> pd.DataFrame:
+        return symmetric_table(self._terms.names, self.coef, self.se, level, Transformation(1))
+
+    @np.errstate(all="ignore")
+    def _fraction(self, newdata: Any, level: float) -> pd.DataFrame:
+        z, (_, mean, gradient) = normal_quantile(level), self._cured
+        if newdata is None:
+            log_odds, x = np.log([mean]) - np.log1p(-mean), gradient[None] / (mean * (1 - mean))
+        else:
+            frame = as_frame(newdata)
+            frame = pd.DataFrame(index=[0]) if frame.shape == (0, 0) and len(self._beta) == 1 else frame
+            if len(frame) == 0:
+                raise DataError("The new data have no rows.")
+            x = -self._terms.matrix(frame)
+            log_odds = x @ self._beta
+        se = self._se(x)
+        # A coefficient that ran off leaves a standard error of zero, or none.
+        reach = np.where(se > 0, z * se, np.inf)
+        lower, estimate, upper = (np.exp(-np.logaddexp(0, -log_odds - step)) for step in (-reach, 0, reach))
+        table = {"row": np.arange(len(x)), "estimate": estimate, "se": estimate * (1 - estimate) * se}
+        found = pd.DataFrame(table | {"lower": np.nan_to_num(lower), "upper": np.nan_to_num(upper, nan=1)})
+        return found if self.identified else found.assign(se=np.nan, lower=0.0)
+
+    def _se(self, contrasts: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(np.sum(contrasts @ self._covariance * contrasts, axis=1))
+
+    def _warn(self) -> None:
+        if not self.identified:
+            warn(
+                "The share cured is not identified, as the follow-up shows no plateau. It may be as low as zero, and "
+                "the odds ratios of being susceptible are not to be trusted.",
+                ConvergenceWarning,
+            )

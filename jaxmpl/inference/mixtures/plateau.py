@@ -1,0 +1,110 @@
+"""Whether the data can identify a cure: by a plateau, and by cured and susceptible rows side by side.
+
+A plateau is a long, late stretch of follow-up in which many are at risk and hardly any have the event. Here it is one
+in which the upper 95% limit of the event rate is below 0.3 times the rate before it. A hazard that merely falls, as a
+Weibull's of shape 0.5 does, has a ratio above 0.4. One stray late event does not hide a plateau, as it would from a
+test that looks only beyond the last event.
+"""
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from jaxmpl.engine.solution import Solution, Status
+from jaxmpl.frames.identifiability import name_terms
+from jaxmpl.frames.sample import Sample
+from jaxmpl.inference.fitted import Cured, Training
+from jaxmpl.inference.predictions.evaluation import basis_at
+from jaxmpl.inference.predictions.mixing import mixed_at
+from jaxmpl.inference.predictions.times import refined
+from jaxmpl.inference.stretches import closed
+from jaxmpl.likelihood.cure import CURE
+
+_RATIO, _CONFIDENCE = 0.3, 0.95
+
+# Follow-up ends, for this purpose, when a tenth of the censored rows are left. A stretch starts at these shares of it.
+_END, _STARTS = 0.9, np.array([1 / 2, 2 / 3, 5 / 6, 1])
+
+# In log odds: a coefficient or a standard error that moves them this far has no finite value.
+_RUNAWAY = 15.0
+
+
+@np.errstate(all="ignore")
+def missing_plateau(training: Training) -> str | None:
+    """Why the share cured is not identified, if it is not."""
+    rows = closed(training.sample.data)
+    entry, left, right, weights = map(np.asarray, (rows.entry, rows.left, rows.right, rows.weights))
+    seen = np.asarray(rows.exact | rows.interval)
+    censored, first = ~seen & (weights > 0), entry[weights > 0].min()
+    if not censored.any():
+        return _no_plateau("every row has the event")
+    end = np.quantile(left[censored], _END, weights=weights[censored], method="inverted_cdf")
+    starts = (first + (end - first) * _STARTS)[:, None]
+    since = np.maximum(left, starts)
+    late = np.where(rows.interval, _share_after(training, left, since, right), left > starts)
+    events = (late * seen) @ weights
+    exposure = (late * ((since + right) / 2 - np.maximum(entry, starts)).clip(0)) @ weights
+    exposure += ((1 - late) * rows.interval * (left - np.maximum(entry, starts)).clip(0)) @ weights
+    earlier = (seen @ weights - events) / (((left + right) / 2 - entry) @ weights - exposure)
+    limits = gammaincinv(events + 1, _CONFIDENCE) / exposure / earlier
+    if (limits[earlier > 0] < _RATIO).any():
+        return None
+    start, ratio = starts[0, 0], events[0] / exposure[0] / earlier[0]
+    if not 0 <= ratio < np.inf:
+        return _no_plateau("it ends before the events do")
+    if ratio < _RATIO:
+        return _no_plateau(f"too few rows are followed after time {start:.4g} to show that the events have stopped")
+    return _no_plateau(f"after time {start:.4g}, events still come at {ratio:.2g} times the rate before")
+
+
+def _no_plateau(reason: str) -> str:
+    return (
+        f"The share cured is not identified, as the follow-up shows no plateau: {reason}. Those who seem cured may "
+        "only be late, so the share may be as low as zero, and the coefficients of both formulas depend on it. "
+        "Fit the model without `cure`, or follow the subjects for longer."
+    )
+
+
+def _share_after(training: Training, left: np.ndarray, since: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of each interval's event, by the curve of an average susceptible row of its stratum."""
+    solution, data = training.solution, training.sample.data
+    grid = np.union1d(refined(solution.basis.breaks(), 8), right.max(where=right > left, initial=0))
+    risk = np.exp(np.average(data.offset, weights=data.weights))
+    u = risk * np.reshape(solution.params.theta, (data.n_strata, -1)) @ basis_at(solution.basis, grid).integral.T
+    shares = (right - since).clip(0) / (right - left)
+    for stratum, curve in enumerate(np.exp(-mixed_at(solution.row_model, None, (0, grid), 0.0, u).cumulative)):
+        own = training.strata == stratum
+        first, middle, last = (np.interp(times[..., own], grid, curve) for times in (left, since, right))
+        shares[:, own] = np.where(first - last > 1e-9, (middle - last).clip(0) / (first - last), shares[:, own])
+    return shares
+
+
+def runaway_susceptibility(sample: Sample, solution: Solution) -> str | None:
+    """Why a fit failed, if the logistic model is the cause."""
+    assert sample.layout.cure is not None
+    coef, x = np.asarray(solution.cure_beta), np.asarray(sample.data.cure_x)[np.asarray(sample.data.weights) > 0]
+    size = np.nan_to_num(np.fmax(np.abs(coef), solution.cure_se) * np.append(1, np.abs(x).max(axis=0)))
+    if solution.status == Status.CONVERGED or size.max() < _RUNAWAY:
+        return None
+    log_odds = coef[0] + x @ coef[1:]
+    if log_odds.min() > _RUNAWAY / 2 or not (size[1:] >= _RUNAWAY / 2).any():
+        return (
+            "No subject appears to be cured: the likeliest share is zero, so the coefficients of `cure` are infinite "
+            "and the fit did not converge. Fit the model without `cure`."
+        )
+    chosen = size[1:] >= 0.2 * size[1:].max()
+    sides = {"no one is cured": log_odds.max() > _RUNAWAY / 2, "everyone is cured": log_odds.min() < -_RUNAWAY / 2}
+    where = " and at others ".join(side for side, found in sides.items() if found) or "the data say nothing of cure"
+    return (
+        f"{name_terms(sample.layout.cure.covariates.names, chosen)} infinite in `cure`, which separates the cured from "
+        f"the susceptible: at some values {where}. The figures shown for it mean nothing. "
+        "Remove it from `cure`, or merge its levels."
+    )
+
+
+def cured_of(training: Training, plateau: bool) -> Cured:
+    """The mean over the fit's rows."""
+    x, weights = np.c_[np.ones(len(training.strata)), training.sample.data.cure_x], training.sample.weights
+    shares = np.exp(-np.logaddexp(0, x @ training.solution.params.extra[CURE]))
+    return Cured(
+        plateau, float(np.average(shares, weights=weights)), -(weights * shares * (1 - shares)) @ x / weights.sum()
+    )
