@@ -1,16 +1,20 @@
 """Other packages' fits of the same data, and the check that they give the same answer."""
 
+import os
 import shutil
 import subprocess
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 import jaxmpl
-from benchmarks.timing import Timing, once
+from benchmarks.timing import Timing, duration, once, row, side_by_side
 
 
 class Unavailable(Exception):
@@ -57,6 +61,26 @@ def r_numbers(script: str, package: str, frame: pd.DataFrame, *arguments: str) -
     if last == "missing":
         raise Unavailable(f"R does not have {package}")
     return list(map(float, last.split()))
+
+
+def reference_table(name: str) -> pd.DataFrame:
+    """A real data set, which the project does not hold."""
+    if not (folder := os.environ.get("JAXMPL_REFERENCE_DIR")):
+        raise Unavailable("JAXMPL_REFERENCE_DIR is not set")
+    return pd.read_csv(Path(folder) / "data" / f"{name}.csv")
+
+
+def compare_with_r(title: str, call: tuple, fits: dict[str, Callable], ours: tuple[Any, Any, float]) -> None:
+    """`call` is the arguments of `r_numbers`. `ours` is estimates, their errors, and the gap allowed in those."""
+    (estimates, se, allowed), peer = ours, call[1]
+    for fit in fits.values():
+        jax.block_until_ready(fit())
+    seconds, *theirs = r_numbers(*call)
+    if not np.max(np.abs(estimates - theirs[: len(se)]) / se) <= allowed:
+        raise SystemExit(f"jaxmpl and {peer} differ on {title}, so their times are not compared.")
+    for name, timing in zip(fits, side_by_side(*fits.values(), rounds=21), strict=True):
+        ratio = f"{seconds / timing.seconds:.0f} times as fast"
+        row(f"{title}: {name}", f"{timing}; {peer} {duration(seconds)}", ratio)
 
 
 def r_fit(package: str, data: jaxmpl.Observations) -> tuple[np.ndarray, Timing]:

@@ -4,10 +4,7 @@ The real tables are read from the folder that `JAXMPL_REFERENCE_DIR` names.
 """
 
 import functools
-import os
 import time
-from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -22,12 +19,6 @@ _PATHS = ("ascites_paths", "ascites_thinned_paths", "biliary_coarse_paths", "vas
 _CUTS = (2.0, 5.0)
 
 
-def _table(name: str) -> pd.DataFrame:
-    if not (folder := os.environ.get("JAXMPL_REFERENCE_DIR")):
-        raise peers.Unavailable("JAXMPL_REFERENCE_DIR is not set")
-    return pd.read_csv(Path(folder) / "data" / f"{name}.csv")
-
-
 def _states(paths: pd.DataFrame) -> pd.DataFrame:
     """As msm takes them: a row at each change of a covariate or of the baseline, and at each end."""
     last = paths.groupby("id").tail(1)
@@ -40,24 +31,12 @@ def _states(paths: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(middle=1 * rows["time"].between(*_CUTS, "left"), late=1 * (rows["time"] >= _CUTS[1]))
 
 
-def _compare(title: str, peer: str, seconds: float, fits: dict[str, Callable]) -> None:
-    for fit in fits.values():
-        jax.block_until_ready(fit())
-    for name, timing in zip(fits, side_by_side(*fits.values(), rounds=21), strict=True):
-        row(
-            f"{title}: {name}", f"{timing}; {peer} {duration(seconds)}", f"{seconds / timing.seconds:.0f} times as fast"
-        )
-
-
 def beside_r() -> None:
     for name in _PATHS:
-        paths = _table(name)
+        paths = peers.reference_table(name)
         columns, subjects = list(paths.columns[-3:]), paths.groupby("id", as_index=False)[["left", "right"]].first()
-        seconds, *theirs = peers.r_numbers("time_models.R", "msm", _states(paths), *columns, "middle", "late")
         steps = {"basis": "piecewise", "knots": np.array([0, *_CUTS, paths["stop"].max() + 1]), "smoothing": 0.0}
         fit = functools.partial(jaxmpl.fit, subjects, " + ".join(columns), id="id", history=paths, history_time="start")
-        if np.max(np.abs(fit(**steps).coef - theirs[:3]) / fit(**steps).se) > 0.01:
-            raise SystemExit(f"jaxmpl and msm differ on {name}, so their times are not compared.")
         history = jaxmpl.History(pd.factorize(paths["id"], sort=True)[0], paths["start"], paths[columns])
         data = jaxmpl.Observations(subjects["left"], subjects["right"], None, history=history)
         fits = {
@@ -65,15 +44,14 @@ def beside_r() -> None:
             "`solve`, the same model": functools.partial(jaxmpl.solve, data, **steps),
             "`fit`, the default baseline": fit,
         }
-        _compare(name, "msm", seconds, fits)
+        call = "time_models.R", "msm", _states(paths), *columns, "middle", "late"
+        peers.compare_with_r(name, call, fits, (fit(**steps).coef, fit(**steps).se, 0.01))
     for name, linear, bent in (("ascites", "albumin", "bili"), ("vasculopathy", "female", "donor_age")):
-        frame = _table(name)
+        frame = peers.reference_table(name)
         frame = frame.assign(bili=np.exp(frame["log_bili"])) if bent == "bili" else frame
-        seconds, theirs = peers.r_numbers("time_models.R", "rstpm2", frame, linear, bent)
         fit = functools.partial(jaxmpl.fit, frame, f"{linear} + s({bent})")
-        if abs(fit().coef[linear] - theirs) > 0.3 * fit().se[linear]:
-            raise SystemExit(f"jaxmpl and rstpm2 differ on {name}, so their times are not compared.")
-        _compare(name, "rstpm2", seconds, {f"`fit` of s({bent})": fit})
+        call, ours = ("time_models.R", "rstpm2", frame, linear, bent), (fit().coef[[linear]], fit().se[[linear]], 0.3)
+        peers.compare_with_r(name, call, {f"`fit` of s({bent})": fit}, ours)
 
 
 def _large_fits(formula: str) -> tuple[list[Timing], int]:

@@ -30,7 +30,7 @@ FAST_TO_COMPILE: dict[str, Any] = {
 # The older emitters add pieces into their rows, and rows into their clusters, several times as slowly.
 FAST_TO_SCATTER = FAST_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True}
 # For batches, whose other threads keep the other cores busy: no kernel is split between cores, and loops copy less.
-# They stay because a batch takes 12% longer without them.
+# They stay because a batch takes 12% longer without them, and one fit of a cure model 50%.
 FAST_TO_RUN = FAST_TO_COMPILE | {
     "xla_cpu_use_fusion_emitters": True,
     "xla_cpu_multi_thread_eigen": False,

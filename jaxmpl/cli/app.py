@@ -100,7 +100,7 @@ def fit(
     history_time: Annotated[str | None, _visits("Its column of times or dates.")] = None,
     frailty: Annotated[str | None, _model("A column of groups whose rows share a frailty.")] = None,
     frailty_distribution: Annotated[str, _model("gamma or lognormal.")] = "gamma",
-    frailty_nodes: Annotated[int | None, _model("The points of its quadrature.", show_default="40")] = None,
+    frailty_nodes: Annotated[int | None, _model("The points of its quadrature.", show_default="24")] = None,
     cure: Annotated[str | None, _model("A formula for being susceptible, such as 'treatment'; or 1.")] = None,
 ) -> None:
     """Fit a file and print its ratios. The status is 2 for bad input, and 3 if the fit did not converge."""

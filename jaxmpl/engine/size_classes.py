@@ -28,6 +28,9 @@ from jaxmpl.optimize.newton import Newton
 
 ROWS, TERMS, STRATA = (1024, 4096, 16384), (16, 32, 64), (8, 16, 32)
 
+# With a frailty each column is worked on at every node, and a cure has two sets of them.
+MIXTURE_TERMS = (6, *TERMS)
+
 # A class has room for so many measurements a row, and so many penalties and cells of time.
 MEASUREMENTS, PENALTIES, CELLS = (4, 16, 64), (4, 8, 16), (32, 64)
 
@@ -76,11 +79,14 @@ def size_class(data: Observations, options: Options) -> Size | None:
         bases = bases if strata * bases <= _MOST_CELLS else basis_size(options)
     # A smooth term has several columns, and one that changes with time cuts every row a dozen times.
     shaped = options.model.shapes is not None
-    terms = at_least(terms, TERMS[shaped or options.penalties is not None :])
+    is_mixture = isinstance(options.model, FrailtyModel | CureModel)
+    terms = at_least(
+        terms, TERMS[1:] if shaped or options.penalties is not None else MIXTURE_TERMS if is_mixture else TERMS
+    )
     measurements = _measurements(data) and at_least(
         _measurements(data), [rows * each for each in MEASUREMENTS[shaped:]]
     )
-    cure_terms = at_least(_cure_terms(data), TERMS) if isinstance(options.model, CureModel) else 0
+    cure_terms = at_least(_cure_terms(data), MIXTURE_TERMS) if isinstance(options.model, CureModel) else 0
     return Size(rows, terms, strata, bases, measurements, cure_terms)
 
 
@@ -112,7 +118,8 @@ class Padding:
             data = widened(data, size.terms, size.strata)
         if size.cure_terms:
             own = data.x[:, :0] if data.cure_x is None else data.cure_x
-            data = replace_fields(data, cure_x=grown(own, len(own), size.cure_terms))
+            # Times of entry would cost a cure model a further scalar.
+            data = replace_fields(data, cure_x=grown(own, len(own), size.cure_terms), entry=self._data.entry)
         return pad(data, size.rows, size.measurements)
 
     def options(self) -> Options:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmpl.arrays import is_traced
 from jaxmpl.basis.base import Basis
-from jaxmpl.compiling import FAST_TO_SCATTER, Compiled
+from jaxmpl.compiling import FAST_TO_RUN, FAST_TO_SCATTER, Compiled
 from jaxmpl.engine.implicit import maximize
 from jaxmpl.engine.options import (
     Options,
@@ -26,7 +26,7 @@ from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.unscale import solution_of
 from jaxmpl.errors import DataError
 from jaxmpl.likelihood.censoring import classify
-from jaxmpl.likelihood.cure import Cure
+from jaxmpl.likelihood.cure import Cure, CureModel
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.frailty.model import FRAILTY, Frailty, FrailtyModel
 from jaxmpl.likelihood.observations import Observations
@@ -143,12 +143,15 @@ def _whole_fit(data: Observations, options: Options) -> Solution:
         return solution_of(data, options, prepared, *maximize(prepared.task, prepared.start, options.solver))
 
 
-_of_rows, _of_sums = Compiled(_whole_fit, slow=True), Compiled(_whole_fit, FAST_TO_SCATTER, slow=True)
+_of_rows = Compiled(_whole_fit, slow=True)
+_of_sums = Compiled(_whole_fit, FAST_TO_SCATTER, slow=True)
+_of_cures = Compiled(_whole_fit, FAST_TO_RUN, slow=True)
 
 
 def _estimate(data: Observations, options: Options) -> Solution:
-    scatters = data.history is not None or isinstance(options.model, FrailtyModel)
-    return (_of_sums if scatters else _of_rows)(data, options)
+    if data.history is not None or isinstance(options.model, FrailtyModel):
+        return _of_sums(data, options)
+    return (_of_cures if isinstance(options.model, CureModel) else _of_rows)(data, options)
 
 
 def place_basis(

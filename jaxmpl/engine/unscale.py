@@ -1,6 +1,5 @@
 """All that comes after the loop: from the optimizer's maximum to a `Solution` in the user's units."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -14,7 +13,7 @@ from jaxmpl.engine.smoothing import chosen_smoothing, given_smoothing
 from jaxmpl.engine.solution import Boundary, Solution, Status
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params, flatten, unflatten
-from jaxmpl.likelihood.totals import design_loglik
+from jaxmpl.likelihood.totals import design_score
 from jaxmpl.optimize.loop import RUNNING
 from jaxmpl.optimize.maximum import Ending, Maximum
 
@@ -62,7 +61,5 @@ def _boundary(objective: ScaledLikelihood, found: Maximum, ending: Ending) -> tu
     if objective.flat is None:
         return ending.multipliers, ending.curvatures
     objective, position = without_derivatives((objective, found.position))
-    score = jax.grad(design_loglik, 2)(
-        objective.model, objective.blocks_at(position, store=True), objective.params(position)
-    )
-    return jnp.where(ending.free, 0, jnp.maximum(-flatten(score), 0)), jnp.zeros_like(position)
+    score = design_score(objective.model, objective.blocks_at(position, store=True), objective.params(position))
+    return jnp.where(ending.free, 0, jnp.maximum(-score, 0)), jnp.zeros_like(position)

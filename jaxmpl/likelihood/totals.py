@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmpl.likelihood.derivatives import Expanded, expand_rows
+from jaxmpl.likelihood.derivatives import Expanded, expand_rows, row_scores
 from jaxmpl.likelihood.design import Block, row_logliks, scalars_of, sum_blocks
 from jaxmpl.likelihood.frailty.clusters import Clusters, cluster_slopes, expand_clusters
 from jaxmpl.likelihood.frailty.model import FrailtyModel
-from jaxmpl.likelihood.params import Params
+from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import RowModel, Scalars
 
 
@@ -30,6 +30,14 @@ def row_slopes(model: RowModel, blocks: Block, params: Params) -> Scalars:
         return jax.grad(lambda scalars: jnp.sum(row_logliks(model, block, scalars)))(scalars_of(block, params))
 
     return lax.map(jax.checkpoint(of_block), blocks)
+
+
+def design_score(model: RowModel, blocks: Block, params: Params) -> Float[Array, " position"]:
+    """Its score, which is not going to be differentiated."""
+    if not isinstance(model, FrailtyModel):
+        return flatten(jax.grad(design_loglik, 2)(model, blocks, params))
+    parts = blocks, cluster_slopes(model, blocks, params, store=True)
+    return jnp.sum(lax.map(lambda part: row_scores(part[0], params, part[1]) @ part[0].weights, parts), axis=0)
 
 
 def expand(model: RowModel, blocks: Block, params: Params, store: bool = False) -> Expanded:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxmpl.engine.wald import normal_quantile, symmetric_table
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.inference.fitted import Fitted
-from jaxmpl.likelihood.cure import CureModel
+from jaxmpl.likelihood.cure import CURE, CureModel
 from jaxmpl.likelihood.families import Transformation
 from jaxmpl.tables.columns import as_frame
 
@@ -17,8 +17,6 @@ class CureEstimate:
     """What `model.cure` is: a logistic model for being susceptible.
 
     Attributes:
-        coef: Log odds ratios of being susceptible, by term, after the `Intercept`.
-        se: Their standard errors.
         identified: Whether the follow-up shows a plateau. If not, the share cured may be as low as zero.
         horizon: The time by which every susceptible subject is taken to have had the event.
     """
@@ -26,11 +24,22 @@ class CureEstimate:
     def __init__(self, fitted: Fitted) -> None:
         solution, terms, cured = fitted.solution, fitted.layout.cure, fitted.cured
         assert terms is not None and cured is not None and isinstance(solution.row_model, CureModel)
-        self._terms, self._cured, self._converged, size = terms, cured, fitted.converged, len(terms.names)
-        self._beta, self._covariance = np.asarray(solution.cure_beta), np.asarray(solution.covariance)[-size:, -size:]
+        self._terms, self._cured, self._converged, size = terms, cured, fitted.converged, 1 + len(terms.center)
+        self._beta, self._covariance = (
+            np.asarray(solution.params.extra[CURE]),
+            np.asarray(solution.covariance)[-size:, -size:],
+        )
         self.identified, self.horizon = cured.plateau, float(solution.row_model.cure.horizon)
-        self.coef = pd.Series(terms.uncentering() @ self._beta, terms.names, name="coef")
-        self.se = pd.Series(self._se(terms.uncentering()), terms.names, name="se")
+
+    @property
+    def coef(self) -> pd.Series:
+        """The log odds of being susceptible at covariates of zero, `Intercept`; then the log odds ratios, by term."""
+        return pd.Series(self._terms.uncentering() @ self._beta, self._terms.names, name="coef")
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return pd.Series(self._se(self._terms.uncentering()), self._terms.names, name="se")
 
     def cov(self) -> pd.DataFrame:
         """The covariance of `coef`."""

@@ -80,10 +80,12 @@ def _share_after(training: Training, left: np.ndarray, since: np.ndarray, right:
 
 def runaway_susceptibility(sample: Sample, solution: Solution) -> str | None:
     """Why a fit failed, if the logistic model is the cause."""
+    if solution.status == Status.CONVERGED:
+        return None
     assert sample.layout.cure is not None
     coef, x = np.asarray(solution.cure_beta), np.asarray(sample.data.cure_x)[np.asarray(sample.data.weights) > 0]
     size = np.nan_to_num(np.fmax(np.abs(coef), solution.cure_se) * np.append(1, np.abs(x).max(axis=0)))
-    if solution.status == Status.CONVERGED or size.max() < _RUNAWAY:
+    if size.max() < _RUNAWAY:
         return None
     log_odds = coef[0] + x @ coef[1:]
     if log_odds.min() > _RUNAWAY / 2 or not (size[1:] >= _RUNAWAY / 2).any():

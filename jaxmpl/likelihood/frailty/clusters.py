@@ -7,6 +7,7 @@ The rows are sorted by cluster and taken a block at a time, and there are at mos
 grows with the rows alone, however unequal the clusters are.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -186,9 +187,9 @@ def averaged(values: T, roots: Float[Array, "rows nodes"]) -> T:
     return jax.tree.map(lambda part: jnp.sum(roots**2 * part, axis=1), values)
 
 
-def cluster_slopes(model: FrailtyModel, blocks: Block, params: Params) -> Scalars:
+def cluster_slopes(model: FrailtyModel, blocks: Block, params: Params, store: bool = False) -> Scalars:
     """The derivatives of the log-likelihood in each row's scalars, for each unit of its weight."""
-    clusters = Clusters.at(model, blocks, params)
+    clusters = Clusters.at(model, blocks, params, store)
     found = clusters.posterior()
     return clusters.by_row(lambda *part: averaged(clusters.derivatives(found, *part).first, found.roots[part[2]]))
 
@@ -202,13 +203,18 @@ def expand_clusters(model: FrailtyModel, blocks: Block, params: Params, store: b
         """The mean derivatives; and the first ones about their means, scaled so that their squares add up."""
         each, roots = clusters.derivatives(found, rows, scalars, code), found.roots[code]
         mean, scale = averaged(each, roots), (rows.weights * repeats[code])[:, None] * roots
-        return mean, {name: scale * (first - mean.first[name][:, None]) for name, first in each.first.items()}
+        return mean, {
+            name: scale * (first - mean.first[name][:, None]) for name, first in each.first.items() if name != "eta"
+        }
 
     def add(sums: _Sums, rows: Block, scalars: Scalars, code: Array, block: Block) -> _Sums:
-        part = rows, scalars, code
-        mean, spread = materialized(lambda part: moments(*part), part, code[0] >= 0) if store else moments(*part)
+        def stored(function: Callable[[Any], T], operand: Any) -> T:
+            return materialized(function, operand, code[0] >= 0) if store else function(operand)
+
+        mean, spread = stored(lambda part: moments(*part), (rows, scalars, code))
         expected = contracted(block, params, jax.tree.map(lambda part: block.weights * part, mean))
-        scores = _scores_at_nodes(block, params, spread)
+        directions = stored(lambda block: _directions(block, params, scalars), block)
+        scores = stored(_outer_sums, [(spread[name], direction) for name, direction in directions.items()])
         # The last cluster of a block may go on in the next, so it waits there, in the first place.
         places, count = jnp.maximum(code - sums.last, 0), jnp.max(code) - sums.last
         totals = jnp.zeros((len(code) + _CLUSTERS_AT_ONCE, *sums.unfinished.shape), scores.dtype)
@@ -238,10 +244,23 @@ class _Sums(NamedTuple):
     unfinished: Float[Array, "nodes position"]
 
 
-def _scores_at_nodes(block: Block, params: Params, first: Scalars) -> Float[Array, "rows nodes position"]:
-    units = [{other: jnp.full_like(block.weights, other == name) for other in first} for name in first]
-    directions = jnp.stack([row_scores(block, params, unit).T for unit in units], axis=1)
-    return jnp.einsum("rsn,rsp->rnp", jnp.stack(list(first.values()), axis=1), directions)
+def _directions(block: Block, params: Params, scalars: Scalars) -> dict[str, Float[Array, "rows position"]]:
+    """A row's score is the sum of these, each times its derivative in that scalar.
+
+    `η` acts only as a factor on the baseline's scalars, so it can join them, and needs no direction of its own.
+    """
+    names, zeros = [*scalars, FRAILTY], jnp.zeros_like(block.weights)
+    return {
+        name: row_scores(
+            block, params, dict.fromkeys(names, zeros) | {name: zeros + 1, "eta": scalars.get(name, zeros)}
+        ).T
+        for name in names
+        if name != "eta"
+    }
+
+
+def _outer_sums(pairs: list[tuple[Array, Array]]) -> Float[Array, "rows nodes position"]:
+    return functools.reduce(jnp.add, (first[..., None] * direction[:, None] for first, direction in pairs))
 
 
 def _squares(scores: Float[Array, "clusters nodes position"], count: Array) -> Float[Array, "position position"]:

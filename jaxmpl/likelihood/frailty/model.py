@@ -46,7 +46,7 @@ class Frailty(eqx.Module):
 
     distribution: str = eqx.field(default="gamma", static=True)
     variance: Any = eqx.field(default=None, converter=_checked_variance)
-    nodes: int = eqx.field(default=40, static=True)
+    nodes: int = eqx.field(default=24, static=True)
 
     def __check_init__(self) -> None:
         check_choice("frailty_distribution", self.distribution, DISTRIBUTIONS, "or a jaxmpl.Frailty")
