@@ -181,7 +181,7 @@ class Fitted:
         if among.susceptible and not self.plateau:
             warn(
                 "The follow-up shows no plateau, so the curves of the susceptible are not identified. These assume "
-                "that none of them has the event after the last one that was seen.",
+                "that none of them has the event after the model's `cure.horizon`.",
                 ConvergenceWarning,
             )
         return among.of(self.layout, profiles)

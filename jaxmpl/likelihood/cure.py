@@ -16,6 +16,9 @@ from jaxmpl.likelihood.row_model import Addition, RowModel, Scalars
 
 CURE = "cure"
 
+# Follow-up counts as over when this share of the censored rows have left.
+END_OF_FOLLOW_UP = 0.9
+
 
 def _checked_horizon(horizon: Any) -> Any:
     value = as_float(np.nan if horizon is None else horizon, "horizon")
@@ -29,8 +32,8 @@ class Cure(eqx.Module):
 
     Attributes:
         horizon: The time by which every susceptible subject has had the event. Without one, a flexible hazard that
-            dies away could not be told from a cure. The default is the last event's time; or `inf` for a constant
-            hazard, which has a tail of its own. It must not come before an event.
+            dies away could not be told from a cure. The default is the last event's time, or a little earlier if
+            wide intervals allow it; but `inf` for a constant hazard, which has a tail of its own.
     """
 
     horizon: Any = eqx.field(default=None, converter=_checked_horizon)
@@ -47,7 +50,7 @@ class CureModel(RowModel):
 
     def settled(self, rows: Rows, basis: Basis) -> Self:
         horizon = jnp.asarray(self.cure.horizon, rows.left.dtype)
-        default = last_event(rows) if basis.size > 1 else jnp.inf
+        default = _default_horizon(rows) if basis.size > 1 else jnp.inf
         return replace_fields(self, cure=replace_fields(self.cure, horizon=jnp.where(horizon > 0, horizon, default)))
 
     def marks(self, rows: Rows) -> dict[str, Array]:
@@ -71,6 +74,20 @@ class CureModel(RowModel):
         return jnp.where(exact | interval, joint, censored) - softplus(log_odds)
 
 
-def last_event(rows: Rows) -> Array:
-    """The latest time at which an event can have happened."""
-    return jnp.max(jnp.where((rows.exact | rows.interval) & (rows.weights > 0), rows.right, 0))
+def _default_horizon(rows: Rows) -> Array:
+    """The earliest right end by which every event can have happened, and most of the follow-up is over.
+
+    With exact times that is the last event. Where intervals are wide, as in current status data, their last right end
+    would leave no row beyond the horizon, and so nothing to tie the share cured to the plateau.
+    """
+    used = rows.weights > 0
+    seen = used & (rows.exact | rows.interval)
+    censored = jnp.where(seen, 0, rows.weights)
+    order = jnp.argsort(rows.left)
+    is_over = jnp.cumsum(censored[order]) >= END_OF_FOLLOW_UP * jnp.sum(censored)
+    earliest = jnp.max(jnp.where(seen, rows.left, 0))
+    after_all = (rows.right > earliest) | (
+        (rows.right == earliest) & ~jnp.any(seen & rows.interval & (rows.left == earliest))
+    )
+    allowed = seen & after_all & (rows.right >= rows.left[order][jnp.argmax(is_over)])
+    return jnp.min(jnp.where(allowed, rows.right, jnp.max(jnp.where(seen, rows.right, 0))))

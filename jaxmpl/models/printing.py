@@ -80,9 +80,7 @@ def _mixture_lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
     below += [f"That is among those free of the event at {first:g}, the earliest entry."] * (
         first > 0 and cure.identified
     )
-    below += [f"The susceptible are taken to have the event by {cure.horizon:g}, the last one seen."] * (
-        cure.horizon < np.inf
-    )
+    below += [f"The susceptible are taken to have the event by {cure.horizon:g}."] * (cure.horizon < np.inf)
     return [f"Cure model, with being susceptible given by: {_shortened(layout.cure.formula)}"], below
 
 

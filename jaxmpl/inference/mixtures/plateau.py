@@ -17,12 +17,12 @@ from jaxmpl.inference.predictions.evaluation import basis_at
 from jaxmpl.inference.predictions.mixing import mixed_at
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.inference.stretches import closed
-from jaxmpl.likelihood.cure import CURE
+from jaxmpl.likelihood.cure import CURE, END_OF_FOLLOW_UP
 
 _RATIO, _CONFIDENCE = 0.3, 0.95
 
-# Follow-up ends, for this purpose, when a tenth of the censored rows are left. A stretch starts at these shares of it.
-_END, _STARTS = 0.9, np.array([1 / 2, 2 / 3, 5 / 6, 1])
+# A stretch starts at one of these shares of the follow-up.
+_STARTS = np.array([1 / 2, 2 / 3, 5 / 6, 1])
 
 # In log odds: a coefficient or a standard error that moves them this far has no finite value.
 _RUNAWAY = 15.0
@@ -37,7 +37,7 @@ def missing_plateau(training: Training) -> str | None:
     censored, first = ~seen & (weights > 0), entry[weights > 0].min()
     if not censored.any():
         return _no_plateau("every row has the event")
-    end = np.quantile(left[censored], _END, weights=weights[censored], method="inverted_cdf")
+    end = np.quantile(left[censored], END_OF_FOLLOW_UP, weights=weights[censored], method="inverted_cdf")
     starts = (first + (end - first) * _STARTS)[:, None]
     since = np.maximum(left, starts)
     late = np.where(rows.interval, _share_after(training, left, since, right), left > starts)
