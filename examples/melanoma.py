@@ -1,4 +1,4 @@
-"""From follow-up dates to hazard ratios and a baseline hazard, as in the paper's melanoma application.
+"""From follow-up dates to hazard ratios, as in the paper's melanoma application; then to the share who are cured.
 
 The paper's patients are not public. This cohort is SYNTHETIC: its size, its shares and its hazard ratios
 are the paper's, and its baseline hazard, visits and gaps in the records are invented.
@@ -19,6 +19,7 @@ FACTORS = {
     "gender": {"male": (0.581, 1), "female": (0.419, 0.843)},
 }
 MEAN_AGE, RATIO_PER_DECADE = 55.7, 1.148
+FORMULA = "location + thickness + gender + decades"
 
 # The baseline hazard is TOTAL / SCALE * exp(-t / SCALE) a year, which makes about 37% recur.
 TOTAL, SCALE = 0.42, 3.5
@@ -55,21 +56,41 @@ def synthetic_cohort(n=2175, seed=1):
     )
 
 
+def intervals(cohort):
+    rows = jaxmpl.intervals_from_dates(cohort, "diagnosis", "last_clear", "recurrence", "last_seen", "melanoma")
+    return rows[rows["problem"].isna()].assign(decades=lambda rows: (rows["age"] - MEAN_AGE) / 10)
+
+
+def cure_model(rows):
+    """The hazard dies away, so most patients never recur. Who are they, and how soon do the others recur?"""
+    model = jaxmpl.fit(rows, "thickness", cure=FORMULA)
+    reference = {name: next(iter(levels)) for name, levels in FACTORS.items()}
+    thickness = FACTORS["thickness"]
+    patients = pd.DataFrame(reference | {"thickness": list(thickness), "decades": 0.0})
+    shares = model.cure.fraction(patients)[["estimate", "lower", "upper"]].set_axis(list(thickness))
+    shares["true"] = [np.exp(-TOTAL * ratio) for _, ratio in thickness.values()]
+    print(f"\n{model.cure}\n\nCured, among men of mean age with a tumour of the head or neck:\n{shares.round(3)}")
+    return model, shares
+
+
 def main(plot="melanoma.png"):
     print("A SYNTHETIC cohort, built from the paper's shares and hazard ratios.\n")
-    cohort = synthetic_cohort()
-    rows = jaxmpl.intervals_from_dates(cohort, "diagnosis", "last_clear", "recurrence", "last_seen", "melanoma")
-    rows = rows[rows["problem"].isna()].assign(decades=lambda rows: (rows["age"] - MEAN_AGE) / 10)
-    model = jaxmpl.fit(rows, "location + thickness + gender + decades")
+    rows = intervals(synthetic_cohort())
+    model = jaxmpl.fit(rows, FORMULA)
 
     table = model.summary()[["hazard_ratio", "lower", "upper", "p"]]
     true = [ratio for levels in FACTORS.values() for _, ratio in list(levels.values())[1:]]
     table["true"] = [*true, RATIO_PER_DECADE]
     print(f"{model.n:,} patients, {np.isfinite(rows['right']).mean():.0%} with a recurrence\n\n{table.round(3)}")
 
-    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    ax = model.plot("hazard", figure.add_subplot())
-    ax.set(title="Melanoma recurrence in a synthetic cohort", xlabel="Years from diagnosis")
+    cure, _ = cure_model(rows)
+
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    figure.suptitle("Melanoma recurrence in a synthetic cohort")
+    hazard, survival = figure.subplots(1, 2)
+    model.plot("hazard", hazard).set(xlabel="Years from diagnosis")
+    cure.plot("standardized", survival, by="thickness")
+    survival.set(xlabel="Years from diagnosis", ylabel="Free of recurrence, by the cure model")
     figure.savefig(Path(plot), dpi=110)
     return model, table
 

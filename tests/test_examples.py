@@ -32,6 +32,9 @@ def test_the_synthetic_melanoma_cohort_gives_back_its_hazard_ratios(tmp_path, ca
     assert (
         np.abs(curve.estimate - melanoma.TOTAL / melanoma.SCALE * np.exp(-times / melanoma.SCALE)) < 3 * curve.se
     ).all()
+    with pytest.warns(jaxmpl.DataWarning):
+        _, shares = melanoma.cure_model(melanoma.intervals(melanoma.synthetic_cohort()))
+    assert (np.abs(shares["estimate"] - shares["true"]) < 0.75 * (shares["upper"] - shares["lower"])).all()
     assert "SYNTHETIC" in capsys.readouterr().out and (tmp_path / "melanoma.png").stat().st_size > 5000
 
 

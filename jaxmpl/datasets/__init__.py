@@ -1,4 +1,4 @@
-"""Two real data sets, and a synthetic table of visits.
+"""Two real data sets, and three synthetic ones.
 
 In the real ones the event lies in `(left, right]`; `right` is infinite if none was seen."""
 
@@ -6,9 +6,10 @@ from importlib import resources
 
 import pandas as pd
 
+from jaxmpl.datasets.mixtures import simulate_relapses, simulate_teeth
 from jaxmpl.datasets.vaccine import simulate_vaccine_visits
 
-__all__ = ["load_cosmesis", "load_nephropathy", "simulate_vaccine_visits"]
+__all__ = ["load_cosmesis", "load_nephropathy", "simulate_relapses", "simulate_teeth", "simulate_vaccine_visits"]
 
 
 def load_cosmesis() -> pd.DataFrame:

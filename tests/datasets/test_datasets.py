@@ -27,3 +27,13 @@ def test_loading_needs_neither_source_package():
         "print(len(datasets.load_cosmesis()), len(datasets.load_nephropathy()))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "95 731\n"
+
+
+def test_the_synthetic_teeth_and_relapses_have_the_effects_that_their_docstrings_state():
+    teeth = jaxmpl.fit(jaxmpl.datasets.simulate_teeth(250), "sealed + jaw", frailty="child")
+    assert (np.abs(teeth.coef - np.log([0.4, 1 / 1.5])) < 3 * teeth.se).all()
+    assert abs(teeth.frailty.variance - 1) < 3 * teeth.frailty.se
+    relapses = jaxmpl.fit(jaxmpl.datasets.simulate_relapses(1000), "arm + age", cure="arm")
+    assert (np.abs(relapses.coef - np.log([1, 1.02])) < 3 * relapses.se).all()
+    shares = relapses.cure.fraction({"arm": ["control", "treated"]})
+    assert (np.abs(shares["estimate"] - [0.3, 0.5]) < 3 * shares["se"]).all()

@@ -1,12 +1,14 @@
 """Every kind of model, with every option of `fit` and every method of `Model`.
 
 Each kind is taken so close to the plain model that its answers must be those of the plain fit. Periods cannot be, so
-their answers must only be finite, and for the same rows. What is particular to a kind is tested elsewhere.
+their answers must only be finite, and for the same rows. The same goes for a frailty that is estimated and for a cure,
+which are also paired with the other kinds. What is particular to a kind is tested elsewhere.
 """
 
 import functools
 import inspect
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -36,6 +38,15 @@ TERMS = {
     "s": "s(c, smoothing=1e4)",
     "ridge": "ridge(c, smoothing=1e-9)",
 }
+
+MIXTURES = {
+    "no frailty": {"frailty": "site", "frailty_distribution": jaxmpl.Frailty("lognormal", 1e-12)},
+    "frailty": {"frailty": "site", "frailty_distribution": "lognormal"},
+    "cure": {"cure": "a"},
+}
+# Copies of some rows, followed for long with no event.
+CURED = pd.concat([FRAME, FRAME[::2].assign(left=9, low=9, t=9, right=np.inf, coded=999, died="alive")])
+CURED = CURED.reset_index(drop=True).assign(id=range(180))
 
 # Each pair is a few programs to compile, so the quick suite tries only this one with every method.
 QUICK = ("transformation", "roles")
@@ -128,7 +139,7 @@ def numbers(answer):
 
 
 def test_the_table_has_every_option_and_every_method():
-    tried = {name for options in (*OPTIONS.values(), *KINDS.values()) for name in options}
+    tried = {name for options in (*OPTIONS.values(), *KINDS.values(), *MIXTURES.values()) for name in options}
     assert tried == set(inspect.signature(jaxmpl.fit).parameters) - {"frame", "formula"}
     assert set(METHODS) == {name for name in dir(jaxmpl.Model) if not name.startswith("_")}
 
@@ -168,3 +179,50 @@ def test_each_kind_gives_each_answer_or_is_refused_by_name(kind, option, tmp_pat
                 # With a smooth effect, the test's own function of time is integrated by the two-point rule.
                 slack = 0.01 if (kind, method) == ("tv", "proportional_hazards_test") else 1e-5
                 np.testing.assert_allclose(found, expected, rtol=1e-4, atol=slack, err_msg=method)
+
+
+@functools.cache
+def mixed(mixture, other, formula="a + b + c"):
+    """A frailty takes no sampling weights, so there they are counts."""
+    frame, options = CURED if mixture == "cure" else FRAME, OPTIONS.get(other, {}) | KINDS.get(other, {})
+    if other == "history":
+        visits = pd.concat([frame[["id"]].assign(when=when, c=frame.c + 1e-10 * when) for when in (0, 0.4)])
+        frame, options = frame.drop(columns="c"), options | {"history": visits}
+    frame = frame if mixture == "cure" else frame.assign(w=frame["count"])
+    return jaxmpl.fit(frame, formula.replace("c", TERMS.get(other, "c")), **options, **MIXTURES.get(mixture, {}))
+
+
+@pytest.mark.parametrize(
+    ("mixture", "other"),
+    [
+        pytest.param(mixture, other, marks=pytest.mark.exhaustive)
+        for other in (*OPTIONS, *KINDS, *TERMS)
+        for mixture in MIXTURES
+    ],
+)
+def test_each_mixture_gives_each_answer_or_is_refused_by_name(mixture, other, tmp_path):
+    refused = {method: message for (kind, method), message in REFUSED.items() if kind == other}
+    refused |= {"effect": "no `tv` or `s` term"} if other not in TERMS else {}
+    if mixture != "cure":
+        refused["proportional_hazards_test"] = "with a `frailty`"
+    elif other in ("roles", "clusters"):
+        refused["likelihood_ratio_test"] = "clusters or sampling weights"
+    for method, ask in METHODS.items():
+
+        def answer(of, ask=ask):
+            return ask(mixed(of, other), refit=functools.partial(mixed, of, other), folder=tmp_path, kind=other)
+
+        if method in refused:
+            with pytest.raises(jaxmpl.DataError, match=refused[method]):
+                answer(mixture)
+            continue
+        with warnings.catch_warnings():
+            # With a real mixture, a small sample has a few replicates that fail.
+            warnings.filterwarnings("ignore", r"[12] of 20 bootstrap" if mixture != "no frailty" else "$^")
+            found = answer(mixture)
+        found = numbers(found.filter(["edf", "estimate", "se"]) if method in ("effect", "term_tests") else found)
+        assert not np.isnan(found).any(), method
+        # The plain model's robust errors and replicates are of rows, and not of the frailty's clusters.
+        of_clusters = method in ("cov", "bootstrap") or (other, method) == ("clusters", "likelihood_ratio_test")
+        if mixture == "no frailty" and not of_clusters and method not in ("effect", "term_tests"):
+            np.testing.assert_allclose(found, numbers(answer("plain")), rtol=1e-4, atol=1e-4, err_msg=method)
