@@ -74,7 +74,9 @@ def _log_marginal(
     # The determinant of F: that of each stratum's baseline, over that of the other parameters' covariance.
     system = newton_system(state.expansion, penalties.root, state.quadratic.split, found.position, found.forces)
     own = group_indices(groups, size)
-    baselines = jax.vmap(log_determinant)(system[own[:, :, None], own[:, None, :]], free[own])
+    apart = own.reshape(1, -1) if groups.coupled else own
+    baselines = jax.vmap(log_determinant)(system[apart[:, :, None], apart[:, None, :]], free[apart])
+    baselines /= jnp.sum(counted) if groups.coupled else 1
     shared = np.setdiff1d(np.arange(size), own)
     others = log_determinant(found.inverse[np.ix_(shared, shared)], free[shared])
 

@@ -230,7 +230,13 @@ def scaled_likelihood(
         penalties=stacked,
         stiffness=jnp.zeros_like(log_smoothing),
         groups=Groups(
-            len(factors.beta), n_strata, len(mass), stacked.first // n_strata, model.is_concave and flat is None
+            len(factors.beta),
+            n_strata,
+            len(mass),
+            stacked.first // n_strata,
+            model.is_concave and flat is None,
+            # A cluster may have rows in several strata.
+            coupled=order is not None,
         ),
         model=model,
         blocks=blocks,

@@ -56,7 +56,7 @@ class RowModel(eqx.Module):
     family: Family
     shapes: TimeShapes | None = eqx.field(default=None, kw_only=True)
 
-    # The relative error of the log-likelihood, beyond rounding.
+    # For each row, by how much the log-likelihood may disagree with its score, beyond rounding.
     imprecision: ClassVar[float] = 0.0
 
     def settled(self, rows: Rows, basis: Basis) -> Self:

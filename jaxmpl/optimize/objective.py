@@ -26,7 +26,8 @@ class Groups(NamedTuple):
     """A `number` of runs of `size` unknowns, from index `first`, with no information between one run and another.
 
     The first penalty has `contrasts` rows for each run in turn. The Newton equations are solved a group at a time.
-    `concave` promises that the objective is concave in the unknowns of any one group.
+    `concave` promises that the objective is concave in the unknowns of any one group. If the runs are `coupled`,
+    there is information between them after all, and the equations are solved whole.
     """
 
     first: int = 0
@@ -34,6 +35,7 @@ class Groups(NamedTuple):
     size: int = 0
     contrasts: int = 0
     concave: bool = False
+    coupled: bool = False
 
     @property
     def unknowns(self) -> slice:

@@ -89,7 +89,7 @@ def eliminate(
     shared = np.setdiff1d(np.arange(side), own)
     # The forces need no repair: their pivots are at most -1.
     wanted, scales = jnp.pad(free, (0, side - len(free)), constant_values=True), jnp.pad(scales, (0, side - len(free)))
-    if groups.number < 2:
+    if groups.number < 2 or groups.coupled:
         return sweep_in(system, np.append(own, shared[:-1]), wanted, scales)
 
     local = np.hstack([own, np.tile(shared, (groups.number, 1))])

@@ -48,6 +48,11 @@ def test_the_fit_is_the_maximum_and_its_covariances_allow_for_the_variance(distr
     assert "bayesian" in str(model) and "not conditioned on survival to entry" in str(model)
 
 
+def test_strata_are_coupled_by_the_clusters_that_span_them():
+    solution, data = fit(strata="s").solution, mixtures.arrays(FRAME, strata=True)
+    mixtures.assert_is_the_maximum(solution, lambda z: mixtures.cluster_logliks(z, data, solution.basis, "gamma"))
+
+
 def test_the_order_of_the_rows_and_counts_in_place_of_repeats_change_nothing():
     repeated = FRAME.loc[FRAME.index.repeat(FRAME["w"])].sample(frac=1, random_state=0).assign(w=1)
     model, expected = fit(repeated), model_of()

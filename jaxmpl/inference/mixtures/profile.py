@@ -87,7 +87,7 @@ class VarianceProfile:
         # Near zero the likelihood is flat in `σ`, and its standard error says nothing of the upper limit.
         reach = min(z * se, max(sd, 0.5)) if se > 0 else 0.5
         lower = 0.0 if self.statistic <= z**2 else self._solve(-z, max(sd - reach, sd / 4))
-        self._limits[level] = found = lower**2, self._solve(z, sd + reach) ** 2
+        self._limits[level] = found = lower**2, self._solve(z, min(sd + reach, max(sd, _LARGEST_SD))) ** 2
         if math.isnan(sum(found)):
             warn("A refit failed, so a limit of the frailty's variance is NaN. Try the bootstrap.", ConvergenceWarning)
         return found

@@ -102,8 +102,9 @@ class FrailtyModel(RowModel):
 
     frailty: Frailty
 
-    # The nodes follow the parameters, and the score does not allow for that.
-    imprecision: ClassVar[float] = 1e-9
+    # The nodes follow the parameters, and the score does not allow for that. With less slack than this, the loop
+    # refuses good steps where the variance is large.
+    imprecision: ClassVar[float] = 1e-6
 
     def marks(self, rows: Rows) -> dict[str, Array]:
         assert rows.cluster is not None
