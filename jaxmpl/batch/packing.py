@@ -14,7 +14,6 @@ from jaxmpl.batch.schedules import Job
 from jaxmpl.engine.options import Options, basis_size, check_size, subject_count, with_default_knots
 from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import DataError
-from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import padded_history, padded_size, row_arrays
 from jaxmpl.likelihood.params import Params, flatten
@@ -45,10 +44,9 @@ class _Bin:
 
     def __init__(self, example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> None:
         check_size(example, options)
-        columns = example.x.shape[1] + example.n_strata * basis_size(options)
+        columns = example.x.shape[1] + example.n_strata * basis_size(options) + options.model.workspace
+        columns += 0 if example.cure_x is None else example.cure_x.shape[1]
         pieces = 0 if example.history is None else rows + len(example.history.row)
-        if isinstance(options.model, FrailtyModel):
-            columns += 3 * options.model.frailty.nodes
         self.shape = plan.shape(rows + pieces, columns, example.left.dtype.itemsize, total)
         self._capacity, self.fill = plan.capacity(self.shape), plan.fill(self.shape, total)
         self.options, self._rows, self._example = options, rows, example

@@ -139,7 +139,10 @@ def resample(data: Observations, options: Options, count: int, seed: int, plan: 
     cluster = None if data.cluster is None else np.asarray(data.cluster)
     draw = Resampler(np.asarray(job.data.weights), cluster, seed)
     shape = plan.shape(
-        size.rows + size.measurements, size.terms + size.strata * size.bases, data.left.dtype.itemsize, count
+        size.rows + size.measurements,
+        size.terms + size.cure_terms + size.strata * size.bases + options.model.workspace,
+        data.left.dtype.itemsize,
+        count,
     )
     step = plan.fill(shape, count)
     chunks = (Chunk(recipe, draw, np.arange(first, min(first + step, count)), shape) for first in range(0, count, step))

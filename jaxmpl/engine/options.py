@@ -195,7 +195,7 @@ def check_strata(count: int) -> None:
     if count > MAX_STRATA:
         raise DataError(
             f"There are {count:,} strata; the limit is {MAX_STRATA}. "
-            "Each has a baseline of its own, so an identifier belongs in `cluster`."
+            "Each has a baseline of its own, so an identifier belongs in `cluster` or `frailty`."
         )
 
 

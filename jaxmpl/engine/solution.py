@@ -14,7 +14,7 @@ from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.families import Family, ProportionalHazards
-from jaxmpl.likelihood.frailty.model import FRAILTY
+from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel
 from jaxmpl.likelihood.log_likelihood import log_likelihood
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
@@ -134,7 +134,10 @@ class Solution(eqx.Module):
     @property
     def frailty_variance(self) -> Float[Array, ""]:
         """Of a gamma frailty, or of the logarithm of a log-normal one."""
-        return self._added(FRAILTY)[0][..., 0] ** 2
+        sd, model = self._added(FRAILTY)[0][..., 0], self.row_model
+        assert isinstance(model, FrailtyModel)
+        xp, given = namespace(sd, model), model.frailty.variance
+        return xp.where(xp.isnan(given), sd**2, given)
 
     @property
     def frailty_se(self) -> Float[Array, ""]:

@@ -158,7 +158,7 @@ class Bootstrap:
         self._require_replicates()
         fit = self._solution
         times, given = checked_times(times), checked_given(given)
-        warn_of_extrapolation(times, given, fit.basis, profiles.follow_up)
+        warn_of_extrapolation(times, given, fit, profiles.follow_up)
         terms = basis_at(fit.basis, times, given)
         # The estimate goes first, then the replicates.
         beta = np.vstack([fit.params.beta, self._beta])

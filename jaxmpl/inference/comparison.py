@@ -38,9 +38,7 @@ def held_out_log_likelihood(fitted: Fitted, newdata: Any, history: Any) -> float
     for name, gaps in (missing | {repr(layout.weights): np.isnan(weights)}).items():
         refuse_rows(gaps, frame.index, f"There is no value of {name}", "Give one, or remove the row.")
     times = np.concatenate([left, right, [] if entry is None else entry])
-    warn_of_extrapolation(
-        times[np.isfinite(times)], None, solution.basis, np.asarray(solution.basis.knots)[None, [0, -1]]
-    )
+    warn_of_extrapolation(times[np.isfinite(times)], None, solution, np.asarray(solution.basis.knots)[None, [0, -1]])
     count = max(len(layout.strata.levels), 1)
     ends = np.where(np.isinf(right), left, right)
     x, offset, strata, _, paths, mixing = new_profiles(layout, frame, history, entry, ends)

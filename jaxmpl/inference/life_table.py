@@ -33,7 +33,10 @@ class LifeTable(NamedTuple):
 
 
 class Periods:
-    """They hold about equal numbers of events. `rises` has the fitted `H0` of each stratum across each."""
+    """They hold about equal numbers of events. `rises` has the fitted `H0` of each stratum across each.
+
+    `curves` has each stratum's `H0` on a fine `grid`.
+    """
 
     def __init__(self, training: Training) -> None:
         data, solution = training.sample.data, training.solution
@@ -43,10 +46,10 @@ class Periods:
         events = np.maximum(events, np.min(events, where=events > start, initial=end))
         count = min(max(len(events) // (_LEAST_EVENTS * data.n_strata), 2), _MOST_PERIODS)
         self.ends = np.unique(np.quantile(events, np.arange(1, count + 1) / count, method="inverted_cdf"))
-        self._grid = np.union1d(refined(solution.basis.breaks(), 12), self.ends)
+        self.grid = np.union1d(refined(solution.basis.breaks(), 12), self.ends)
         theta = np.reshape(solution.params.theta, (data.n_strata, -1))
-        self._curves = theta @ basis_at(solution.basis, self._grid).integral.T
-        self._levels = self._curves[:, np.searchsorted(self._grid, self.ends)]
+        self.curves = theta @ basis_at(solution.basis, self.grid).integral.T
+        self._levels = self.curves[:, np.searchsorted(self.grid, self.ends)]
         self.rises = np.diff(self._levels, prepend=0)
 
     def tabulate(self, part: Part) -> LifeTable:
@@ -78,7 +81,7 @@ class Periods:
 
     def _shares(self, stratum: int, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """How the hazard from `start` to `end` falls among the periods, a row for each. If none, all is at `end`."""
-        low, high = (np.interp(times, self._grid, self._curves[stratum]) for times in (start, end))
+        low, high = (np.interp(times, self.grid, self.curves[stratum]) for times in (start, end))
         with np.errstate(divide="ignore", invalid="ignore"):
             before = np.clip((self._levels[stratum][:, None] - low) / (high - low), 0, 1)
         return np.diff(np.where(high > low, before, end <= self.ends[:, None]), axis=0, prepend=0)

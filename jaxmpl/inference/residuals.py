@@ -27,11 +27,14 @@ def residuals(training: Training, kind: str) -> pd.Series | pd.DataFrame:
         return pd.DataFrame(np.linalg.solve(covariance[: len(names), : len(names)], influence.T).T, index, names)
 
     # The others are on the scale of each row's own cumulative hazard, which is a unit exponential in any family.
-    # A frailty is at its posterior mean, and a cure is averaged over.
     (rows, scalars, _), model, times = training.rows, training.solution.row_model, closed(training.sample.data)
-    e, a, d = (np.exp(scalars["eta"] + scalars.get(FRAILTY, 0)) * scalars.get(name, 0) for name in "ead")
-    survived = mixed_at(model, scalars.get(CURE), (times.entry, times.left), e, a).cumulative
-    across = mixed_at(model, scalars.get(CURE), (times.left, times.right), e + a, d).cumulative
+    eta, added = scalars["eta"] + scalars.get(FRAILTY, 0), scalars.get(CURE)
+    if FRAILTY in scalars and kind == "cox_snell" and not np.any(times.entry):
+        # At its posterior mean a frailty is fitted to the rows, and even a true model would miss the diagonal.
+        eta, added = scalars["eta"], training.solution.params.extra[FRAILTY]
+    e, a, d = (np.exp(eta) * scalars.get(name, 0) for name in "ead")
+    survived = mixed_at(model, added, (times.entry, times.left), e, a).cumulative
+    across = mixed_at(model, added, (times.left, times.right), e + a, d).cumulative
     martingale = np.select([rows.exact, rows.interval], [1, across / np.expm1(across)], 0) - survived
     if kind == "martingale":
         return pd.Series(martingale, index, name=kind)

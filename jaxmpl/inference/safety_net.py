@@ -25,10 +25,9 @@ _SUSPECT_CHANGE, _SUSPECT_LEVERAGE, _MOST_TRIALS = 1.1, 0.8, 2
 
 
 @np.errstate(all="ignore")
-def second_opinions(training: Training) -> list[str]:
+def second_opinions(training: Training, periods: Periods) -> list[str]:
     """What the user should hear. A baseline with nothing to smooth is the user's own choice of model."""
-    solution, periods = training.solution, Periods(training)
-    tables, suspicion = [], []
+    solution, tables, suspicion = training.solution, [], []
     for part in training.parts():
         tables.append(periods.tabulate(part))
         suspicion.append(_suspicion(training, part.data, part.rows))

@@ -94,6 +94,11 @@ class RowModel(eqx.Module):
         """Whether the log-likelihood is sure to be concave in `θ`."""
         return type(self) is RowModel and self.is_memoryless
 
+    @property
+    def workspace(self) -> int:
+        """The memory that a pass needs beyond the design, in columns of it."""
+        return 0
+
     def plain(self) -> "RowModel":
         """The same family and shapes, with nothing added."""
         return RowModel(self.family, shapes=self.shapes)

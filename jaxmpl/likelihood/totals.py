@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from jaxmpl.likelihood.derivatives import Expanded, expand_rows, row_scores
 from jaxmpl.likelihood.design import Block, row_logliks, scalars_of, sum_blocks
-from jaxmpl.likelihood.frailty.clusters import Clusters, cluster_slopes, expand_clusters
+from jaxmpl.likelihood.frailty.clusters import Clusters
+from jaxmpl.likelihood.frailty.information import cluster_slopes, expand_clusters
 from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import RowModel, Scalars

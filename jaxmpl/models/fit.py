@@ -24,9 +24,9 @@ from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
 from jaxmpl.frames.identifiability import refuse_tiny_strata
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import Sample, Visits, read_sample
-from jaxmpl.inference.convergence import doubts_about, failure_of, too_few_clusters
+from jaxmpl.inference.convergence import too_few_clusters
 from jaxmpl.inference.fitted import Fitted, Training
-from jaxmpl.inference.safety_net import second_opinions
+from jaxmpl.inference.review import review
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.frailty.model import Frailty, checked_frailty
 from jaxmpl.likelihood.observations import Observations
@@ -129,17 +129,8 @@ def fit(
         needed += frailty_bytes(len(data.x), shared.nodes)
     require_memory(needed, f"{len(data.left):,} rows on {bases} basis functions", "Use fewer knots, terms or strata.")
     solution = solve_in_class(data, options)
-    failure = failure_of(sample, solution)
     training, unit = Training(sample, options, solution), sample.weight_unit
-    doubts = [failure, *doubts_about(sample)] if failure else doubts_about(sample) or second_opinions(training)
-    profile, cured = None, None
-    if frailty is not None:
-        profile = inference.mixtures.frailty.profile_of(training, failure is None)
-        doubts += [] if failure else inference.mixtures.frailty.frailty_doubts(training)
-    if cure is not None:
-        unidentified = inference.mixtures.plateau.missing_plateau(training)
-        cured = inference.mixtures.plateau.cured_of(training, unidentified is None)
-        doubts += [unidentified] if unidentified else []
+    failure, doubts, profile, cured = review(training)
     is_robust = cluster is not None or (data.cluster is not None and frailty is None)
     kind = covariance or ("robust" if is_robust else "bayesian")
     if kind == "robust" and (few := too_few_clusters(sample.layout.clusters)):

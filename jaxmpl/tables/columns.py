@@ -76,6 +76,8 @@ def holds_dates(series: pd.Series) -> bool:
 
 def numbers(series: pd.Series) -> np.ndarray:
     """The column as a new float64 array, with NaN for missing values."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+        return series.to_numpy().astype(float)
     refuse_dates(series)
     if series.dtype.kind == "c":
         raise DataError(f"Column {series.name!r} holds complex numbers.")

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxmpl
@@ -116,3 +117,12 @@ def test_a_history_gives_the_fit_of_the_same_rows_cut_at_each_change(kind):
     found, expected = jaxmpl.solve(whole, **options), jaxmpl.solve(cut, **options)
     np.testing.assert_allclose(mixtures.flat(found.params), mixtures.flat(expected.params), rtol=1e-5, atol=1e-7)
     np.testing.assert_allclose(found.covariance, expected.covariance, rtol=1e-4, atol=1e-7)
+
+
+def test_whole_blocks_of_clusters_with_no_weight_change_nothing():
+    frame = mixtures.shared_frame().sort_values("g").assign(g=lambda frame: np.arange(len(frame)) // 2)[:250]
+    left_out = pd.concat([frame] * 2).assign(w=0, g=np.arange(500) + 1000)
+    data = [mixtures.arrays(pd.concat([frame[:100], some, frame[100:]])) for some in (left_out, left_out[:0])]
+    found, expected = (jaxmpl.solve(own, knots=4, frailty="gamma") for own in data)
+    assert expected.frailty_variance > 0.1
+    np.testing.assert_allclose(found.covariance, expected.covariance, rtol=1e-5, atol=1e-9)

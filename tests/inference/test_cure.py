@@ -105,6 +105,8 @@ def test_predictions_are_for_the_population_unless_for_the_susceptible():
     breaks = [*solution.basis.knots[:-1], model().cure.horizon]
     areas = integrate.quad_vec(lambda time: survival(position, time)[:, 0], 0, 6, points=breaks)[0]
     np.testing.assert_allclose(model().restricted_mean(NEW, 6)["estimate"], areas, rtol=1e-6)
+    with pytest.warns(DataWarning, match="held at zero"):
+        np.testing.assert_allclose(model().predict(NEW, 100)["estimate"], 1 - susceptible(position))
     everyone = model().standardize(6)["estimate"].item()
     assert everyone == pytest.approx(model().cure.fraction()["estimate"].item())
 

@@ -154,6 +154,18 @@ def test_predictions_average_over_the_frailty_unless_given_one(distribution):
         )
 
 
+def test_residuals_take_the_frailty_at_its_mean_except_those_that_should_be_exponential():
+    model = fit(entry=None)
+    frailties = model.frailty.values["estimate"][FRAME["g"]].to_numpy()
+    censored = np.isinf(FRAME["right"]).to_numpy()
+    solution = model.solution
+    u = np.exp((DATA.x - solution.center) @ solution.params.beta + DATA.offset)
+    u *= oracle.msplines(solution.basis).antiderivative()(FRAME["left"]) @ solution.params.theta
+    np.testing.assert_allclose(model.residuals()[censored], -(frailties * u)[censored])
+    variance = model.frailty.variance
+    np.testing.assert_allclose(model.residuals("cox_snell")["left"], np.log1p(variance * u) / variance)
+
+
 def test_held_out_clusters_are_scored_as_new_ones():
     other, solution = mixtures.shared_frame(1).query("left < 1 and (right < 1 or right > 9)"), model_of().solution
     data = mixtures.arrays(other, center=solution.center)

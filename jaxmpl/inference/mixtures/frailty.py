@@ -17,6 +17,7 @@ from jaxmpl.likelihood.frailty.model import FRAILTY, Frailty, FrailtyModel
 # The quadrature's error matters if it moves an estimate by so many standard errors, or the log-likelihood by so much.
 _SHIFT, _LOGLIK = 0.02, 0.1
 
+# A failed fit is put down to the frailty if `σ`, or its standard error, has passed this.
 _RUNAWAY_SD = 5.0
 
 
@@ -142,7 +143,8 @@ def profile_of(training: Training, converged: bool) -> VarianceProfile:
 
 def runaway_variance(solution: Solution) -> str | None:
     """Why a fit failed, if the frailty is the cause."""
-    if solution.status == Status.CONVERGED or not solution.params.extra[FRAILTY][0] > _RUNAWAY_SD:
+    size = np.fmax(solution.params.extra[FRAILTY][0], np.sqrt(np.abs(solution.covariance[-1, -1])))
+    if solution.status == Status.CONVERGED or not size > _RUNAWAY_SD:
         return None
     return (
         "The frailty's variance is infinite, or not determined by the data: the rows of a cluster agree almost "

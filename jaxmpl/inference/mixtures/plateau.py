@@ -13,9 +13,8 @@ from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.frames.identifiability import name_terms
 from jaxmpl.frames.sample import Sample
 from jaxmpl.inference.fitted import Cured, Training
-from jaxmpl.inference.predictions.evaluation import basis_at
+from jaxmpl.inference.life_table import Periods
 from jaxmpl.inference.predictions.mixing import mixed_at
-from jaxmpl.inference.predictions.times import refined
 from jaxmpl.inference.stretches import closed
 from jaxmpl.likelihood.cure import CURE, END_OF_FOLLOW_UP
 
@@ -29,7 +28,7 @@ _RUNAWAY = 15.0
 
 
 @np.errstate(all="ignore")
-def missing_plateau(training: Training) -> str | None:
+def missing_plateau(training: Training, periods: Periods) -> str | None:
     """Why the share cured is not identified, if it is not."""
     rows = closed(training.sample.data)
     entry, left, right, weights = map(np.asarray, (rows.entry, rows.left, rows.right, rows.weights))
@@ -40,7 +39,7 @@ def missing_plateau(training: Training) -> str | None:
     end = np.quantile(left[censored], END_OF_FOLLOW_UP, weights=weights[censored], method="inverted_cdf")
     starts = (first + (end - first) * _STARTS)[:, None]
     since = np.maximum(left, starts)
-    late = np.where(rows.interval, _share_after(training, left, since, right), left > starts)
+    late = np.where(rows.interval, _share_after(training, periods, left, since, right), left > starts)
     events = (late * seen) @ weights
     exposure = (late * ((since + right) / 2 - np.maximum(entry, starts)).clip(0)) @ weights
     exposure += ((1 - late) * rows.interval * (left - np.maximum(entry, starts)).clip(0)) @ weights
@@ -64,12 +63,12 @@ def _no_plateau(reason: str) -> str:
     )
 
 
-def _share_after(training: Training, left: np.ndarray, since: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _share_after(
+    training: Training, periods: Periods, left: np.ndarray, since: np.ndarray, right: np.ndarray
+) -> np.ndarray:
     """Of each interval's event, by the curve of an average susceptible row of its stratum."""
-    solution, data = training.solution, training.sample.data
-    grid = np.union1d(refined(solution.basis.breaks(), 8), right.max(where=right > left, initial=0))
-    risk = np.exp(np.average(data.offset, weights=data.weights))
-    u = risk * np.reshape(solution.params.theta, (data.n_strata, -1)) @ basis_at(solution.basis, grid).integral.T
+    solution, data, grid = training.solution, training.sample.data, periods.grid
+    u = np.exp(np.average(data.offset, weights=data.weights)) * periods.curves
     shares = (right - since).clip(0) / (right - left)
     for stratum, curve in enumerate(np.exp(-mixed_at(solution.row_model, None, (0, grid), 0.0, u).cumulative)):
         own = training.strata == stratum

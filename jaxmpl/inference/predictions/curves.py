@@ -26,7 +26,7 @@ def curve_bands(
     """The checked times, and the curves. Rows are taken a few at a time, so that memory goes with the result."""
     check_choice("kind", kind, KINDS)
     z, times, given = normal_quantile(level), checked_times(times), checked_given(given)
-    warn_of_extrapolation(times, given, solution.basis, profiles.follow_up)
+    warn_of_extrapolation(times, given, solution, profiles.follow_up)
     terms = basis_at(solution.basis, times, given)
     require_memory(
         56 * len(profiles.x) * len(times), f"{len(profiles.x):,} rows at {len(times):,} times", "Ask for fewer at once."

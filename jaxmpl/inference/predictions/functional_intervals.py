@@ -117,7 +117,7 @@ class Question:
                 else f"the end of their stratum's data ({first:g} to {last:g})"
             )
             warn(f"Some quantiles are not reached by {where}. They are NaN.", DataWarning)
-        warn_of_extrapolation(times, survival.given, survival.solution.basis, follow_up)
+        warn_of_extrapolation(times, survival.given, survival.solution, follow_up)
 
     def _mean(self, profiles: Profiles, weights: np.ndarray) -> Linearized:
         if self.kind == "quantile":

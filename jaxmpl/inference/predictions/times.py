@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmpl.basis.base import Basis
+from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import DataError, DataWarning, warn
+from jaxmpl.likelihood.cure import CureModel
 
 
 def checked_times(times: Any, name: str = "times") -> np.ndarray:
@@ -28,13 +29,15 @@ def checked_given(given: Any) -> float | None:
     return None if given is None else float(checked_times(given, "given")[0])
 
 
-def warn_of_extrapolation(times: Any, given: float | None, basis: Basis, follow_up: np.ndarray) -> None:
+def warn_of_extrapolation(times: Any, given: float | None, solution: Solution, follow_up: np.ndarray) -> None:
     """Warn of times that the data do not reach. `follow_up` has the first and last time of each stratum asked about."""
+    basis, model = solution.basis, solution.row_model
     times, knots = np.append(times, given or 0.0), np.asarray(basis.knots)
     earliest, latest = times.min(initial=np.inf, where=times > 0), times.max() / (1 + 1e-12)
     first, last = follow_up[:, 0].max(), follow_up[:, 1].min()
     if latest > knots[-1]:
         held = "its value at the last event" if basis.on_log_scale else "its last value"
+        held = "zero" if isinstance(model, CureModel) and model.cure.horizon < np.inf else held
         message = f"Some times lie past the last knot, {knots[-1]:g}, where the data end. There the hazard is held "
         warn(f"{message}at {held}: that is extrapolation.", DataWarning)
     elif latest > last:

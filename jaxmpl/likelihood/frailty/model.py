@@ -126,6 +126,10 @@ class FrailtyModel(RowModel):
     def is_memoryless(self) -> bool:
         return is_linear(self.family)
 
+    @property
+    def workspace(self) -> int:
+        return 3 * self.frailty.nodes
+
 
 def checked_frailty(frailty: Any) -> Frailty:
     """The settings themselves, or the defaults for a distribution."""
