@@ -104,8 +104,7 @@ class _Refit(Job):
 
     def report(self, item: Array, prepared: _Reweighted, state: loop.State) -> Replicates:
         (found, ending), units = finish(self.objective, state), self.objective.units
-        signed = self.objective.signs(found.position) * self.objective.parameters(found.position)
-        params = unflatten(signed * flatten(units.params), units.params)
+        params = unflatten(self.objective.reported(found.position)[0] * flatten(units.params), units.params)
         return Replicates(params, jnp.exp(found.log_stiffness + units.log_smoothing)[0], ending.status)
 
 

@@ -90,11 +90,15 @@ class ScaledLikelihood(Objective):
         ones = jnp.ones_like(position)
         return ones if self.flat is None else self.groups.spread(self.groups.of(self.parameters(position)), ones)
 
-    def signs(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
-        """Factors of 1; but for an even unknown its sign, or 0 where the fit has run down to zero."""
-        is_even = np.isin(np.arange(len(position)), self.even)
-        vanished = ~self.bounded & (jnp.abs(position) < jnp.finfo(position.dtype).eps ** (1 / 3))
-        return jnp.where(is_even & vanished, 0, jnp.where(is_even & (position < 0), -1, jnp.ones_like(position)))
+    def reported(self, position: Float[Array, " position"]) -> tuple[Array, Array]:
+        """`parameters`, with each even unknown made positive; and a factor of 1, -1 or 0 on the error of each.
+
+        An even unknown has no error if it was given, or if the fit has run it down to zero.
+        """
+        is_even, ones = np.isin(np.arange(len(position)), self.even), jnp.ones_like(position)
+        fixed = is_even & (self.bounded | (jnp.abs(position) < jnp.finfo(position.dtype).eps ** (1 / 3)))
+        signs = jnp.where(fixed, 0, jnp.where(is_even & (position < 0), -ones, ones))
+        return jnp.where(fixed, jnp.maximum(self.lower, 0), signs * self.parameters(position)), signs
 
     def params(self, position: Float[Array, " position"]) -> Params:
         """The parameters by name, with a row of `theta` for each stratum."""

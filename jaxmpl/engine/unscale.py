@@ -23,7 +23,7 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, found:
     objective, size, dtype = prepared.objective, len(found.position), found.position.dtype
     units = objective.units
     began = jnp.where(prepared.start.status == RUNNING, jnp.ones((), dtype), jnp.nan)
-    factors, signs = began * flatten(units.params), objective.signs(found.position)
+    factors, (parameters, signs) = began * flatten(units.params), objective.reported(found.position)
     scale = signs * factors * objective.slopes(found.position)
     multipliers, curvatures = _boundary(objective, found, ending)
 
@@ -39,7 +39,7 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, found:
     inverse = found.inverse[:size, :size]
     covariance = covariance_of_kind(options.covariance, inverse, objective, found.position, data.cluster)
     return Solution(
-        params=by_name(objective.parameters(found.position) * (signs * factors)),
+        params=by_name(parameters * factors),
         basis=prepared.basis,
         smoothing=smoothing[0],
         edf=began * jnp.sum(signs**2 * inverse * found.expansion.information),

@@ -219,6 +219,10 @@ def test_each_mixture_gives_each_answer_or_is_refused_by_name(mixture, other, tm
         with warnings.catch_warnings():
             # With a real mixture, a small sample has a few replicates that fail.
             warnings.filterwarnings("ignore", r"[12] of 20 bootstrap" if mixture != "no frailty" else "$^")
+            # Counts shrink the errors, and so this sample's estimated frailty takes `c` just to the safety net's limit.
+            warnings.filterwarnings(
+                "ignore", "The coefficient of 'c'" if (mixture, other) == ("frailty", "columns") else "$^"
+            )
             found = answer(mixture)
         found = numbers(found.filter(["edf", "estimate", "se"]) if method in ("effect", "term_tests") else found)
         assert not np.isnan(found).any(), method

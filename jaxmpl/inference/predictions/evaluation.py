@@ -86,4 +86,4 @@ def in_parts_of(function: Callable[..., tuple[Any, ...]], length: int, first: An
     parts = (np.pad(array.ravel(), (0, -size % length if size else length)).reshape(-1, length) for array in arrays)
     with jax.enable_x64(True):
         found = [function(first, *part) for part in zip(*parts, strict=True)]
-    return [np.concatenate(same)[:size].reshape(*shape, *same[0].shape[1:]) for same in zip(*found, strict=True)]
+    return [np.concatenate(same)[:size].reshape(shape + same[0].shape[1:]) for same in zip(*found, strict=True)]
