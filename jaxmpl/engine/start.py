@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmpl.engine.scaling import ScaledLikelihood
+from jaxmpl.likelihood.cure import CureModel
 from jaxmpl.likelihood.design import Block, by_stratum, row_logliks, scalars_of, sum_blocks
-from jaxmpl.likelihood.families import Family, ProportionalHazards, is_linear
+from jaxmpl.likelihood.families import Family, ProportionalHazards, Transformation, is_linear
+from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.params import unflatten
 from jaxmpl.likelihood.row_model import RowModel
 
@@ -74,6 +76,15 @@ def starting_theta(objective: ScaledLikelihood, counts: Counts) -> Float[Array, 
 
     It costs a fraction of a pass of the loop, and saves about one.
     """
+    model, family = objective.model, objective.model.family
+    if isinstance(model, CureModel):
+        # Half of the censored rows count as cured. Leaving out more makes the tail too high, which takes longer.
+        blocks = objective.blocks
+        objective = objective.with_weights(blocks.weights * jnp.where(blocks.exact | blocks.interval, 1, 0.5))
+        counts = count_events(objective)
+    if isinstance(model, FrailtyModel) and is_linear(family):
+        # The life table is of the population, whose family this is for a gamma frailty.
+        family = Transformation(model.start_sd(counts.weight.dtype) ** 2)
     theta, plain = crude_theta(counts, objective.cells), RowModel(ProportionalHazards())
     params = unflatten(objective.groups.spread(theta, jnp.zeros_like(objective.lower)), objective.units.params)
 
@@ -86,4 +97,4 @@ def starting_theta(objective: ScaledLikelihood, counts: Counts) -> Float[Array, 
     up, down = sum_blocks(pulls, objective.blocks)
     # The same few events on both sides keep the step short where the data say little.
     prior = 0.04 * jnp.sum(counts.events) / objective.cells
-    return in_family(theta * (theta * up + prior) / (theta * down + prior), objective.model.family)
+    return in_family(theta * (theta * up + prior) / (theta * down + prior), family)

@@ -112,9 +112,13 @@ class FrailtyModel(RowModel):
 
     def additions(self, rows: Rows) -> dict[str, Addition]:
         # A given `σ` leaves its unknown with no effect, at a bound.
-        start = self.sd(jnp.asarray(_START, rows.left.dtype))
+        start = self.start_sd(rows.left.dtype)
         lower = jnp.where(jnp.isnan(self.frailty.variance), -jnp.inf, start)
         return {FRAILTY: Addition(jnp.ones_like(rows.left)[:, None], start, lower, even=True)}
+
+    def start_sd(self, dtype: Any) -> Float[Array, ""]:
+        """The `σ` that a fit begins with."""
+        return self.sd(jnp.asarray(_START, dtype))
 
     def sd(self, estimate: Float[Array, ""]) -> Float[Array, ""]:
         """`σ`: the one that was given, or else this."""
