@@ -13,8 +13,8 @@ SAME_PROBLEM = ("parfm", "constant_glmer", "exp_flexsurvcure", "direct")
 # catheter: 76 rows. A constant baseline gives -1.48 for `female`, coxph's free one -1.58, and ours -1.77. The frailty
 # and the shape of the baseline trade against each other, and the peers' errors, which hold the variance fixed, are
 # 14% smaller than ours. In our own errors the gaps are 0.35 and 0.30.
-# mastitis: frailtypack's seven even knots cannot follow the sharp rise of the hazard, and its log-likelihood is 12
-# lower. The reference with steps that do follow it lies between the two.
+# mastitis: frailtypack's seven even knots cannot follow the sharp rise of the hazard. The reference with steps that
+# do follow it lies between the two.
 WIDER = {"catheter": 0.42, "mastitis": 0.4}
 
 

@@ -118,8 +118,8 @@ class ScaledLikelihood(Objective):
         slopes = self.slopes(position)
         bends = self.groups.spread(self.groups.of(slopes * score), jnp.zeros_like(score))
         if store and isinstance(self.model, FrailtyModel):
-            # A large fit may start with some `θ` far too low, where the likelihood curves upward in their logarithms, and
-            # Newton's steps go wild. Leaving out that part of the curvature changes nothing at a maximum.
+            # A large fit may start with some `θ` far too low, where the likelihood curves upward in their logarithms,
+            # and Newton's steps go wild. Leaving out that part of the curvature changes nothing at a maximum.
             excess = self.groups.of(slopes * score - self.penalty_gradient(position))
             bends -= self.groups.spread(jnp.maximum(excess, 0), jnp.zeros_like(score))
         return Expansion(loglik, slopes * score, slopes[:, None] * information * slopes - jnp.diag(bends))
