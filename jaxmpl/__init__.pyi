@@ -35,7 +35,10 @@ from .likelihood.observations import Observations as Observations
 from .likelihood.params import Params as Params
 from .likelihood.penalties import Penalty as Penalty
 from .likelihood.penalties import penalty as penalty
+from .models.cross_validation import cross_validate as cross_validate
 from .models.fit import fit as fit
+from .models.groups import Models as Models
+from .models.groups import fit_many as fit_many
 from .models.model import Model as Model
 from .models.model import load as load
 from .optimize.lbfgs import LBFGS as LBFGS

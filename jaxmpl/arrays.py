@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
+from jaxmpl import loops
 from jaxmpl.errors import DataError
 
 T = TypeVar("T")
@@ -43,6 +44,12 @@ def inside_jit() -> bool:
     """Whether calls are being traced for compilation. Then even a constant becomes a placeholder."""
     # Of all operations, naming a value takes the least time outside `jit`.
     return isinstance(checkpoint_name(np.False_, "probe"), jax.core.Tracer)
+
+
+def explicit_mesh(tree: Any) -> Any:
+    """The mesh, if any, whose sharding is part of these arrays' types, as that of `jax.make_mesh` is."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
 def namespace(*trees: Any) -> ModuleType:
@@ -90,7 +97,7 @@ def materialized(function: Callable[[Any], T], operand: Any, needed: Any) -> T:
     """
     traced = jax.jit(function)
     shapes = jax.eval_shape(traced, operand)
-    return jax.lax.cond(needed, traced, lambda _: jax.tree.map(jnp.zeros_like, shapes), operand)
+    return loops.cond(needed, traced, lambda _: jax.tree.map(jnp.zeros_like, shapes), operand)
 
 
 def sum_by(codes: Any, values: Any, count: int) -> Any:

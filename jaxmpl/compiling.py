@@ -15,8 +15,9 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxmpl import cache, cache_keys
-from jaxmpl.arrays import inside_jit, is_traced, lenient
+from jaxmpl.arrays import explicit_mesh, inside_jit, is_traced, lenient
 from jaxmpl.errors import passing_line
+from jaxmpl.loops import varying_alike
 from jaxmpl.memory import release_free_heap
 
 T = TypeVar("T")
@@ -43,7 +44,7 @@ FAST_TO_RUN = FAST_TO_COMPILE | {
 _MOST_LOADED = 80
 
 
-class _Skeleton(NamedTuple):
+class Skeleton(NamedTuple):
     """A pytree without its arrays, whose places are `None` among the `others`."""
 
     structure: Any
@@ -58,7 +59,7 @@ class _Program(NamedTuple):
     """From the arguments' arrays to those of the `result`."""
 
     run: Any
-    result: _Skeleton
+    result: Skeleton
 
 
 _loaded: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
@@ -76,9 +77,16 @@ class Compiled(Generic[T]):
         function = lenient(function)
         self._function, self._settings, self._slow = function, settings, slow
 
-        def call(arrays: list[Any], arguments: _Skeleton) -> Any:
-            arrays, result = _split(function(*arguments.filled(arrays)))
-            return arrays, _Static(result)
+        def call(arrays: list[Any], arguments: Skeleton) -> Any:
+            def run(arrays: list[Any]) -> Any:
+                arrays, result = split(function(*arguments.filled(varying_alike(arrays))))
+                return arrays, _Static(result)
+
+            if (mesh := explicit_mesh(arrays)) is None:
+                return run(arrays)
+            # A fit does not say how each of its steps is sharded, so the compiler chooses. A `vmap` keeps its own axis.
+            with jax.sharding.use_abstract_mesh(mesh):
+                return jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=jax.P())(arrays)
 
         call.__name__ = call.__qualname__ = function.__name__
         self._jit = functools.cache(
@@ -86,7 +94,7 @@ class Compiled(Generic[T]):
         )
 
     def __call__(self, *args: Any) -> T:
-        arrays, arguments = _split(args)
+        arrays, arguments = split(args)
         if is_traced(arrays) or jax.default_backend() != "cpu" or inside_jit():
             arrays, static = self._jit(())(arrays, arguments)
         elif _is_ordinary(arrays):
@@ -96,7 +104,7 @@ class Compiled(Generic[T]):
             arrays, static = self._with_settings(lambda settings: self._jit(tuple(settings.items()))(arrays, arguments))
         return static.value.filled(arrays)
 
-    def _program(self, arrays: list[Any], arguments: _Skeleton) -> _Program:
+    def _program(self, arrays: list[Any], arguments: Skeleton) -> _Program:
         shapes = tuple((array.shape, array.dtype, getattr(array, "weak_type", False)) for array in arrays)
         signature = self, arguments, shapes, jax.enable_x64.value
         program = _loaded.get(signature)
@@ -110,7 +118,7 @@ class Compiled(Generic[T]):
             _loaded.move_to_end(signature)
         return program
 
-    def _load_or_compile(self, arrays: list[Any], arguments: _Skeleton, shapes: Any) -> _Program:
+    def _load_or_compile(self, arrays: list[Any], arguments: Skeleton, shapes: Any) -> _Program:
         folder, lower = cache.folder(), functools.cache(lambda: self._lower(arrays, arguments))
         if folder is None:
             return self._compile(lower)
@@ -126,7 +134,7 @@ class Compiled(Generic[T]):
         if (entry := cache.read(folder, key)) is not None:
             with contextlib.suppress(Exception):
                 code, hollow = pickle.loads(entry)
-                return _Program(_loaded_from(code), _split(hollow)[1] if spelled else lower()[1])
+                return _Program(_loaded_from(code), split(hollow)[1] if spelled else lower()[1])
         program = self._compile(lower)
         with contextlib.suppress(Exception):
             code = serialize(program.run)
@@ -138,18 +146,18 @@ class Compiled(Generic[T]):
             cache.write(folder, key, pickle.dumps((code, hollow)))
         return program
 
-    def _lower(self, arrays: list[Any], arguments: _Skeleton) -> tuple[jax.stages.Lowered, _Skeleton]:
+    def _lower(self, arrays: list[Any], arguments: Skeleton) -> tuple[jax.stages.Lowered, Skeleton]:
         results = []
 
         def call(*arrays: Any) -> list[Any]:
-            found, result = _split(self._function(*arguments.filled(arrays)))
+            found, result = split(self._function(*arguments.filled(arrays)))
             results.append(result)
             return found
 
         call.__name__ = call.__qualname__ = self._function.__name__
         return jax.jit(call).lower(*arrays), results[0]
 
-    def _compile(self, lower: Callable[[], tuple[jax.stages.Lowered, _Skeleton]]) -> _Program:
+    def _compile(self, lower: Callable[[], tuple[jax.stages.Lowered, Skeleton]]) -> _Program:
         with (
             passing_line("jaxmpl is compiling, which takes a few seconds...")
             if self._slow
@@ -185,14 +193,15 @@ def _loaded_from(code: tuple[bytes, Any, Any]) -> jax.stages.Compiled:
 
 @jax.tree_util.register_static
 class _Static:
-    def __init__(self, value: _Skeleton) -> None:
+    def __init__(self, value: Skeleton) -> None:
         self.value = value
 
 
-def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
+def split(tree: Any) -> tuple[list[Any], Skeleton]:
+    """A pytree's arrays, and the rest of it, which can be hashed."""
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return [leaf for leaf, other in zip(leaves, others, strict=True) if other is None], _Skeleton(structure, others)
+    return [leaf for leaf, other in zip(leaves, others, strict=True) if other is None], Skeleton(structure, others)
 
 
 def _is_ordinary(arrays: list[Any]) -> bool:

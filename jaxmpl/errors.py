@@ -11,7 +11,14 @@ from typing import Any
 
 
 class DataError(ValueError):
-    """The input cannot be fitted. The message names the cause and the remedy."""
+    """The input cannot be fitted. The message names the cause and the remedy.
+
+    `status` is the word that `fit_many` gives a group with this fault.
+    """
+
+    def __init__(self, *args: object, status: str = "INVALID_DATA") -> None:
+        super().__init__(*args)
+        self.status = status
 
 
 class DataWarning(UserWarning):
@@ -28,6 +35,23 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxmpl", "numpy"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def gathered_warnings() -> Iterator[list[str]]:
+    """Keep back jaxmpl's own warnings. Their messages are in the list once the block has ended."""
+    messages: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            for category in (DataWarning, ConvergenceWarning):
+                warnings.simplefilter("always", category)
+            yield messages
+    finally:
+        for warning in caught:
+            if issubclass(warning.category, DataWarning | ConvergenceWarning):
+                messages.append(str(warning.message))
+            else:
+                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
 
 
 @contextlib.contextmanager

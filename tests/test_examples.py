@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxmpl
-from examples import influence, melanoma, neural_risk, trial_size, tune_smoothing
+from examples import bayesian, influence, melanoma, neural_risk, trial_size, tune_smoothing
 
 
 def test_the_network_beats_the_linear_model_on_held_out_data():
@@ -42,3 +42,8 @@ def test_the_trials_power_is_near_schoenfelds_formula():
     events = 120 * np.mean(1 - np.exp(-0.022 * 24**1.5 * np.array([1, 0.7])))
     expected = stats.norm.cdf(0.357 * np.sqrt(events / 4) - 1.96)
     assert trial_size.main([120], 500)[120] == pytest.approx(expected, abs=3 * np.sqrt(0.25 / 500))
+
+
+def test_numpyros_posterior_is_near_the_penalized_estimate():
+    posterior, fitted = bayesian.main(draws=300)[["coef", "se"]].to_numpy()
+    assert abs(posterior[0] - fitted[0]) < 0.35 * fitted[1] and 0.8 < posterior[1] / fitted[1] < 1.25

@@ -12,9 +12,9 @@ import pytest
 import jaxmpl
 
 PACKAGE = Path(jaxmpl.__file__).parent
-ORDER = ["errors", "arrays", "files", "memory", "cache", "cache_keys", "compiling"]
+ORDER = ["errors", "loops", "arrays", "files", "memory", "cache", "cache_keys", "compiling"]
 ORDER += ["basis", "likelihood", "optimize", "engine", "analytic", "batch", "tables"]
-ORDER += ["datasets", "frames", "inference", "plots", "saving", "models", "study", "cli"]
+ORDER += ["datasets", "frames", "inference", "plots", "saving", "models", "sklearn", "study", "cli"]
 PURE = {"jax", "jaxtyping", "equinox", "optax", "numpy", "jaxmpl", "abc", "collections", "dataclasses", "enum"}
 PURE |= {"functools", "itertools", "math", "numbers", "operator", "statistics", "types", "typing"}
 
@@ -44,7 +44,7 @@ def test_every_part_has_its_place():
 
 @pytest.mark.parametrize("part", ORDER)
 def test_a_part_imports_only_from_those_above_it(part):
-    allowed = {"errors", "arrays", "optimize"} if part == "optimize" else set(ORDER[: ORDER.index(part) + 1])
+    allowed = {"errors", "loops", "arrays", "optimize"} if part == "optimize" else set(ORDER[: ORDER.index(part) + 1])
     inner = [(file, name) for file, name in imports(part) if name.startswith("jaxmpl.")]
     assert [(file, name) for file, name in inner if name.split(".")[1] not in allowed] == []
 

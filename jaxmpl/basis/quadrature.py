@@ -7,6 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmpl import loops
+
 
 def gram_root(
     functions: Callable[[Float[Array, " times"]], Float[Array, "times bases"]],
@@ -37,7 +39,7 @@ def triangular_factor(columns: Float[Array, "count length"]) -> Float[Array, "co
         row = jnp.where(index >= k, rest @ direction, 0)
         return rest - row[:, None] * direction, row
 
-    return size * lax.scan(eliminate, columns / size, index)[1]
+    return size * loops.scan(eliminate, columns / size, index)[1]
 
 
 def _root(value: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmpl import loops
 from jaxmpl.arrays import lenient
 
 _BLOCK, _FOLDS = 4096, 8
@@ -50,7 +51,7 @@ def weighted_quantiles(
 
     below = -resolution * top - jnp.finfo(total.dtype).tiny
     start = jnp.stack([below, top, jnp.zeros_like(top), jnp.full_like(top, total)])
-    low, high, _, weight_high = lax.while_loop(is_wide, halve, start)[..., None]
+    low, high, _, weight_high = loops.while_loop(is_wide, halve, start)[..., None]
     # The quantile is the last value of its bracket, or else the first: the search stops as soon as either is certain.
     is_last = weight_high - targets[:, None] < lightest
     sign = jnp.where(is_last, -1, 1).astype(values.dtype)
@@ -87,4 +88,4 @@ def _weight_up_to(limits: Array, values: Array, weights: Array) -> Array:
 
     blocks = (len(weights) - 1) // _BLOCK
     rest = part(values[:, blocks * _BLOCK :], weights[blocks * _BLOCK :])
-    return lax.fori_loop(0, blocks, add_block, rest) if blocks else rest
+    return loops.fori_loop(0, blocks, add_block, rest) if blocks else rest

@@ -62,7 +62,7 @@ def run_on_devices(chunk: Chunk, devices: tuple[Any, ...]) -> tuple[Any, Work]:
     real = np.arange(total) < len(chunk.positions)
     if count == 1:
         with jax.default_device(devices[0] if devices else None):
-            return _fit_items(chunk.job, items, real, chunk.shape.lanes)
+            return _fit_items(chunk.job, items, real, chunk.shape.lanes_here())
     mesh = Mesh(np.array(devices), (_AXIS,))
     dealt = np.arange(total).reshape(-1, count).T.ravel()
     items, real = jax.device_put(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmpl.arrays import inside_jit, is_traced, namespace
+from jaxmpl.arrays import explicit_mesh, inside_jit, is_traced, namespace
 from jaxmpl.basis.base import Basis
 from jaxmpl.batch.packing import pack, unstack, widened
 from jaxmpl.batch.plan import DEFAULT_MEMORY, Plan
@@ -46,17 +46,11 @@ class FitEach(Job):
         return eqx.filter(prepare(item, in_precision(self.options, item.left.dtype)), eqx.is_array)
 
     def launch(self, prepared: Prepared) -> tuple[loop.Task, loop.Start]:
-        return self._whole(prepared).task, prepared.start
+        return prepared.with_fields_of(self.options).task, prepared.start
 
     def report(self, item: Observations, prepared: Prepared, state: loop.State) -> Solution:
-        prepared = self._whole(prepared)
+        prepared = prepared.with_fields_of(self.options)
         return eqx.filter(solution_of(item, self.options, prepared, *finish(prepared.objective, state)), eqx.is_array)
-
-    def _whole(self, prepared: Prepared) -> Prepared:
-        """Put back the fields of a user's basis or family that are not arrays, which a loop cannot carry."""
-        objective = prepared.objective
-        objective = dataclasses.replace(objective, model=eqx.combine(objective.model, self.options.model))
-        return prepared._replace(basis=_whole_basis(prepared.basis, self.options), objective=objective)
 
 
 def solve_many(
@@ -203,4 +197,5 @@ def _traced(datasets: Iterable[Observations] | Observations, options: Options, p
         return eqx.filter(solve_checked(data, options), eqx.is_array)
 
     in_turn = plan.schedule == "map" or (plan.schedule == "auto" and plan.on_cpu)
-    return lax.map(fit, datasets) if in_turn else jax.vmap(fit)(datasets)
+    # A loop cannot run along an axis that is spread over devices.
+    return lax.map(fit, datasets) if in_turn and explicit_mesh(datasets) is None else jax.vmap(fit)(datasets)

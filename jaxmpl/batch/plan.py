@@ -1,5 +1,6 @@
 """How a batch is cut into chunks, and where they run."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import loky
 
+from jaxmpl.engine.size_classes import Size
 from jaxmpl.errors import DataError, check_choice
 
 DEFAULT_MEMORY = 2**30
@@ -22,10 +24,23 @@ _FITS_PER_LANE = 16
 
 
 class Shape(NamedTuple):
-    """Of a chunk: `size` fits for each device, run in `lanes`, or one at a time if that is `None`."""
+    """Of a chunk: `size` fits for each device, run in `lanes`, or one at a time if that is `None`.
+
+    If it is `up_to_worker`, a Dask worker that has only a CPU runs them one at a time all the same.
+    """
 
     size: int
     lanes: int | None
+    up_to_worker: bool = False
+
+    def lanes_here(self) -> int | None:
+        return None if self.up_to_worker and is_on_cpu() else self.lanes
+
+
+def is_on_cpu() -> bool:
+    """Whether this process's default device is a CPU."""
+    chosen = jax.default_device.value
+    return (chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]).platform == "cpu"
 
 
 @dataclass(frozen=True)
@@ -61,11 +76,14 @@ class Plan:
             self.devices or ([chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen))
         )
 
-    @property
+    @functools.cached_property
     def on_cpu(self) -> bool:
+        """Whether every device is one. A cluster's workers are asked."""
+        if self.client is not None:
+            return all(self.client.run(is_on_cpu).values())
         return all(device.platform == "cpu" for device in self.targets)
 
-    @property
+    @functools.cached_property
     def workers(self) -> int:
         """How many chunks run at once. One chunk keeps one core busy on each of its devices."""
         if self.client is not None:
@@ -94,7 +112,12 @@ class Plan:
         if not in_lanes:
             return Shape(size, None)
         lanes = min(lanes, size)
-        return Shape(size - size % lanes, lanes)
+        return Shape(size - size % lanes, lanes, self.client is not None and self.schedule == "auto")
+
+    def shape_for(self, size: Size, workspace: int, expected: int) -> Shape:
+        """`shape`, for fits in float64 that are padded to this size."""
+        columns = size.terms + size.cure_terms + size.strata * size.bases + workspace
+        return self.shape(size.rows + size.measurements, columns, 8, expected)
 
     def capacity(self, shape: Shape) -> int:
         """The fits that a chunk of this shape holds, on all its devices."""

@@ -137,12 +137,7 @@ def resample(data: Observations, options: Options, count: int, seed: int, plan: 
         recipe = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, _shared(job))
     cluster = None if data.cluster is None else np.asarray(data.cluster)
     draw = Resampler(np.asarray(job.data.weights), cluster, seed)
-    shape = plan.shape(
-        size.rows + size.measurements,
-        size.terms + size.cure_terms + size.strata * size.bases + options.model.workspace,
-        data.left.dtype.itemsize,
-        count,
-    )
+    shape = plan.shape_for(size, options.model.workspace, count)
     step = plan.fill(shape, count)
     chunks = (Chunk(recipe, draw, np.arange(first, min(first + step, count)), shape) for first in range(0, count, step))
     found = run_chunks(chunks, plan, count).in_order()

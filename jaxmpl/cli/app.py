@@ -102,13 +102,15 @@ def fit(
     frailty_distribution: Annotated[str, _model("gamma or lognormal.")] = "gamma",
     frailty_nodes: Annotated[int | None, _model("The points of its quadrature.", show_default="24")] = None,
     cure: Annotated[str | None, _model("A formula for being susceptible, such as 'treatment'; or 1.")] = None,
+    by: Annotated[list[str] | None, _model("A column whose groups each get a model. May be repeated.")] = None,
 ) -> None:
     """Fit a file and print its ratios. The status is 2 for bad input, and 3 if the fit did not converge."""
     options = dict(locals())
     with without_traceback():
         from jaxmpl.cli.fit import run_fit
+        from jaxmpl.cli.groups import run_groups
 
-        raise typer.Exit(run_fit(options))
+        raise typer.Exit((run_groups if by else run_fit)(options))
 
 
 @app.command(epilog="Example: jaxmpl predict model.json patients.csv --times 12,24,36 --keep id")

@@ -3,7 +3,8 @@
 import math
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -21,9 +22,26 @@ from jaxmpl.models.model import Model
 from jaxmpl.models.printing import as_text, rounded
 from jaxmpl.tables.columns import column
 
+T = TypeVar("T")
+
 
 def run_fit(options: dict[str, Any]) -> int:
     """Returns the exit status. The table is printed before any file is written, so that no result is lost."""
+    source, model = fitted_by(jaxmpl.fit, options)
+    resampled = None
+    if options["bootstrap"] is not None and model.converged:
+        resampled = model.bootstrap(options["bootstrap"], options["seed"])
+    print(
+        strict_json(described(model, resampled, options["level"]) | {"dropped": len(source.frame) - model.n})
+        if options["json"]
+        else _as_text(model, source, resampled, options["level"])
+    )
+    _write_files(model, resampled, options)
+    return 0 if model.converged else 3
+
+
+def fitted_by(fit: Callable[..., T], options: dict[str, Any]) -> tuple[Source, T]:
+    """The file, and what `fit` makes of it, once the outputs are known to be writable."""
     check_outputs(
         {f"--{name}": options[name] for name in ("plot", "save", "csv")},
         [options[name] for name in ("file", "history") if options[name]],
@@ -40,18 +58,7 @@ def run_fit(options: dict[str, Any]) -> int:
             warnings.filterwarnings(
                 "ignore", r"Dropped \d+ rows? with missing values in both [^,]*(, 'entry')?:", DataWarning
             )
-        model = jaxmpl.fit(frame, options["formula"], **source.keywords, **settings)
-
-    resampled = None
-    if options["bootstrap"] is not None and model.converged:
-        resampled = model.bootstrap(options["bootstrap"], options["seed"])
-    print(
-        _as_json(model, source, resampled, options["level"])
-        if options["json"]
-        else _as_text(model, source, resampled, options["level"])
-    )
-    _write_files(model, resampled, options)
-    return 0 if model.converged else 3
+        return source, fit(frame, options["formula"], **source.keywords, **settings)
 
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:
@@ -101,13 +108,13 @@ def _as_text(model: Model, source: Source, resampled: Any, level: float) -> str:
     return "\n\n".join(parts)
 
 
-def _as_json(model: Model, source: Source, resampled: Any, level: float) -> str:
+def described(model: Model, resampled: Any, level: float) -> dict[str, Any]:
+    """For JSON."""
     document = {
         "n": model.n,
         "converged": model.converged,
         "coefficients": model.summary(level).to_dict("index"),
         "level": level,
-        "dropped": len(source.frame) - model.n,
         "censoring": model._fitted.counts,
         "categories": _categories(model),
         "covariance": model._fitted.covariance,
@@ -130,7 +137,7 @@ def _as_json(model: Model, source: Source, resampled: Any, level: float) -> str:
     if resampled is not None:
         counts = {"n": resampled.n, "failed": resampled.n_failed, "seed": resampled.seed}
         document["bootstrap"] = counts | {"coefficients": resampled.summary(level).to_dict("index")}
-    return strict_json(document)
+    return document
 
 
 def _with_mixture(table: pd.DataFrame, model: Model, level: float) -> pd.DataFrame:

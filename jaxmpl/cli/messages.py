@@ -16,7 +16,7 @@ _KEYWORDS = (
     "|no_event_code|max_iterations|tolerance|level|seed|times|kind|given|origin|last_negative|first_positive"
     "|last_follow_up|status|status_values|unit|sheet|encoding|separator|decimal|header_row|missing|text"
     "|family|designs|methods|replicates|id|visit|history|history_time|first_visit"
-    "|frailty|frailty_distribution|cure|susceptible"
+    "|frailty|frailty_distribution|cure|susceptible|by"
 )
 
 

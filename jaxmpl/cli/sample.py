@@ -41,8 +41,9 @@ def read_source(options: dict[str, Any]) -> Source:
 
     names = {role: column(sheet.frame, name, f"`{role}`").name for role, name in roles.items()}
     terms = {name: column(sheet.frame, name, "the formula").name for name in own}
-    strata = _strata(options["strata"] or [], sheet.frame)
-    groups = [column(sheet.frame, name, "`strata`").name for name in strata]
+    strata, by = (_listed(options[role] or [], sheet.frame) for role in ("strata", "by"))
+    by = [column(sheet.frame, name, "`by`").name for name in by]
+    groups = [*(column(sheet.frame, name, "`strata`").name for name in strata), *by]
     groups += [names[role] for role in _GROUPS if role in names]
     declared, settled = list(declared_factors(formula, used)), []
     if options["cure"] is not None:
@@ -53,7 +54,7 @@ def read_source(options: dict[str, Any]) -> Source:
 
     keywords = {role: options[role] for role in _ROLES} | {role: roles.get(role, role) for role in ("left", "right")}
     histories: list[pd.DataFrame] = []
-    keywords, origins = keywords | {"strata": strata}, None
+    keywords, origins = keywords | {"strata": strata} | ({"by": by} if by else {}), None
     clock = {"unit": options["unit"], "day_first": reading.day_first}
     visits = len(frame) if "visit" in names else None
     if "status" in names:
@@ -76,11 +77,14 @@ def read_source(options: dict[str, Any]) -> Source:
 
     time = names.get("visit")
     if other is not None:
+        shared = [name for name in by if has_column(other.frame, name)]
         wanted = {
             name: column(other.frame, name, "--history").name
-            for name in (names["id"], options["history_time"], *measured)
+            for name in (names["id"], options["history_time"], *measured, *shared)
         }
-        table = typed(other, plainly, set(wanted.values()), [wanted[names["id"]], *map(wanted.get, declared)])
+        table = typed(
+            other, plainly, set(wanted.values()), [wanted[names["id"]], *map(wanted.get, [*declared, *shared])]
+        )
         table = table.rename(
             columns={wanted[names["id"]]: names["id"]} | {wanted[name]: terms.get(name, name) for name in measured}
         )
@@ -140,7 +144,7 @@ def _from_visits(
     return subjects.set_axis(pd.Index(subjects[id].to_numpy())), [visits[[id, time, *changing]]] if changing else []
 
 
-def _strata(given: list[str], frame: pd.DataFrame) -> list[str]:
+def _listed(given: list[str], frame: pd.DataFrame) -> list[str]:
     """The option may be repeated, or list columns between commas, unless a column has just that name."""
     known = set(map(folded, frame.columns))
     return [name.strip() for text in given for name in ([text] if folded(text) in known else text.split(","))]

@@ -9,9 +9,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmpl import loops
 from jaxmpl.arrays import replace_fields, select, without_derivatives
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.quadrature import triangular_factor
@@ -58,7 +58,7 @@ def choose_power(
         return position, (jnp.where(good, score, -jnp.inf), position, log_stiffness)
 
     powers = jnp.asarray(POWERS, cold.position.dtype)
-    scores, positions, log_stiffnesses = lax.scan(try_power, cold.position, powers)[1]
+    scores, positions, log_stiffnesses = loops.scan(try_power, cold.position, powers)[1]
     best = jnp.argmax(scores)
     return powers[best], positions[best], log_stiffnesses[best]
 

@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmpl import loops
 from jaxmpl.arrays import reciprocal
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.scaling import ScaledLikelihood, scaled_likelihood
@@ -61,5 +61,5 @@ def _score_variance(
         None if cluster is None else objective.in_blocks(cluster),
     )
     empty = jnp.zeros((len(position if cluster is None else cluster), len(position)), position.dtype)
-    total, _ = lax.scan(jax.checkpoint(add), empty, parts)
+    total, _ = loops.scan(jax.checkpoint(add), empty, parts)
     return total if cluster is None else total.T @ total

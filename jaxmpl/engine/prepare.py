@@ -1,7 +1,9 @@
 """All that comes before the loop: place the basis, build the objective, choose the start, and find faults."""
 
+import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -39,6 +41,12 @@ class Prepared(NamedTuple):
     @property
     def task(self) -> Task:
         return Task(self.objective, self.rule, self.weight)
+
+    def with_fields_of(self, options: Options) -> "Prepared":
+        """Put back the fields of a user's basis or family that are not arrays, which a loop cannot carry."""
+        objective = dataclasses.replace(self.objective, model=eqx.combine(self.objective.model, options.model))
+        basis = eqx.combine(self.basis, options.basis) if isinstance(options.basis, Basis) else self.basis
+        return self._replace(basis=basis, objective=objective)
 
 
 def prepare(data: Observations, options: Options) -> Prepared:

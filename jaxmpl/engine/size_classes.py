@@ -171,8 +171,9 @@ class Padding:
         return self.model(solution.row_model), basis, params, covariance
 
     def stripped(self, solution: Solution) -> Solution:
-        """The fit's own solution, as NumPy arrays, which stay in float64 whatever JAX's setting."""
-        solution = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, solution)
+        """The fit's own solution, from one in NumPy arrays."""
+        if not self._shared:
+            return solution
         params, basis = self.stripped_params(solution.params), solution.basis
         real, penalties = self.real(params), self._options.penalties
         if added := self.size.bases - self.own.bases:
@@ -203,9 +204,17 @@ class Padding:
 
 def padding_for(data: Observations, options: Options, fits: int = 1) -> Padding:
     """To the size class; but once padding has cost this process about a compilation, a size gets its own program."""
-    shared, tight = Padding(data, options), Padding(data, options, tight=True)
-    _wasted[tight.size] += fits * max((shared.size.work - tight.size.work) / _SMALL_FIT, 1)
-    return tight if _wasted[tight.size] >= _WORTH_A_PROGRAM else shared
+    return paddings_for([(data, options)], fits)[0]
+
+
+def paddings_for(problems: Sequence[tuple[Observations, Options]], fits: int = 1) -> list[Padding]:
+    """`padding_for` each, where the loss that is still to come from the others counts too."""
+    tight = [Padding(data, options, tight=True) for data, options in problems]
+    examples = {own.size: problem for own, problem in zip(tight, problems, strict=True)}
+    for size, count in collections.Counter(own.size for own in tight).items():
+        _wasted[size] += fits * count * max((Padding(*examples[size]).size.work - size.work) / _SMALL_FIT, 1)
+    pairs = zip(tight, problems, strict=True)
+    return [own if _wasted[own.size] >= _WORTH_A_PROGRAM else Padding(*problem) for own, problem in pairs]
 
 
 def widened(data: Observations, terms: int, strata: int) -> Observations:

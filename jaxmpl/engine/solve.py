@@ -99,6 +99,8 @@ def solve_in_class(data: Observations, options: Options) -> Solution:
     padding = padding_for(data, _resumable(data, options))
     with jax.enable_x64(True):
         solution = _estimate(padding.data(), padding.options())
+    # NumPy's arrays stay in float64 whatever JAX's setting.
+    solution = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, solution)
     return _unless_misspecified(padding.stripped(solution), data, options)
 
 
@@ -123,15 +125,22 @@ def resumed(data: Observations, options: Options, earlier: Solution, model: RowM
 
 
 def _unless_misspecified(solution: Solution, data: Observations, options: Options) -> Solution:
+    if fault := misspecification(solution, data, options):
+        raise DataError(fault)
+    return solution
+
+
+def misspecification(solution: Solution, data: Observations, options: Options) -> str | None:
+    """What is wrong with the family or the knots that were given, if that stopped the fit."""
     given = not isinstance(options.knots, int)
     # Reading the status waits for the fit, so it is left alone unless the options could be at fault.
     if (given or not options.model.is_memoryless) and not is_traced(solution):
         status = Status(int(np.asarray(solution.status)))
         if status == Status.INVALID_FAMILY:
-            raise DataError(f"{type(solution.family).__name__} cannot be fitted. {status.message}")
+            return f"{type(solution.family).__name__} cannot be fitted. {status.message}"
         if given and status == Status.INVALID_BASIS:
-            raise DataError(_describe_basis(data, np.asarray(solution.basis.knots)))
-    return solution
+            return _describe_basis(data, np.asarray(solution.basis.knots))
+    return None
 
 
 def _whole_fit(data: Observations, options: Options) -> Solution:

@@ -117,6 +117,14 @@ class Covariates:
                 found[name] = levels, references[0] if references else None
         return found
 
+    @property
+    def learns_only_levels(self) -> bool:
+        """Whether any of the rows would give the same columns by themselves, so long as they have every level."""
+        if self.recipe is None:
+            return True
+        listed = all(unlisted_part(factor, self.columns) is None for factor in factors_of(self.recipe.formula))
+        return listed and not any(self.recipe.states.values())
+
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The covariates of new rows."""
         if not self.row_by_row:
@@ -176,7 +184,8 @@ def build_covariates(
     terms = {_name_of(term): [i - 1 for i in found] for term, found in spec.term_indices.items() if term.degree}
     for term, found in terms.items():
         if not found:
-            raise DataError(f"The term {term!r} is constant: it has one level in the rows used. Remove it.")
+            message = f"The term {term!r} is constant: it has one level in the rows used. Remove it."
+            raise DataError(message, status="MISSING_LEVEL")
     names = list(spec.column_names[1:])
     return x, Covariates(recipe, list(table), levels, names, terms, _is_row_by_row(recipe, table, x)), table
 

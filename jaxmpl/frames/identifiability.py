@@ -38,7 +38,8 @@ def refuse_redundant_columns(
     constant = size <= 1e-13 * np.abs(x[firsts]).max(axis=0)
     if constant.any():
         where = "in the rows used" if strata is None else "within each stratum"
-        raise DataError(f"{name_terms(names, constant)} constant {where}, so {level} absorbs it. Remove it.")
+        message = f"{name_terms(names, constant)} constant {where}, so {level} absorbs it. Remove it."
+        raise DataError(message, status="CONSTANT_COLUMN")
     spread /= size
     products = spread.T @ spread
     lengths = np.sqrt(np.diagonal(products))
@@ -50,7 +51,21 @@ def refuse_redundant_columns(
     for j in np.flatnonzero(np.abs(np.diagonal(triangle)) < _REDUNDANT)[:1]:
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
         others = ", ".join(repr(names[i]) for i in np.flatnonzero(shares > 1e-4 * shares.max()))
-        raise DataError(f"The term {names[j]!r} is collinear with {others}, which determine it. Remove one of them.")
+        message = f"The term {names[j]!r} is collinear with {others}, which determine it. Remove one of them."
+        raise DataError(message, status="COLLINEAR_COLUMNS")
+
+
+def redundant_columns(x: np.ndarray) -> np.ndarray:
+    """Those to leave out, so that `refuse_redundant_columns` passes the rest."""
+    spread, span = x - x[0], np.zeros((len(x), 0))
+    redundant = np.abs(spread).max(axis=0) <= 1e-13 * np.abs(x[0])
+    for index in np.flatnonzero(~redundant):
+        rest = spread[:, index] / np.linalg.norm(spread[:, index])
+        for _ in range(2):
+            rest = rest - span @ (rest @ span)
+        redundant[index] = (length := np.linalg.norm(rest)) < 2 * _REDUNDANT
+        span = span if redundant[index] else np.c_[span, rest / length]
+    return redundant
 
 
 def absorbed_terms(x: np.ndarray, strata: np.ndarray, covariates: Covariates) -> list[str]:
@@ -75,6 +90,8 @@ def one_sided_group(
         "has no events": np.isfinite(data.right),
         "has only events before the first visit": np.asarray(data.left > (0 if data.entry is None else data.entry)),
     }
+    if covariates.recipe is None and _all_vary(x.T[:, np.logical_and.reduce([used, *sides.values()])]):
+        return None
     for names in _crossed_factors(covariates, columns):
         groups = np.zeros(len(x), int)
         for name in names:
@@ -91,6 +108,10 @@ def one_sided_group(
                     levels = " with ".join(f"{_level(columns[name][first].tolist()[0])} of {name!r}" for name in names)
                     return f"The level {levels} {fault}.", moving
     return None
+
+
+def _all_vary(rows: np.ndarray) -> bool:
+    return rows.size > 0 and bool((rows != rows[:, :1]).any(axis=1).all())
 
 
 def _level(level: Any) -> str:
@@ -121,7 +142,7 @@ def _columns_for(members: np.ndarray, x: np.ndarray, strata: Any) -> np.ndarray:
     return (np.abs(shares) > 1e-6 * size) & (size > 1e-9) & (np.linalg.norm(x @ shares - target) < 1e-7 * size)
 
 
-def separating_columns(data: Observations, covariates: Covariates, beta: np.ndarray) -> np.ndarray:
+def separating_columns(data: Observations, terms: dict[str, list[int]], beta: np.ndarray) -> np.ndarray:
     """The columns along which the likelihood of a free baseline rises for ever.
 
     That happens when, in some direction, no row that is known to outlast an event has a higher risk.
@@ -131,11 +152,13 @@ def separating_columns(data: Observations, covariates: Covariates, beta: np.ndar
     x, count = np.asarray(data.x), len(beta)
     if count == 0:
         return np.zeros(0, bool)
-    whole_terms = [np.isin(np.arange(count), found) for found in covariates.terms.values() if len(found) > 1]
-    directions = np.vstack([np.eye(count), *whole_terms, np.nan_to_num(beta)])
-    scores = np.hstack([x, x @ directions[count:].T])
+    whole_terms = [np.isin(np.arange(count), found) for found in terms.values() if len(found) > 1]
+    directions = np.vstack([np.eye(count), *whole_terms, np.where(np.isfinite(beta), beta, 0)])
     left, right = np.asarray(data.left), np.asarray(data.right)
     used = np.asarray(data.weights) > 0
+    if data.strata is None and _early_and_late_overlap(x, left, right, used, directions):
+        return np.zeros(count, bool)
+    scores = np.hstack([x, x @ directions[count:].T])
     outlasted_by_higher, outlasted_by_lower = np.zeros((2, len(directions)), bool)
     for stratum in range(data.n_strata):
         rows = np.flatnonzero(used if data.strata is None else used & (data.strata == stratum))
@@ -150,6 +173,20 @@ def separating_columns(data: Observations, covariates: Covariates, beta: np.ndar
         if separates[tier].any():
             return (directions[tier][separates[tier]] != 0).any(axis=0)
     return np.zeros(count, bool)
+
+
+def _early_and_late_overlap(
+    x: np.ndarray, left: np.ndarray, right: np.ndarray, used: np.ndarray, directions: np.ndarray
+) -> bool:
+    """Whether a few rows on either side of one time already show that no direction separates. That needs no sort."""
+    seen = right[right < np.inf]
+    middle = seen.sum() / max(len(seen), 1)
+    early, late = (directions @ x[(side & used).nonzero()[0][:50]].T for side in (right <= middle, left >= middle))
+    if not (early.size and late.size):
+        return False
+    # A product may round equal rows differently.
+    slack = 1e-9 * np.abs(early).max(axis=1)
+    return bool((np.minimum(late.max(axis=1) - early.min(axis=1), early.max(axis=1) - late.min(axis=1)) > slack).all())
 
 
 def runaway_columns(data: Observations, beta: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ class Sample:
     Sampling weights are divided by their mean, `weight_unit`, so that their scale cannot change λ.
     `weights` has them for every row, even one that adds nothing to the fit; `columns` has the covariates
     at entry. `kinds` marks the rows of each kind of censoring. `groups` has the label of each cluster's code.
+    `given` is the index of the whole frame, and `kept` marks the rows used in it.
     """
 
     data: Observations
@@ -36,11 +37,16 @@ class Sample:
     kinds: dict[str, np.ndarray]
     weight_unit: float
     weights: np.ndarray
-    index: pd.Index
     columns: dict[str, Any]
     penalties: dict[str, tuple[Penalty, Prior]]
     shapes: TimeShapes | None
-    groups: pd.Index | None = None
+    groups: pd.Index | None
+    given: pd.Index
+    kept: np.ndarray
+
+    @property
+    def index(self) -> pd.Index:
+        return self.given[selector(self.kept)]
 
     @property
     def counts(self) -> dict[str, int]:
@@ -94,23 +100,14 @@ def read_sample(
     needed += [column(frame, name, "`cure`") for name in ([] if cure is None else cure_columns(cure, frame, history))]
     weights = read_weights(given["weights"]) if "weights" in given else np.ones(len(frame))
     missing = outcome.missing | {repr(series.name): series.isna().to_numpy() for series in needed}
-    keep = _complete_rows(missing, frame.index, weights != 0)
+    index = frame.index
+    keep = _complete_rows(missing, index, weights != 0)
 
     kept = selector(keep)
     left, right, weights = outcome.left[kept], outcome.right[kept], weights[kept]
     entry = None if outcome.entry is None else outcome.entry[kept]
     start = 0 if entry is None else entry
-    if np.isinf(right).all():
-        raise DataError("There are no events: every row used is right censored, so there is nothing to fit.")
-    # A row that ends where it enters adds nothing; weight 0 keeps it out of the centre and the knots too.
-    adds = (left > start) | np.isfinite(right)
-    if not (adds & (right > start)).any():
-        raise DataError("There is no time at risk: every row used ends where it enters.")
-    if not (left > start).any():
-        raise DataError(
-            "There is no time at risk: no row used is known to have been free of the event for any time, as when "
-            "all are left censored. The likeliest hazard is infinite. Check the column of left ends."
-        )
+    adds = rows_that_add(start, left, right)
 
     if not keep.all():
         frame, given = frame[keep], {role: series[keep] for role, series in given.items()}
@@ -152,16 +149,32 @@ def read_sample(
         times,
         strata,
         *named,
-        _follow_up(data),
+        follow_up_of(data),
         clusters,
         tracking,
         roles.get("frailty"),
         susceptibility,
     )
     kinds = _kinds_of(left, right, outcome.early[kept])
-    return Sample(
-        data, layout, kinds, unit, weights / unit, frame.index, columns, design.penalties, design.shapes, groups
-    )
+    penalties, shapes = design.penalties, design.shapes
+    return Sample(data, layout, kinds, unit, weights / unit, columns, penalties, shapes, groups, index, keep)
+
+
+def rows_that_add(start: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """One that ends where it enters adds nothing; weight 0 keeps it out of the centre and the knots too."""
+    seen, followed = np.isfinite(right), left > start
+    if not seen.any():
+        fault = "There are no events: every row used is right censored, so there is nothing to fit."
+    elif followed.any():
+        return followed | seen
+    elif not (seen & (right > start)).any():
+        fault = "There is no time at risk: every row used ends where it enters."
+    else:
+        fault = (
+            "There is no time at risk: no row used is known to have been free of the event for any time, as when "
+            "all are left censored. The likeliest hazard is infinite. Check the column of left ends."
+        )
+    raise DataError(fault, status="NO_EVENTS")
 
 
 def _read_visits(frame: pd.DataFrame, visits: Visits) -> tuple[pd.DataFrame | None, Any]:
@@ -173,7 +186,7 @@ def _read_visits(frame: pd.DataFrame, visits: Visits) -> tuple[pd.DataFrame | No
     return None if visits.history is None else as_frame(visits.history), ids
 
 
-def _follow_up(data: Observations) -> np.ndarray:
+def follow_up_of(data: Observations) -> np.ndarray:
     """Zeros for a stratum in which no row was followed."""
     left, right, used = np.asarray(data.left), np.asarray(data.right), np.asarray(data.weights) > 0
     ends, spans = np.where(np.isinf(right), left, right), np.zeros((data.n_strata, 2))

@@ -70,4 +70,4 @@ def _in_cure() -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        raise DataError(f"In `cure`: {error}") from None
+        raise DataError(f"In `cure`: {error}", status=error.status) from None

@@ -1,7 +1,9 @@
 from . import bootstrap as bootstrap
 from . import comparison as comparison
+from . import concordance as concordance
 from . import effects as effects
 from . import hypotheses as hypotheses
+from . import markers as markers
 from . import mixtures as mixtures
 from . import proportionality as proportionality
 from . import residuals as residuals

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
+from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
@@ -20,7 +21,7 @@ from jaxmpl.inference.predictions.times import warn_of_extrapolation
 from jaxmpl.inference.predictions.unseen import unseen_exposure
 from jaxmpl.inference.row_terms import in_parts, row_terms
 from jaxmpl.inference.stretches import closed
-from jaxmpl.likelihood.cure import CURE
+from jaxmpl.likelihood.cure import CURE, CureModel
 from jaxmpl.likelihood.families import Transformation, r_of
 from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.observations import Observations
@@ -28,8 +29,8 @@ from jaxmpl.tables.columns import as_frame, column
 from jaxmpl.tables.rows import refuse_rows
 
 
-def held_out_log_likelihood(fitted: Fitted, newdata: Any, history: Any) -> float:
-    """No row is dropped: two models must be scored on the same rows."""
+def held_out_rows(fitted: Fitted, newdata: Any, history: Any) -> Observations:
+    """Read as the fit read its own. No row is dropped: two models must be scored on the same rows."""
     frame, layout, solution = as_frame(newdata), fitted.layout, fitted.solution
     left, right, entry, missing, _ = layout.outcome.read(frame, needs_events=False)
     weights = np.ones(len(frame))
@@ -37,8 +38,6 @@ def held_out_log_likelihood(fitted: Fitted, newdata: Any, history: Any) -> float
         weights = read_weights(column(frame, layout.weights, "the fit's `weights`"))
     for name, gaps in (missing | {repr(layout.weights): np.isnan(weights)}).items():
         refuse_rows(gaps, frame.index, f"There is no value of {name}", "Give one, or remove the row.")
-    times = np.concatenate([left, right, [] if entry is None else entry])
-    warn_of_extrapolation(times[np.isfinite(times)], None, solution, np.asarray(solution.basis.knots)[None, [0, -1]])
     count = max(len(layout.strata.levels), 1)
     ends = np.where(np.isinf(right), left, right)
     x, offset, strata, _, paths, mixing = new_profiles(layout, frame, history, entry, ends)
@@ -46,19 +45,35 @@ def held_out_log_likelihood(fitted: Fitted, newdata: Any, history: Any) -> float
     if layout.frailty is not None:
         groups = column(frame, layout.frailty, "the fit's `frailty`")
         refuse_rows(groups.isna().to_numpy(), frame.index, f"Column {groups.name!r} is missing", "Give it a value.")
-        added = {"cluster": pd.factorize(groups)[0], "weights": weights}
+        added = {"cluster": pd.factorize(groups)[0]}
     covariates = covariate_arguments(x, paths, solution.row_model.shapes, ends)
-    data = Observations(
+    return Observations(
         left,
         right,
         **covariates,
         entry=entry,
+        weights=weights,
         offset=offset,
         strata=strata,
         center=solution.center,
         n_strata=count,
         **added,
     )
+
+
+def held_out_log_likelihood(solution: Solution, data: Observations) -> float:
+    """Of rows from `held_out_rows`."""
+    times, weights = np.concatenate([data.left, data.right, [] if data.entry is None else data.entry]), data.weights
+    warn_of_extrapolation(times[np.isfinite(times)], None, solution, np.asarray(solution.basis.knots)[None, [0, -1]])
+    if isinstance(model := solution.row_model, CureModel):
+        # No event can follow the horizon, where the model puts all who are susceptible and still free of it.
+        late = np.isfinite(data.right) & (data.left > model.cure.horizon)
+        horizon = np.maximum(model.cure.horizon, closed(data).entry)
+        right = np.where(late, np.nextafter(data.right, np.inf), data.right)
+        data = replace_fields(data, left=np.where(late, horizon, data.left), right=right)
+    # A frailty's weights count rows within their cluster. Any other row is scored once, and then weighted.
+    if data.cluster is None:
+        data = replace_fields(data, weights=np.ones(len(weights)))
     values = np.asarray(row_terms(in_parts(data, solution)).derivatives.loglik)
     if solution.basis.on_log_scale and not np.isfinite(values).all():
         values = np.where(

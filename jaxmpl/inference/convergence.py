@@ -22,9 +22,11 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
     """Why the estimate is not a finite maximum, if it is not."""
     status, names, beta = Status(int(solution.status)), sample.layout.expansion.names, np.asarray(solution.params.beta)
     data, covariates, positions = _steady_part(sample)
-    separating = identifiability.separating_columns(data, covariates, beta[positions])
+    separating = identifiability.separating_columns(data, covariates.terms, beta[positions])
     columns = {name: values for name, values in sample.columns.items() if name in covariates.columns}
     level, moving = identifiability.one_sided_group(data, covariates, columns) or ("", separating)
+    if status == Status.CONVERGED and not (separating | moving).any():
+        return _runaway_addition(sample, solution)
     infinite = np.isin(np.arange(len(beta)), positions[separating | moving])
     at_entry = _events_at_entry(sample.data) & (status != Status.CONVERGED and solution.params.theta.max() > _RUNAWAY)
     if at_entry.any() and not infinite.any():

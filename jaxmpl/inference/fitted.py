@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -113,7 +113,7 @@ class Cured(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitted:
-    """All that prints and predicts, and is saved; and the `training` rows, which a loaded model lacks.
+    """All that prints and predicts, and is saved; and the `training` rows and `fit`'s `keywords`, which are not.
 
     `solution` has the kind of `covariance` named, and the user's scale of weights.
     """
@@ -129,6 +129,7 @@ class Fitted:
     training: Training | None = None
     profile: VarianceProfile | None = None
     cured: Cured | None = None
+    keywords: dict[str, Any] = field(default_factory=dict)
 
     @property
     def plateau(self) -> bool:

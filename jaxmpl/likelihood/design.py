@@ -5,9 +5,9 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmpl import loops
 from jaxmpl.arrays import nonnegative
 from jaxmpl.basis.base import Basis, cumulative_terms, event_terms
 from jaxmpl.likelihood.censoring import Rows
@@ -98,4 +98,4 @@ def sum_blocks(function: Callable[[Block], T], blocks: Block) -> T:
         return jax.tree.map(jnp.add, total, function(block)), None
 
     zero = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(function, first))
-    return lax.scan(add, zero, blocks)[0]
+    return loops.scan(add, zero, blocks)[0]

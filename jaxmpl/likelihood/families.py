@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
+from jaxmpl import loops
 from jaxmpl.arrays import as_float, is_traced, lenient
 from jaxmpl.errors import DataError, check_choice
 
@@ -46,7 +46,7 @@ class Family(eqx.Module):
             log_u, step = carry
             return log_u + jnp.where(self.transform(jnp.exp(log_u)) < cumulative, step, -step), step / 2
 
-        log_u = lax.fori_loop(0, precision.nmant + 10, halve, (0 * reach, reach / 2))[0]
+        log_u = loops.fori_loop(0, precision.nmant + 10, halve, (0 * reach, reach / 2))[0]
         return jnp.where(log_u > reach - 1, jnp.inf, jnp.where(cumulative > 0, jnp.exp(log_u), 0))
 
 

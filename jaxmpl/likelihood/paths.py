@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxmpl import loops
 from jaxmpl.arrays import materialized
 from jaxmpl.basis.base import Basis, cumulative_terms, event_terms
 from jaxmpl.likelihood.censoring import Rows
@@ -116,7 +117,7 @@ def _slopes(blocks: Block, piece: Pieces, params: Params) -> tuple[Array, Array]
 
 def _accumulated(add: Callable[[T, Pieces], T], start: T, pieces: Pieces, store: bool) -> T:
     if not store:
-        return lax.scan(jax.checkpoint(lambda total, piece: (add(total, piece), None)), start, pieces)[0]
+        return loops.scan(jax.checkpoint(lambda total, piece: (add(total, piece), None)), start, pieces)[0]
     # Blocks of padding are skipped, by a loop that reverse mode could not differentiate.
     live = jnp.any(pieces.stop > 0, axis=1) | jnp.any(pieces.scalar > 0, axis=1)
     (order,) = jnp.nonzero(live, size=len(live))
@@ -126,4 +127,4 @@ def _accumulated(add: Callable[[T, Pieces], T], start: T, pieces: Pieces, store:
             total, jax.tree.map(lambda part: lax.dynamic_index_in_dim(part, order[turn], keepdims=False), pieces)
         )
 
-    return lax.fori_loop(0, jnp.sum(live), step, start)
+    return loops.fori_loop(0, jnp.sum(live), step, start)

@@ -1,42 +1,19 @@
 """Fitting a data frame."""
 
-import dataclasses
+import inspect
 from typing import Any
 
-import numpy as np
-
-from jaxmpl import inference
-from jaxmpl.arrays import replace_fields
 from jaxmpl.basis.base import Basis
-from jaxmpl.engine.options import (
-    COVARIANCES,
-    LOG_SPLINE,
-    Options,
-    basis_size,
-    check_size,
-    checked_options,
-    subject_count,
-    with_default_knots,
-)
-from jaxmpl.engine.restraints import stacked
 from jaxmpl.engine.solve import solve_in_class
-from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
-from jaxmpl.frames.identifiability import refuse_tiny_strata
-from jaxmpl.frames.outcome import OutcomeColumns
-from jaxmpl.frames.sample import Sample, Visits, read_sample
-from jaxmpl.inference.convergence import too_few_clusters
-from jaxmpl.inference.fitted import Fitted, Training
-from jaxmpl.inference.review import review
+from jaxmpl.errors import ConvergenceWarning, check_choice, warn
+from jaxmpl.frames.settling import settled
+from jaxmpl.inference.fitted import Training
 from jaxmpl.likelihood.families import Family
-from jaxmpl.likelihood.frailty.model import Frailty, checked_frailty
-from jaxmpl.likelihood.observations import Observations
-from jaxmpl.memory import fit_bytes, frailty_bytes, path_bytes, require_memory
+from jaxmpl.likelihood.frailty.model import Frailty
 from jaxmpl.models.model import Model
+from jaxmpl.models.specification import Specification
 from jaxmpl.optimize.solver import Solver
 from jaxmpl.tables.columns import as_frame
-
-# Exact times count as rounded if, on average, more than this many events share each.
-_TIES = 10
 
 
 def fit(
@@ -106,94 +83,20 @@ def fit(
             one, the smoothing or a single row decides a coefficient, the clusters are few, a frailty's
             quadrature is too coarse, or a cure has no plateau.
     """
-    frame = as_frame(frame)
-    if frailty is None and not (isinstance(frailty_distribution, str) and frailty_distribution == "gamma"):
-        raise DataError("`frailty_distribution` is that of a frailty, so give `frailty` too: the column of the groups.")
-    shared = None if frailty is None else checked_frailty(frailty_distribution)
-    options = checked_options(basis, knots, order, smoothing, solver, "bayesian", family, (), shared, cure is not None)
-    if covariance is not None:
-        check_choice("covariance", covariance, COVARIANCES)
-    outcome = OutcomeColumns(left, right, time, event, entry, event_value, no_event_code)
-    roles = {"strata": strata, "cluster": cluster, "frailty": frailty, "weights": weights, "offset": offset}
-    sample = read_sample(frame, formula, outcome, roles, Visits(id, history, history_time), cure)
-
-    options = _with_knots_for(sample.data, _with_terms_of(sample, options))
-    data, bases = sample.data, basis_size(options)
-    check_size(data, options)
-    refuse_tiny_strata(data)
-    needed = fit_bytes(len(data.x), data.x.shape[1], bases, data.n_strata, data.cluster is not None)
-    if data.history is not None:
-        nodes = 2 if sample.shapes is not None and sample.shapes.is_smooth else 1
-        needed += path_bytes(nodes * (len(data.history.row) + len(data.x)), data.x.shape[1], bases)
-    if shared is not None:
-        needed += frailty_bytes(len(data.x), shared.nodes)
-    require_memory(needed, f"{len(data.left):,} rows on {bases} basis functions", "Use fewer knots, terms or strata.")
-    solution = solve_in_class(data, options)
-    training, unit = Training(sample, options, solution), sample.weight_unit
-    failure, doubts, profile, cured = review(training)
-    is_robust = cluster is not None or (data.cluster is not None and frailty is None)
-    kind = covariance or ("robust" if is_robust else "bayesian")
-    if kind == "robust" and (few := too_few_clusters(sample.layout.clusters)):
-        doubts.append(few)
-    for doubt in doubts:
-        warn(doubt, ConvergenceWarning)
-    reported = dataclasses.replace(
-        solution,
-        covariance=training.covariance(kind),
-        loglik=solution.loglik * unit,
-        smoothing=solution.smoothing * unit,
-        penalty_smoothing=solution.penalty_smoothing * unit,
-    )
-    tests, converged = {}, failure is None
-    if sample.layout.expansion.smooths:
-        tests = inference.term_tests.term_tests(training, np.asarray(reported.covariance), kind == "robust", converged)
-    return Model(
-        Fitted(
-            sample.layout,
-            reported,
-            kind,
-            options.rule,
-            sample.counts,
-            converged,
-            doubts,
-            tests,
-            training,
-            profile,
-            cured,
-        )
-    )
+    keywords = {name: value for name, value in locals().items() if name not in ("frame", "formula")}
+    frame, specification = as_frame(frame), Specification(formula, keywords)
+    sample = specification.read(frame)
+    options = settled(sample, specification.options)
+    fitted = specification.reviewed(Training(sample, options, solve_in_class(sample.data, options)))
+    for note in fitted.notes:
+        warn(note, ConvergenceWarning)
+    return Model(fitted)
 
 
-def _with_terms_of(sample: Sample, options: Options) -> Options:
-    """With the formula's penalties and shapes, and each given λ on the scale of the sample's weights."""
-
-    def scaled(smoothing: Any) -> Any:
-        return None if smoothing is None else np.asarray(smoothing / sample.weight_unit, float)
-
-    penalties = [replace_fields(item, smoothing=scaled(item.smoothing)) for item, _ in sample.penalties.values()]
-    return options._replace(
-        smoothing=scaled(options.smoothing),
-        penalties=stacked(penalties, [prior for _, prior in sample.penalties.values()]),
-        model=replace_fields(options.model, shapes=sample.shapes),
-    )
-
-
-def _with_knots_for(data: Observations, options: Options) -> Options:
-    options = with_default_knots(options, subject_count(data), data.n_strata)
-    if not isinstance(options.knots, int):
-        return options
-    used = np.asarray(data.weights) > 0
-    left, right, weights = (np.asarray(part)[used] for part in (data.left, data.right, data.weights))
-    if options.basis != LOG_SPLINE:
-        times, start = np.stack([left, right]), 0 if data.entry is None else np.asarray(data.entry)[used]
-        return options._replace(knots=min(options.knots, _distinct(times[np.isfinite(times) & (times > start)]) - 1))
-    # Between coarsely rounded exact times, the likeliest hazard is zero. With enough knots it would be a comb.
-    count, exact = _distinct(left[left == right]), weights[left == right].sum()
-    rounded = exact > max(_TIES * count, weights[np.isfinite(right)].sum() / 2)
-    return options._replace(knots=min(options.knots, max(count // 2, 2))) if rounded else options
-
-
-def _distinct(times: np.ndarray) -> int:
-    """Times that differ only by rounding error count as one."""
-    times = np.unique(times)
-    return 1 + int(np.sum(np.diff(times) > 1e-9 * times[1:]))
+def specification_of(formula: str, options: dict[str, Any]) -> Specification:
+    """From any of `fit`'s keywords."""
+    parameters = inspect.signature(fit).parameters
+    defaults = {name: own.default for name, own in parameters.items() if own.default is not own.empty}
+    for name in options:
+        check_choice("option", name, list(defaults))
+    return Specification(formula, defaults | options)

@@ -244,7 +244,40 @@ class Model:
 
     def log_likelihood(self, newdata: Any, *, history: Any = None) -> float:
         """The log-likelihood of held-out rows, with the columns that the fit used. Their clusters count as new."""
-        return inference.comparison.held_out_log_likelihood(self._fitted, newdata, history)
+        rows = inference.comparison.held_out_rows(self._fitted, newdata, history)
+        return inference.comparison.held_out_log_likelihood(self.solution, rows)
+
+    def linear_predictor(self, newdata: Any = None) -> pd.Series:
+        """Each row's log ratio to the `baseline`, `x·β` plus any offset. The default is the fit's rows, at entry."""
+        return inference.concordance.linear_predictor(self._fitted, newdata)
+
+    def concordance(self, newdata: Any = None, *, history: Any = None) -> float:
+        """Of the pairs of rows whose order of events is known, the share in which the earlier has the higher risk.
+
+        It is 0.5 by chance. Pairs are formed within strata, among those at risk together. The default is the rows of
+        the fit; `newdata` needs the columns that the fit used, its times too.
+        """
+        if newdata is not None:
+            rows = inference.comparison.held_out_rows(self._fitted, newdata, history)
+        elif history is not None:
+            raise DataError("`history` has the paths of `newdata`, so give that too.")
+        else:
+            rows = self._fitted.rows_for("The concordance of the fit's own rows").sample.data
+        return inference.concordance.concordance_of(self._fitted, rows)
+
+    def scan(self, markers: Any, *, missing: Any = None, refit_below: float = 1e-4) -> pd.DataFrame:
+        """Test each marker as one more term of this model: a row of `coef`, `se`, `z` and `p` for each.
+
+        `z` and `p` are from a score test, whose tail allows for a rare marker, and whose variance is robust if the
+        model's is. A marker that is constant, or that the terms determine, gives NaN.
+
+        Args:
+            markers: A frame, an array or a memory map, with a column for each marker and the rows given to `fit`.
+            missing: The code or codes of a missing value, beside NaN. By default, any negative int8 dosage is one.
+                The test gives such a row the marker's mean; a refit leaves it out, as `fit` would.
+            refit_below: Below this `p`, `coef` and `se` are those of a full fit. Above it they are approximate.
+        """
+        return inference.markers.scan.scan(self._fitted, markers, missing, refit_below)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """For the rows used, under their own index labels.

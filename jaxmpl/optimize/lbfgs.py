@@ -9,6 +9,8 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxmpl.arrays import select
+from jaxmpl.errors import DataError
+from jaxmpl.loops import varying_axes
 from jaxmpl.optimize.objective import Objective
 from jaxmpl.optimize.solver import Iterate, Solver
 
@@ -32,6 +34,8 @@ class LBFGS(Solver):
     memory: int = eqx.field(static=True, default=30)
 
     def init(self, objective: Objective, position: Float[Array, " position"]) -> _Run:
+        if varying_axes(position):
+            raise DataError("Inside `shard_map`, optax's L-BFGS needs `check_vma=False`. Give that, or another solver.")
         # The gradient in a square root vanishes at zero, so an unknown that started there would stay.
         least = jnp.finfo(position.dtype).eps ** 0.5 * objective.extent(position)
         unbounded = jnp.where(objective.bounded, jnp.sqrt(jnp.maximum(objective.height(position), least)), position)

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmpl import loops
 from jaxmpl.arrays import select
 from jaxmpl.optimize.objective import Expansion, Objective
 from jaxmpl.optimize.quadratic import Quadratic, maximize_quadratic
@@ -167,4 +167,4 @@ def _keep_the_better(objective: Objective, weight: Array, state: State) -> Itera
 
 def run(task: Task, solver: Solver, state: State) -> State:
     """Advance until the fit has a status."""
-    return lax.while_loop(lambda state: state.status == RUNNING, lambda state: advance(task, solver, state), state)
+    return loops.while_loop(lambda state: state.status == RUNNING, lambda state: advance(task, solver, state), state)

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmpl import loops
 from jaxmpl.optimize.objective import Objective
 from jaxmpl.optimize.solver import Iterate, Solver
 from jaxmpl.optimize.sweep import sweep_in
@@ -69,5 +69,5 @@ def _armijo(objective: Objective, position: Array, direction: Array, noise: Arra
         gain = jnp.where(jnp.abs(gain) <= noise, size * (slope + new_slope) / 2, gain)
         return ~(gain >= _SUFFICIENT_GAIN * size * slope) & (size > _SHORTEST_STEP)
 
-    size = lax.while_loop(too_long, lambda size: size / 2, one)
+    size = loops.while_loop(too_long, lambda size: size / 2, one)
     return jnp.where(size > _SHORTEST_STEP, position + size * direction, position)

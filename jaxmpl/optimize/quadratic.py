@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmpl import loops
 from jaxmpl.optimize.objective import Expansion, Objective
 from jaxmpl.optimize.saddle import Split, eliminate, newton_system, pivot_scales, split_stiffness
 from jaxmpl.optimize.sweep import repaired, sweep, take
@@ -84,6 +84,6 @@ def _settle_bounds(tableau: Array, room: Array, scales: Array) -> tuple[Array, A
 
     # The method is finite in exact arithmetic; rounding could flip one degenerate bound for ever.
     start = _Pivoting(tableau, room > 0, room, first_violation(tableau, room > 0, room), jnp.int32(0))
-    end = lax.while_loop(lambda state: (state.at < size) & (state.pivots < 6 * size), pivot, start)
+    end = loops.while_loop(lambda state: (state.at < size) & (state.pivots < 6 * size), pivot, start)
     moved = jnp.where(end.free, jnp.maximum(end.tableau[-1, :size], -end.room), 0)
     return end.tableau, end.free, moved - jnp.where(end.room == room, 0, room)

@@ -15,9 +15,9 @@ way, the search counts the free ones only.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmpl import loops
 from jaxmpl.optimize.objective import Groups, Objective
 from jaxmpl.optimize.quadratic import Quadratic
 from jaxmpl.optimize.rule import Balance, Rule, balance
@@ -176,7 +176,7 @@ def _together(aim: _Aim, radius: Array, headroom: Array) -> Float[Array, " penal
         answers = jnp.minimum(aim.move + coupling @ moves.clip(-radius, radius), headroom)
         return jnp.where(jnp.arange(count) == turn % count, answers, moves)
 
-    return lax.fori_loop(0, _SWEEPS * count, update, jnp.zeros_like(aim.move))
+    return loops.fori_loop(0, _SWEEPS * count, update, jnp.zeros_like(aim.move))
 
 
 def _first_to_change(margin: Array, closing: Array) -> tuple[Float[Array, ""], Int[Array, ""]]:

@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmpl import loops
+
 
 def take(array: Array, index: Array) -> Array:
     """`array[index]`, without the handling of negative indices."""
@@ -63,7 +65,7 @@ def sweep_in(
         # Slicing the next row here, not in its own step, lets XLA update the tableau in place.
         return with_pivot(sweep(tableau, row, turns == k, factor, 1), take(indices, k + 1))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(order)), step, with_pivot(tableau, indices[0]))[0]
+    return loops.fori_loop(jnp.int32(0), jnp.int32(len(order)), step, with_pivot(tableau, indices[0]))[0]
 
 
 def log_determinant(matrix: Float[Array, "size size"], wanted: Bool[Array, " size"]) -> Float[Array, ""]:
@@ -76,5 +78,5 @@ def log_determinant(matrix: Float[Array, "size size"], wanted: Bool[Array, " siz
         pivot = jnp.where(take(wanted, k), take(row, k), jnp.inf)
         return rest - row[:, None] * (row / pivot), pivot
 
-    pivots = lax.scan(step, matrix, jnp.arange(len(matrix)))[1]
+    pivots = loops.scan(step, matrix, jnp.arange(len(matrix)))[1]
     return jnp.sum(jnp.where(wanted, jnp.log(jnp.abs(pivots)), 0))

@@ -11,7 +11,7 @@ import loky
 
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress, reporter
-from jaxmpl.batch.runner import as_finished, executor_for
+from jaxmpl.batch.runner import as_finished, executor_for, explaining_cancellation
 from jaxmpl.errors import DataError, check_choice
 from jaxmpl.study import store
 from jaxmpl.study.design import Truth
@@ -59,7 +59,11 @@ def run_study(
         store.open_folder(folder, settings)
         parts = store.read_parts(folder, settings)
 
-    with reporter(progress) as report:
+    def finished() -> str:
+        kept = "Give `out`, so that a run can resume." if folder is None else f"Run it again to resume from {folder}."
+        return f"{sum(len(part.converged) for part in parts.values()):,} fits had finished. {kept}"
+
+    with reporter(progress) as report, explaining_cancellation(finished):
         for found in _fit_missing(chosen, settings, set(parts), plan):
             parts |= found
             if folder is not None:

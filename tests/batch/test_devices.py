@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmpl
+from jaxmpl.batch.plan import Plan
+from jaxmpl.batch.runner import executor_for
 from tests import samples
 
 SCRIPT = """
@@ -45,3 +47,15 @@ def test_a_batch_is_sharded_over_forced_host_devices_with_the_same_results(reque
     else:
         expected = [jaxmpl.solve(samples.simple(seed)).params.beta for seed in range(10)]
     np.testing.assert_allclose(np.load(tmp_path / "beta.npy"), expected, atol=1e-9)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Control groups are Linux's")
+@pytest.mark.parametrize(("quota", "threads"), [("100000 100000", 1), ("250000 100000", 3), ("max 100000", 64)])
+def test_threads_follow_a_containers_quota(monkeypatch, tmp_path, quota, threads):
+    (tmp_path / "cpu.max").write_text(quota)
+    moved, exists, opened = {"/sys/fs/cgroup/cpu.max": tmp_path / "cpu.max"}, os.path.exists, open
+    monkeypatch.setattr("os.path.exists", lambda path: exists(moved.get(path, path)))
+    monkeypatch.setattr("builtins.open", lambda path, *rest, **named: opened(moved.get(path, path), *rest, **named))
+    monkeypatch.setattr("os.cpu_count", lambda: 64)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64))
+    assert executor_for(Plan())._max_workers == threads

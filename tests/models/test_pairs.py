@@ -80,6 +80,12 @@ def reloaded(model, folder):
     return jaxmpl.load(folder / "model.json").predict(NEW, TIMES)
 
 
+def markers_for(model):
+    """One of noise, and one that is far out."""
+    frame = CURED if model.cure else FRAME
+    return np.c_[np.cos(frame.index), np.sin(frame.index) + np.exp(-frame.t)]
+
+
 def resampled(model):
     result = model.bootstrap(20, seed=0, smoothing="fixed")
     return [result.summary(method="bca"), result.baseline(TIMES), result.predict(NEW, TIMES, "density", given=0.3)]
@@ -104,6 +110,9 @@ METHODS = {
     "likelihood_ratio_test": lambda model, refit, **_: model.likelihood_ratio_test(refit("a + b")),
     "transformation_profile": lambda model, **_: model.transformation_profile([0, 1]),
     "log_likelihood": lambda model, **_: model.log_likelihood(NEW),
+    "linear_predictor": lambda model, **_: np.diff(model.linear_predictor(NEW)),
+    "concordance": lambda model, **_: np.round([model.concordance(), model.concordance(FRAME[:40])], 2),
+    "scan": lambda model, **_: [model.scan(markers_for(model), refit_below=limit) for limit in (0, 1)],
     "residuals": lambda model, **_: [model.residuals(kind) for kind in RESIDUALS],
     "proportional_hazards_test": lambda model, **_: model.proportional_hazards_test(),
     "plot": lambda model, kind, **_: all_plots(model, kind),
@@ -114,6 +123,7 @@ METHODS = {
 # What a kind cannot do, and the name that the refusal must give.
 REFUSED = {("own family", "save"): "Logarithmic", ("history", "standardize"): "`history`"}
 REFUSED |= {(kind, "likelihood_ratio_test"): rf"penalized term {kind}\(c" for kind in ("tv", "s", "ridge")}
+REFUSED |= {(kind, "linear_predictor"): "`tv` term" for kind in ("tv", "periods")}
 REFUSED |= {(kind, "effect"): "no `tv` or `s` term" for kind in (*KINDS, "ridge")}
 
 
@@ -204,7 +214,7 @@ def test_each_mixture_gives_each_answer_or_is_refused_by_name(mixture, other, tm
     refused = {method: message for (kind, method), message in REFUSED.items() if kind == other}
     refused |= {"effect": "no `tv` or `s` term"} if other not in TERMS else {}
     if mixture != "cure":
-        refused["proportional_hazards_test"] = "with a `frailty`"
+        refused["proportional_hazards_test"] = refused["scan"] = "with a `frailty`"
     elif other in ("roles", "clusters"):
         refused["likelihood_ratio_test"] = "clusters or sampling weights"
     for method, ask in METHODS.items():

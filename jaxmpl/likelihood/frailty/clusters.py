@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmpl import loops
 from jaxmpl.arrays import materialized, reciprocal, without_derivatives
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.derivatives import (
@@ -131,10 +132,10 @@ class Clusters:
 
         def step(total: T, parts: Any) -> tuple[T, None]:
             if self.store:
-                return lax.cond(jnp.any(parts[0].weights > 0), add, lambda total, *_: total, total, *parts), None
+                return loops.cond(jnp.any(parts[0].weights > 0), add, lambda total, *_: total, total, *parts), None
             return jax.checkpoint(add)(total, *parts), None
 
-        return lax.scan(step, start, (self.rows, self.scalars, self.code, *others))[0]
+        return loops.scan(step, start, (self.rows, self.scalars, self.code, *others))[0]
 
     def by_row(self, function: Callable[[Block, Scalars, Array], T]) -> T:
         """`function(rows, scalars, code)` of each block."""

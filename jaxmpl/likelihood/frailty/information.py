@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmpl import loops
 from jaxmpl.arrays import materialized
 from jaxmpl.likelihood.derivatives import (
     Contracted,
@@ -120,6 +121,6 @@ def _squares(scores: Float[Array, "clusters nodes position"], count: Array) -> F
         return total + some.T @ some
 
     def unless_past(total: Array, first: Array) -> tuple[Array, None]:
-        return lax.cond(first < count, add, lambda total, _: total, total, first), None
+        return loops.cond(first < count, add, lambda total, _: total, total, first), None
 
-    return lax.scan(unless_past, jnp.zeros((size, size), scores.dtype), jnp.arange(0, len(scores) - step, step))[0]
+    return loops.scan(unless_past, jnp.zeros((size, size), scores.dtype), jnp.arange(0, len(scores) - step, step))[0]

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
+
+from jaxmpl import loops
 
 # The log of each integrand, at some points for each.
 LogIntegrand = Callable[[Float[Array, "points integrals"]], Float[Array, "points integrals"]]
@@ -101,5 +102,5 @@ def _root(step: Callable[[Array], _Step], start: Array, like: tuple[Array, ...])
 
     far = jnp.full_like(start, jnp.inf)
     first = start, -far, far, jnp.array(False), like, jnp.int32(0)
-    point, _, _, _, found, _ = lax.while_loop(lambda carry: ~carry[3] & (carry[5] < _MOST_STEPS), advance, first)
+    point, _, _, _, found, _ = loops.while_loop(lambda carry: ~carry[3] & (carry[5] < _MOST_STEPS), advance, first)
     return point, found
