@@ -5,10 +5,12 @@ Each is padded as `fit` would pad it, so that the groups of a table share one pr
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxmpl.batch.chunks import Chunk
@@ -18,7 +20,7 @@ from jaxmpl.batch.schedules import Job
 from jaxmpl.compiling import Skeleton, split
 from jaxmpl.engine.options import Options, in_precision
 from jaxmpl.engine.prepare import Prepared, prepare
-from jaxmpl.engine.size_classes import Padding, paddings_for
+from jaxmpl.engine.size_classes import Padding, grown, paddings_for
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.unscale import solution_of
 from jaxmpl.likelihood.observations import Observations
@@ -58,17 +60,20 @@ def _completed(solutions: Solution, rest: Options) -> Solution:
     return dataclasses.replace(solutions, basis=basis, row_model=eqx.combine(solutions.row_model, rest.model))
 
 
+def _filled_up(items: Any, positions: np.ndarray, length: int) -> Any:
+    """Where the chunk runs, so that no zeros are sent to a worker."""
+    return items if len(positions) == length else jax.tree.map(lambda leaf: grown(leaf, length, *leaf.shape[1:]), items)
+
+
 def _chunks(paddings: Sequence[Padding], plan: Plan) -> Iterator[Chunk]:
     waiting: dict[Any, dict[int, list[np.ndarray]]] = collections.defaultdict(dict)
     shapes: dict[Any, Any] = {}
 
     def chunk(kind: tuple[Skeleton, Any]) -> Chunk:
         fits, shape = waiting.pop(kind), shapes[kind][0]
-        stacks = [np.zeros((plan.capacity(shape), *own), dtype) for own, dtype in kind[1]]
-        for stack, arrays in zip(stacks, zip(*fits.values(), strict=True), strict=True):
-            stack[: len(fits)] = arrays
+        stacks = map(np.array, zip(*fits.values(), strict=True))
         items, (_, rest) = eqx.partition(kind[0].filled(stacks), eqx.is_array)
-        return Chunk(_FitOwn(rest.solver, rest), items, np.array(list(fits)), shape)
+        return Chunk(_FitOwn(rest.solver, rest), functools.partial(_filled_up, items), np.array(list(fits)), shape)
 
     for position, padding in enumerate(paddings):
         options = padding.options()
@@ -76,7 +81,8 @@ def _chunks(paddings: Sequence[Padding], plan: Plan) -> Iterator[Chunk]:
         kind = skeleton, tuple((array.shape, array.dtype) for array in arrays)
         if kind not in shapes:
             shape = plan.shape_for(padding.size, options.model.workspace, len(paddings))
-            shapes[kind] = shape, plan.fill(shape, len(paddings))
+            # Even a few fits, such as those of a cross-validation, are shared among the workers.
+            shapes[kind] = shape, min(plan.fill(shape, len(paddings)), -(-len(paddings) // plan.workers))
         (fits := waiting[kind])[position] = arrays
         if len(fits) == shapes[kind][1]:
             yield chunk(kind)

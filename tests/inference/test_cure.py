@@ -249,7 +249,7 @@ def test_bad_input_is_named(call, message):
 @pytest.mark.filterwarnings("ignore:.*extrapolation:jaxmpl.DataWarning")
 def test_a_held_out_event_after_the_horizon_scores_as_susceptible_and_free_of_it_until_then():
     horizon = model().cure.horizon
-    row = FRAME[:1].assign(left=1.1 * horizon, right=1.1 * horizon)
+    row = FRAME[:1].assign(left=1.1 * horizon, right=1.1 * horizon, w=1)
     free = model().predict(row, horizon * (1 - 1e-9), susceptible=True)["estimate"].item()
     expected = np.log((1 - model().cure.fraction(row)["estimate"].item()) * free)
     assert model().log_likelihood(row) == pytest.approx(expected, rel=1e-6)

@@ -8,6 +8,7 @@ import loky
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
+from threadpoolctl import threadpool_limits
 
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.markers import Markers
@@ -20,7 +21,7 @@ from jaxmpl.tables.rows import name_rows
 # Up to this `z`, the skewness of one tail makes up for that of the other.
 _FAR_OUT = 2.5
 
-_BLOCK_BYTES, _LEAST_COLUMNS = 2**23, 16
+_BLOCK_BYTES, _LEAST_COLUMNS = 2**22, 16
 
 
 def scan(fitted: Fitted, table: Any, missing: Any, refit_below: Any) -> pd.DataFrame:
@@ -43,8 +44,9 @@ def scan(fitted: Fitted, table: Any, missing: Any, refit_below: Any) -> pd.DataF
 
     pool = ThreadPoolExecutor(loky.cpu_count())
     try:
-        for first in range(0, count, step):
-            test(first)
+        # BLAS's own threads would share only the product, and spin through the rest.
+        with threadpool_limits(1, "blas"):
+            list(pool.map(test, range(0, count, step)))
         p = 2 * ndtr(-np.abs(found[2]))
         hits = np.flatnonzero(p < refit_below)
         list(pool.map(refit, hits.tolist()))
@@ -63,7 +65,8 @@ def scan(fitted: Fitted, table: Any, missing: Any, refit_below: Any) -> pd.DataF
 class _Tester:
     def __init__(self, fitted: Fitted) -> None:
         training = fitted.rows_for("A scan")
-        self._null, self._lines, cluster = NullModel(training), Lines(training), training.sample.data.cluster
+        self._null, cluster = NullModel(training), training.sample.data.cluster
+        self._lines = Lines(training, self._null)
         self._robustness = None
         if fitted.covariance == "robust":
             self._robustness = Robustness(self._null, None if cluster is None else np.asarray(cluster))

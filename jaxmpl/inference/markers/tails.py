@@ -15,7 +15,9 @@ from scipy.special import ndtri_exp
 
 from jaxmpl.arrays import replace_fields
 from jaxmpl.compiling import FAST_TO_RUN, Compiled
+from jaxmpl.engine.size_classes import grown
 from jaxmpl.inference.fitted import Training
+from jaxmpl.inference.markers.scores import NullModel
 from jaxmpl.likelihood.design import Block, row_logliks
 from jaxmpl.likelihood.padding import padded_size
 from jaxmpl.likelihood.row_model import RowModel, Scalars
@@ -35,21 +37,23 @@ class Tail(NamedTuple):
 class Lines:
     """The likelihood of a fit's rows, as `η` moves along one marker or another."""
 
-    def __init__(self, training: Training) -> None:
-        design, scalars, _ = training.rows
-        self._added = padded_size(len(design.weights)) - len(design.weights)
+    def __init__(self, training: Training, null: NullModel) -> None:
+        design, scalars, derivatives = training.rows
+        self._null, self._size = null, padded_size(len(design.weights))
+        self._loglik = np.sum(null.weights * derivatives.loglik, where=null.weights > 0)
         bare = design._replace(matrices={}, drifts=None, strata=None)
         self._model = replace_fields(training.solution.row_model, shapes=None)
-        self._rows = jax.tree.map(lambda column: np.pad(column, (0, self._added)), (bare, scalars))
+        with jax.enable_x64(True):
+            self._rows = jax.device_put(jax.tree.map(lambda column: grown(column, self._size), (bare, scalars)))
 
     def tails(self, adjusted: np.ndarray, score: np.ndarray, information: np.ndarray, factor: Any) -> Tail:
         """For a row of `adjusted` each, whose score has the variance `factor * information`."""
+        first = adjusted**2 @ self._null.curvatures
+        starts = np.column_stack([np.full(len(score), self._loglik), adjusted @ self._null.slopes, first, score])
+        lines = grown(adjusted, len(adjusted), self._size)
         with jax.enable_x64(True):
-            found = [
-                _maximum(self._model, *self._rows, np.pad(line, (0, self._added)), np.asarray(slope))
-                for line, slope in zip(adjusted, score, strict=True)
-            ]
-            coef, gain, curvature, first = np.reshape([np.asarray(one) for one in found], (-1, 4)).T
+            found = [_maximum(self._model, *self._rows, *own) for own in zip(lines, starts, strict=True)]
+        coef, gain, curvature = np.array(found).T
         # The line leaves the shape of the baseline, and the penalties, as they are. This allows for them.
         share = information / first
         r, q = (np.sqrt(square / (share * factor)) for square in (2 * gain, coef**2 * curvature))
@@ -59,38 +63,36 @@ class Lines:
         return Tail(coef / share, np.sqrt(factor / (curvature * share)), z)
 
 
-def _along(model: RowModel, block: Block, scalars: Scalars, line: jax.Array, score: jax.Array) -> jax.Array:
-    """The maximum, its gain and its curvature; and the curvature at zero, where the slope is made to be `score`."""
+def _along(model: RowModel, block: Block, scalars: Scalars, line: jax.Array, start: jax.Array) -> jax.Array:
+    """The maximum, its gain and its curvature.
+
+    `start` has the log-likelihood, its slope and its curvature at zero; and the score, which the slope is made to be.
+    """
+    loglik, slope, curvature, score = start
+    reach, extra = _LONGEST / jnp.max(jnp.abs(line)), score - slope
+
+    def values(coef: jax.Array) -> jax.Array:
+        return row_logliks(model, block, scalars | {"eta": scalars["eta"] + coef * line})
 
     def expand(coef: jax.Array) -> jax.Array:
-        def values(coef: jax.Array) -> jax.Array:
-            return row_logliks(model, block, scalars | {"eta": scalars["eta"] + coef * line})
-
         one = jnp.ones_like(coef)
         (value, slope), (_, bend) = jax.jvp(lambda coef: jax.jvp(values, (coef,), (one,)), (coef,), (one,))
         return jnp.stack(
-            lax.reduce(tuple(block.weights * part for part in (value, slope, -bend)), (0.0,) * 3, _add, [0])
+            [block.weights @ value + extra * coef - loglik, block.weights @ slope + extra, -block.weights @ bend]
         )
 
-    start, reach = expand(jnp.zeros_like(score)), _LONGEST / jnp.max(jnp.abs(line))
-
-    def is_far(state: tuple[jax.Array, ...]) -> jax.Array:
+    def is_far(state: Any) -> jax.Array:
         _, (_, slope, curvature), steps = state
         return (slope**2 > _CLOSE**2 * curvature) & (steps < _MOST_STEPS)
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: Any) -> Any:
         coef, (_, slope, curvature), steps = state
         coef += jnp.clip(slope / jnp.abs(curvature), -reach, reach)
-        extra = score - start[1]
-        return coef, expand(coef) + jnp.stack([extra * coef - start[0], extra, 0]), steps + 1
+        return coef, expand(coef), steps + 1
 
-    first: Any = jnp.zeros_like(score), jnp.stack([0, score, start[2]]), jnp.int32(0)
+    first = jnp.zeros_like(score), jnp.stack([0, score, curvature]), jnp.int32(0)
     coef, (gain, slope, curvature), _ = lax.while_loop(is_far, step, first)
-    return jnp.stack([coef + slope / curvature, gain + slope**2 / (2 * curvature), curvature, start[2]])
-
-
-def _add(these: tuple[jax.Array, ...], those: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    return tuple(map(jnp.add, these, those))
+    return jnp.stack([coef + slope / curvature, gain + slope**2 / (2 * curvature), curvature])
 
 
 _maximum = Compiled(_along, FAST_TO_RUN)
