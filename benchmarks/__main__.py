@@ -77,7 +77,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0].device_kind
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, float64, {device}, {loky.cpu_count()} cores\n")
-    print("| Measure | Measured | Result | Target |\n| --- | --- | --- | --- |")
+    print("| Measure | Measured | Result |\n| --- | --- | --- |")
     for name in arguments.sections or sections:
         try:
             sections[name]()

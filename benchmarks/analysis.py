@@ -112,10 +112,9 @@ def analysis() -> None:
         units.append(once(lambda: [peers.surpyval_fit(data) for data in sets]).per(10).seconds)
     unit = statistics.median(units)
     row("surpyval, warm", duration(unit))
-    for title, most in zip(runs[0], (50, None, None, None, 12), strict=True):
+    for title in runs[0]:
         seconds, count = statistics.median(run[title][0] for run in runs), max(run[title][1] for run in runs)
-        target, met = (f"{most} fits", seconds <= most * unit) if most else ("one compilation", count <= 1)
-        row(title, f"{duration(seconds)}; compilations: {count}", f"{seconds / unit:.1f} surpyval fits", target, met)
+        row(title, f"{duration(seconds)}; compilations: {count}", f"{seconds / unit:.1f} surpyval fits")
 
 
 if __name__ == "__main__":

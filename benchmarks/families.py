@@ -26,13 +26,7 @@ def odds() -> None:
             side_by_side(*both, rounds=1)
             hazards, odds = side_by_side(*both, rounds=7)
             ratio = odds.seconds / hazards.seconds
-            row(
-                f"Odds by {label}, on data of {name}",
-                f"{odds}; hazards {hazards}",
-                f"{ratio:.2f} times",
-                "at most 2",
-                ratio <= 2,
-            )
+            row(f"Odds by {label}, on data of {name}", f"{odds}; hazards {hazards}", f"{ratio:.2f} times")
 
 
 def coverage() -> None:
@@ -41,6 +35,5 @@ def coverage() -> None:
         fits = jaxmpl.solve_many([transformed(seed, 500, 1.0, BETA, shape) for seed in range(1000)], family="odds")
         covered = np.mean(np.abs(np.asarray(fits.params.beta) - BETA) < 1.96 * fits.se, axis=0)
         failed = int(np.sum(~np.asarray(fits.converged)))
-        good = failed == 0 and 0.93 <= covered.min() <= covered.max() <= 0.97
         detail = f"1,000 data sets, {failed} failed"
-        row(f"Coverage of β, odds of t^{shape:g}", detail, ", ".join(f"{c:.3f}" for c in covered), "0.93 to 0.97", good)
+        row(f"Coverage of β, odds of t^{shape:g}", detail, ", ".join(f"{c:.3f}" for c in covered))

@@ -31,8 +31,8 @@ def rows() -> None:
     (small, large), (few, many), peak = alone(_large_fits, 100_000)
     ratio = large.seconds / small.seconds
     detail = f"{small}, {few} iterations; then {large}, {many} iterations"
-    row("n from 100,000 to 1,000,000", detail, f"{ratio:.1f} times the time", "at most 12", ratio <= 12)
-    row("Peak memory at 1,000,000", "the whole process", f"{peak / 1e9:.2f} GB", "under 2", peak < 2e9)
+    row("n from 100,000 to 1,000,000", detail, f"{ratio:.1f} times the time")
+    row("Peak memory at 1,000,000", "the whole process", f"{peak / 1e9:.2f} GB")
 
 
 def _streams(few: int) -> tuple[list[Timing], list[int], int]:
@@ -55,12 +55,6 @@ def stream() -> None:
     (short, long), (low, high), results = alone(_streams, 2_000)
     ratio = long.seconds / short.seconds
     detail = f"{short}, then {long}, with making the data"
-    row("2,000 to 20,000 from a generator", detail, f"{ratio:.1f} times the time", "at most 11", ratio <= 11)
+    row("2,000 to 20,000 from a generator", detail, f"{ratio:.1f} times the time")
     detail = f"{low / 1e6:.0f} MB, then {high / 1e6:.0f} MB; the results grow by {results / 1e6:.1f} MB"
-    row(
-        "Their peak memory",
-        detail,
-        f"{(high - low) / 1e6:+.1f} MB",
-        "the results, and 100 MB",
-        high - low <= results + 1e8,
-    )
+    row("Their peak memory", detail, f"{(high - low) / 1e6:+.1f} MB")

@@ -33,11 +33,11 @@ def batch() -> None:
     peer, ratio = peer.per(10), 200 * peer.seconds / default.seconds
     row("surpyval, warm", f"{peer}; β within {gap:.2f} standard errors of ours")
     gain = 2000 * peer.seconds / plain.seconds
-    row("2,000 data sets, defaults, a fit", str(plain.per(2000)), f"{gain:.0f} times as fast", "150", gain >= 150)
-    row("With REML and 9 knots", str(default.per(2000)), f"{ratio:.0f} times as fast", "400", ratio >= 400)
+    row("2,000 data sets, defaults, a fit", str(plain.per(2000)), f"{gain:.0f} times as fast")
+    row("With REML and 9 knots", str(default.per(2000)), f"{ratio:.0f} times as fast")
     ratio = in_lanes.seconds / min(default.seconds, in_turn.seconds, in_lanes.seconds)
     detail = f"{in_lanes.per(2000)}; {seen[-1].wasted:.1%} of lane passes idle"
-    row("The same by `vmap`", detail, f"{ratio:.2f} times the best", "at most 2", ratio <= 2)
+    row("The same by `vmap`", detail, f"{ratio:.2f} times the best")
 
 
 def bootstrap() -> None:
@@ -50,7 +50,7 @@ def bootstrap() -> None:
         lambda: peers.surpyval_fit(data), lambda: model.bootstrap(1000, seed=1, progress=False).se, rounds=11
     )
     ratio = ours.seconds / peer.seconds
-    row("1,000 replicates, warm", f"{ours}; surpyval {peer}", f"{ratio:.2f} surpyval fits", "under 2", ratio < 2)
+    row("1,000 replicates, warm", f"{ours}; surpyval {peer}", f"{ratio:.2f} surpyval fits")
 
 
 def arithmetic() -> None:

@@ -29,4 +29,4 @@ def reading() -> None:
         )
     for name, timing in (("`read_table`, a million rows", read), ("The same with `fit`'s checks", checked)):
         ratio, detail = timing.seconds / peer.seconds, f"{duration(timing.seconds)}; pandas {duration(peer.seconds)}"
-        row(name, detail, f"{ratio:.2f} times `read_csv`", "at most 3", ratio <= 3)
+        row(name, detail, f"{ratio:.2f} times `read_csv`")

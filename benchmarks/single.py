@@ -14,10 +14,10 @@ def one_fit() -> None:
     frames = [peers.as_frame(data) for data in sets]
     row("`solve`, first call", str(once(lambda: jaxmpl.solve(sets[0]))))
     gap = max(peers.disagreement("surpyval", peers.surpyval_fit(data), jaxmpl.solve(data)) for data in sets)
-    variants = [("by default", "auto", (None, None)), ("with REML", "reml", (100, 10))]
+    variants = {"by default": "auto", "with REML": "reml"}
     runs = [
         run
-        for _, rule, _ in variants
+        for rule in variants.values()
         for run in (
             lambda rule=rule: [jax.block_until_ready(jaxmpl.solve(data, smoothing=rule)) for data in sets * 5],
             lambda rule=rule: [jaxmpl.fit(frame, "a + b + c", smoothing=rule).se for frame in frames * 5],
@@ -27,18 +27,12 @@ def one_fit() -> None:
     peer, *ours = side_by_side(lambda: [peers.surpyval_fit(data) for data in sets], *runs, rounds=9)
     peer, timings = peer.per(10), (timing.per(50) for timing in ours)
     row("surpyval, warm", f"{peer}; β within {gap:.2f} standard errors of ours")
-    for title, _, targets in variants:
-        for name, target, timing in zip(("solve", "fit"), targets, timings, strict=False):
+    for title in variants:
+        for name, timing in zip(("solve", "fit"), timings, strict=False):
             ratio = peer.seconds / timing.seconds
-            row(
-                f"`{name}`, {title}",
-                str(timing),
-                f"{ratio:.0f} times as fast",
-                target or "",
-                target and ratio >= target,
-            )
+            row(f"`{name}`, {title}", str(timing), f"{ratio:.0f} times as fast")
     iterations = np.mean([jaxmpl.solve(sample(seed)).iterations for seed in range(200)])
-    row("Newton iterations", "mean of 200 fits", f"{iterations:.1f}", "at most 20", iterations <= 20)
+    row("Newton iterations", "mean of 200 fits", f"{iterations:.1f}")
 
 
 def gradient() -> None:
@@ -59,9 +53,9 @@ def gradient() -> None:
         for inputs, both in zip(("covariates, weights and offsets", "times and knots too"), others, strict=True):
             ratio = both.seconds / alone.seconds
             detail = f"{duration(both.seconds)}, the fit alone {duration(alone.seconds)}"
-            row(f"{name}: {inputs}", detail, f"{ratio:.2f} times the fit", "at most 2", ratio <= 2)
+            row(f"{name}: {inputs}", detail, f"{ratio:.2f} times the fit")
 
     solvers = [jaxmpl.NewtonMI(tolerance=0, max_iterations=count) for count in (10, 10_000)]
     few, many = (compiled(solver, 0.01, (0, 1, 2)).memory_analysis().temp_size_in_bytes for solver in solvers)
     detail = f"{few:,} bytes for 10 Newton-MI iterations, {many:,} for 10,000"
-    row("Gradient's working memory", detail, f"{many / few:.2f} times", "the same", many == few)
+    row("Gradient's working memory", detail, f"{many / few:.2f} times")

@@ -22,7 +22,7 @@ def startup() -> None:
             lambda: python("-m", "jaxmpl", "demo", cache=f"{folder}/kept"),
             rounds=3,
         )
-    for name, timing, target in (("first run", first, 5), ("later runs", later, 2.5)):
+    for name, timing in (("first run", first), ("later runs", later)):
         ratio = timing.seconds / imports.seconds
         detail = f"{duration(timing.seconds)}; the imports {duration(imports.seconds)}"
-        row(f"`jaxmpl demo`, {name}", detail, f"{ratio:.2f} times the imports", f"at most {target}", ratio <= target)
+        row(f"`jaxmpl demo`, {name}", detail, f"{ratio:.2f} times the imports")

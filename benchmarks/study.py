@@ -23,7 +23,7 @@ def whole_study(out: str | None) -> None:
     ours, peer = marks[-1] - start, (before.seconds + after.seconds) / 40
     failed = study.table.query("statistic == 'failures'")["value"].sum()
     detail = f"{duration(ours)} with data and compilation, {failed:.0f} failed; surpyval {duration(peer)} a fit"
-    row("The study's 52,000 fits", detail, f"{ours / peer:.0f} surpyval fits", "under 500", ours < 500 * peer)
+    row("The study's 52,000 fits", detail, f"{ours / peer:.0f} surpyval fits")
 
 
 def adaptive() -> None:

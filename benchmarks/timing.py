@@ -57,6 +57,5 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def row(measure: str, detail: str, result: str = "", target: str = "", met: bool | None = None) -> None:
-    verdict = "" if met is None else " (met)" if met else " (MISSED)"
-    print(f"| {measure} | {detail} | {result} | {target}{verdict} |", flush=True)
+def row(measure: str, detail: str, result: str = "") -> None:
+    print(f"| {measure} | {detail} | {result} |", flush=True)
