@@ -3,22 +3,29 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-lowest fuzz lint bench clean
+.PHONY: demo test test-all test-browser test-lowest docs fuzz lint bench clean
 
 demo: $(VENV)/.installed
-	$(BIN)/jaxmpl demo
+	$(BIN)/jaxmpl demo --report report.html
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not exhaustive" $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not exhaustive and not browser" $(ARGS)
 
 test-all: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not browser" $(ARGS)
+
+# Needs Chromium or Chrome on the PATH, or else Playwright's own: `playwright install chromium`.
+test-browser: $(VENV)/.installed-browser
+	$(BIN)/pytest -m browser tests/reports $(ARGS)
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
 
 # The oldest release of each dependency that pyproject.toml allows, in an environment of its own.
 test-lowest: $(VENV)/.installed-lint
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct --editable '.[test]'
-	$(VENV)/lowest/bin/pytest -n auto --maxprocesses 4 --dist loadfile -m "not exhaustive" $(ARGS)
+	$(VENV)/lowest/bin/pytest -n auto --maxprocesses 4 --dist loadfile -m "not exhaustive and not browser" $(ARGS)
 
 fuzz: $(VENV)/.installed
 	$(BIN)/python -m tests.fuzz $(ARGS)
@@ -32,7 +39,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf $(VENV) baseline_hazard.png
+	rm -rf $(VENV) baseline_hazard.png report.html site
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxmpl needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -41,10 +41,12 @@ from .models.groups import Models as Models
 from .models.groups import fit_many as fit_many
 from .models.model import Model as Model
 from .models.model import load as load
+from .models.tables import table as table
 from .optimize.lbfgs import LBFGS as LBFGS
 from .optimize.newton import Newton as Newton
 from .optimize.newton_mi import NewtonMI as NewtonMI
 from .optimize.solver import Solver as Solver
+from .reports.table import Table as Table
 from .tables.dates import intervals_from_dates as intervals_from_dates
 from .tables.reader import read_table as read_table
 from .tables.visits import intervals_from_visits as intervals_from_visits

@@ -7,7 +7,8 @@ import sys
 import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 
 class DataError(ValueError):
@@ -29,8 +30,45 @@ class ConvergenceWarning(UserWarning):
     """A fit is not to be trusted. The message says why."""
 
 
+class Record(NamedTuple):
+    """The warnings given so far, and the texts in them that name rows, each with what to say in its place."""
+
+    messages: list[str]
+    names: dict[str, str]
+
+
+_records: ContextVar[tuple[Record, ...]] = ContextVar("records", default=())
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[str]]:
+    """Note each warning as it is given, for a report. That holds no row's label, which may identify a subject."""
+    token = _records.set((*_records.get(), record := Record([], {})))
+    try:
+        yield record.messages
+    finally:
+        _records.reset(token)
+
+
+def private(text: str, instead: str) -> str:
+    """The text, which a recorded warning will replace."""
+    for record in _records.get():
+        record.names[text] = instead
+    return text
+
+
+def without_names(message: str) -> str:
+    """As it is recorded."""
+    names = {text: instead for record in _records.get() for text, instead in record.names.items()}
+    for text in sorted(names, key=len, reverse=True):
+        message = message.replace(f": {text}.", ".").replace(text, names[text])
+    return message
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """A warning that points at the user's own line."""
+    for record in _records.get():
+        record.messages.append(without_names(message))
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxmpl", "numpy"):
         frame, level = frame.f_back, level + 1

@@ -1,53 +1,46 @@
-"""The Python in the README and the docs runs, each page as one program. Blocks marked `py` need a cluster."""
+"""The manual's snippets run and print what it shows, its links lead somewhere, and it lists every public name."""
 
 import re
-import shlex
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
-from typer.testing import CliRunner
 
 import jaxmpl
-from jaxmpl.cli.app import app
+from tests.manual import PAGES, ROOT, SNIPPET, agree, run
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The others compile programs that no other quick test needs.
+QUICK = {"README", "tutorial", "dates", "current-status", "paper", "groups", "markers", "analysis", "data"}
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(
-            page, id=page.name, marks=[pytest.mark.exhaustive] * (page.name in ("jax.md", "batches.md", "time.md"))
-        )
+        pytest.param(page, id=page.stem, marks=[pytest.mark.exhaustive] * (page.stem not in QUICK))
         for page in PAGES
-        if "```python" in page.read_text("utf-8")
+        if SNIPPET.search(page.read_text("utf-8"))
     ],
 )
-def test_the_code_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "page"}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), names)
-    plt.close("all")
-    assert "jaxmpl" in names
+def test_each_snippet_gives_the_output_and_the_figure_shown(page):
+    for snippet, output, figure in run(page):
+        if output is not None and (snippet["shown"] is not None or snippet["language"] != "sh"):
+            assert agree(output, snippet["shown"] or ""), f"{snippet['code']}\nprinted\n{output}"
+        assert (figure is not None) == bool(snippet["picture"]), snippet["code"]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    ("found", "same"),
+    [("ratio  2.61, n 95", True), ("ratio 2.63, n 95", False), ("ratio 2.60, n 96", False), ("odds 2.60, n 95", False)],
+)
+def test_an_output_may_differ_only_in_a_last_decimal(found, same):
+    assert agree(found, "ratio 2.60, n 95") == same
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_relative_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL))
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_readmes_commands_run_after_its_python(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    jaxmpl.datasets.load_cosmesis().to_csv("trial.csv", index=False)
-    for command in re.findall(r"^jaxmpl (\w+ .*--.*)", PAGES[0].read_text("utf-8"), re.MULTILINE):
-        result = CliRunner().invoke(app, shlex.split(command))
-        assert result.exit_code == 0, result.stderr
-    assert len((tmp_path / "survival.csv").read_text().splitlines()) == 1 + 95 * 3
-
-
-def test_the_interface_page_lists_every_public_name():
-    page = (ROOT / "docs" / "interface.md").read_text("utf-8")
+def test_the_reference_lists_every_public_name_and_the_site_every_page():
+    page, site = ((ROOT / name).read_text("utf-8") for name in ("docs/api.md", "mkdocs.yml"))
     assert [name for name in [*jaxmpl.__all__, *jaxmpl.study.__all__] if f"`{name}`" not in page] == []
+    assert [own.name for own in PAGES[1:] if own.relative_to(ROOT / "docs").as_posix() not in site] == []

@@ -14,7 +14,7 @@ import jaxmpl
 PACKAGE = Path(jaxmpl.__file__).parent
 ORDER = ["errors", "loops", "arrays", "files", "memory", "cache", "cache_keys", "compiling"]
 ORDER += ["basis", "likelihood", "optimize", "engine", "analytic", "batch", "tables"]
-ORDER += ["datasets", "frames", "inference", "plots", "saving", "models", "sklearn", "study", "cli"]
+ORDER += ["datasets", "frames", "inference", "plots", "reports", "saving", "models", "sklearn", "study", "cli"]
 PURE = {"jax", "jaxtyping", "equinox", "optax", "numpy", "jaxmpl", "abc", "collections", "dataclasses", "enum"}
 PURE |= {"functools", "itertools", "math", "numbers", "operator", "statistics", "types", "typing"}
 

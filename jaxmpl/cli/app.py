@@ -13,6 +13,7 @@ from jaxmpl.cli.messages import without_traceback
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 _times, _dates, _visits, _model, _output = map(shared.in_panel, ("Times", "Or dates", "Visits", "The model", "Output"))
+_paper = shared.in_panel("For a paper")
 
 
 def _print_version(wanted: bool) -> None:
@@ -34,16 +35,19 @@ def _options(
 @app.command()
 def demo(
     plot: Annotated[Path, typer.Option(help="Where to write the plot: PNG, PDF or SVG.")] = Path("baseline_hazard.png"),
+    report: Annotated[Path | None, typer.Option(help="Also write a report here, as one HTML file.")] = None,
 ) -> None:
     """Fit the breast cosmesis trial, print its hazard ratio and plot its baseline hazard."""
     with without_traceback():
         from jaxmpl.cli.demo import run_demo
 
-        status = run_demo(plot)
+        status = run_demo(plot, report)
     raise typer.Exit(status)
 
 
-@app.command(epilog='Example: jaxmpl fit trial.xlsx --formula "treatment + age" --plot hazard.png --save model.json')
+@app.command(
+    epilog='Example: jaxmpl fit trial.xlsx --formula "treatment + age" --report report.html --table table.docx'
+)
 def fit(
     file: shared.File,
     formula: Annotated[str, typer.Option(help="The covariates, such as 'treatment + age'. 1 fits the baseline alone.")],
@@ -103,9 +107,15 @@ def fit(
     frailty_nodes: Annotated[int | None, _model("The points of its quadrature.", show_default="24")] = None,
     cure: Annotated[str | None, _model("A formula for being susceptible, such as 'treatment'; or 1.")] = None,
     by: Annotated[list[str] | None, _model("A column whose groups each get a model. May be repeated.")] = None,
+    report: Annotated[Path | None, _paper("Write a report here, as one HTML file.")] = None,
+    table: Annotated[Path | None, _paper("Write a journal's table here: .docx, .tex, .md, .xlsx or .html.")] = None,
+    label: Annotated[list[str] | None, _paper("COLUMN=TEXT, or COLUMN:LEVEL=TEXT. May be repeated.")] = None,
+    per: Annotated[list[str] | None, _paper("The step of a ratio, such as 'age=10 years'. May be repeated.")] = None,
+    details: Annotated[bool, _output("Also print the knots, the smoothing and the AIC.", "--details")] = False,
 ) -> None:
     """Fit a file and print its ratios. The status is 2 for bad input, and 3 if the fit did not converge."""
     options = dict(locals())
+    options["command"] = shared.command_line(fit, options)
     with without_traceback():
         from jaxmpl.cli.fit import run_fit
         from jaxmpl.cli.groups import run_groups

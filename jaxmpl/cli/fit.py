@@ -10,40 +10,44 @@ import pandas as pd
 
 import jaxmpl
 from jaxmpl.cli.inputs import matching
-from jaxmpl.cli.options import items
+from jaxmpl.cli.messages import in_flags
+from jaxmpl.cli.options import items, labels_from, units_from
 from jaxmpl.cli.outputs import check_outputs, image_of, strict_json, write_csv
 from jaxmpl.cli.sample import Source, read_source
 from jaxmpl.engine.options import solver_named
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.errors import DataWarning, check_choice, printable
+from jaxmpl.errors import DataWarning, check_choice, printable, recording
 from jaxmpl.files import write_whole
 from jaxmpl.likelihood.families import FAMILY_NAMES, Transformation, r_of
 from jaxmpl.models.model import Model
-from jaxmpl.models.printing import as_text, rounded
+from jaxmpl.models.printing import rounded, spaced
 from jaxmpl.tables.columns import column
 
 T = TypeVar("T")
 
+OUTPUTS = ("csv", "save", "table", "plot", "report")
+
 
 def run_fit(options: dict[str, Any]) -> int:
     """Returns the exit status. The table is printed before any file is written, so that no result is lost."""
-    source, model = fitted_by(jaxmpl.fit, options)
-    resampled = None
-    if options["bootstrap"] is not None and model.converged:
-        resampled = model.bootstrap(options["bootstrap"], options["seed"])
+    labels, units, resampled = labels_from(options["label"]), units_from(options["per"]), None
+    with recording() as said:
+        source, model = fitted_by(jaxmpl.fit, options)
+        if options["bootstrap"] is not None and model.converged:
+            resampled = model.bootstrap(options["bootstrap"], options["seed"])
     print(
         strict_json(described(model, resampled, options["level"]) | {"dropped": len(source.frame) - model.n})
         if options["json"]
-        else _as_text(model, source, resampled, options["level"])
+        else _as_text(model, source, resampled, options["level"], options["details"])
     )
-    _write_files(model, resampled, options)
+    _write_files(model, resampled, options, labels, units, list(map(in_flags, said)))
     return 0 if model.converged else 3
 
 
 def fitted_by(fit: Callable[..., T], options: dict[str, Any]) -> tuple[Source, T]:
     """The file, and what `fit` makes of it, once the outputs are known to be writable."""
     check_outputs(
-        {f"--{name}": options[name] for name in ("plot", "save", "csv")},
+        {f"--{name}": options[name] for name in OUTPUTS},
         [options[name] for name in ("file", "history") if options[name]],
     )
     normal_quantile(options["level"])
@@ -91,7 +95,7 @@ def _categories(model: Model) -> dict[str, dict[str, Any]]:
     return {name: {"levels": levels, "reference": reference} for name, (levels, reference) in factors.items()}
 
 
-def _as_text(model: Model, source: Source, resampled: Any, level: float) -> str:
+def _as_text(model: Model, source: Source, resampled: Any, level: float, details: bool) -> str:
     read = len(source.frame)
     what = f"{read:,} rows" if source.visits is None else f"{source.visits:,} visits of {read:,} subjects"
     lines = [f"Read {what}: {model.n:,} used, {read - model.n:,} dropped."]
@@ -100,11 +104,11 @@ def _as_text(model: Model, source: Source, resampled: Any, level: float) -> str:
         lines.append(f"Category {name}: {len(found['levels'])} levels, {reference}.")
     if len(lines) == 1:
         lines.append("No column was taken as a category.")
-    parts = ["\n".join(map(printable, lines)), as_text(model._fitted, model.summary(level), level)]
+    parts = ["\n".join(map(printable, lines)), model.describe(level, details)]
     if resampled is not None:
         head = f"Bootstrap, with percentile intervals: {resampled.n:,} replicates, {resampled.n_failed:,} failed"
-        table = rounded(resampled.summary(level))
-        parts.append(f"{head}; seed {resampled.seed}.\n{'No term has a ratio.' if table.empty else table.to_string()}")
+        table = rounded(resampled.summary(level), level)
+        parts.append(f"{head}; seed {resampled.seed}.\n{'No term has a ratio.' if table.empty else spaced(table)}")
     return "\n\n".join(parts)
 
 
@@ -152,7 +156,9 @@ def _with_mixture(table: pd.DataFrame, model: Model, level: float) -> pd.DataFra
     return pd.concat([table.assign(part="event"), added]).rename_axis("term")
 
 
-def _write_files(model: Model, resampled: Any, options: dict[str, Any]) -> None:
+def _write_files(
+    model: Model, resampled: Any, options: dict[str, Any], labels: Any, units: Any, said: list[str]
+) -> None:
     level = options["level"]
     if options["csv"] is not None:
         table = model.summary(level)
@@ -161,12 +167,20 @@ def _write_files(model: Model, resampled: Any, options: dict[str, Any]) -> None:
         write_csv(options["csv"], _with_mixture(table, model, level).reset_index())
     if options["save"] is not None:
         model.save(options["save"])
+    if options["table"] is not None:
+        model.table(labels, units=units, level=level).save(options["table"])
+    by = options["plot_by"] and matching(options["plot_by"], model._layout.needed)
     if options["plot"] is not None:
-        from matplotlib.figure import Figure
+        from jaxmpl.plots.axes import without_pyplot
 
-        figure = Figure(figsize=(7, 4.4), layout="constrained")
-        by = options["plot_by"] and matching(options["plot_by"], model._layout.needed)
-        model.plot(options["plot_kind"], figure.add_subplot(), level, by=by)
-        write_whole(options["plot"], image_of(figure, options["plot"]))
-    for name in (name for name in ("csv", "save", "plot") if options[name] is not None):
+        kind = options["plot_kind"]
+        with without_pyplot():
+            ax = model.plot(kind, level=level, by=by, labels=labels, units=units if kind == "forest" else None)
+        write_whole(options["plot"], image_of(ax, options["plot"]))
+    if options["report"] is not None:
+        from jaxmpl.reports.page import Wishes, write_report
+
+        by = None if options["plot_kind"] == "effect" else by
+        write_report(model._fitted, options["report"], Wishes(labels, units, level, None, by, options["command"], said))
+    for name in (name for name in OUTPUTS if options[name] is not None):
         print(f"Wrote {options[name]}", file=sys.stderr)

@@ -9,9 +9,9 @@ from jaxmpl.cli.fit import described, fitted_by
 from jaxmpl.cli.outputs import strict_json, write_csv
 from jaxmpl.errors import ConvergenceWarning, DataError, printable, warn
 from jaxmpl.models.groups import Models
-from jaxmpl.models.printing import rounded
+from jaxmpl.models.printing import rounded, spaced
 
-_FOR_ONE_MODEL = ("bootstrap", "save", "plot")
+_FOR_ONE_MODEL = ("bootstrap", "save", "plot", "report", "table")
 
 
 def run_groups(options: dict[str, Any]) -> int:
@@ -29,7 +29,8 @@ def run_groups(options: dict[str, Any]) -> int:
                 {"by": list(models.status.index.names), "groups": _groups(models, notes, options["level"])}
             )
         else:
-            text = f"Read {read:,} rows: {used:,} used, in {len(models.status):,} groups.\n\n{_as_text(table, models)}"
+            head = f"Read {read:,} rows: {used:,} used, in {len(models.status):,} groups."
+            text = f"{head}\n\n{_as_text(table, models, options['level'])}"
     print(text)
     for *labels, _, note in notes.itertuples(index=False):
         warn(f"In the group {', '.join(map(str, labels))}: {note}", ConvergenceWarning)
@@ -39,11 +40,11 @@ def run_groups(options: dict[str, Any]) -> int:
     return 0 if len(models) == len(models.status) and models.status.isin(["CONVERGED", "MISSING_LEVEL"]).all() else 3
 
 
-def _as_text(table: Any, models: Models) -> str:
+def _as_text(table: Any, models: Models, level: float) -> str:
     named = models.status.index.nlevels + 1
-    figures = rounded(table.iloc[:, named:-2]).replace("nan", "").set_axis(table.index)
+    figures = rounded(table.iloc[:, named:-2], level).set_axis(table.index)
     text = table.iloc[:, :named].map(printable).join([figures, table.iloc[:, -2:]]).rename(columns=printable)
-    return text.to_string(index=False) if len(text) else models.status.rename(index=printable).to_string()
+    return spaced(text, index=False) if len(text) else models.status.rename(index=printable).to_string()
 
 
 def _groups(models: Models, notes: Any, level: float) -> list[dict[str, Any]]:

@@ -23,6 +23,7 @@ _KEYWORDS = (
 def in_flags(message: object) -> str:
     """Python's keywords as the command's options, and no control character."""
     text = str(message).replace("day_first=True or day_first=False", "--day-first or --month-first")
+    text = text.replace("`units`", "--per")
     text = re.sub(r"frailty_distribution=jaxmpl.Frailty\('\w+', nodes=(\d+)\)", r"--frailty-nodes \1", text)
     text = re.sub(rf"`({_KEYWORDS})=?`|\b(no_event_code|decimal)=", _flag, text)
     return "".join(" " if unicodedata.category(letter) == "Cc" else letter for letter in text)

@@ -13,10 +13,11 @@ import pandas as pd
 
 from jaxmpl.errors import DataError
 from jaxmpl.files import identity, open_descriptor, resolved, write_whole
+from jaxmpl.reports.formats import format_of
 from jaxmpl.tables.cells import is_number
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 _IMAGES = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
 
@@ -65,6 +66,8 @@ def check_outputs(outputs: dict[str, Path | None], inputs: list[str]) -> None:
             raise DataError(f"{option} would overwrite {path}, which is {other}. Choose another name.")
         if open_descriptor(path) is None and (target.is_dir() or not target.parent.is_dir()):
             raise DataError(f"{option} cannot write {path}: it must be a file in a folder that exists.")
+        if option == "--table":
+            format_of(path)
         if option == "--plot" and path.suffix[1:].lower() not in _IMAGES:
             raise DataError(f"The plot's name, {path.name!r}, must end in .png, .pdf or .svg.")
 
@@ -82,8 +85,9 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     write_whole(path, safe_csv(table).encode("utf-8-sig" if open_descriptor(path) is None else "utf-8"))
 
 
-def image_of(figure: "Figure", path: Path) -> bytes:
-    """In the format that the name asks for."""
-    image = io.BytesIO()
-    figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)
+def image_of(ax: "Axes", path: Path) -> bytes:
+    """Its whole figure, in the format that the name asks for."""
+    image, figure = io.BytesIO(), ax.get_figure(root=True)
+    assert figure is not None
+    figure.savefig(image, format=path.suffix[1:].lower(), dpi=300)
     return image.getvalue()

@@ -1,4 +1,4 @@
-"""Two real data sets, and three synthetic ones.
+"""Two real data sets, and four synthetic ones.
 
 In the real ones the event lies in `(left, right]`; `right` is infinite if none was seen."""
 
@@ -7,9 +7,17 @@ from importlib import resources
 import pandas as pd
 
 from jaxmpl.datasets.mixtures import simulate_relapses, simulate_teeth
+from jaxmpl.datasets.trial import simulate_trial
 from jaxmpl.datasets.vaccine import simulate_vaccine_visits
 
-__all__ = ["load_cosmesis", "load_nephropathy", "simulate_relapses", "simulate_teeth", "simulate_vaccine_visits"]
+__all__ = [
+    "load_cosmesis",
+    "load_nephropathy",
+    "simulate_relapses",
+    "simulate_teeth",
+    "simulate_trial",
+    "simulate_vaccine_visits",
+]
 
 
 def load_cosmesis() -> pd.DataFrame:

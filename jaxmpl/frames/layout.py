@@ -1,7 +1,7 @@
 """How a fit read its frame, and so how new rows are read."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ class Layout:
 
     `follow_up` has a row for each stratum: its earliest entry, and its last time. `clusters` is their number,
     if the fit had any and it is known. `frailty` is the column of those that share a frailty.
+    `labels` has those that came with the columns.
     """
 
     formula: str
@@ -35,6 +36,7 @@ class Layout:
     tracking: Tracking | None
     frailty: Any = None
     cure: Susceptibility | None = None
+    labels: dict[str, str] = field(default_factory=dict)
 
     @functools.cached_property
     def names(self) -> pd.Index:

@@ -61,15 +61,14 @@ def set_to_each(
     return name, profiles
 
 
-def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: Any) -> tuple[Profiles, list[str]]:
-    """For each level of `by`, and each stratum, the mean of the other covariates; and a label for each."""
-    name, populations = set_to_each(layout, frame, by)
-    rows, labels, mixings = [], [], []
+def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: Any) -> tuple[Profiles, list[Any]]:
+    """For each level of `by`, and each stratum, the mean of the other covariates; and the level of each."""
+    populations = set_to_each(layout, frame, by)[1]
+    rows, levels, mixings = [], [], []
     for level, (x, offset, strata, _, _, mixing) in populations.items():
         for stratum in np.unique(strata):
             rows.append((np.average(x, 0, weights), np.average(offset, 0, weights), stratum, layout.follow_up[stratum]))
             mixings += [] if mixing is None else [np.average(mixing, 0, weights)]
-            plain = layout.strata.option in (None, name)
-            labels.append(str(level) if plain else f"{level}, {layout.strata.title} {layout.strata.labels()[stratum]}")
+            levels.append(level)
     x, offset, strata, follow_up = map(np.array, zip(*rows, strict=True))
-    return Profiles(x, offset, strata, follow_up, None, np.array(mixings) if mixings else None), labels
+    return Profiles(x, offset, strata, follow_up, None, np.array(mixings) if mixings else None), levels

@@ -9,6 +9,7 @@ from jaxmpl.arrays import as_float
 from jaxmpl.errors import DataError
 from jaxmpl.frames.history import has_column, positions_of, read_paths, subject_ids
 from jaxmpl.frames.layout import Layout
+from jaxmpl.frames.sample import Sample
 from jaxmpl.likelihood.history import History, of_rows
 from jaxmpl.tables.columns import as_frame, column, finite_numbers
 
@@ -65,6 +66,16 @@ def baseline_profiles(layout: Layout) -> Profiles:
     if layout.cure is not None:
         mixing = layout.cure.with_intercept(np.zeros((count, len(layout.cure.center))))
     return Profiles(x, np.zeros(count), np.arange(count), layout.follow_up, None, mixing)
+
+
+def own_profiles(sample: Sample) -> Profiles:
+    """The rows of a fit, with their covariates as at entry."""
+    data, layout, count = sample.data, sample.layout, len(sample.weights)
+    strata = np.zeros(count, int) if data.strata is None else np.asarray(data.strata)
+    mixing = None if layout.frailty is None else np.ones((count, 1))
+    if data.cure_x is not None:
+        mixing = np.c_[np.ones(count), data.cure_x]
+    return Profiles(np.asarray(data.x), np.asarray(data.offset), strata, layout.follow_up[strata], None, mixing)
 
 
 def new_profiles(layout: Layout, newdata: Any, history: Any = None, start: Any = None, end: Any = np.inf) -> Profiles:

@@ -18,7 +18,7 @@ from jaxmpl.frames.susceptibility import build_susceptibility, cure_columns
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.likelihood.time_shapes import TimeShapes
-from jaxmpl.tables.columns import as_frame, column, finite_numbers, numbers, refuse_lists
+from jaxmpl.tables.columns import as_frame, column, finite_numbers, labels_of, numbers, refuse_lists
 from jaxmpl.tables.rows import name_rows, refuse_rows
 
 
@@ -98,6 +98,8 @@ def read_sample(
     ]
     needed += [column(frame, name, "the formula") for name in used if name not in changing]
     needed += [column(frame, name, "`cure`") for name in ([] if cure is None else cure_columns(cure, frame, history))]
+    labels = labels_of(frame, [*used, *(series.name for series in needed)])
+    labels |= {} if history is None else labels_of(history, changing)
     weights = read_weights(given["weights"]) if "weights" in given else np.ones(len(frame))
     missing = outcome.missing | {repr(series.name): series.isna().to_numpy() for series in needed}
     index = frame.index
@@ -154,6 +156,7 @@ def read_sample(
         tracking,
         roles.get("frailty"),
         susceptibility,
+        labels,
     )
     kinds = _kinds_of(left, right, outcome.early[kept])
     penalties, shapes = design.penalties, design.shapes

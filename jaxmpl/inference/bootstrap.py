@@ -18,6 +18,7 @@ from jaxmpl.engine.wald import normal_quantile, wald_table
 from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, printable, warn
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
+from jaxmpl.frames.row_labels import row_labels, with_labels
 from jaxmpl.inference.effects import curve_of
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.predictions.courses import Courses, added_scalar, changes_with_time
@@ -140,7 +141,8 @@ class Bootstrap:
         """As `Model.predict`, with the bands of `baseline` for each row."""
         profiles = new_profiles(self._layout, newdata, history, checked_given(given))
         profiles = Subpopulation(frailty, susceptible).of(self._layout, profiles)
-        return self._curves(profiles, times, kind, level, simultaneous, given, "row", np.arange(len(profiles.x)))
+        table = self._curves(profiles, times, kind, level, simultaneous, given, "row", np.arange(len(profiles.x)))
+        return with_labels(table, row_labels(self._layout, newdata))
 
     def _curves(
         self,

@@ -68,7 +68,7 @@ def held_out_log_likelihood(solution: Solution, data: Observations) -> float:
     if isinstance(model := solution.row_model, CureModel):
         # No event can follow the horizon, where the model puts all who are susceptible and still free of it.
         late = np.isfinite(data.right) & (data.left > model.cure.horizon)
-        horizon = np.maximum(model.cure.horizon, closed(data).entry)
+        horizon = np.maximum(model.cure.horizon, 0 if data.entry is None else data.entry)
         right = np.where(late, np.nextafter(data.right, np.inf), data.right)
         data = replace_fields(data, left=np.where(late, horizon, data.left), right=right)
     # A frailty's weights count rows within their cluster. Any other row is scored once, and then weighted.

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.populations import read_population
 from jaxmpl.frames.profiles import Profiles, Subpopulation
 from jaxmpl.frames.sample import Sample
+from jaxmpl.frames.tallies import Tallies, tally
 from jaxmpl.inference.mixtures.profile import VarianceProfile
 from jaxmpl.inference.row_terms import (
     Part,
@@ -111,9 +112,18 @@ class Cured(NamedTuple):
     gradient: np.ndarray
 
 
+class Origin(NamedTuple):
+    """The call behind a fit: some `rows` of the user's frame, and all of `fit`'s keywords. `warnings` name no row."""
+
+    frame: pd.DataFrame
+    rows: np.ndarray | slice
+    keywords: dict[str, Any]
+    warnings: list[str]
+
+
 @dataclass(frozen=True)
 class Fitted:
-    """All that prints and predicts, and is saved; and the `training` rows and `fit`'s `keywords`, which are not.
+    """All that prints and predicts, and is saved; and the `training` rows and their `origin`, which are not.
 
     `solution` has the kind of `covariance` named, and the user's scale of weights.
     """
@@ -129,7 +139,8 @@ class Fitted:
     training: Training | None = None
     profile: VarianceProfile | None = None
     cured: Cured | None = None
-    keywords: dict[str, Any] = field(default_factory=dict)
+    origin: Origin | None = None
+    saved_tallies: Tallies | None = None
 
     @property
     def plateau(self) -> bool:
@@ -147,6 +158,17 @@ class Fitted:
         return symmetric_table(
             self.terms[own], np.asarray(solution.params.beta)[own], solution.se[own], level, solution.family
         )
+
+    @functools.cached_property
+    def tallies(self) -> Tallies | None:
+        """`None` for a model that was saved before they were kept."""
+        return self.saved_tallies if self.training is None else tally(self.training.sample)
+
+    def origin_for(self, purpose: str) -> Origin:
+        """As `rows_for`."""
+        self.rows_for(purpose)
+        assert self.origin is not None
+        return self.origin
 
     def term_table(self) -> pd.DataFrame:
         """`Model.term_tests`."""

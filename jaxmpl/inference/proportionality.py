@@ -5,6 +5,7 @@ family's own constant effect. No event time is imputed. `g` is a step function o
 integral of `g ψ` is exact; the test is valid for any `g`.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,8 +109,19 @@ def _shares(part: Part, steps: _Steps, directions: np.ndarray) -> _Shares:
     )
 
 
+def _all_shares(training: Training, steps: _Steps, directions: np.ndarray) -> _Shares:
+    parts = in_parts(training.sample.data, training.solution)
+    found: Any = list(zip(*(_shares(part, steps, directions) for part in parts), strict=True))
+    return _Shares(*map(np.concatenate, found[:3]), *map(sum, found[3:]))
+
+
 def _directions(layout: Layout, beta: np.ndarray) -> dict[str, np.ndarray]:
     """The combinations of columns to test for each term. A penalized one is tested as a whole, and `tv` not at all."""
+    if layout.frailty is not None:
+        raise DataError(
+            "The test of proportional hazards cannot take a model with a `frailty`. Write tv(x) in the formula, "
+            "and read its test in `term_tests`, which allows for the frailty."
+        )
     kinds, identity, found = {smooth.label: smooth.kind for smooth in layout.expansion.smooths}, np.eye(len(beta)), {}
     for name, own in layout.expansion.terms.items():
         if name not in kinds:
@@ -126,15 +138,9 @@ def proportionality_test(training: Training, robust: bool, transform: str) -> pd
     """`Model.proportional_hazards_test`."""
     check_choice("transform", transform, ("survival", "time"))
     data, solution, layout = training.sample.data, training.solution, training.sample.layout
-    if layout.frailty is not None:
-        raise DataError(
-            "The test of proportional hazards cannot take a model with a `frailty`. Write tv(x) in the formula, "
-            "and read its test in `term_tests`, which allows for the frailty."
-        )
     terms, steps = _directions(layout, np.asarray(solution.params.beta)), _Steps(training, transform)
     directions, weights = np.hstack(list(terms.values())), np.asarray(data.weights)
-    parts = list(zip(*(_shares(part, steps, directions) for part in in_parts(data, solution)), strict=True))
-    (scores, plain, drift), (own, cross) = map(np.concatenate, parts[:3]), map(sum, parts[3:])
+    scores, plain, drift, own, cross = _all_shares(training, steps, directions)
     adjustment = np.asarray(solution.covariance) @ np.transpose(cross)
     variance = own - cross @ adjustment
     if robust:
@@ -152,6 +158,51 @@ def proportionality_test(training: Training, robust: bool, transform: str) -> pd
         warn(f"The data say too little about change over time to test {unknown}: the test is NaN.", ConvergenceWarning)
     table = chi_squared_table(within_rank(tests, layout.clusters if robust else None))
     return with_advice(table, _next_step(layout, table))
+
+
+def effects_by_period(training: Training, robust: bool, columns: list[int]) -> pd.DataFrame:
+    """Each of these coefficients if it alone were free in each period, by one Newton step from the fit.
+
+    The periods hold equal shares of the fitted events. There is a row for each: `term`, `start`, `end`, `coef`, `se`.
+    """
+    data, solution, layout = training.sample.data, training.solution, training.sample.layout
+    _directions(layout, np.asarray(solution.params.beta))
+    steps, directions = _Steps(training, "survival"), np.eye(len(layout.names))[:, columns]
+    count = 4 if np.sum(np.isfinite(data.right)) >= 100 else 3
+    period = np.minimum((steps.g + 1) / 2 * count, count - 1).astype(int)
+    edges = steps.grid[np.searchsorted(period, np.arange(count + 1))].clip(max=layout.follow_up.max())
+
+    def shares(*periods: int) -> _Shares:
+        steps.g = 1.0 * np.isin(period, periods)
+        return _all_shares(training, steps, directions)
+
+    # The information is a quadratic form in `g`, so that between two periods follows from that of their union.
+    later, own = range(1, count), np.zeros((len(columns), count - 1, count - 1))
+    alone = [shares(index) for index in later]
+    for one, other in itertools.combinations_with_replacement(range(count - 1), 2):
+        both = (
+            alone[one].own if one == other else (shares(one + 1, other + 1).own - alone[one].own - alone[other].own) / 2
+        )
+        own[:, one, other] = own[:, other, one] = np.diagonal(both)
+    covariance, influence = np.asarray(solution.covariance), training.influence() if robust else None
+    rows: list[Any] = []
+    for at, column in enumerate(columns):
+        scores, cross = (
+            np.transpose([part.scores[:, at] for part in alone]),
+            np.array([part.cross[at] for part in alone]),
+        )
+        adjustment = covariance @ cross.T
+        information = own[at] - cross @ adjustment
+        coef, variance = np.full((2, count), np.nan)
+        if np.isfinite(quadratic_form(np.ones(count - 1), information)):
+            levers = np.linalg.solve(information, (np.eye(count)[:, 1:] - adjustment[column]).T)
+            coef = solution.params.beta[column] + data.weights @ scores @ levers
+            variance = covariance[column, column] + np.sum(levers * (information @ levers), axis=0)
+            if influence is not None:
+                moves = influence[:, [column]] + (scores - training.projected_scores(adjustment)) @ levers
+                variance = np.diagonal(outer_sum(moves, data))
+        rows += zip([layout.names[column]] * count, edges, edges[1:], coef, np.sqrt(variance), strict=False)
+    return pd.DataFrame(rows, columns=["term", "start", "end", "coef", "se"])
 
 
 def _next_step(layout: Layout, table: pd.DataFrame) -> str | None:

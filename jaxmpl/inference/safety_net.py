@@ -13,6 +13,7 @@ from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.life_table import LifeTable, Periods
 from jaxmpl.inference.row_terms import RowTerms, projected_scores
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.tables.rows import name_rows
 
 # In standard errors: of the unsmoothed curve, and of a coefficient.
 _CURVE_LIMIT, _SMOOTHING_LIMIT, _ROW_LIMIT = 3.0, 0.5, 1.5
@@ -116,8 +117,8 @@ def _deciding_row(training: Training, suspicion: np.ndarray) -> str | None:
         if without.converged and distance.max() > _ROW_LIMIT:
             term = np.argmax(distance)
             return (
-                f"One row decides the coefficient of {sample.layout.names[term]!r}: without row "
-                f"{sample.index[row]} it would be {beta[term]:.3g}, not {solution.params.beta[term]:.3g}. "
+                f"One row decides the coefficient of {sample.layout.names[term]!r}: without "
+                f"{name_rows(sample.index[[row]])} it would be {beta[term]:.3g}, not {solution.params.beta[term]:.3g}. "
                 "Check that row's values."
             )
     return None

@@ -4,10 +4,7 @@ import inspect
 from typing import Any
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.engine.solve import solve_in_class
-from jaxmpl.errors import ConvergenceWarning, check_choice, warn
-from jaxmpl.frames.settling import settled
-from jaxmpl.inference.fitted import Training
+from jaxmpl.errors import check_choice
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.frailty.model import Frailty
 from jaxmpl.models.model import Model
@@ -84,13 +81,7 @@ def fit(
             quadrature is too coarse, or a cure has no plateau.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("frame", "formula")}
-    frame, specification = as_frame(frame), Specification(formula, keywords)
-    sample = specification.read(frame)
-    options = settled(sample, specification.options)
-    fitted = specification.reviewed(Training(sample, options, solve_in_class(sample.data, options)))
-    for note in fitted.notes:
-        warn(note, ConvergenceWarning)
-    return Model(fitted)
+    return Model(Specification(formula, keywords).fitted(as_frame(frame)))
 
 
 def specification_of(formula: str, options: dict[str, Any]) -> Specification:

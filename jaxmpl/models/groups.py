@@ -11,7 +11,16 @@ from jaxmpl.batch.plan import DEFAULT_MEMORY, Plan
 from jaxmpl.batch.progress import Progress
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.wald import symmetric_table
-from jaxmpl.errors import ConvergenceWarning, DataError, DataWarning, gathered_warnings, printable, warn
+from jaxmpl.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    gathered_warnings,
+    printable,
+    recording,
+    warn,
+    without_names,
+)
 from jaxmpl.frames.groups import Groups, Parts, missing_levels, read_groups, visits_of
 from jaxmpl.frames.sample import Sample
 from jaxmpl.models.fit import specification_of
@@ -35,10 +44,12 @@ class Models(Mapping[Any, Model]):
         n: For every group, the number of rows used; or given, if they could not be read.
     """
 
-    def __init__(self, specification: Specification, labels: pd.Index, outcomes: list[Outcome]) -> None:
+    def __init__(
+        self, specification: Specification, frame: pd.DataFrame, labels: pd.Index, outcomes: list[Outcome]
+    ) -> None:
         self._specification, self._outcomes = specification, dict(zip(labels.tolist(), outcomes, strict=True))
         self._labels, self._models = labels, dict[Any, Model]()
-        self._heard: set[Any] = set()
+        self._frame, self._heard = frame.copy(deep=False), set[Any]()
         self.status = pd.Series([outcome.status for outcome in outcomes], labels, name="status")
         self.n = pd.Series([outcome.n for outcome in outcomes], labels, name="n")
 
@@ -88,9 +99,12 @@ class Models(Mapping[Any, Model]):
 
     def _model(self, group: Any) -> Model:
         if group not in self._models:
-            training = self._outcomes[group].training
-            assert training is not None
-            self._models[group] = Model(self._specification.reviewed(training))
+            outcome = self._outcomes[group]
+            assert outcome.training is not None
+            with recording() as warnings:
+                fitted = self._specification.reviewed(outcome.training, self._frame, outcome.rows, warnings)
+                warnings += map(without_names, fitted.notes)
+            self._models[group] = Model(fitted)
         return self._models[group]
 
     def _estimates(self, outcome: Outcome) -> dict[str, tuple[float, float]]:
@@ -178,7 +192,7 @@ def fit_many(
         if gaps is not None:
             outcome.status = "MISSING_LEVEL" if outcome.status == _CONVERGED else outcome.status
             outcome.notes, outcome.recoded = [gaps.message], gaps.recoded
-    models = Models(specification, groups.labels, outcomes)
+    models = Models(specification, frame, groups.labels, outcomes)
     models._warn()
     return models
 

@@ -1,16 +1,18 @@
 """A fitted model. Its methods only hand its records to the other parts."""
 
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmpl import inference, plots
+from jaxmpl import inference, plots, reports
 from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.populations import set_to_each
 from jaxmpl.frames.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
+from jaxmpl.frames.row_labels import row_labels, with_labels
 from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
     from jaxmpl.inference.bootstrap import Bootstrap
     from jaxmpl.inference.predictions.functional_intervals import Question
+    from jaxmpl.reports.table import Table
 
 
 class Model:
@@ -89,6 +92,68 @@ class Model:
         """
         return self._fitted.summary(level)
 
+    def describe(self, level: float = 0.95, details: bool = False) -> str:
+        """What `print(model)` shows. `details` adds the knots, the smoothing value, the log-likelihood and the AIC."""
+        return printing.as_text(self._fitted, level, details)
+
+    def table(
+        self,
+        labels: Mapping[Any, str] | None = None,
+        *,
+        units: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        digits: int = 2,
+    ) -> "Table":
+        """The ratios as a journal prints them: with reference rows, and the subjects and events at each level.
+
+        Args:
+            labels: What to call each column, as in `{"arm": "Treatment"}`, or a level, as in `{("arm", 0): "Control"}`.
+                The default is any label that came with a Stata, SAS or SPSS file.
+            units: The step that a number's ratio is for, as in `{"age": 10}` or `{"age": (10, "years")}`.
+            level: Of the intervals.
+            digits: The decimals of a ratio. It gets more if it would look the same as a limit.
+        """
+        return reports.columns.side_by_side({"": [self._fitted]}, labels, units, level, digits)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        labels: Mapping[Any, str] | None = None,
+        *,
+        units: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        title: str | None = None,
+        by: Any = None,
+    ) -> None:
+        """Write one HTML file that needs no network, and holds no subject's row.
+
+        It has the data, the table, curves, checks of the fit, every warning, a methods paragraph and the call.
+
+        Args:
+            path: The file.
+            labels: As in `table`.
+            units: As in `table`.
+            level: Of the intervals.
+            title: The heading.
+            by: The column whose levels each get a curve. The default is the first that has only a few.
+        """
+        reports.page.write_report(self._fitted, path, reports.page.Wishes(labels, units, level, title, by))
+
+    def subgroups(self, term: str, by: Any, level: float = 0.95) -> pd.DataFrame:
+        """The ratio of `term` at each level of each `by` column, adjusted as the model is, and a test of interaction.
+
+        For each column, the model is refitted with that column and its interaction with the term. The result has `by`,
+        `level`, `term`, the columns of `summary`, `n`, `events` and `p_interaction`.
+
+        Args:
+            term: A column in the formula, such as the treatment.
+            by: A column of the fit's frame, or a list of them. They need not be in the formula.
+            level: Of the intervals.
+        """
+        from jaxmpl.models.subgroups import subgroups
+
+        return subgroups(self._fitted, term, by, level)
+
     def term_tests(self) -> pd.DataFrame:
         """A row for each `tv`, `s` and `ridge` term: its `edf`, its `smoothing`, and a test of a `hypothesis`."""
         return self._fitted.term_table()
@@ -139,10 +204,10 @@ class Model:
         frailty: Any = None,
         susceptible: bool = False,
     ) -> pd.DataFrame:
-        """The columns of `baseline` for each row of `newdata`, whose position is in the column `row`."""
+        """The columns of `baseline` for each row of `newdata`, whose position is in `row`, and name in `label`."""
         rows = self._rows(newdata, history, given, frailty, susceptible)
         times, band = curve_bands(self.solution, rows, times, kind, level, given)
-        return curve_frame(band._asdict(), times, "row", np.arange(len(band.estimate)))
+        return self._labelled(curve_frame(band._asdict(), times, "row", np.arange(len(band.estimate))), newdata)
 
     def quantile(
         self,
@@ -163,7 +228,8 @@ class Model:
         With `reference`, the position of a row, it gives the other rows' differences from that one.
         """
         question = self._ask("quantile", q, level, given, history)
-        return question.of_rows(self._rows(newdata, history, given, frailty, susceptible), reference)
+        rows = self._rows(newdata, history, given, frailty, susceptible)
+        return self._labelled(question.of_rows(rows, reference), newdata)
 
     def restricted_mean(
         self,
@@ -182,7 +248,8 @@ class Model:
         With `reference`, the position of a row, it gives the other rows' differences from that one.
         """
         question = self._ask("restricted_mean", horizon, level, given, history)
-        return question.of_rows(self._rows(newdata, history, given, frailty, susceptible), reference)
+        rows = self._rows(newdata, history, given, frailty, susceptible)
+        return self._labelled(question.of_rows(rows, reference), newdata)
 
     def standardize(
         self,
@@ -313,24 +380,41 @@ class Model:
         reference: Any = None,
         frailty: Any = None,
         susceptible: bool = False,
+        baseline: bool = False,
+        at_risk: Any = None,
+        labels: Mapping[Any, str] | None = None,
+        units: Mapping[str, Any] | None = None,
     ) -> "Axes":
-        """Draw on `ax`, or on new axes.
+        """Draw on `ax`, or on new axes of about a journal's column width. A plot of several panels divides `ax`.
 
         Args:
-            kind: A kind of curve; `"standardized"`, `"turnbull"`, `"effect"`, `"forest"`, `"frailty"`,
-                `"intervals"` or `"basis"`; or a kind of residual.
-            by: For curves, a column whose levels get one each, or `{column: values}`. The default is the baseline.
+            kind: A kind of curve; `"standardized"`, `"turnbull"`, `"effect"`, `"forest"`, `"subgroups"`,
+                `"proportional_hazards"`, `"frailty"`, `"intervals"` or `"basis"`; or a kind of residual.
+            ax: Matplotlib's axes. Legends go under them, so their figure should have a constrained layout.
+            level: Of the intervals.
+            by: For curves, a column whose levels get one each, or `{column: values}`. With nothing asked for,
+                `"survival"` is the sample's average, and the other curves are the baseline's.
             newdata: For curves, rows that get one each.
             against: For martingale and deviance residuals, a covariate in place of the linear predictor.
             history: The paths of `newdata`.
-            term, at, reference: For `"effect"`, the arguments of `effect`. The name may also stand second, as in
-                `plot("effect", "arm")`, or be given as `by`.
+            term: For `"effect"` and `"subgroups"`, the term. It may also stand second, as in `plot("effect", "arm")`.
+                For a plot with a panel for each coefficient, the one term to show.
+            at: For `"effect"`, as in `effect`.
+            reference: For `"effect"`, as in `effect`.
+            frailty: For curves, as in `predict`.
+            susceptible: For curves, as in `predict`.
+            baseline: For curves, draw that with every covariate at 0.
+            at_risk: Whether to put the numbers at risk under a plot of survival, or the times at which to. By default
+                they are there on new axes. A subject counts until the last visit at which it was free of the event.
+            labels: As in `table`.
+            units: For `"forest"`, as in `table`.
         """
         if isinstance(ax, str):
             ax, term = None, ax
-        options = {"by": by, "newdata": newdata, "against": against, "history": history}
-        options |= {"frailty": frailty, "susceptible": susceptible or None}
-        return plots.plot_fit(self._fitted, kind, ax, level, **options, term=term, at=at, reference=reference)
+        options = {"by": by, "newdata": newdata, "against": against, "history": history, "term": term, "at": at}
+        options |= {"reference": reference, "frailty": frailty, "susceptible": susceptible or None}
+        options |= {"baseline": baseline or None, "at_risk": at_risk, "units": units}
+        return plots.plot_fit(self._fitted, kind, ax, level, labels, self.subgroups, **options)
 
     def bootstrap(self, n: int = 1000, seed: int | None = None, *, smoothing: Any = None, **batch: Any) -> "Bootstrap":
         """Refit on `n` resamples of the rows, or of the clusters of `cluster` or `frailty`, with the same knots.
@@ -356,15 +440,18 @@ class Model:
         paths, plateau = history is not None, self._fitted.plateau
         return predictions.functional_intervals.Question(self.solution, kind, points, level, given, paths, plateau)
 
+    def _labelled(self, table: pd.DataFrame, newdata: Any) -> pd.DataFrame:
+        return with_labels(table, row_labels(self._layout, newdata))
+
     def _rows(self, newdata: Any, history: Any, given: Any, frailty: Any, susceptible: bool) -> Profiles:
         rows = new_profiles(self._layout, newdata, history, checked_given(given))
         return self._fitted.narrowed(rows, Subpopulation(frailty, susceptible))
 
     def __repr__(self) -> str:
-        return printing.as_text(self._fitted, self.summary())
+        return self.describe()
 
     def _repr_html_(self) -> str:
-        return printing.as_html(self._fitted, self.summary())
+        return printing.as_html(self._fitted)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

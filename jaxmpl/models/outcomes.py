@@ -21,6 +21,7 @@ from jaxmpl.models.specification import Specification
 class Outcome:
     """Of one set of rows. It has no `training` if it could not be fitted. The `notes` are beyond `fit`'s warnings."""
 
+    rows: np.ndarray
     n: int
     status: str = Status.CONVERGED.name
     notes: list[str] = field(default_factory=list)
@@ -32,7 +33,7 @@ def fit_each(
     specification: Specification, read: Callable[[np.ndarray], Sample], subsets: Sequence[np.ndarray], plan: Plan
 ) -> list[Outcome]:
     """The fits of some subsets of a frame's rows, in one batch. One that fails affects no other."""
-    outcomes, waiting = [Outcome(len(rows)) for rows in subsets], []
+    outcomes, waiting = [Outcome(rows, len(rows)) for rows in subsets], []
     for outcome, rows in zip(outcomes, subsets, strict=True):
         try:
             sample = read(rows)

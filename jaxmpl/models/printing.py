@@ -9,47 +9,102 @@ from jaxmpl.errors import printable
 from jaxmpl.frames.history import Tracking
 from jaxmpl.inference import mixtures
 from jaxmpl.inference.fitted import Fitted
-from jaxmpl.likelihood.families import Family, r_of, ratio_name
+from jaxmpl.inference.ratios import wording
+from jaxmpl.inference.ratios.naming import Naming
+from jaxmpl.inference.ratios.rounding import p_text, ratio_parts
 
-_RATIO_WORDS = {"hazard_ratio": "the hazard ratio", "odds_ratio": "the odds ratio", "exp_coef": "exp(coef)"}
 _RULE_NAMES = {"reml": "by REML", "adaptive": "adaptive", "marginal": "by marginal likelihood", None: "as given"}
 
 
-def as_text(fitted: Fitted, summary: pd.DataFrame, level: float = 0.95) -> str:
-    """The counts of rows, the table, and the state of the fit."""
-    above, below = _lines(fitted, level)
+def as_text(fitted: Fitted, level: float = 0.95, details: bool = False) -> str:
+    """The subjects and events, the ratios, and the state of the fit."""
+    above, below = _lines(fitted, level, details)
     with pd.option_context("display.max_colwidth", None):
-        table = "\n\n".join(part.to_string() for part in _tables(fitted, summary, level)) or "No covariates."
+        table = "\n\n".join(spaced(part) for part in _tables(fitted, level)) or "No covariates."
     return "\n".join([*above, "", table, "", *below])
 
 
-def as_html(fitted: Fitted, summary: pd.DataFrame) -> str:
+def spaced(table: pd.DataFrame, **options: bool) -> str:
+    """With room between columns whose cells have spaces in them."""
+    widths = {name: max(map(len, [str(name), *map(str, cells)])) + 1 for name, cells in table.items()}
+    return table.to_string(col_space=widths, **options)
+
+
+def as_html(fitted: Fitted) -> str:
     """The same, for a notebook."""
-    above, below = ("<p>" + "<br>".join(map(html.escape, lines)) + "</p>" for lines in _lines(fitted, 0.95))
+    above, below = ("<p>" + "<br>".join(map(html.escape, lines)) + "</p>" for lines in _lines(fitted, 0.95, False))
     with pd.option_context("display.max_colwidth", None):
-        table = "".join(part.to_html(escape=True, border=0) for part in _tables(fitted, summary, 0.95))
+        table = "".join(part.to_html(escape=True, border=0) for part in _tables(fitted, 0.95))
     table = table or "<p>No covariates.</p>"
     # MathJax looks for a pair of dollar signs within one element.
     body = (above + table + below).replace("$", "<span>$</span>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def _tables(fitted: Fitted, summary: pd.DataFrame, level: float) -> list[pd.DataFrame]:
+def rounded(summary: pd.DataFrame, level: float) -> pd.DataFrame:
+    """A `summary` as text, with its ratios first. NaN is left blank."""
+    name = next(name for name in summary.columns if name in wording.RATIO_NAMES)
+    parts = [ratio_parts(*row) for row in summary[[name, "lower", "upper"]].to_numpy().tolist()]
+    text = {
+        wording.RATIO_NAMES[name].lower(): [ratio for ratio, _, _ in parts],
+        f"{100 * level:g}% interval": [f"{lower} to {upper}" for _, lower, upper in parts],
+        "p": list(map(p_text, summary["p"])),
+        **{column: [f"{value:#.4g}" for value in summary[column]] for column in ("coef", "se")},
+    }
+    table = pd.DataFrame(text, pd.Index(list(map(printable, summary.index)), dtype=object), dtype=object)
+    return table.replace(["nan", "nan to nan"], "")
+
+
+def _tables(fitted: Fitted, level: float) -> list[pd.DataFrame]:
     """The ratios, then one row for each `tv`, `s` and `ridge` term, then the odds of being susceptible."""
     expansion, tests = fitted.layout.expansion, fitted.term_table()
-    summary = summary[np.isin(expansion.ratios, expansion.outside("ridge"))]
+    summary = fitted.summary(level)[np.isin(expansion.ratios, expansion.outside("ridge"))]
     terms = {
-        "edf": tests["edf"].map("{:.2f}".format),
         "test of": tests["hypothesis"],
-        "p": tests["p"].map(_p_value).replace("nan", "not tested"),
+        "p": tests["p"].map(p_text).replace("", "not tested"),
+        "degrees of freedom": tests["edf"].map("{:.2f}".format),
     }
-    tables = [rounded(summary), pd.DataFrame(terms).rename(index=printable).rename_axis(None)]
+    tables = [rounded(summary, level), pd.DataFrame(terms).rename(index=printable).rename_axis(None)]
     if fitted.cured is not None and fitted.plateau:
-        tables[0] = tables[0].rename_axis(columns="If susceptible")
-        tables.append(
-            rounded(mixtures.cure.CureEstimate(fitted).summary(level)).rename_axis(columns="Being susceptible")
-        )
+        odds = rounded(mixtures.cure.CureEstimate(fitted).summary(level), level)
+        tables = [
+            tables[0].rename_axis(columns="If susceptible"),
+            tables[1],
+            odds.rename_axis(columns="Being susceptible"),
+        ]
     return [table for table in tables if len(table)]
+
+
+def _lines(fitted: Fitted, level: float, details: bool) -> tuple[list[str], list[str]]:
+    layout, solution = fitted.layout, fitted.solution
+    above = [f"{wording.model_name(solution.family)}: {_shortened(layout.formula)}", wording.size_words(fitted)]
+    if layout.cure is not None:
+        above.append(f"Cure model, with being susceptible given by: {_shortened(layout.cure.formula)}")
+    if not fitted.converged:
+        above.append(f"DID NOT CONVERGE: stopped after {int(solution.iterations):,} iterations. See the warning below.")
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in fitted.counts.items())
+    smooth = "" if fitted.rule is None else "The baseline's smoothness was chosen from the data. "
+    below = [
+        *_findings(fitted, level),
+        *wording.caveats(fitted, Naming(layout)),
+        f"{wording.counted(sum(fitted.counts.values()), 'row')}: {kinds}.",
+        *_history_lines(layout.tracking),
+        f"{wording.interval_words(fitted)} {smooth}{'Converged.' * fitted.converged}".rstrip(),
+        *(_details(fitted) if details else []),
+        *(f"Warning: {note}" for note in fitted.notes),
+    ]
+    return list(map(printable, above)), list(map(printable, below))
+
+
+def _details(fitted: Fitted) -> list[str]:
+    solution = fitted.solution
+    loglik, edf = float(solution.loglik), float(solution.edf)
+    return [
+        f"Baseline: {type(solution.basis).__name__}, {len(solution.basis.knots) - 2} interior knots; "
+        f"smoothing {float(solution.smoothing):.3g}, {_RULE_NAMES[fitted.rule]}.",
+        f"Log-likelihood {loglik:.2f}, effective degrees of freedom {edf:.2f}, AIC {2 * edf - 2 * loglik:.2f}.",
+        f"Covariance: {fitted.covariance}. Iterations: {int(solution.iterations):,}.",
+    ]
 
 
 def _history_lines(tracking: Tracking | None) -> list[str]:
@@ -64,77 +119,20 @@ def _history_lines(tracking: Tracking | None) -> list[str]:
     return lines
 
 
-def _mixture_lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
-    """For a frailty or a cure: above the tables, and below them."""
-    layout, delayed = fitted.layout, fitted.layout.outcome.entry is not None
+def _findings(fitted: Fitted, level: float) -> list[str]:
+    """Of a frailty or a cure."""
+    layout = fitted.layout
     if layout.frailty is not None:
-        above = (
-            f"Frailty shared by {layout.frailty}, in {layout.clusters:,} clusters. Ratios compare rows that share one."
-        )
-        entry = ["The frailty is not conditioned on survival to entry."] * delayed
-        return [above], [mixtures.frailty.FrailtyEstimate(fitted).describe(level), *entry]
+        return [mixtures.frailty.FrailtyEstimate(fitted).describe(level)]
     if layout.cure is None:
-        return [], []
+        return []
     cure, first = mixtures.cure.CureEstimate(fitted), float(layout.follow_up[:, 0].min())
-    below = [cure.describe(level)]
-    below += [f"That is among those free of the event at {first:g}, the earliest entry."] * (
-        first > 0 and cure.identified
-    )
-    below += [f"The susceptible are taken to have the event by {cure.horizon:g}."] * (cure.horizon < np.inf)
-    return [f"Cure model, with being susceptible given by: {_shortened(layout.cure.formula)}"], below
+    lines = [cure.describe(level)]
+    if first > 0 and cure.identified:
+        lines.append(f"That is among those free of the event at {first:g}, the earliest entry.")
+    return lines + [f"The susceptible are taken to have the event by {cure.horizon:g}."] * (cure.horizon < np.inf)
 
 
 def _shortened(formula: str) -> str:
     """A ridge may list hundreds of columns."""
     return formula if len(formula) <= 400 else f"{formula[:200]} ... {formula[-100:]}"
-
-
-def _p_value(value: float) -> str:
-    return f"{value:.2g}" if value > 0 or np.isnan(value) else "<1e-300"
-
-
-def _lines(fitted: Fitted, level: float) -> tuple[list[str], list[str]]:
-    layout, solution = fitted.layout, fitted.solution
-    kinds = ", ".join(f"{count:,} {kind}" for kind, count in fitted.counts.items())
-    strata = f", in each of {len(layout.strata.levels)} strata" if layout.strata.columns else ""
-    clusters = f" of {layout.clusters:,} clusters" if fitted.covariance == "robust" and layout.clusters else ""
-    loglik, edf = float(solution.loglik), float(solution.edf)
-    state = "Converged in" if fitted.converged else "DID NOT CONVERGE: stopped after"
-    rule = "from the data" if fitted.rule == "reml" and solution.basis.on_log_scale else _RULE_NAMES[fitted.rule]
-    ratio, first = _RATIO_WORDS[ratio_name(solution.family)], float(solution.basis.knots[0])
-    # Unlike a hazard ratio, any other effect depends on when the cumulative hazard starts.
-    since = [f"The effects are on events after {first:g}, the earliest entry, among those free of the event then."]
-    above = [
-        f"{_model_name(solution.family)}: {_shortened(layout.formula)}",
-        f"{sum(fitted.counts.values()):,} rows: {kinds}",
-    ]
-    heading, findings = _mixture_lines(fitted, level)
-    above += [*_history_lines(layout.tracking), *heading]
-    below = [
-        *findings,
-        f"{100 * level:g}% intervals for {ratio}, from the {fitted.covariance} covariance{clusters}.",
-        *(since if first > 0 and r_of(solution.family) != 0 else []),
-        f"Baseline: {type(solution.basis).__name__}, {len(solution.basis.knots) - 2} interior knots{strata}; "
-        f"smoothing {float(solution.smoothing):.3g}, {rule}.",
-        f"Log-likelihood {loglik:.2f}, effective degrees of freedom {edf:.2f}, AIC {2 * edf - 2 * loglik:.2f}.",
-        f"{state} {int(solution.iterations):,} iterations.",
-        *(f"Warning: {note}" for note in fitted.notes),
-    ]
-    return list(map(printable, above)), list(map(printable, below))
-
-
-def _model_name(family: Family) -> str:
-    r = r_of(family)
-    if r is None:
-        return f"Transformation model, of the family {type(family).__name__}"
-    return {0.0: "Proportional hazards model", 1.0: "Proportional odds model"}.get(
-        r, f"Transformation model, r = {r:g}"
-    )
-
-
-def rounded(summary: pd.DataFrame) -> pd.DataFrame:
-    """The table as text."""
-    text = summary.map(lambda value: f"{value:#.4g}")
-    text["z"] = summary["z"].map(lambda value: f"{value:.2f}")
-    text["p"] = summary["p"].map(_p_value)
-    return text.rename(index=printable).rename_axis(None)

@@ -8,11 +8,13 @@ import pandas as pd
 
 from jaxmpl import inference
 from jaxmpl.engine.options import COVARIANCES, checked_options
-from jaxmpl.errors import DataError, check_choice
+from jaxmpl.engine.solve import solve_in_class
+from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, recording, warn
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import Sample, Visits, read_sample
+from jaxmpl.frames.settling import settled
 from jaxmpl.inference.convergence import too_few_clusters
-from jaxmpl.inference.fitted import Fitted, Training
+from jaxmpl.inference.fitted import Fitted, Origin, Training
 from jaxmpl.inference.review import review
 from jaxmpl.likelihood.frailty.model import checked_frailty
 
@@ -43,14 +45,25 @@ class Specification:
         roles = self._some("strata", "cluster", "frailty", "weights", "offset")
         return read_sample(frame, self.formula, outcome, roles, visits or self.visits, self.keywords["cure"])
 
+    def fitted(self, frame: pd.DataFrame, visits: Visits | None = None) -> Fitted:
+        """Read, solve, check and warn."""
+        with recording() as warnings:
+            sample = self.read(frame, visits)
+            options = settled(sample, self.options)
+            training = Training(sample, options, solve_in_class(sample.data, options))
+            fitted = self.reviewed(training, frame.copy(deep=False), slice(None), warnings)
+            for note in fitted.notes:
+                warn(note, ConvergenceWarning)
+        return fitted
+
     def covariance_of(self, sample: Sample) -> str:
         """The kind that the model reports."""
         sampled = sample.data.cluster is not None and self.keywords["frailty"] is None
         is_robust = sampled or self.keywords["cluster"] is not None
         return self.keywords["covariance"] or ("robust" if is_robust else "bayesian")
 
-    def reviewed(self, training: Training) -> Fitted:
-        """The fit after all its checks, on the user's scale of weights."""
+    def reviewed(self, training: Training, frame: pd.DataFrame, rows: Any, warnings: list[str]) -> Fitted:
+        """The fit of some `rows` of the frame after all its checks, on the user's scale of weights."""
         sample, solution, unit = training.sample, training.solution, training.sample.weight_unit
         (failure, notes, profile, cured), kind = review(training), self.covariance_of(sample)
         if kind == "robust" and (few := too_few_clusters(sample.layout.clusters)):
@@ -68,7 +81,7 @@ class Specification:
                 training, np.asarray(reported.covariance), kind == "robust", converged
             )
         found = sample.layout, reported, kind, training.options.rule, sample.counts, converged, notes, tests
-        return Fitted(*found, training, profile, cured, self.keywords)
+        return Fitted(*found, training, profile, cured, Origin(frame, rows, self.keywords, warnings))
 
     def _some(self, *names: str) -> dict[str, Any]:
         return {name: self.keywords[name] for name in names}

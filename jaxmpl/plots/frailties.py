@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxmpl.errors import printable
-from jaxmpl.plots.axes import ratio_ticks
+from jaxmpl.plots.axes import COLOURS, ratio_ticks
 
 _MOST_NAMES, _MOST_BARS = 30, 300
 
@@ -18,7 +18,15 @@ def draw_frailties(ax: Axes, values: pd.DataFrame, level: float) -> Axes:
     ax.set_yscale("log")
     ax.axhline(1, color="grey", lw=0.8)
     many = len(values) > _MOST_BARS
-    ax.vlines(ranks, values["lower"], values["upper"], lw=1 if len(values) < 150 else 0.5, alpha=0.45, rasterized=many)
+    ax.vlines(
+        ranks,
+        values["lower"],
+        values["upper"],
+        lw=1 if len(values) < 150 else 0.5,
+        color=COLOURS[0],
+        alpha=0.45,
+        rasterized=many,
+    )
     ax.plot(ranks, values["estimate"], "-" if many else "o", ms=4 if len(values) <= _MOST_NAMES else 2, color="black")
     ax.set(ylim=(low, high), ylabel=f"Frailty, with its {100 * level:g}% interval")
     ratio_ticks(ax.yaxis, low, high)

@@ -7,9 +7,12 @@ from jaxmpl.basis.base import Basis
 from jaxmpl.inference.predictions.evaluation import basis_at
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.plots.axes import add_legend
+from jaxmpl.plots.axes import COLOURS, add_legend
 
 _MOST_ROWS = 2000
+
+# For each kind of row. The two that are lines differ in grey too.
+_SHADES = (COLOURS[3], COLOURS[5], COLOURS[0], COLOURS[2])
 
 
 def draw_intervals(ax: Axes, data: Observations, kinds: dict[str, np.ndarray]) -> Axes:
@@ -26,11 +29,11 @@ def draw_intervals(ax: Axes, data: Observations, kinds: dict[str, np.ndarray]) -
         rows = rows[order[ranks]]
         if rows.any() and kind in ("exact", "right-censored"):
             marker = "o" if kind == "exact" else ">"
-            handles[kind] = ax.scatter(end[rows], ranks[rows] + 1, 5 * width + 2, f"C{index}", marker=marker, lw=0)  # type: ignore[assignment]
+            handles[kind] = ax.scatter(end[rows], ranks[rows] + 1, 5 * width + 2, _SHADES[index], marker=marker, lw=0)  # type: ignore[assignment]
         elif rows.any():
-            handles[kind] = ax.hlines(ranks[rows] + 1, left[rows], right[rows], color=f"C{index}", lw=width)
+            handles[kind] = ax.hlines(ranks[rows] + 1, left[rows], right[rows], color=_SHADES[index], lw=width)
     ax.set(xlabel="Time", ylabel="Rows, in order of their last time")
-    add_legend(ax, list(handles.values()), list(handles), loc="lower right")
+    add_legend(ax, list(handles.values()), list(handles))
     return ax
 
 
@@ -39,8 +42,8 @@ def draw_basis(ax: Axes, basis: Basis) -> Axes:
     knots = np.asarray(basis.knots)
     times = refined(basis.breaks(), 100)
     values = basis_at(basis, times).psi
-    ax.plot(times, values / np.where(values.any(axis=0), values.max(axis=0), 1), lw=1.2)
+    ax.plot(times, values / np.where(values.any(axis=0), values.max(axis=0), 1), lw=1.1, color=COLOURS[0])
     marks = ax.vlines(knots, 0, 1.04, color="grey", lw=0.8, ls=":")
-    ax.set(xlabel="Time", ylabel="Basis function, relative to its peak", ylim=(0, 1.16))
-    add_legend(ax, [marks], ["Knots"], loc="upper right")
+    ax.set(xlabel="Time", ylabel="Relative to its peak", ylim=(0, 1.04))
+    add_legend(ax, [ax.lines[0], marks], ["Basis functions", "Knots"])
     return ax

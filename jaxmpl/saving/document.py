@@ -15,6 +15,7 @@ from jaxmpl.files import write_whole
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata
+from jaxmpl.frames.tallies import Count, Tallies
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.saving.covariates import covariates_from_version_1, decode_covariates, encode_covariates
 from jaxmpl.saving.mixtures import check_mixture, decode_cure, decode_frailty, encode_cure, encode_frailty
@@ -22,7 +23,7 @@ from jaxmpl.saving.solution import decode_solution, encode_solution
 from jaxmpl.saving.terms import decode_expansion, decode_tracking, encode_expansion, encode_tracking
 from jaxmpl.saving.values import decode, decode_labels, encode
 
-FORMAT, VERSION = "jaxmpl-model", 4
+FORMAT, VERSION = "jaxmpl-model", 5
 
 
 def checksum(model: Any) -> str:
@@ -46,6 +47,8 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         **{name: encode(getattr(layout, name)) for name in ("offset", "weights")},
         "follow_up": layout.follow_up.tolist(),
         "clusters": layout.clusters,
+        "labels": layout.labels,
+        "tallies": None if fitted.tallies is None else fitted.tallies._asdict(),
         **{name: getattr(fitted, name) for name in ("covariance", "rule", "counts", "converged", "notes")},
         "solution": encode_solution(fitted.solution),
     }
@@ -70,7 +73,8 @@ def read(path: str | os.PathLike[str]) -> Fitted:
         raise DataError(f"{path} is damaged: it has changed since it was saved. Use another copy, or fit it again.")
     try:
         model = document["model"]
-        for migrate in (_from_version_1, _from_version_2, _from_version_3)[int(document["version"]) - 1 :]:
+        migrations = _from_version_1, _from_version_2, _from_version_3, _from_version_4
+        for migrate in migrations[int(document["version"]) - 1 :]:
             model = migrate(model)
         return _decode(model)
     except DataError as error:
@@ -96,6 +100,22 @@ def _from_version_2(model: dict[str, Any]) -> dict[str, Any]:
 def _from_version_3(model: dict[str, Any]) -> dict[str, Any]:
     """It had no frailty and no cure."""
     return model | {"frailty": None, "cure": None}
+
+
+def _from_version_4(model: dict[str, Any]) -> dict[str, Any]:
+    """It had no labels, and did not count the subjects at each level."""
+    return model | {"labels": {}, "tallies": None}
+
+
+def _decode_tallies(saved: dict[str, Any] | None) -> Tallies | None:
+    def count(pair: Any) -> Count:
+        subjects, events = map(int, pair)
+        return subjects, events
+
+    if saved is None:
+        return None
+    ones, cure_ones = ({name: count(pair) for name, pair in saved[key].items()} for key in ("ones", "cure_ones"))
+    return Tallies(count(saved["total"]), float(saved["weight"]), bool(saved["sampled"]), ones, cure_ones)
 
 
 def _decode_strata(option: Any, levels: Any) -> Strata:
@@ -125,6 +145,7 @@ def _decode(model: dict[str, Any]) -> Fitted:
         tracking=decode_tracking(model["tracking"]),
         frailty=frailty,
         cure=cure,
+        labels={name: str(label) for name, label in model["labels"].items()},
     )
     if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
         raise ValueError("an unknown covariance or smoothing rule")
@@ -149,4 +170,5 @@ def _decode(model: dict[str, Any]) -> Fitted:
         None,
         profile,
         cured,
+        saved_tallies=_decode_tallies(model["tallies"]),
     )

@@ -192,7 +192,10 @@ def typed(
             table[at] = series = missing.masked(series)
         if series.dtype.kind in "iuf":
             table[at] = _plain_numbers(series, folded(frame.columns[at]) in text)
-    return table.set_axis(frame.columns[chosen], axis=1)
+    table = table.set_axis(frame.columns[chosen], axis=1)
+    if titles := {name: title for name, title in (sheet.titles or {}).items() if name in table.columns}:
+        table.attrs["labels"] = titles
+    return table
 
 
 def _needs_reading(series: pd.Series) -> bool:

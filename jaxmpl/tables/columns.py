@@ -2,7 +2,7 @@
 
 import datetime
 import difflib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,16 @@ def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     if isinstance(found, pd.DataFrame):
         raise DataError(f"{found.shape[1]} columns are called {name!r}. Rename all but one.")
     return found
+
+
+def labels_of(frame: pd.DataFrame, names: Iterable[Any]) -> dict[str, str]:
+    """Those that came with the columns: from `read_table`, or from pandas' `read_spss`."""
+    found = frame.attrs.get("labels") or frame.attrs.get("column_names_to_labels")
+    if not isinstance(found, Mapping):
+        return {}
+    known = {folded(name): label for name, label in found.items()}
+    labels = {str(name): found.get(name, known.get(folded(name))) for name in names}
+    return {name: label for name, label in labels.items() if isinstance(label, str) and label}
 
 
 def refuse_dates(series: pd.Series, levels: pd.Index | None = None) -> None:

@@ -42,6 +42,8 @@ def read_table(
 ) -> pd.DataFrame:
     """Read delimited text, or an Excel, Parquet, Stata, SAS, SPSS or R file. The options settle what is left open.
 
+    The columns' labels in a Stata, SAS or SPSS file go in `frame.attrs["labels"]`, where tables and plots find them.
+
     Args:
         source: A path, or an open file.
         columns: The columns to read, in any letter case. The default is all that have a name.

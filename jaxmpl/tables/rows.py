@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
+from jaxmpl.errors import DataError, private
 
 
 def refuse_rows(bad: np.ndarray, index: pd.Index, fault: str, remedy: str) -> None:
@@ -24,4 +24,6 @@ def name_rows(labels: pd.Index, noun: str = "row") -> str:
     """`row 3`, or `rows 3, 8, 9, 11, 20 and 4 more`."""
     listed = ", ".join(map(str, labels[:5]))
     more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
-    return f"{noun} {listed}" if len(labels) == 1 else f"{noun}s {listed}{more}"
+    if len(labels) == 1:
+        return private(f"{noun} {listed}", f"one {noun}")
+    return private(f"{noun}s {listed}{more}", f"{len(labels):,} {noun}s")

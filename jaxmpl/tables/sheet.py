@@ -43,17 +43,26 @@ class Sheet(NamedTuple):
         decimal: The file's mark, if it is known.
         labels: For a format that types its own columns, the value labels of those that have any. `None` for a
             format that people type into.
+        titles: The labels of the columns themselves, where the format has them.
     """
 
     frame: pd.DataFrame
     decimal: str | None = None
     labels: Mapping[str, Mapping[Any, str]] | None = None
+    titles: Mapping[str, str] | None = None
 
 
-def numbered(frame: pd.DataFrame, reading: Reading, labels: Mapping[str, Mapping[Any, str]] | None = None) -> Sheet:
+def numbered(
+    frame: pd.DataFrame,
+    reading: Reading,
+    labels: Mapping[str, Mapping[Any, str]] | None = None,
+    titles: Mapping[str, str | None] | None = None,
+) -> Sheet:
     """For a format that has no row of names."""
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=tidy_name)
-    return Sheet(frame, reading.decimal, {tidy_name(name): known for name, known in (labels or {}).items()})
+    labels = {tidy_name(name): known for name, known in (labels or {}).items()}
+    named = {tidy_name(name): text for name, title in (titles or {}).items() if (text := tidy_name(title))}
+    return Sheet(frame, reading.decimal, labels, named)
 
 
 def require_room(cells: int = 0, unpacked: int = 0) -> None:

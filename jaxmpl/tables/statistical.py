@@ -54,7 +54,7 @@ def _by_readstat(
         family = re.sub(r"[\d.]*$", "", (form or "").upper())
         for unit, origin in (found for pattern, found in dates.items() if re.fullmatch(pattern, family)):
             frame[name] = as_dates(frame[name].to_numpy(float), unit, origin)
-    return numbered(frame, reading, about.variable_value_labels)
+    return numbered(frame, reading, about.variable_value_labels, about.column_names_to_labels)
 
 
 def as_dates(counts: Any, unit: str, origin: str) -> Any:
@@ -75,18 +75,20 @@ def read_stata(stored: Stored, reading: Reading) -> Sheet:
         about = pyreadstat.read_dta(path, metadataonly=True, encoding="ISO-8859-1" if is_old else None)[1]
     require_room(cells=(about.number_rows or 0) * len(about.column_names))
     frame, labels = pd.read_stata(io.BytesIO(stored.content), convert_categoricals=False), about.variable_value_labels
+    titles = {name: title for name, title in about.column_names_to_labels.items() if title}
     if is_old:
         texts = {name: series for name, series in frame.items() if series.dtype.kind not in "biufM"}
-        found = {*frame.columns, *(text for series in texts.values() for text in series.unique())}
+        found = {*frame.columns, *titles.values(), *(text for series in texts.values() for text in series.unique())}
         spelling = recoded(found | {text for known in labels.values() for text in known.values()}, reading.encoding)
         if spelling:
             frame = frame.assign(**{name: series.replace(spelling) for name, series in texts.items()})
             frame = frame.rename(columns=spelling)
+            titles = {spelling.get(name, name): spelling.get(title, title) for name, title in titles.items()}
             labels = {
                 spelling.get(name, name): {code: spelling.get(text, text) for code, text in known.items()}
                 for name, known in labels.items()
             }
-    return numbered(frame, reading, labels)
+    return numbered(frame, reading, labels, titles)
 
 
 @contextlib.contextmanager

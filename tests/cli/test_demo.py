@@ -20,11 +20,12 @@ def run(tmp_path):
 
 
 def test_the_demo_prints_the_table_and_writes_the_plot(run, tmp_path):
-    result = run("demo")
+    result = run("demo", "--report", "report.html")
     assert result.returncode == 0, result.stderr
     row = next(line for line in result.stdout.splitlines() if line.startswith("treatment"))
-    assert 2 < float(row.split()[5]) < 3 and "95 rows" in result.stdout
+    assert 2 < float(row.split()[1]) < 3 and "95 rows" in result.stdout
     assert matplotlib.image.imread(tmp_path / "baseline_hazard.png").std() > 0.05
+    assert "Months to breast deterioration" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("plot", ["hazard.docx", "no/such/folder/hazard.png"])

@@ -45,7 +45,7 @@ def test_the_fit_is_the_maximum_and_its_covariances_allow_for_the_variance(distr
     np.testing.assert_allclose(model.cov("robust"), influence.T @ influence, rtol=1e-4)
     np.testing.assert_allclose(model.residuals("dfbeta").groupby(DATA.cluster).sum(), influence, atol=1e-6)
     np.testing.assert_allclose(fit(distribution=distribution, cluster="g").cov(), model.cov("robust"))
-    assert "bayesian" in str(model) and "not conditioned on survival to entry" in str(model)
+    assert "model-based" in str(model) and "not conditioned on survival to entry" in str(model)
 
 
 def test_strata_are_coupled_by_the_clusters_that_span_them():

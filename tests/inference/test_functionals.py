@@ -99,8 +99,8 @@ def test_conditioning_divides_by_the_survival_so_far(model, start, more):
 def test_many_rows_are_answered_in_slices_with_the_same_results(rich_model):
     many, times = pd.concat([NEW] * 1500), np.linspace(0.1, 1, 20)
     for ask in (lambda rows: rich_model.predict(rows, times), lambda rows: rich_model.quantile(rows, [0.1, 0.5])):
-        few = ask(NEW).drop(columns="row").to_numpy()
-        np.testing.assert_allclose(ask(many).drop(columns="row"), np.tile(few, (1500, 1)), rtol=1e-9)
+        few = ask(NEW).drop(columns=["row", "label"]).to_numpy()
+        np.testing.assert_allclose(ask(many).drop(columns=["row", "label"]), np.tile(few, (1500, 1)), rtol=1e-9)
 
 
 def test_a_median_that_is_not_reached_is_nan_with_a_warning(model):

@@ -6,6 +6,7 @@ which are also paired with the other kinds. What is particular to a kind is test
 """
 
 import functools
+import html
 import inspect
 import re
 import warnings
@@ -86,6 +87,26 @@ def markers_for(model):
     return np.c_[np.cos(frame.index), np.sin(frame.index) + np.exp(-frame.t)]
 
 
+def figures_in(text):
+    return np.array(re.findall(r"\d+\.?\d*", re.sub(r"in \d+ clusters", "", text)), float)
+
+
+def reported(model, folder):
+    """Whether its call, run again, gives the same fit."""
+    model.report(folder / "report.html")
+    call = html.unescape(re.search(r"<pre>(.*)</pre>", (folder / "report.html").read_text("utf-8"), re.DOTALL)[1])
+    origin = model._fitted.origin
+    names = {
+        "jaxmpl": jaxmpl,
+        "frame": origin.frame,
+        "history": origin.keywords["history"],
+        "Logarithmic": samples.Logarithmic,
+    }
+    exec(call, names)
+    np.testing.assert_allclose(names["model"].coef, model.coef, atol=1e-7)
+    return model.coef[["a", "b"]]
+
+
 def resampled(model):
     result = model.bootstrap(20, seed=0, smoothing="fixed")
     return [result.summary(method="bca"), result.baseline(TIMES), result.predict(NEW, TIMES, "density", given=0.3)]
@@ -98,6 +119,10 @@ METHODS = {
     "se": lambda model, **_: model.se,
     "cov": lambda model, **_: [model.cov(kind) for kind in ("bayesian", "sandwich", "robust")],
     "summary": lambda model, **_: model.summary(),
+    "describe": lambda model, **_: figures_in(model.describe().splitlines()[1]),
+    "table": lambda model, **_: figures_in(" ".join(model.table(digits=1)[:3].to_numpy().ravel()[2:-1])),
+    "report": lambda model, folder, **_: reported(model, folder),
+    "subgroups": lambda model, **_: model.subgroups("b", "a"),
     "term_tests": lambda model, **_: model.term_tests(),
     "effect": lambda model, **_: model.effect("c"),
     "baseline": lambda model, **_: [model.baseline(TIMES, kind) for kind in CURVES],

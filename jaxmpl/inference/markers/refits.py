@@ -19,7 +19,8 @@ def refitted(fitted: Fitted, marker: np.ndarray) -> tuple[float, float]:
     training = fitted.rows_for("A refit")
     data = _with_marker(training.sample.data, marker)
     options = training.options._replace(
-        knots=checked_knot_option(fitted.keywords["knots"]), model=_with_constant_effect(training.options.model)
+        knots=checked_knot_option(fitted.origin_for("A refit").keywords["knots"]),
+        model=_with_constant_effect(training.options.model),
     )
     if training.sample.layout.weights is not None and training.sample.weight_unit != 1:
         data = replace_fields(data, weights=data.weights / np.mean(data.weights, where=data.weights > 0))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxmpl.engine.wald import normal_quantile, symmetric_table
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
+from jaxmpl.frames.row_labels import row_labels, with_labels
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.likelihood.cure import CURE, CureModel
 from jaxmpl.likelihood.families import Transformation
@@ -29,6 +30,7 @@ class CureEstimate:
             np.asarray(solution.params.extra[CURE]),
             np.asarray(solution.covariance)[-size:, -size:],
         )
+        self._layout = fitted.layout
         self.identified, self.horizon = cured.plateau, float(solution.row_model.cure.horizon)
 
     @property
@@ -57,7 +59,10 @@ class CureEstimate:
         With no rows, it is the mean over those of the fit. Where it is not `identified`, `se` is NaN and `lower` is 0.
         """
         self._warn()
-        return self._fraction(newdata, level)
+        table = self._fraction(newdata, level)
+        if newdata is None:
+            return table
+        return with_labels(table, row_labels(self._layout, newdata, names=self._terms.covariates.columns))
 
     def __repr__(self) -> str:
         return self.describe()

@@ -88,7 +88,7 @@ class FrailtyEstimate:
         if not self._fitted.converged:
             return f"{head} when the fit stopped."
         lower, upper = self.interval(level)
-        p = f"p = {self.p:.2g}" if self.p != 0 else "p < 1e-300"
+        p = "p < 0.001" if self.p < 0.001 else f"p = {self.p:.2g}"
         return f"{head} ({100 * level:g}% interval {lower:.3g} to {upper:.3g}); {p} for no frailty."
 
 

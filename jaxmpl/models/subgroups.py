@@ -1,0 +1,133 @@
+"""One term's effect in each subgroup, from a refit with its interaction."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmpl.engine.wald import symmetric_table
+from jaxmpl.errors import ConvergenceWarning, DataError, DataWarning, check_choice, gathered_warnings, warn
+from jaxmpl.frames.formula import columns_of
+from jaxmpl.frames.groups import visits_of
+from jaxmpl.frames.identifiability import redundant_columns
+from jaxmpl.frames.tallies import subjects_in
+from jaxmpl.inference.fitted import Fitted
+from jaxmpl.inference.hypotheses import contrast_table, wald_tests
+from jaxmpl.models.specification import Specification
+from jaxmpl.tables.columns import categories, column, labels_of
+
+_MOST_LEVELS = 30
+
+
+def subgroups(fitted: Fitted, term: Any, by: Any, level: float) -> pd.DataFrame:
+    """`Model.subgroups`. The labels of the `by` columns are in its `attrs`."""
+    sample, origin = fitted.sound_rows_for("A subgroup's effect").sample, fitted.origin_for("A subgroup's effect")
+    names = list(dict.fromkeys(by)) if isinstance(by, list | tuple) else [by]
+    if by is None or not names:
+        raise DataError("Give `by`, the column or columns that make the subgroups.")
+    refits = _Refits(fitted, _plain_term(fitted, term), origin.frame.iloc[origin.rows][sample.kept])
+    table = pd.concat([refits.by(name, level) for name in names], ignore_index=True)
+    table.attrs["labels"] = labels_of(origin.frame, names)
+    return table
+
+
+def _plain_term(fitted: Fitted, term: Any) -> str:
+    """The one term that the name stands for. It must have a ratio of its own, which nothing else modifies."""
+    layout = fitted.layout
+    covariates, parsed = layout.covariates, layout.covariates.parsed_terms()
+    reads = {name: {name} for name in covariates.terms} | {
+        name: {own for factor in found.factors for own in columns_of(factor, covariates.columns)}
+        for name, found in parsed.items()
+    }
+    if isinstance(term, str) and term not in reads:
+        term = next((name for name, own in reads.items() if own == {term}), term)
+    check_choice("term", term, list(covariates.terms))
+    for smooth in (smooth for smooth in layout.expansion.smooths if term in smooth.inner):
+        raise DataError(f"{term!r} is in {smooth.label}, so it has no one ratio to compare between subgroups.")
+    for other in (name for name, own in reads.items() if name != term and own & reads[term]):
+        raise DataError(f"{term!r} also acts through {other!r}, so it has no one ratio. Fit the model without that.")
+    if layout.tracking is not None and reads[term] & set(layout.tracking.columns):
+        raise DataError(f"{term!r} comes from the `history`. Write its interaction in the formula, and use `contrast`.")
+    return term
+
+
+class _Refits:
+    def __init__(self, fitted: Fitted, term: str, frame: pd.DataFrame) -> None:
+        self._fitted, self._frame, self._sample = fitted, frame, fitted.rows_for("A subgroup").sample
+        own = fitted.layout.expansion.terms[term]
+        self._names, self._x = fitted.terms[own].tolist(), np.asarray(self._sample.data.x)[:, own]
+        self._seen, self._keywords = np.isfinite(self._sample.data.right), fitted.origin_for("A subgroup").keywords
+
+    def by(self, name: Any, level: float) -> pd.DataFrame:
+        factor = categories(column(self._frame, name, "`by`"))
+        levels, codes, count = factor.categories.tolist(), factor.codes, len(self._names)
+        if not 2 <= len(levels) <= _MOST_LEVELS:
+            raise DataError(
+                f"Column {name!r} has {len(levels):,} values, but subgroups need 2 to {_MOST_LEVELS}. "
+                "Cut a column of numbers into bands before the fit, with `pandas.cut`."
+            )
+        if missing := int(np.sum(codes < 0)):
+            warn(f"{missing:,} of the rows have no {name!r}, and are left out of its subgroups.", DataWarning)
+        able = [code for code in range(len(levels)) if self._has_a_ratio(codes == code)]
+        if len(able) < len(levels):
+            listed = ", ".join(repr(own) for code, own in enumerate(levels) if code not in able)
+            warn(
+                f"There is no ratio for {listed} of {name!r}: there the term is constant, or a level of it has "
+                "no events. Those rows are left out of the test of interaction.",
+                ConvergenceWarning,
+            )
+        figures, p = np.full((len(levels), count, 2), np.nan), np.nan
+        if able:
+            figures[able], p = self._refit(name, codes, able)
+        coef, se = figures.reshape(-1, 2).T
+        table = symmetric_table(self._names * len(levels), coef, se, level, self._fitted.solution.family).reset_index()
+        subjects = subjects_in(self._sample)
+        n, events = (
+            np.bincount(codes + 1, own, len(levels) + 1)[1:].repeat(count) for own in (subjects, subjects * self._seen)
+        )
+        head = pd.DataFrame({"by": [name] * len(table), "level": pd.Series(levels, dtype=object).repeat(count).array})
+        return pd.concat([head, table.assign(n=n.astype(int), events=events.astype(int), p_interaction=p)], axis=1)
+
+    def _has_a_ratio(self, rows: np.ndarray) -> bool:
+        x, among_events = self._x[rows], self._x[rows & self._seen]
+        if not len(among_events) or redundant_columns(x).any():
+            return False
+        is_factor = np.isin(self._x, (0, 1)).all()
+        return not (is_factor and redundant_columns(among_events).any())
+
+    def _refit(self, name: Any, codes: np.ndarray, able: list[int]) -> tuple[np.ndarray, float]:
+        """Each level's coefficients and errors, and the test that they are all the same."""
+        rows, data = np.isin(codes, able), self._sample.data
+        members = 1.0 * (codes[rows, None] == able[1:])
+        strata = np.zeros((len(rows), 0)) if data.strata is None else data.strata[:, None] == np.arange(data.n_strata)
+        # The levels get a term of their own, unless the model's terms or strata already tell them apart.
+        known = np.c_[strata, np.asarray(data.x)[:, self._fitted.layout.expansion.outside("ridge")]][rows]
+        needed = ~redundant_columns(np.c_[known, members])[known.shape[1] :]
+        added = {f"{name} level {at}": own for at, own in enumerate(members.T, 2) if needed[at - 2]}
+        products = [
+            [f"{own} by {name} level {at + 2}".replace("`", "") for own in self._names] for at in range(len(able) - 1)
+        ]
+        for own, member in zip(products, members.T, strict=True):
+            added |= dict(zip(own, self._x[rows].T * member, strict=True))
+        frame = self._frame[rows].assign(**{key.replace("`", ""): values for key, values in added.items()})
+        formula = " + ".join([self._fitted.layout.formula, *(f"`{key.replace('`', '')}`" for key in added)])
+        specification = Specification(formula, self._keywords)
+        visits = visits_of(specification.visits, self._fitted.origin_for("A subgroup").frame, [])
+        try:
+            with gathered_warnings():
+                refit = specification.fitted(frame, visits(self._positions()[rows]))
+        except DataError as error:
+            raise DataError(f"The model cannot be fitted with the subgroups of {name!r}. {error}") from None
+        for note in (note for note in refit.notes if note not in self._fitted.notes):
+            warn(f"With the subgroups of {name!r}: {note}", ConvergenceWarning)
+        if not refit.converged:
+            return np.full((len(able), len(self._names), 2), np.nan), np.nan
+        contrasts = [{own: 1} for own in self._names]
+        contrasts += [{own: 1, other: 1} for others in products for own, other in zip(self._names, others, strict=True)]
+        figures = contrast_table(refit, contrasts, 0.95)[["coef", "se"]].to_numpy().reshape(len(able), -1, 2)
+        tested = [own for others in products for own in others]
+        return figures, wald_tests(refit, tested)["p"].item() if tested else np.nan
+
+    def _positions(self) -> np.ndarray:
+        origin = self._fitted.origin_for("A subgroup")
+        return np.arange(len(origin.frame))[origin.rows][self._sample.kept]

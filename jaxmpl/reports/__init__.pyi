@@ -1,0 +1,2 @@
+from . import columns as columns
+from . import page as page

@@ -1,0 +1,80 @@
+site_name: jaxmpl
+site_description: Cox regression for partly interval-censored data
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members_order: source
+            merge_init_into_class: true
+            filters: ["!^_"]
+            docstring_section_style: list
+            # One entry of a docstring may describe several arguments.
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - index.md
+  - tutorial.md
+  - gallery.md
+  - coming-from.md
+  - Recipes:
+      - recipes/visits.md
+      - recipes/dates.md
+      - recipes/current-status.md
+      - recipes/clusters.md
+      - recipes/failed-test.md
+      - recipes/choosing.md
+      - recipes/paper.md
+      - recipes/power.md
+      - recipes/groups.md
+      - recipes/markers.md
+      - recipes/scikit-learn.md
+  - Other models:
+      - families.md
+      - time.md
+      - frailty.md
+      - cure.md
+  - JAX and many fits:
+      - jax.md
+      - batches.md
+      - study.md
+  - Reference:
+      - data.md
+      - analysis.md
+      - command.md
+      - saving.md
+      - compiling.md
+      - troubleshooting.md
+      - api.md
+  - Background:
+      - method.md
+      - validation.md
+      - benchmarks.md
+      - citing.md
+      - architecture.md
+      - contributing.md
