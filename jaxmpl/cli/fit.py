@@ -25,7 +25,7 @@ from jaxmpl.tables.columns import column
 
 T = TypeVar("T")
 
-OUTPUTS = ("csv", "save", "table", "plot", "report")
+OUTPUTS = ("plot", "save", "csv", "table", "report")
 
 
 def run_fit(options: dict[str, Any]) -> int:

@@ -78,16 +78,16 @@ def _tables(fitted: Fitted, level: float) -> list[pd.DataFrame]:
 def _lines(fitted: Fitted, level: float, details: bool) -> tuple[list[str], list[str]]:
     layout, solution = fitted.layout, fitted.solution
     above = [f"{wording.model_name(solution.family)}: {_shortened(layout.formula)}", wording.size_words(fitted)]
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in fitted.counts.items())
+    above.append(f"{wording.counted(sum(fitted.counts.values()), 'row')}: {kinds}")
     if layout.cure is not None:
         above.append(f"Cure model, with being susceptible given by: {_shortened(layout.cure.formula)}")
     if not fitted.converged:
         above.append(f"DID NOT CONVERGE: stopped after {int(solution.iterations):,} iterations. See the warning below.")
-    kinds = ", ".join(f"{count:,} {kind}" for kind, count in fitted.counts.items())
     smooth = "" if fitted.rule is None else "The baseline's smoothness was chosen from the data. "
     below = [
         *_findings(fitted, level),
         *wording.caveats(fitted, Naming(layout)),
-        f"{wording.counted(sum(fitted.counts.values()), 'row')}: {kinds}.",
         *_history_lines(layout.tracking),
         f"{wording.interval_words(fitted)} {smooth}{'Converged.' * fitted.converged}".rstrip(),
         *(_details(fitted) if details else []),

@@ -13,6 +13,7 @@ from scipy.stats import chi2
 import jaxmpl
 from benchmarks import time_designs
 from jaxmpl import DataError, DataWarning
+from jaxmpl.inference.ratios.rounding import p_text
 from jaxmpl.inference.term_tests import weighted_chi_squared_tail
 from tests import oracle, paths
 
@@ -88,8 +89,8 @@ def test_a_waning_effect_is_suggested_found_printed_and_drawn():
     model, at = fitted("tv(x) + z"), np.array([0.5, 1, 2])
     curve, tests = model.effect("x", at), model.term_tests()
     assert (np.abs(curve["estimate"] + 2 * np.exp(-at)) < 2.5 * curve["se"]).all() and tests["p"].item() < 0.01
-    assert [line.split()[:4] for line in repr(model).splitlines() if "x" in line.partition(" ")[0]] == [
-        ["tv(x)", f"{tests['edf'].item():.2f}", "constant", "effect"]
+    assert [line.split() for line in repr(model).splitlines() if "x" in line.partition(" ")[0]] == [
+        ["tv(x)", "constant", "effect", p_text(tests["p"].item()), f"{tests['edf'].item():.2f}"]
     ]
     assert model.proportional_hazards_test().index.tolist() == ["z", "(all terms)"]
     ax = model.plot("effect", Figure().add_subplot(), term="x", at=at)

@@ -15,6 +15,10 @@ ROWS = frame().assign(site=np.resize(["x", "y", "z"], 120), sex=np.repeat(["f", 
 DAYS = [datetime.date(2020, 1, 1) + datetime.timedelta(day % 9) for day in range(120)]
 
 
+def figures(model, rows):
+    return model.predict(rows, [0.5]).drop(columns="label")
+
+
 @pytest.mark.parametrize(
     "days",
     [DAYS, list(map(str, DAYS)), pd.PeriodIndex(DAYS, freq="D"), [datetime.time(day.day) for day in DAYS]],
@@ -87,7 +91,7 @@ def test_an_interaction_with_the_strata_gives_an_effect_in_each(tmp_path):
     assert model.coef.index.tolist() == ["a", "a:site[T.y]", "a:site[T.z]"] and len(model.wald_test()) == 2
     model.save(tmp_path / "model.json")
     for each in (model, jaxmpl.load(tmp_path / "model.json")):
-        pd.testing.assert_frame_equal(each.predict(ROWS[:6], [0.5]), expected.predict(by_hand[:6], [0.5]))
+        pd.testing.assert_frame_equal(figures(each, ROWS[:6]), figures(expected, by_hand[:6]))
     with pytest.raises(DataError, match="constant within each stratum"):
         jaxmpl.fit(ROWS, "a + site", strata="site")
 
@@ -99,7 +103,7 @@ def test_two_columns_give_a_stratum_for_each_combination_that_occurs(tmp_path):
     model.save(tmp_path / "model.json")
     for each in (model, jaxmpl.load(tmp_path / "model.json")):
         pd.testing.assert_frame_equal(each.baseline([0.5]), expected.baseline([0.5]))
-        pd.testing.assert_frame_equal(each.predict(rows, [0.5]), expected.predict(joined, [0.5]))
+        pd.testing.assert_frame_equal(figures(each, rows), figures(expected, joined))
         with pytest.raises(DataError, match="never saw the combination of site, sex that is in row 0"):
             each.predict({"a": 1, "site": "z", "sex": "m"}, [0.5])
     pd.testing.assert_frame_equal(model.standardize([0.5], "a"), expected.standardize([0.5], "a"))
@@ -111,7 +115,7 @@ def test_a_level_with_a_non_breaking_space_is_the_same_level():
     plain = ROWS.assign(dose=np.resize(["high dose", "low dose"], 120))
     mixed = plain.assign(dose=plain.dose.mask(plain.index % 4 == 0, "high\xa0dose"))
     expected, found = jaxmpl.fit(plain, "dose"), jaxmpl.fit(mixed, "dose")
-    assert found.coef.equals(expected.coef) and expected.predict(mixed, [1]).equals(expected.predict(plain, [1]))
+    assert found.coef.equals(expected.coef) and figures(expected, mixed).equals(figures(expected, plain))
 
 
 def test_three_clusters_cannot_test_three_terms_even_after_saving(tmp_path):

@@ -112,7 +112,7 @@ def test_times_past_the_data_warn_and_bad_times_are_refused(model):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_plot_shows_the_curve_and_its_band(model, kind):
     figure, ax = plt.subplots()
-    assert model.plot(kind, ax) is ax
+    assert model.plot(kind, ax, baseline=True) is ax
     times, values = ax.lines[0].get_data()
     curve = model.baseline(times, kind)
     np.testing.assert_array_equal(values, curve.estimate)
