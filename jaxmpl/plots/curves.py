@@ -40,8 +40,9 @@ def draw_curves(ax: Axes, curves: Curves, ylabel: str, level: float, title: Any,
     labels = ["Estimate" if label is None else label for label, _ in curves]
     band = Patch(color=lines[0].get_color() if len(lines) == 1 else "grey", alpha=0.2, lw=0)
     add_legend(ax, [*lines, band], [*labels, f"{100 * level:g}% interval"], title, lines_for(at_risk))
-    # Where the data thin out, the band would squash the curve.
-    finite = pd.concat([curve[["estimate", "upper"]] for _, curve in curves]).replace(np.inf, np.nan).max()
+    # A spike in the first moments would squash the curve, and so would the band where the data thin out.
+    whole = pd.concat([curve for _, curve in curves]).replace(np.inf, np.nan)
+    finite = whole[whole["time"] >= whole["time"].min() + 0.01 * np.ptp(whole["time"])][["estimate", "upper"]].max()
     top = 1.02 if "survival" in ylabel.lower() else np.fmin(1.05 * finite["upper"], 3 * finite["estimate"])
     ax.set(xlabel="Time", ylabel=ylabel, ylim=(0, top if top > 0 else None))
     return _with_numbers(ax, at_risk)

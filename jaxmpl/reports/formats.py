@@ -120,6 +120,7 @@ def as_docx(cells: Cells) -> bytes:
 
     document, rows = docx.Document(), [cells.header, *cells.rows]
     document.core_properties.author = document.core_properties.comments = ""
+    document.styles["Normal"].font.name = "Times New Roman"
     # The header may wrap between its words.
     sizes = [max(*map(len, name.split()), *map(len, texts), 1) for name, *texts in zip(*rows, strict=True)]
     widths, page = [0.075 * min(size, 32) + 0.2 for size in sizes], document.sections[0]

@@ -125,4 +125,7 @@ def test_in_a_browser_it_asks_for_nothing_and_shows_names_as_text(reported, widt
         assert page.title() == "A </title> trial"
         assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.evaluate(
+            "[...document.querySelectorAll('.scrolls')].every(box => box.scrollWidth <= box.clientWidth)"
+        )
         browser.close()
