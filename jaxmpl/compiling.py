@@ -64,6 +64,7 @@ class _Program(NamedTuple):
 
 _loaded: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
 _loading = threading.Lock()
+_turns: dict[Any, threading.Lock] = {}
 
 
 class Compiled(Generic[T]):
@@ -110,10 +111,15 @@ class Compiled(Generic[T]):
         program = _loaded.get(signature)
         if program is None:
             with _loading:
+                turn = _turns.setdefault(signature, threading.Lock())
+            # Threads that need one program wait for it, and those that need others compile meanwhile.
+            with turn:
                 program = _loaded.get(signature) or self._load_or_compile(arrays, arguments, shapes)
-                _loaded[signature] = program
-                if len(_loaded) > _MOST_LOADED:
-                    _loaded.popitem(last=False)
+                with _loading:
+                    _loaded[signature] = program
+                    _turns.pop(signature, None)
+                    if len(_loaded) > _MOST_LOADED:
+                        _loaded.popitem(last=False)
         with contextlib.suppress(KeyError):
             _loaded.move_to_end(signature)
         return program

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmpl.arrays import replace_fields
 from jaxmpl.basis.base import Basis, hazard_terms
 from jaxmpl.batch.chunks import run_chunk
 from jaxmpl.batch.collecting import Collector
@@ -14,7 +15,8 @@ from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import pack
 from jaxmpl.batch.plan import Plan
 from jaxmpl.compiling import Compiled
-from jaxmpl.engine.options import checked_options, with_default_knots
+from jaxmpl.engine.options import Filled, basis_size, checked_options, with_default_knots
+from jaxmpl.engine.size_classes import grown
 from jaxmpl.errors import DataError
 from jaxmpl.inference.predictions.delta import Stratum
 from jaxmpl.inference.predictions.evaluation import CurveTerms
@@ -29,6 +31,9 @@ from jaxmpl.study.records import Records, Z, record, symmetric
 
 # Replicates are fitted, and stored, this many at a time.
 BLOCK = 256
+
+# With columns of zeros up to this number, the paper's designs share their programs.
+_LEAST_COLUMNS = 3
 
 
 @Compiled
@@ -45,13 +50,16 @@ class Penalized:
     as_published: bool = False
 
     def __call__(self, datasets: list[Observations], truth: Truth) -> Records:
-        rows = len(datasets[0].left)
+        rows, terms = datasets[0].x.shape
         knots = (7 if rows <= 200 else 9 if rows <= 1000 else 11) if self.as_published else None
         covariance = "sandwich" if self.as_published else "bayesian"
         options, plan = checked_options(self.basis, knots, 3, self.smoothing, None, covariance), Plan()
         # A block keeps to one core, so it is not shared out. On an accelerator its length trims the lanes.
         expected = None if plan.on_cpu else BLOCK
-        chunks = pack(datasets, with_default_knots(options, rows, 1), plan, expected, FitEach)
+        options, width = with_default_knots(options, rows, 1), max(terms, _LEAST_COLUMNS)
+        options = options._replace(filled=Filled(np.int32(terms), None, np.int32(basis_size(options)), {}))
+        wider = (replace_fields(own, x=grown(own.x, rows, width), center=grown(own.center, width)) for own in datasets)
+        chunks = pack(wider, options, plan, expected, FitEach)
         results = Collector()
         for chunk in chunks:
             results.add(run_chunk(chunk, plan.targets, True))
@@ -64,7 +72,7 @@ class Penalized:
         with np.errstate(all="ignore"):
             risk = np.exp(origin @ fits.params.beta[..., None])
             hazard = np.stack(Stratum(fits, 0, origin).band(risk, CurveTerms(psi, psi), "hazard", Z))[:, :, 0]
-            beta = symmetric(fits.params.beta, fits.se)
+            beta = symmetric(fits.params.beta[:, :terms], fits.se[:, :terms])
             hazard = symmetric(*hazard[:2]) if self.as_published else hazard
             return record(beta, hazard, fits.converged & np.isfinite(beta).all((0, 2)), truth)
 
