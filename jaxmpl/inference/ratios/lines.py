@@ -115,9 +115,9 @@ def _of_term(
         if column is None:
             yield Line((variable, text), variable, text, count, words=REFERENCE)
             continue
-        for period, coef, se in coefficients[column]:
+        for at, (period, coef, se) in enumerate(coefficients[column]):
             shown = ", time".join(filter(None, (text, period)))
-            line = Line((variable, shown), variable, shown, None if period else count)
+            line = Line((variable, shown), variable, shown, None if at else count)
             row = symmetric_table([0], [unit * coef], [abs(unit) * se], level, ProportionalHazards()).iloc[0]
             figures: Any = tuple(row[["hazard_ratio", "lower", "upper"]])
             yield line._replace(figures=figures, p=row["p"]) if converged else line._replace(words=NOT_ESTIMABLE)
