@@ -36,7 +36,7 @@ def row_labels(layout: Layout, newdata: Any, spell: Callable[[Any, Any], str] = 
 
 def with_labels(table: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
     """With a last column, `label`, for the position in `row`. It is categorical, and so takes little room."""
-    codes, distinct = pd.factorize(labels.astype(str))
+    codes, distinct = pd.factorize(labels if labels.dtype.kind in "iu" else labels.astype(str))
     codes = codes.astype(np.min_scalar_type(-len(distinct) - 1))
     table["label"] = pd.Categorical.from_codes(codes[table["row"].to_numpy()], distinct, validate=False)
     return table
