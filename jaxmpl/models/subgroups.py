@@ -1,5 +1,6 @@
 """One term's effect in each subgroup, from a refit with its interaction."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class _Refits:
         self._fitted, self._frame, self._sample = fitted, frame, fitted.rows_for("A subgroup").sample
         own = fitted.layout.expansion.terms[term]
         self._names, self._x = fitted.terms[own].tolist(), np.asarray(self._sample.data.x)[:, own]
-        self._seen, self._keywords = np.isfinite(self._sample.data.right), fitted.origin_for("A subgroup").keywords
+        self._seen = np.isfinite(self._sample.data.right)
 
     def by(self, name: Any, level: float) -> pd.DataFrame:
         factor = categories(column(self._frame, name, "`by`"))
@@ -97,25 +98,11 @@ class _Refits:
 
     def _refit(self, name: Any, codes: np.ndarray, able: list[int]) -> tuple[np.ndarray, float]:
         """Each level's coefficients and errors, and the test that they are all the same."""
-        rows, data = np.isin(codes, able), self._sample.data
-        members = 1.0 * (codes[rows, None] == able[1:])
-        strata = np.zeros((len(rows), 0)) if data.strata is None else data.strata[:, None] == np.arange(data.n_strata)
-        # The levels get a term of their own, unless the model's terms or strata already tell them apart.
-        known = np.c_[strata, np.asarray(data.x)[:, self._fitted.layout.expansion.outside("ridge")]][rows]
-        needed = ~redundant_columns(np.c_[known, members])[known.shape[1] :]
-        added = {f"{name} level {at}": own for at, own in enumerate(members.T, 2) if needed[at - 2]}
-        products = [
-            [f"{own} by {name} level {at + 2}".replace("`", "") for own in self._names] for at in range(len(able) - 1)
-        ]
-        for own, member in zip(products, members.T, strict=True):
-            added |= dict(zip(own, self._x[rows].T * member, strict=True))
-        frame = self._frame[rows].assign(**{key.replace("`", ""): values for key, values in added.items()})
-        formula = " + ".join([self._fitted.layout.formula, *(f"`{key.replace('`', '')}`" for key in added)])
-        specification = Specification(formula, self._keywords)
-        visits = visits_of(specification.visits, self._fitted.origin_for("A subgroup").frame, [])
+        rows = np.isin(codes, able)
+        members = {f"{name} level {at}": 1.0 * (codes[rows] == code) for at, code in enumerate(able[1:], 2)}
         try:
             with gathered_warnings():
-                refit = specification.fitted(frame, visits(self._positions()[rows]))
+                refit, products = self._with_interaction(rows, members)
         except DataError as error:
             raise DataError(f"The model cannot be fitted with the subgroups of {name!r}. {error}") from None
         for note in (note for note in refit.notes if note not in self._fitted.notes):
@@ -123,11 +110,25 @@ class _Refits:
         if not refit.converged:
             return np.full((len(able), len(self._names), 2), np.nan), np.nan
         contrasts = [{own: 1} for own in self._names]
-        contrasts += [{own: 1, other: 1} for others in products for own, other in zip(self._names, others, strict=True)]
+        contrasts += [{own: 1, product: 1} for own, product in zip(itertools.cycle(self._names), products)]
         figures = contrast_table(refit, contrasts, 0.95)[["coef", "se"]].to_numpy().reshape(len(able), -1, 2)
-        tested = [own for others in products for own in others]
-        return figures, wald_tests(refit, tested)["p"].item() if tested else np.nan
+        return figures, wald_tests(refit, products)["p"].item() if products else np.nan
 
-    def _positions(self) -> np.ndarray:
-        origin = self._fitted.origin_for("A subgroup")
-        return np.arange(len(origin.frame))[origin.rows][self._sample.kept]
+    def _with_interaction(self, rows: np.ndarray, members: dict[str, np.ndarray]) -> tuple[Fitted, list[str]]:
+        """The fit of these rows, and the names of its products of a level and a column of the term."""
+        origin, formula = self._fitted.origin_for("A subgroup"), self._fitted.layout.formula
+        plain, frame = Specification(formula, origin.keywords), self._frame[rows]
+        places = np.arange(len(origin.frame))[origin.rows][self._sample.kept][rows]
+        visits = visits_of(plain.visits, origin.frame, [])(places)
+        # A transform such as `scale` learns again from these rows, so the columns must be theirs too.
+        sample = plain.read(frame, visits)
+        data, x = sample.data, pd.DataFrame(np.asarray(sample.data.x), columns=sample.layout.names)
+        strata = np.zeros((len(x), 0)) if data.strata is None else data.strata[:, None] == np.arange(data.n_strata)
+        known = np.c_[strata, x.iloc[:, sample.layout.expansion.outside("ridge")]]
+        # The levels get a term of their own, unless the model's terms or strata already tell them apart.
+        needed = ~redundant_columns(np.column_stack([known, *members.values()]))[known.shape[1] :]
+        products = {f"{own} by {key}": x[own].to_numpy() * members[key] for key in members for own in self._names}
+        added = dict(itertools.compress(members.items(), needed)) | products
+        added = {key.replace("`", ""): values for key, values in added.items()}
+        wider = Specification(" + ".join([formula, *(f"`{key}`" for key in added)]), origin.keywords)
+        return wider.fitted(frame.assign(**added), visits), list(added)[len(added) - len(products) :]

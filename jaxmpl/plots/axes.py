@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -111,13 +112,11 @@ def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[Any], title: A
     """Under the axes, and `below` so many more lines, where it can cover nothing."""
     texts = [wrapped(label, 40) for label in labels]
     room = ax.bbox.width / ax.figure.dpi * 72 / rcParams["font.size"]
-    columns = 1
-    while columns < len(texts) and _width(texts, columns + 1) < room:
-        columns += 1
-    # Matplotlib fills one column after another, and a reader goes along the rows.
-    order = [index for column in range(columns) for index in range(column, len(texts), columns)]
+    # Matplotlib fills one column after another, which reads well only if they are equally long.
+    even = [count for count in range(2, len(texts) + 1) if len(texts) % count == 0 or len(texts) > 3 * count]
+    columns = max((count for count in even if _width(texts, count) < room), default=1)
     legend = ax.legend(
-        [handles[index] for index in order],
+        handles,
         ["label"] * len(labels),
         title=None if title is None else wrapped(title),
         loc="upper left",
@@ -129,14 +128,14 @@ def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[Any], title: A
     )
     legend.get_title().set_parse_math(False)
     # The labels are set afterward, since matplotlib hides those that start with an underscore.
-    for text, index in zip(legend.get_texts(), order, strict=True):
-        text.set(text=texts[index], parse_math=False)
+    for text, label in zip(legend.get_texts(), texts, strict=True):
+        text.set(text=label, parse_math=False)
 
 
 def _width(texts: list[str], columns: int) -> float:
     """Of a legend, in heights of its font."""
-    lengths = [max(map(len, text.split("\n"))) for text in texts]
-    return sum(4.4 + 0.53 * max(lengths[column::columns]) for column in range(columns)) - 1.2
+    lengths = np.array([max(map(len, text.split("\n"))) for text in texts])
+    return sum(4.4 + 0.53 * own.max() for own in np.array_split(lengths, columns)) - 1.2
 
 
 def ratio_ticks(axis: Axis, low: float, high: float, most: int = 6) -> None:

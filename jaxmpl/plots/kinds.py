@@ -56,6 +56,7 @@ def plot_fit(
         fitted.solution,
         wording.ratio_words(fitted),
     )
+    among = ratio if fitted.cured is None else f"{ratio} if susceptible"
     if kind in _OF_CURVES:
         return CurvePlot(fitted, level, naming, options).draw(kind, ax)
     if kind == "effect":
@@ -72,7 +73,7 @@ def plot_fit(
             raise DataError('The model has only `tv` and `s` terms, which have no one ratio. Use the "effect" plot.')
         lines = event_lines(fitted, naming, level)
         refuse_unused_units([naming])
-        return draw_forest(ax, lines, ratio, level)
+        return draw_forest(ax, lines, among, level)
     if kind == "subgroups":
         return _subgroups(fitted, ax, level, labels, subgroups, options["term"], options["by"])
     if kind == "proportional_hazards":

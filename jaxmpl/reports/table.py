@@ -34,9 +34,17 @@ class Table(pd.DataFrame):
         """A workbook, to a path or a binary file."""
         _write(path, formats.as_xlsx(self._cells(index), sheet_name))
 
-    def to_latex(self, path: Any = None, *, index: bool = False) -> str | None:
-        """A `tabular` that needs the package booktabs. With no path, it is returned."""
-        return _text_or_file(path, formats.as_latex(self._cells(index)))
+    def to_latex(
+        self, path: Any = None, *, index: bool = False, caption: str | None = None, label: str | None = None
+    ) -> str | None:
+        """A `tabular` that needs the package booktabs. With no path, it is returned.
+
+        A `caption` or a `label`, which are LaTeX and not plain text, put it in a `table`.
+        """
+        text = formats.as_latex(self._cells(index))
+        if heads := [f"\\{name}{{{own}}}\n" for name, own in (("caption", caption), ("label", label)) if own]:
+            text = "".join(["\\begin{table}\n", *heads, text, "\\end{table}\n"])
+        return _text_or_file(path, text)
 
     def to_markdown(self, path: Any = None, *, index: bool = False) -> str | None:
         """A table of pipes. With no path, it is returned."""

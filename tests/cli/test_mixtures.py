@@ -17,7 +17,8 @@ FILES = "--save", "m.json", "--csv", "table.csv"
 
 
 def predicted(frame, *options):
-    return pd.read_csv(io.StringIO(run("predict", "m.json", "-", "--times", "0.5,1", *options, frame=frame[:2]).stdout))
+    printed = run("predict", "m.json", "-", "--times", "0.5,1", *options, frame=frame[:2]).stdout
+    return pd.read_csv(io.StringIO(printed)).drop(columns="label")
 
 
 def test_a_frailty_is_printed_written_plotted_and_predicted_from():
@@ -29,9 +30,9 @@ def test_a_frailty_is_printed_written_plotted_and_predicted_from():
     rows = pd.read_csv("table.csv", index_col=0)
     np.testing.assert_allclose(rows.loc["variance", ["coef", "lower", "upper"]].astype(float), expected, rtol=1e-3)
     assert Path("f.png").stat().st_size > 5000 and rows["part"].tolist() == ["event", "event", "frailty"]
-    np.testing.assert_allclose(predicted(SHARED), model.predict(SHARED[:2], [0.5, 1]), rtol=1e-6)
+    np.testing.assert_allclose(predicted(SHARED), model.predict(SHARED[:2], [0.5, 1]).drop(columns="label"), rtol=1e-6)
     np.testing.assert_allclose(
-        predicted(SHARED, "--frailty", "2"), model.predict(SHARED[:2], [0.5, 1], frailty=2), 1e-6
+        predicted(SHARED, "--frailty", "2"), model.predict(SHARED[:2], [0.5, 1], frailty=2).drop(columns="label"), 1e-6
     )
     assert "Gamma frailty: variance" in fit(SHARED, "--frailty", "g", formula="a + b").stdout
 
@@ -42,7 +43,7 @@ def test_a_cure_is_printed_written_and_predicted_from():
     assert found["cure"]["fraction"]["estimate"] == pytest.approx(model.cure.fraction()["estimate"].item())
     assert found["categories"]["s"]["reference"] == "x"
     np.testing.assert_allclose(pd.read_csv("table.csv")["coef"], [*model.coef, *model.cure.coef], rtol=1e-6)
-    expected = model.predict(CURED[:2], [0.5, 1], susceptible=True)
+    expected = model.predict(CURED[:2], [0.5, 1], susceptible=True).drop(columns="label")
     np.testing.assert_allclose(predicted(CURED, "--susceptible"), expected, rtol=1e-6)
     assert "Being susceptible" in fit(CURED, *roles, formula="b").stdout
     short = fit(mixtures.cured_frame(follow_up=1.0), *roles, "--json", formula="b")

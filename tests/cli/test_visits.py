@@ -39,7 +39,9 @@ def test_a_history_file_is_fitted_and_then_followed_by_the_saved_model():
     assert json.loads(result.stdout)["history"]["columns"] == ["contacts"]
     found = run("predict", "m.json", "-", "--times", "5,15", *history, frame=SUBJECTS[:3])
     pd.testing.assert_frame_equal(
-        pd.read_csv(io.StringIO(found.stdout)), expected().predict(SUBJECTS[:3], [5, 15], history=VISITS), rtol=1e-6
+        pd.read_csv(io.StringIO(found.stdout)),
+        expected().predict(SUBJECTS[:3], [5, 15], history=VISITS).astype({"label": int}),
+        rtol=1e-6,
     )
 
 
@@ -47,7 +49,7 @@ def test_smooth_terms_are_in_the_json_and_in_the_plot():
     result = fit(VISITS, *ROLES, "--json", "--plot", "p.svg", "--plot-kind", "effect", formula="tv(arm)")
     assert json.loads(result.stdout)["terms"]["tv(arm)"]["hypothesis"] == "constant effect"
     with open("p.svg") as file:
-        assert "Hazard ratio of arm[T.vaccine]" in file.read()
+        assert "arm: vaccine" in file.read()
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,7 @@ def strict(monkeypatch):
 
 def test_a_fit_is_the_same_under_the_strict_settings_of_jax(model, strict):
     again = jaxmpl.fit(frame(), "a + b + c")
-    np.testing.assert_allclose(again.predict(frame()[:2], [0.5]), model.predict(frame()[:2], [0.5]))
+    np.testing.assert_allclose(*(own.predict(frame()[:2], [0.5]).drop(columns="label") for own in (again, model)))
     theta, basis = again.solution.params.theta, again.solution.basis
     np.testing.assert_allclose(
         jaxmpl.survival(theta, basis, [0.5], again.solution.linear_predictor([0, 0, 0])),

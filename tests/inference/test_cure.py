@@ -80,7 +80,9 @@ def test_the_fraction_has_its_interval_on_the_logit_scale_for_rows_and_for_the_s
         found = model().cure.fraction(name and NEW, level=0.9)
         reach = stats.norm.ppf(0.95) * mixtures.delta_se(lambda z, f=share: np.log(f(z) / (1 - f(z))), solution)
         limits = [special.expit(special.logit(share(position)) + step) for step in (-reach, reach)]
-        np.testing.assert_allclose(found.iloc[:, 1:].T, [share(position), mixtures.delta_se(share, solution), *limits])
+        np.testing.assert_allclose(
+            found.loc[:, "estimate":"upper"].T, [share(position), mixtures.delta_se(share, solution), *limits]
+        )
 
 
 def test_predictions_are_for_the_population_unless_for_the_susceptible():

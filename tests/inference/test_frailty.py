@@ -89,7 +89,7 @@ def test_a_variance_of_zero_gives_the_plain_fit_and_a_one_sided_interval():
     assert frailty.p == pytest.approx(0.5, abs=1e-3) and np.isnan(frailty.se)
     np.testing.assert_allclose(model.summary(), plain.summary(), rtol=1e-4)
     np.testing.assert_allclose([model.aic, model.edf], [plain.aic, plain.edf], rtol=1e-6)
-    np.testing.assert_allclose(model.predict(NEW, TIMES), plain.predict(NEW, TIMES), rtol=1e-5)
+    pd.testing.assert_frame_equal(model.predict(NEW, TIMES), plain.predict(NEW, TIMES), rtol=1e-5, atol=0)
     np.testing.assert_allclose(frailty.values[["estimate", "lower", "upper"]], 1)
     assert plain.frailty is None and plain.cure is None
 
@@ -150,7 +150,7 @@ def test_predictions_average_over_the_frailty_unless_given_one(distribution):
     zeros = pd.DataFrame({"a": [0], "b": 0, "o": 0})
     for among in ({}, {"frailty": 1}):
         np.testing.assert_allclose(
-            model.baseline(TIMES, **among), model.predict(zeros, TIMES, "hazard", **among).iloc[:, 1:]
+            model.baseline(TIMES, **among), model.predict(zeros, TIMES, "hazard", **among).loc[:, "time":"upper"]
         )
 
 

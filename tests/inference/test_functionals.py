@@ -107,7 +107,11 @@ def test_a_median_that_is_not_reached_is_nan_with_a_warning(model):
     hardy = NEW.assign(b=[2, 30, 1])
     with pytest.warns(DataWarning, match="not reached") as caught:
         table = model.quantile(hardy)
-    assert table.iloc[1, 2:].isna().all() and table.drop(1).notna().all(axis=None) and caught[0].filename == __file__
+    assert (
+        table.loc[1, "estimate":"upper"].isna().all()
+        and table.drop(1).notna().all(axis=None)
+        and caught[0].filename == __file__
+    )
     with pytest.warns(DataWarning, match="not reached"):
         assert model.standardize([0.2, 0.9], kind="quantile", population=hardy).estimate.isna().tolist() == [
             False,

@@ -36,7 +36,8 @@ def test_a_scan_follows_full_fits_and_its_hits_equal_them(null):
     ratios = [jaxmpl.fit(FRAME.assign(g=g), f"{FORMULA} + g").likelihood_ratio_test(null) for g in MARKERS.T[hits]]
     # The scan maximizes along one line, so it falls a little short of the whole likelihood ratio.
     assert (found.z[hits].abs() / np.sqrt(pd.concat(ratios)["statistic"].to_numpy())).between(0.95, 1).all()
-    assert (np.abs(found.coef - full.coef) < 0.15 * full.se).all()
+    # The others are one Newton step, whose error grows with the square of the effect.
+    np.testing.assert_allclose(found.coef, full.coef, rtol=0.1)
     np.testing.assert_allclose(found.p, 2 * stats.norm.sf(found.z.abs()))
 
 

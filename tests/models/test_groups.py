@@ -35,7 +35,7 @@ def assert_each_equals_its_own(models, frame, formula, by="site", **options):
         pd.testing.assert_series_equal(models[group].residuals(), own.residuals(), atol=1e-6)
 
 
-@pytest.mark.parametrize("formula", ["a + b + c", "a + b * c + stage", "a + scale(b) + bs(c, df=3)"])
+@pytest.mark.parametrize("formula", ["a + b + c", "a + a:c + stage", "a + scale(b) + bs(c, df=3)"])
 def test_groups_of_any_sizes_equal_their_own_fits(formula):
     models = jaxmpl.fit_many(SITES, formula, by="site")
     assert list(models) == sorted(set(SITES.site)) and len(models) == 4

@@ -64,3 +64,11 @@ def test_a_groups_model_has_its_own_subgroups():
 def test_a_bad_request_is_refused(formula, term, by, message):
     with pytest.raises(jaxmpl.DataError, match=message):
         jaxmpl.fit(TRIAL, formula).subgroups(term, by)
+
+
+@pytest.mark.filterwarnings("ignore:.*left out of its subgroups")
+def test_a_scaled_term_has_one_scale_in_every_subgroup():
+    frame = TRIAL.assign(sex=TRIAL.sex.where(TRIAL.age.between(52, 72)))
+    model = jaxmpl.fit(frame.dropna(), "scale(age) * sex").coef
+    found = jaxmpl.fit(frame, "scale(age)").subgroups("age", "sex")
+    np.testing.assert_allclose(found["coef"], model.iloc[[0, 2]].cumsum(), rtol=1e-6)

@@ -166,7 +166,7 @@ def test_text_stays_text_in_word_excel_markdown_and_a_notebook(hostile, tmp_path
 
 
 def test_text_stays_text_in_latex(hostile, tmp_path):
-    text = hostile.to_latex()
+    text = hostile.to_latex(caption="Ratios of $x$", label="ratios")
     assert r"50\% \$a\textasciicircum{}2\$ \textbackslash{}input\{x\} \#1" in text
     if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
         pytest.skip("pdflatex and pdftotext are not installed, so the table was not typeset")
@@ -176,7 +176,10 @@ def test_text_stays_text_in_latex(hostile, tmp_path):
     printed = subprocess.run(
         ["pdftotext", "-layout", "paper.pdf", "-"], cwd=tmp_path, capture_output=True, text=True
     ).stdout
-    assert all(words in printed for words in ("<script>", "<b>&amp;</b> | *x*", r"\input{x} #1", hostile[RATIO][1]))
+    assert all(
+        words in printed
+        for words in ("Table 1: Ratios of", "<script>", "<b>&amp;</b> | *x*", r"\input{x} #1", hostile[RATIO][1])
+    )
 
 
 def test_a_fit_that_failed_shows_no_figure():
@@ -200,3 +203,31 @@ def test_a_fit_that_failed_shows_no_figure():
 def test_a_bad_request_is_refused(model, ask, message):
     with pytest.raises(jaxmpl.DataError, match=message):
         ask(model)
+
+
+def test_columns_that_came_with_one_label_are_told_apart():
+    frame = TRIAL.copy()
+    frame.attrs["labels"] = {"arm": "Group", "sex": "Group"}
+    assert jaxmpl.fit(frame, "arm + sex").table()["Variable"].tolist() == ["Group (arm)", "", "Group (sex)", ""]
+
+
+@pytest.mark.exhaustive
+def test_the_other_kinds_of_model_have_lines_of_their_own():
+    shared = jaxmpl.fit(jaxmpl.datasets.simulate_teeth(), "sealed", frailty="child")
+    frailty = shared.frailty
+    assert shared.table()[RATIO].iloc[-1] == f"{frailty.variance:.2f} ({frailty.lower:.2f} to {frailty.upper:.2f})"
+    patients = jaxmpl.datasets.simulate_relapses()
+    cured = jaxmpl.fit(patients, "age", cure="arm")
+    table = cured.table()
+    assert table["Variable"].tolist() == ["age", "Odds of being susceptible: arm", "", "Share cured"]
+    assert (
+        table[RATIO][2] == spelled(cured.cure.summary().iloc[1])
+        and int(table["Subjects"][2]) == (patients.arm == "treated").sum()
+    )
+    assert table[RATIO][3].startswith(f"{cured.cure.fraction().estimate.item():.1%}")
+    curved = jaxmpl.fit(TRIAL, "tv(arm, breaks=[12]) + s(age)", family="odds")
+    table = curved.table()
+    expected = ["1 (reference)", *(spelled(row) for _, row in curved.summary().iterrows()), "curved"]
+    assert table["Odds ratio (95% CI)"].tolist() == expected and table["p"][3] == p_text(
+        curved.wald_test("s(age)").p.item()
+    )

@@ -1,5 +1,6 @@
 """What to call a term and each of its columns, and the unit that its ratio is for."""
 
+import collections
 import math
 import numbers
 import re
@@ -30,7 +31,10 @@ class Naming:
         for name, given in (("labels", labels), ("units", units)):
             if given is not None and not isinstance(given, Mapping):
                 raise DataError(f"`{name}` must be a dict with a column's name for each key, not {given!r}.")
-        self._labels = {_key(key): str(text) for key, text in (layout.labels | dict(labels or {})).items()}
+        # A file may give several columns one label.
+        uses = collections.Counter(layout.labels.values())
+        own = {name: f"{text} ({name})" if uses[text] > 1 else text for name, text in layout.labels.items()}
+        self._labels = {_key(key): str(text) for key, text in (own | dict(labels or {})).items()}
         self.units = {folded(name): _checked_unit(name, unit) for name, unit in (units or {}).items()}
         self.scaled: set[str] = set()
 
