@@ -155,7 +155,7 @@ class CurvePlot:
             curves.append((label, self._mean(profiles.take(rows), sample.weights[rows], start, end, start)))
             steps.append(inference.turnbull.turnbull_curve(replace_fields(data, weights=sample.weights), own))
             members.append(own)
-        return Drawn(curves, "The model's curve, over one that assumes no model", self._title(name), members), steps
+        return Drawn(curves, "Fitted survival, over Turnbull's estimate", self._title(name), members), steps
 
     def _strata(self) -> list[Any]:
         strata, naming = self._layout.strata, self._naming
