@@ -48,11 +48,15 @@ def safe_csv(table: pd.DataFrame) -> str:
     for at, kind in enumerate(table.dtypes):
         if kind.kind not in "biufM":
             table.isetitem(at, table.iloc[:, at].astype(object).map(guarded))
-    has_text = any(kind.kind == "O" for kind in table.dtypes)
-    # Quoted, text is not split at a semicolon where that is the spreadsheet's separator.
-    return table.to_csv(
-        index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if has_text else csv.QUOTE_MINIMAL
-    )
+    texts = [name for name, kind in table.dtypes.items() if kind.kind == "O"]
+
+    def written(rows: pd.DataFrame, header: bool, quoted: bool) -> str:
+        quoting: Any = csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL
+        return rows.to_csv(index=False, header=header, lineterminator="\n", quoting=quoting)
+
+    # Quoted, text is not split at a semicolon where that is the spreadsheet's separator. Scripts look for the bare
+    # names in a prediction's header, so its `label` alone does not change them.
+    return written(table[:0], True, texts not in ([], ["label"])) + written(table, False, bool(texts))
 
 
 def check_outputs(outputs: dict[str, Path | None], inputs: list[str]) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxmpl.frames.history import has_column
@@ -35,8 +34,6 @@ def row_labels(layout: Layout, newdata: Any, spell: Callable[[Any, Any], str] = 
 
 
 def with_labels(table: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
-    """With a last column, `label`, for the position in `row`. It is categorical, and so takes little room."""
-    codes, distinct = pd.factorize(labels if labels.dtype.kind in "iu" else labels.astype(str))
-    codes = codes.astype(np.min_scalar_type(-len(distinct) - 1))
-    table["label"] = pd.Categorical.from_codes(codes[table["row"].to_numpy()], distinct, validate=False)
+    """With a last column, `label`, for the position in `row`. It has whole numbers or text, as a CSV file would."""
+    table["label"] = (labels if labels.dtype.kind in "iu" else labels.astype(str)).take(table["row"].to_numpy())
     return table

@@ -55,9 +55,7 @@ def test_every_role_reaches_fit_and_a_saved_model_predicts():
     new = frame[:3].assign(id=["007", "=1+1", "-x"])
     found = run("predict", "m.json", "-", "--times", "1,0.5", "--given", 0.2, "--keep", "id", frame=new)
     found = pd.read_csv(io.StringIO(found.stdout))
-    pd.testing.assert_frame_equal(
-        found.drop(columns="id"), model.predict(new, [1, 0.5], given=0.2).astype({"label": str}), rtol=1e-6
-    )
+    pd.testing.assert_frame_equal(found.drop(columns="id"), model.predict(new, [1, 0.5], given=0.2), rtol=1e-6)
     assert found.id[::2].tolist() == ["007", "'=1+1", "'-x"]
     unseen = run("predict", "m.json", "-", "--times", 1, frame=new.assign(s="z"))
     assert unseen.exit_code == 2 and "level 'z'" in unseen.stderr

@@ -72,6 +72,13 @@ def test_kept_numbers_stay_numbers_and_formulas_stay_text(model):
     assert [row["note"] for row in csv.DictReader(io.StringIO(result.stdout))] == list(notes.values())
 
 
+def test_a_script_finds_a_prediction_by_its_bare_names_and_places(model):
+    model.save("model.json")
+    header, first = run("predict", "model.json", "-", "--times", 1, frame=samples.frame()[:2]).stdout.splitlines()[:2]
+    assert header == "row,time,estimate,se,lower,upper,label"
+    assert first.startswith("0,1.0,0.") and first.endswith('"')
+
+
 def test_strata_can_be_several_columns():
     rows = samples.frame().assign(site=np.arange(120) % 2, sex=np.repeat(["f", "m"], 60))
     expected = table(fit(rows.assign(both=rows.sex + rows.site.astype(str)), "--strata", "both", "--json"))

@@ -40,7 +40,7 @@ def test_a_history_file_is_fitted_and_then_followed_by_the_saved_model():
     found = run("predict", "m.json", "-", "--times", "5,15", *history, frame=SUBJECTS[:3])
     pd.testing.assert_frame_equal(
         pd.read_csv(io.StringIO(found.stdout)),
-        expected().predict(SUBJECTS[:3], [5, 15], history=VISITS).astype({"label": int}),
+        expected().predict(SUBJECTS[:3], [5, 15], history=VISITS),
         rtol=1e-6,
     )
 
