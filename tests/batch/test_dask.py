@@ -78,6 +78,8 @@ def test_each_worker_chooses_its_schedule_by_its_own_device(client):
         shape = Plan(client=client).shape(128, 16, 8, 2000)
         return [client.run(shape.lanes_here)[worker] for worker in workers]
 
+    # An earlier test kills a worker, which may not be back yet.
+    client.wait_for_workers(2, timeout=120)
     workers = list(client.nthreads())
     assert lanes() == [None, None]
     client.run(pretend, False, workers=workers[:1])
