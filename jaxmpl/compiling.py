@@ -38,7 +38,8 @@ FAST_TO_RUN = FAST_TO_COMPILE | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-
+# For a study, which has a program for each sample size, and would spend half its time compiling them.
+FAST_TO_START_MANY = FAST_TO_RUN | {"xla_cpu_use_fusion_emitters": False}
 
 # A program maps hundreds of pages, and Linux lets a process have some 65,000 maps.
 _MOST_LOADED = 80

@@ -9,19 +9,23 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmpl.batch.plan import Shape
 from jaxmpl.batch.schedules import Recipe, Work, in_lanes, one_at_a_time
-from jaxmpl.compiling import FAST_TO_RUN, Compiled
+from jaxmpl.compiling import FAST_TO_RUN, FAST_TO_START_MANY, Compiled
 
 _AXIS = "fits"
 
 
 class Chunk(NamedTuple):
     """Some fits of a batch. `items` has `len(positions)` real entries and filling after them; or it is a
-    function that makes them from `positions` and the number wanted, where they are to be fitted."""
+    function that makes them from `positions` and the number wanted, where they are to be fitted.
+
+    A `brief` chunk is one of too few to repay the slowest compilation.
+    """
 
     job: Recipe
     items: Any
     positions: np.ndarray
     shape: Shape
+    brief: bool = False
 
 
 class Finished(NamedTuple):
@@ -52,6 +56,7 @@ def fit_items(job: Recipe, items: Any, real: Any, lanes: int | None, mesh: Mesh 
 
 
 _fit_items = Compiled(fit_items, FAST_TO_RUN, slow=True)
+_fit_briefly = Compiled(fit_items, FAST_TO_START_MANY, slow=True)
 
 
 def run_on_devices(chunk: Chunk, devices: tuple[Any, ...]) -> tuple[Any, Work]:
@@ -62,7 +67,7 @@ def run_on_devices(chunk: Chunk, devices: tuple[Any, ...]) -> tuple[Any, Work]:
     real = np.arange(total) < len(chunk.positions)
     if count == 1:
         with jax.default_device(devices[0] if devices else None):
-            return _fit_items(chunk.job, items, real, chunk.shape.lanes_here())
+            return (_fit_briefly if chunk.brief else _fit_items)(chunk.job, items, real, chunk.shape.lanes_here())
     mesh = Mesh(np.array(devices), (_AXIS,))
     dealt = np.arange(total).reshape(-1, count).T.ravel()
     items, real = jax.device_put(

@@ -62,7 +62,7 @@ class Penalized:
         chunks = pack(wider, options, plan, expected, FitEach)
         results = Collector()
         for chunk in chunks:
-            results.add(run_chunk(chunk, plan.targets, True))
+            results.add(run_chunk(chunk._replace(brief=True), plan.targets, True))
         fits = results.in_order()
         with jax.enable_x64(True):
             bases = jax.tree.map(lambda leaf: np.resize(leaf, (BLOCK, *leaf.shape[1:])), fits.basis)
