@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.engine.restraints import Prior
-from jaxmpl.frames.covariates import Covariates, build_covariates
-from jaxmpl.frames.formula import parse, requests_in
+from jaxmpl.frames.formulas.covariates import Covariates, build_covariates
+from jaxmpl.frames.formulas.formula import parse, requests_in
 from jaxmpl.frames.history import Paths
 from jaxmpl.frames.identifiability import absorbed_terms, refuse_redundant_columns
 from jaxmpl.frames.terms.expansion import Expansion, expand

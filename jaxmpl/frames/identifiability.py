@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.covariates import Covariates
-from jaxmpl.frames.formula import columns_of, declared_factors
+from jaxmpl.frames.formulas.covariates import Covariates
+from jaxmpl.frames.formulas.formula import columns_of, declared_factors
 from jaxmpl.likelihood.history import periods
 from jaxmpl.likelihood.observations import Observations
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.frames.covariates import Covariates
+from jaxmpl.frames.formulas.covariates import Covariates
+from jaxmpl.frames.formulas.susceptibility import Susceptibility
 from jaxmpl.frames.history import Tracking
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata
-from jaxmpl.frames.susceptibility import Susceptibility
 from jaxmpl.frames.terms.expansion import Expansion
 
 

@@ -9,12 +9,12 @@ import pandas as pd
 from jaxmpl.engine.restraints import Prior
 from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.frames.design import Followed, build_design, covariate_arguments, selector
-from jaxmpl.frames.formula import parse, used_columns
+from jaxmpl.frames.formulas.formula import parse, used_columns
+from jaxmpl.frames.formulas.susceptibility import build_susceptibility, cure_columns
 from jaxmpl.frames.history import Tracking, changes_within, has_column, positions_of, read_paths, subject_ids
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata, read_strata, strata_option
-from jaxmpl.frames.susceptibility import build_susceptibility, cure_columns
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.likelihood.time_shapes import TimeShapes

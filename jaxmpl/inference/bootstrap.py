@@ -17,8 +17,8 @@ from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.wald import normal_quantile, wald_table
 from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, printable, warn
 from jaxmpl.frames.layout import Layout
-from jaxmpl.frames.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
-from jaxmpl.frames.row_labels import row_labels, with_labels
+from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
+from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
 from jaxmpl.inference.effects import curve_of
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.predictions.courses import Courses, added_scalar, changes_with_time

@@ -12,7 +12,7 @@ from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.design import covariate_arguments
-from jaxmpl.frames.profiles import new_profiles
+from jaxmpl.frames.new_data.profiles import new_profiles
 from jaxmpl.frames.sample import read_weights
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.inference.hypotheses import chi_squared_table

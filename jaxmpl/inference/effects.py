@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.errors import DataError, DataWarning, warn
-from jaxmpl.frames.expressions import Expression
+from jaxmpl.frames.formulas.expressions import Expression
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.terms.expansion import Smooth, bent
 from jaxmpl.inference.predictions.times import checked_times

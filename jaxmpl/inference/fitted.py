@@ -17,8 +17,8 @@ from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
 from jaxmpl.frames.layout import Layout
-from jaxmpl.frames.populations import read_population
-from jaxmpl.frames.profiles import Profiles, Subpopulation
+from jaxmpl.frames.new_data.populations import read_population
+from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation
 from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.tallies import Tallies, tally
 from jaxmpl.inference.mixtures.profile import VarianceProfile

@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
 from jaxmpl.frames.terms.expansion import Expansion
-from jaxmpl.inference.convergence import too_few_clusters
+from jaxmpl.inference.checks.convergence import too_few_clusters
 from jaxmpl.inference.fitted import Fitted
 
 Tests = dict[str, tuple[float, int]]

@@ -11,9 +11,9 @@ from jaxmpl.batch.progress import Progress
 from jaxmpl.errors import ConvergenceWarning, DataError, gathered_warnings, warn
 from jaxmpl.frames.folds import deal_folds
 from jaxmpl.frames.groups import visits_of
+from jaxmpl.inference.checks.convergence import failure_of
 from jaxmpl.inference.comparison import held_out_log_likelihood, held_out_rows
 from jaxmpl.inference.concordance import concordance_of
-from jaxmpl.inference.convergence import failure_of
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.models.fit import specification_of
 from jaxmpl.models.outcomes import Outcome, fit_each

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxmpl import inference, plots, reports
 from jaxmpl.engine.solution import Solution
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
-from jaxmpl.frames.populations import set_to_each
-from jaxmpl.frames.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
-from jaxmpl.frames.row_labels import row_labels, with_labels
+from jaxmpl.frames.new_data.populations import set_to_each
+from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
+from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
 from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import curve_bands, curve_frame

@@ -12,7 +12,7 @@ from jaxmpl.engine.solve import misspecification
 from jaxmpl.errors import DataError
 from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.settling import settled
-from jaxmpl.inference.convergence import failure_of
+from jaxmpl.inference.checks.convergence import failure_of
 from jaxmpl.inference.fitted import Training
 from jaxmpl.models.specification import Specification
 

@@ -13,9 +13,9 @@ from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, recording
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import Sample, Visits, read_sample
 from jaxmpl.frames.settling import settled
-from jaxmpl.inference.convergence import too_few_clusters
+from jaxmpl.inference.checks.convergence import too_few_clusters
+from jaxmpl.inference.checks.review import review
 from jaxmpl.inference.fitted import Fitted, Origin, Training
-from jaxmpl.inference.review import review
 from jaxmpl.likelihood.frailty.model import checked_frailty
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.errors import ConvergenceWarning, DataError, DataWarning, check_choice, gathered_warnings, warn
-from jaxmpl.frames.formula import columns_of
+from jaxmpl.frames.formulas.formula import columns_of
 from jaxmpl.frames.groups import visits_of
 from jaxmpl.frames.identifiability import redundant_columns
 from jaxmpl.frames.tallies import subjects_in

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxmpl import inference
 from jaxmpl.errors import DataError, check_choice
-from jaxmpl.frames.profiles import Subpopulation
+from jaxmpl.frames.new_data.profiles import Subpopulation
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import KINDS
 from jaxmpl.inference.ratios import wording

@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 from jaxmpl import inference
 from jaxmpl.arrays import replace_fields
 from jaxmpl.errors import DataError
-from jaxmpl.frames.populations import levels_of, set_to_each, typical
-from jaxmpl.frames.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles, own_profiles
-from jaxmpl.frames.row_labels import row_labels
+from jaxmpl.frames.new_data.populations import levels_of, set_to_each, typical
+from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles, own_profiles
+from jaxmpl.frames.new_data.row_labels import row_labels
 from jaxmpl.frames.tallies import subjects_in
 from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted

@@ -13,9 +13,9 @@ from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.covariates import Covariates, Recipe
-from jaxmpl.frames.expressions import Column, Expression, spelled
-from jaxmpl.frames.safe_formulas import FUNCTIONS, unlisted_part
+from jaxmpl.frames.formulas.covariates import Covariates, Recipe
+from jaxmpl.frames.formulas.expressions import Column, Expression, spelled
+from jaxmpl.frames.formulas.safe_formulas import FUNCTIONS, unlisted_part
 from jaxmpl.saving.values import decode, decode_labels, encode
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxmpl.engine.solution import Solution
+from jaxmpl.frames.formulas.susceptibility import Susceptibility
 from jaxmpl.frames.layout import Layout
-from jaxmpl.frames.susceptibility import Susceptibility
 from jaxmpl.inference.fitted import Cured, Fitted
 from jaxmpl.inference.mixtures.profile import VarianceProfile
 from jaxmpl.likelihood.cure import CURE, Cure, CureModel

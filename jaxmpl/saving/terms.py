@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmpl.frames.covariates import Covariates
+from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.history import Tracking
 from jaxmpl.frames.terms.bends import Bends
 from jaxmpl.frames.terms.expansion import Expansion, Smooth

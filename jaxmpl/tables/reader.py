@@ -14,10 +14,10 @@ from typing import IO, Any
 import pandas as pd
 
 from jaxmpl.errors import DataError
-from jaxmpl.tables.binary import read_binary
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
-from jaxmpl.tables.delimited import read_delimited
+from jaxmpl.tables.formats.binary import read_binary
+from jaxmpl.tables.formats.delimited import read_delimited
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, require_room
 from jaxmpl.tables.totals import refuse_totals
 

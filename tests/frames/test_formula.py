@@ -11,8 +11,8 @@ from scipy.interpolate import make_lsq_spline
 
 import jaxmpl
 from jaxmpl import DataError, DataWarning
-from jaxmpl.frames.covariates import build_covariates
-from jaxmpl.frames.formula import parse
+from jaxmpl.frames.formulas.covariates import build_covariates
+from jaxmpl.frames.formulas.formula import parse
 from tests.samples import frame
 
 RNG = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmpl.engine.restraints import Prior
 from jaxmpl.errors import DataError, DataWarning, warn
-from jaxmpl.frames.covariates import Covariates
+from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.terms import bends, time_effects
 from jaxmpl.frames.terms.bends import Bends
 from jaxmpl.frames.terms.syntax import Request

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from formulaic.parser.types import Factor, Term
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.expressions import Column, Expression, spelled
+from jaxmpl.frames.formulas.expressions import Column, Expression, spelled
 
 _OPTIONS = {"tv": ("breaks", "smoothing", "knots"), "s": ("smoothing", "knots"), "ridge": ("smoothing", "scale")}
 MOST_KNOTS = 40

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
 from jaxmpl.errors import ConvergenceWarning, DataError, warn
-from jaxmpl.frames.markers import Markers
+from jaxmpl.frames.new_data.markers import Markers
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.markers.refits import refitted
 from jaxmpl.inference.markers.scores import LEAST_SHARE, NullModel, Robustness

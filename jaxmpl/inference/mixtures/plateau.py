@@ -12,8 +12,8 @@ from scipy.special import gammaincinv
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.frames.identifiability import name_terms
 from jaxmpl.frames.sample import Sample
+from jaxmpl.inference.checks.life_table import Periods
 from jaxmpl.inference.fitted import Cured, Training
-from jaxmpl.inference.life_table import Periods
 from jaxmpl.inference.predictions.mixing import mixed_at
 from jaxmpl.inference.stretches import closed
 from jaxmpl.likelihood.cure import CURE, END_OF_FOLLOW_UP

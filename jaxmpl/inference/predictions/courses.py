@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmpl.engine.solution import Solution
-from jaxmpl.frames.profiles import Profiles
+from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.predictions.evaluation import basis_at, relative_risk
 from jaxmpl.inference.predictions.mixing import mixed_at
 from jaxmpl.inference.predictions.times import refined

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.errors import check_choice
-from jaxmpl.frames.profiles import Profiles
+from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.predictions.courses import Courses, needs_courses, values_per_row
 from jaxmpl.inference.predictions.delta import Band, Stratum
 from jaxmpl.inference.predictions.evaluation import basis_at, relative_risk

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.errors import DataError, DataWarning, check_choice, warn
-from jaxmpl.frames.profiles import Profiles
+from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.predictions.courses import Linearized, needs_courses
 from jaxmpl.inference.predictions.curves import curve_frame
 from jaxmpl.inference.predictions.delta import log_interval, reaches

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxmpl.engine.solution import Solution
-from jaxmpl.frames.profiles import Profiles
+from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.predictions.courses import Linearized
 from jaxmpl.inference.predictions.evaluation import basis_at, family_at, relative_risk, rise_for
 from jaxmpl.inference.predictions.times import refined

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmpl.frames.profiles import Profiles
+from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.predictions.courses import Courses, Linearized, values_per_row
 from jaxmpl.inference.predictions.functionals import Measure, Survival, quadrature
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxmpl.engine.solution import Solution
-from jaxmpl.frames.profiles import Profiles
+from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.predictions.courses import Linearized
 from jaxmpl.inference.predictions.functionals import Measure
 from jaxmpl.inference.predictions.path_functionals import PathSurvival

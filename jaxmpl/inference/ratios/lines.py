@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.engine.wald import symmetric_table
-from jaxmpl.frames.covariates import Covariates
+from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.tallies import Count
 from jaxmpl.inference import mixtures
 from jaxmpl.inference.fitted import Fitted

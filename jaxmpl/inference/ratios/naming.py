@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from formulaic.parser.types import Factor, Term
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.covariates import Covariates
-from jaxmpl.frames.formula import declared_factors
+from jaxmpl.frames.formulas.covariates import Covariates
+from jaxmpl.frames.formulas.formula import declared_factors
 from jaxmpl.frames.layout import Layout
 from jaxmpl.tables.cells import folded
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.frames import identifiability
-from jaxmpl.frames.covariates import Covariates
-from jaxmpl.frames.formula import columns_of, factors_of
+from jaxmpl.frames.formulas.covariates import Covariates
+from jaxmpl.frames.formulas.formula import columns_of, factors_of
 from jaxmpl.frames.sample import Sample
 from jaxmpl.inference import mixtures
 from jaxmpl.likelihood.observations import Observations

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError
-from jaxmpl.tables.encodings import recoded
+from jaxmpl.tables.formats.encodings import recoded
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, numbered, require_room
 
 # A number is a date only by its format, and pyreadstat knows few of them. Each pattern has its unit and its origin.

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from jaxmpl.errors import DataError
+from jaxmpl.tables.formats.statistical import read_sas, read_spss, read_stata
+from jaxmpl.tables.formats.workbooks import read_workbook
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, numbered, require_room
-from jaxmpl.tables.statistical import read_sas, read_spss, read_stata
-from jaxmpl.tables.workbooks import read_workbook
 
 
 def _read_parquet(stored: Stored, reading: Reading) -> Sheet:
@@ -38,7 +38,7 @@ def _read_parquet(stored: Stored, reading: Reading) -> Sheet:
 
 def _read_r(stored: Stored, reading: Reading) -> Sheet:
     # The parser takes a while to import.
-    from jaxmpl.tables.r_data import read_r
+    from jaxmpl.tables.formats.r_data import read_r
 
     return read_r(stored, reading)
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.transforms import NAMES, as_number, as_truth, is_stateful, whole_numbers
+from jaxmpl.frames.formulas.transforms import NAMES, as_number, as_truth, is_stateful, whole_numbers
 from jaxmpl.tables.cells import folded
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmpl.errors import DataError
 from jaxmpl.frames.history import has_column
 from jaxmpl.frames.layout import Layout
-from jaxmpl.frames.profiles import Profiles, new_profiles
+from jaxmpl.frames.new_data.profiles import Profiles, new_profiles
 from jaxmpl.frames.sample import read_weights
 from jaxmpl.tables.columns import as_frame, column, numbers
 

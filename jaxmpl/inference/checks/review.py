@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmpl.inference import mixtures
-from jaxmpl.inference.convergence import doubts_about, failure_of
+from jaxmpl.inference.checks.convergence import doubts_about, failure_of
+from jaxmpl.inference.checks.life_table import Periods
+from jaxmpl.inference.checks.safety_net import second_opinions
 from jaxmpl.inference.fitted import Cured, Training
-from jaxmpl.inference.life_table import Periods
 from jaxmpl.inference.mixtures.profile import VarianceProfile
-from jaxmpl.inference.safety_net import second_opinions
 
 
 class Review(NamedTuple):

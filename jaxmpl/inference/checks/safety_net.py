@@ -9,8 +9,8 @@ from scipy.special import ndtr, ndtri
 
 from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.solve import solve_in_class
+from jaxmpl.inference.checks.life_table import LifeTable, Periods
 from jaxmpl.inference.fitted import Training
-from jaxmpl.inference.life_table import LifeTable, Periods
 from jaxmpl.inference.row_terms import RowTerms, projected_scores
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.tables.rows import name_rows

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxmpl.errors import DataError
 from jaxmpl.tables.cells import MISSING, folded, marks_shown
-from jaxmpl.tables.encodings import as_utf8
+from jaxmpl.tables.formats.encodings import as_utf8
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, find_header, require_room, tidy_name
 
 _SEPARATORS = "\t;|, "

@@ -7,8 +7,8 @@ import re
 import numpy as np
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.expressions import Expression, spelled
-from jaxmpl.frames.transforms import NAMES
+from jaxmpl.frames.formulas.expressions import Expression, spelled
+from jaxmpl.frames.formulas.transforms import NAMES
 
 _NATURAL = 'Write cr({x}, df={count}, constraints="center") for a natural cubic spline, or s({x}) for a penalized one.'
 _ROLE = 'Take it out of the formula, and pass {name}="{bare}".'

@@ -12,9 +12,9 @@ from rdata.parser import CharFlags, RObject, RObjectType
 
 from jaxmpl.errors import DataError
 from jaxmpl.tables.cells import folded
-from jaxmpl.tables.encodings import decoded
+from jaxmpl.tables.formats.encodings import decoded
+from jaxmpl.tables.formats.statistical import as_dates
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, numbered, require_room
-from jaxmpl.tables.statistical import as_dates
 
 _NUMBERS = (RObjectType.INT, RObjectType.REAL, RObjectType.LGL)
 

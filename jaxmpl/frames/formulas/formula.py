@@ -14,8 +14,8 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.expressions import Expression, without_backticks
-from jaxmpl.frames.spellings import check_expression, hint_for
+from jaxmpl.frames.formulas.expressions import Expression, without_backticks
+from jaxmpl.frames.formulas.spellings import check_expression, hint_for
 from jaxmpl.frames.terms.syntax import Request, separated
 
 _OUTCOME = "Name the times with `left` and `right`, or `time` and `event`."

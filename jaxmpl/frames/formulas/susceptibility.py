@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.errors import DataError
-from jaxmpl.frames.covariates import Covariates, build_covariates
-from jaxmpl.frames.formula import parse, requests_in, used_columns
+from jaxmpl.frames.formulas.covariates import Covariates, build_covariates
+from jaxmpl.frames.formulas.formula import parse, requests_in, used_columns
 from jaxmpl.frames.history import has_column
 from jaxmpl.frames.identifiability import refuse_redundant_columns
 
