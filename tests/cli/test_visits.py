@@ -39,7 +39,7 @@ def test_a_history_file_is_fitted_and_then_followed_by_the_saved_model():
     assert json.loads(result.stdout)["history"]["columns"] == ["contacts"]
     found = run("predict", "m.json", "-", "--times", "5,15", *history, frame=SUBJECTS[:3])
     pd.testing.assert_frame_equal(
-        pd.read_csv(io.StringIO(found.stdout)),
+        pd.read_csv(io.StringIO(found.stdout), dtype={"label": str}),
         expected().predict(SUBJECTS[:3], [5, 15], history=VISITS),
         rtol=1e-6,
     )

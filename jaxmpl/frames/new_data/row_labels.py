@@ -34,6 +34,6 @@ def row_labels(layout: Layout, newdata: Any, spell: Callable[[Any, Any], str] = 
 
 
 def with_labels(table: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
-    """With a last column, `label`, for the position in `row`. It has whole numbers or text, as a CSV file would."""
-    table["label"] = (labels if labels.dtype.kind in "iu" else labels.astype(str)).take(table["row"].to_numpy())
+    """With a last column of text, `label`, for the position in `row`."""
+    table["label"] = labels.astype(str).take(table["row"].to_numpy())
     return table
