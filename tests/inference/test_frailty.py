@@ -1,16 +1,22 @@
 """What a model with a frailty reports, against SciPy."""
 
 import functools
+from types import SimpleNamespace
+from unittest import mock
 
+import hypothesis
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxmpl
 from jaxmpl import ConvergenceWarning, DataError, Frailty
 from jaxmpl.batch.resampling import Resampler
+from jaxmpl.inference.mixtures import profile
+from jaxmpl.likelihood.frailty.model import FRAILTY
 from tests import mixtures, oracle
 
 FRAME = mixtures.shared_frame()
@@ -78,6 +84,43 @@ def test_the_test_and_the_interval_are_those_of_the_profile_likelihood():
             assert 2 * (top - fall(limit)) == pytest.approx(stats.chi2(1).ppf(level), abs=0.01)
     assert model.frailty.p == pytest.approx(stats.chi2(1).sf(2 * (top - fall(0.0))) / 2, rel=1e-3)
     assert (model.frailty.lower, model.frailty.upper) == model.frailty.interval(0.95)
+
+
+def normal_limits(clusters, size, spread, fails_above=np.inf):
+    """On the profile of a balanced normal model, whose clusters' means vary `spread` times as much as by chance.
+
+    The limits, and the likelihood ratio statistic at each.
+    """
+
+    def loglik(sd):
+        return -clusters / 2 * (np.log1p(size * sd**2) + spread / (1 + size * sd**2))
+
+    class Refits(tuple):
+        def at(self, sd):
+            return np.nan if sd**2 > fails_above else loglik(sd)
+
+    sd = np.sqrt(max(spread - 1, 0) / size)
+    refits, se = Refits(), spread / (size * sd * np.sqrt(2 * clusters)) if sd else 0
+    refits.solution = SimpleNamespace(params=SimpleNamespace(extra={FRAILTY: [sd]}), covariance=np.array([[se**2]]))
+    with mock.patch.object(profile, "penalized_loglik", lambda: loglik(sd)):
+        limits = profile.VarianceProfile(refits).limits()
+    return limits, 2 * (loglik(sd) - loglik(np.sqrt(np.minimum(limits, 100))))
+
+
+@hypothesis.settings(max_examples=300)
+@hypothesis.given(st.integers(2, 200), st.integers(2, 10_000), st.floats(0.01, 50))
+@hypothesis.example(2, 160, 0.01)
+def test_the_limits_are_found_however_the_profile_bends(clusters, size, spread):
+    for limit, statistic in zip(*normal_limits(clusters, size, spread), strict=True):
+        assert statistic < 3.841 if limit in (0, np.inf) else statistic == pytest.approx(3.841, abs=0.03)
+
+
+def test_a_failed_refit_is_stepped_back_from_or_else_leaves_the_interval_open():
+    limits, statistics = normal_limits(5, 1000, 0.5, fails_above=0.1)
+    assert limits[0] == 0 and statistics[1] == pytest.approx(3.841, abs=0.03)
+    with pytest.warns(ConvergenceWarning, match=r"is above [67]\.?\d*, where refits stop converging"):
+        limits, statistics = normal_limits(3, 10, 40, fails_above=8)
+    assert statistics[0] == pytest.approx(3.841, abs=0.03) and limits[1] == np.inf
 
 
 def test_a_variance_of_zero_gives_the_plain_fit_and_a_one_sided_interval():

@@ -25,7 +25,7 @@ from jaxmpl.likelihood.penalties import penalty
 _penalty = Compiled(penalty)
 
 # A root within this of its target is finished by interpolation. Beyond the largest `σ`, a limit counts as infinite.
-_CLOSE, _MOST_REFITS, _LARGEST_SD = 0.03, 12, 10.0
+_CLOSE, _MOST_REFITS, _MOST_FAILURES, _LARGEST_SD = 0.03, 30, 3, 10.0
 
 
 def penalized_loglik(data: Observations, options: Options, solution: Solution) -> float:
@@ -88,8 +88,16 @@ class VarianceProfile:
         reach = min(z * se, max(sd, 0.5)) if se > 0 else 0.5
         lower = 0.0 if self.statistic <= z**2 else self._solve(-z, max(sd - reach, sd / 4))
         self._limits[level] = found = lower**2, self._solve(z, min(sd + reach, max(sd, _LARGEST_SD))) ** 2
-        if math.isnan(sum(found)):
+        if math.isnan(found[0]):
             warn("A refit failed, so a limit of the frailty's variance is NaN. Try the bootstrap.", ConvergenceWarning)
+        if math.isnan(found[1]):
+            inside = max(point for point, root in self._roots.items() if root < z)
+            warn(
+                f"The upper limit of the frailty's variance is above {inside**2:.3g}, where refits stop converging. It "
+                "is given as infinite: the data say little about how large the variance may be.",
+                ConvergenceWarning,
+            )
+            self._limits[level] = found = found[0], math.inf
         return found
 
     def _root(self, sd: float) -> float:
@@ -105,17 +113,23 @@ class VarianceProfile:
     def _solve(self, target: float, guess: float) -> float:
         """The `σ` at which the root has this value: by secants, kept between the points known to either side."""
         for _ in range(_MOST_REFITS):
-            if math.isnan(gap := self._root(guess) - target):
-                return math.nan
+            gap = self._root(guess) - target
             if guess >= _LARGEST_SD and gap < 0:
                 return math.inf
             known = [(sd, root - target) for sd, root in self._roots.items() if not math.isnan(root)]
+            if math.isnan(gap):
+                if len(self._roots) - len(known) >= _MOST_FAILURES:
+                    break
+                # A far guess can fail where the limit itself would not.
+                guess = (guess + min(known, key=lambda point: abs(point[1]))[0]) / 2
+                continue
             low = max((sd for sd, miss in known if miss < 0), default=0.0)
             high = min((sd for sd, miss in known if miss >= 0), default=min(2 * low + 0.5, _LARGEST_SD))
             (one, first), (other, second) = sorted(known, key=lambda point: abs(point[1]))[:2]
             guess = one - first * (one - other) / (first - second) if first != second else math.inf
-            if not low <= guess <= high:
-                guess = (low + high) / 2 if high in self._roots else high
-            elif abs(gap) < _CLOSE:
+            if abs(first) < _CLOSE and abs(first * second) < _CLOSE / 2 and low <= guess <= high:
                 return guess
+            # Where the root bends, as with a few large clusters, the same secant can lead to a known point again.
+            if not low < guess < high:
+                guess = (low + high) / 2 if high in self._roots else high
         return math.nan
