@@ -135,7 +135,7 @@ def test_a_generator_is_read_no_faster_than_it_is_fitted_and_may_reuse_its_array
 @pytest.mark.exhaustive
 def test_chunks_fit_the_memory_budget_by_xlas_own_count(schedule):
     plan = Plan(schedule, memory=8e6)
-    size, lanes = plan.shape(512, 15, 8, None)
+    size, lanes, _ = plan.shape(512, 15, 8, None)
     assert 1 < size < Plan(schedule).shape(512, 15, 8, None).size
     job, items = FitEach(checked_options("mspline", 9, 3, "reml", None, "bayesian")), stacked([simple(0, 512)] * size)
     program = jax.jit(lambda items, real: fit_items(job, items, real, lanes)).lower(items, np.ones(size, bool))
