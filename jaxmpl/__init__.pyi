@@ -13,9 +13,6 @@ from .engine.solution import Solution as Solution
 from .engine.solution import Status as Status
 from .engine.solve import place_basis as place_basis
 from .engine.solve import solve as solve
-from .errors import ConvergenceWarning as ConvergenceWarning
-from .errors import DataError as DataError
-from .errors import DataWarning as DataWarning
 from .inference.bootstrap import Bootstrap as Bootstrap
 from .inference.turnbull import turnbull as turnbull
 from .likelihood.baseline_hazard import BaselineHazard as BaselineHazard
@@ -47,6 +44,9 @@ from .optimize.newton import Newton as Newton
 from .optimize.newton_mi import NewtonMI as NewtonMI
 from .optimize.solver import Solver as Solver
 from .reports.table import Table as Table
+from .runtime.errors import ConvergenceWarning as ConvergenceWarning
+from .runtime.errors import DataError as DataError
+from .runtime.errors import DataWarning as DataWarning
 from .tables.dates import intervals_from_dates as intervals_from_dates
 from .tables.reader import read_table as read_table
 from .tables.visits import intervals_from_visits as intervals_from_visits

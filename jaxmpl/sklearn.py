@@ -11,12 +11,12 @@ try:
 except ImportError as error:
     raise ImportError("jaxmpl.sklearn needs scikit-learn 1.6 or later: install jaxmpl's extra `sklearn`.") from error
 
-from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.frames.identifiability import redundant_columns
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import read_weights
 from jaxmpl.inference.concordance import Spells, concordance
 from jaxmpl.models.fit import fit
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.rows import refuse_rows
 
 __all__ = ["CoxMPL"]

@@ -17,8 +17,8 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 import jaxmpl  # noqa: E402
-from jaxmpl.compiling import FAST_TO_RUN, FAST_TO_SCATTER, forget_programs  # noqa: E402
 from jaxmpl.engine import size_classes  # noqa: E402
+from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_SCATTER, forget_programs  # noqa: E402
 from tests import samples  # noqa: E402
 
 # Kernels that are not split among cores, from the older emitters, compile faster.

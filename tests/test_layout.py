@@ -12,8 +12,7 @@ import pytest
 import jaxmpl
 
 PACKAGE = Path(jaxmpl.__file__).parent
-ORDER = ["errors", "loops", "arrays", "files", "memory", "cache", "cache_keys", "compiling"]
-ORDER += ["basis", "likelihood", "optimize", "engine", "analytic", "batch", "tables"]
+ORDER = ["runtime", "basis", "likelihood", "optimize", "engine", "analytic", "batch", "tables"]
 ORDER += ["datasets", "frames", "inference", "plots", "reports", "saving", "models", "sklearn", "study", "cli"]
 PURE = {"jax", "jaxtyping", "equinox", "optax", "numpy", "jaxmpl", "abc", "collections", "dataclasses", "enum"}
 PURE |= {"functools", "itertools", "math", "numbers", "operator", "statistics", "types", "typing"}
@@ -44,9 +43,12 @@ def test_every_part_has_its_place():
 
 @pytest.mark.parametrize("part", ORDER)
 def test_a_part_imports_only_from_those_above_it(part):
-    allowed = {"errors", "loops", "arrays", "optimize"} if part == "optimize" else set(ORDER[: ORDER.index(part) + 1])
+    allowed = ORDER[: ORDER.index(part) + 1]
+    if part == "optimize":
+        allowed = ["runtime.errors", "runtime.loops", "runtime.arrays", "optimize"]
+    prefixes = tuple(f"jaxmpl.{name}." for name in allowed)
     inner = [(file, name) for file, name in imports(part) if name.startswith("jaxmpl.")]
-    assert [(file, name) for file, name in inner if name.split(".")[1] not in allowed] == []
+    assert [(file, name) for file, name in inner if not f"{name}.".startswith(prefixes)] == []
 
 
 @pytest.mark.parametrize("part", ORDER[: ORDER.index("models")])

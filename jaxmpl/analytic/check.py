@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.analytic import appendix, penalized
-from jaxmpl.arrays import lenient, replace_fields
 from jaxmpl.basis.base import Basis
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.families import Family, checked_family
 from jaxmpl.likelihood.log_likelihood import penalized_log_likelihood
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import take_rows
 from jaxmpl.likelihood.params import Params
+from jaxmpl.runtime.arrays import lenient, replace_fields
+from jaxmpl.runtime.errors import DataError
 
 Derivative = Callable[[Params, Observations, Basis, float], Any]
 

@@ -6,12 +6,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmpl.analytic.appendix import KINDS, appendix_derivatives, rows_of_kind, symbols_of
 from jaxmpl.analytic.transformed import transformed_derivatives
-from jaxmpl.arrays import lenient, reciprocal
 from jaxmpl.basis.base import Basis
-from jaxmpl.errors import check_choice
 from jaxmpl.likelihood.families import Family, checked_family, is_linear
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
+from jaxmpl.runtime.arrays import lenient, reciprocal
+from jaxmpl.runtime.errors import check_choice
 
 
 @eqx.filter_jit

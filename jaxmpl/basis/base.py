@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmpl.arrays import as_float, is_traced, lenient, nonnegative, reciprocal
 from jaxmpl.basis.quadrature import gram_root
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.arrays import as_float, is_traced, lenient, nonnegative, reciprocal
+from jaxmpl.runtime.errors import DataError
 
 MAX_KNOTS = 200
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import lenient, reciprocal
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.mspline import checked_order, spline_on, support_knots
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.arrays import lenient, reciprocal
+from jaxmpl.runtime.errors import DataError
 
 
 class Epanechnikov(Basis):

@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import as_float, is_traced, lenient, namespace
 from jaxmpl.basis.base import Basis, checked_knots, weighted
 from jaxmpl.basis.quadrature import gram_root
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.arrays import as_float, is_traced, lenient, namespace
+from jaxmpl.runtime.errors import DataError
 
 # Quadrature panels end at these multiples of each width, so that none is coarse for a narrow bump.
 _PANEL_EDGES = (-7.0, -3.0, 0.0, 3.0, 7.0)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmpl.arrays import as_float, is_traced, lenient, reciprocal
 from jaxmpl.basis.base import Basis, as_column, checked_knots, has_own_penalty
 from jaxmpl.basis.mspline import checked_order, splines, support_knots
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.arrays import as_float, is_traced, lenient, reciprocal
+from jaxmpl.runtime.errors import DataError
 
 # The weight of the mean slope in the roughness. It only keeps that slope finite where the data cannot.
 _MEAN_SLOPE = 0.4

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmpl.arrays import lenient, nonnegative, reciprocal, replace_fields
 from jaxmpl.basis.base import Basis, as_column, has_own_penalty, weighted, weighted_at_knots
 from jaxmpl.basis.quadrature import gram_root
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.arrays import lenient, nonnegative, reciprocal, replace_fields
+from jaxmpl.runtime.errors import DataError
 
 MAX_ORDER = 20
 

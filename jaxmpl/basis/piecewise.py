@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import lenient
 from jaxmpl.basis.base import Basis, has_own_penalty, weighted_at_knots
+from jaxmpl.runtime.arrays import lenient
 
 
 class PiecewiseConstant(Basis):

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmpl import loops
+from jaxmpl.runtime import loops
 
 
 def gram_root(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmpl import loops
-from jaxmpl.arrays import lenient
+from jaxmpl.runtime import loops
+from jaxmpl.runtime.arrays import lenient
 
 _BLOCK, _FOLDS = 4096, 8
 

@@ -9,7 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmpl.batch.plan import Shape
 from jaxmpl.batch.schedules import Recipe, Work, in_lanes, one_at_a_time
-from jaxmpl.compiling import FAST_TO_RUN, FAST_TO_START_MANY, Compiled
+from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_START_MANY, Compiled
 
 _AXIS = "fits"
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmpl.arrays import explicit_mesh, inside_jit, is_traced, namespace
 from jaxmpl.basis.base import Basis
 from jaxmpl.batch.packing import pack, unstack, widened
 from jaxmpl.batch.plan import DEFAULT_MEMORY, Plan
@@ -23,7 +22,6 @@ from jaxmpl.engine.prepare import Prepared, prepare
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.solve import solve_checked
 from jaxmpl.engine.unscale import solution_of
-from jaxmpl.errors import ConvergenceWarning, DataError, DataWarning, warn
 from jaxmpl.likelihood.cure import Cure
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.frailty.model import Frailty
@@ -32,6 +30,8 @@ from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
 from jaxmpl.optimize.solver import Solver
+from jaxmpl.runtime.arrays import explicit_mesh, inside_jit, is_traced, namespace
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, DataWarning, warn
 
 
 class FitEach(Job):

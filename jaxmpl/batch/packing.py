@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.batch.chunks import Chunk
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.schedules import Job
 from jaxmpl.engine.options import Options, basis_size, check_size, subject_count, with_default_knots
 from jaxmpl.engine.solution import Solution
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import padded_history, padded_size, row_arrays
 from jaxmpl.likelihood.params import Params, flatten
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.errors import DataError
 
 
 def _arrays(data: Observations) -> dict[str, Any]:

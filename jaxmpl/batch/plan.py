@@ -11,7 +11,7 @@ import jax
 import loky
 
 from jaxmpl.engine.size_classes import Size
-from jaxmpl.errors import DataError, check_choice
+from jaxmpl.runtime.errors import DataError, check_choice
 
 DEFAULT_MEMORY = 2**30
 

@@ -13,7 +13,6 @@ from jaxmpl.batch.chunks import Chunk
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job, Recipe
-from jaxmpl.compiling import Compiled
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.prepare import prepare
 from jaxmpl.engine.scaling import ScaledLikelihood
@@ -27,6 +26,7 @@ from jaxmpl.likelihood.params import Params, flatten, unflatten
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
 from jaxmpl.optimize.rule import Rule
+from jaxmpl.runtime.compiling import Compiled
 
 
 class Replicates(NamedTuple):

@@ -17,7 +17,6 @@ from jaxmpl.batch.chunks import Chunk
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import finished_chunks
 from jaxmpl.batch.schedules import Job
-from jaxmpl.compiling import Skeleton, split
 from jaxmpl.engine.options import Options, in_precision
 from jaxmpl.engine.prepare import Prepared, prepare
 from jaxmpl.engine.size_classes import Padding, grown, paddings_for
@@ -26,6 +25,7 @@ from jaxmpl.engine.unscale import solution_of
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
+from jaxmpl.runtime.compiling import Skeleton, split
 
 
 class _FitOwn(Job):

@@ -6,8 +6,8 @@ from pathlib import Path
 import jaxmpl
 from jaxmpl.cli.outputs import check_outputs, image_of
 from jaxmpl.datasets import load_cosmesis
-from jaxmpl.files import write_whole
 from jaxmpl.plots.axes import set_heading, without_pyplot
+from jaxmpl.runtime.files import write_whole
 
 
 def run_demo(plot: Path, report: Path | None = None) -> int:

@@ -16,11 +16,11 @@ from jaxmpl.cli.outputs import check_outputs, image_of, strict_json, write_csv
 from jaxmpl.cli.sample import Source, read_source
 from jaxmpl.engine.options import solver_named
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.errors import DataWarning, check_choice, printable, recording
-from jaxmpl.files import write_whole
 from jaxmpl.likelihood.families import FAMILY_NAMES, Transformation, r_of
 from jaxmpl.models.model import Model
 from jaxmpl.models.printing import rounded, spaced
+from jaxmpl.runtime.errors import DataWarning, check_choice, printable, recording
+from jaxmpl.runtime.files import write_whole
 from jaxmpl.tables.columns import column
 
 T = TypeVar("T")

@@ -7,9 +7,9 @@ from typing import Any
 import jaxmpl
 from jaxmpl.cli.fit import described, fitted_by
 from jaxmpl.cli.outputs import strict_json, write_csv
-from jaxmpl.errors import ConvergenceWarning, DataError, printable, warn
 from jaxmpl.models.groups import Models
 from jaxmpl.models.printing import rounded, spaced
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, printable, warn
 
 _FOR_ONE_MODEL = ("bootstrap", "save", "plot", "report", "table")
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import as_number, folded
 from jaxmpl.tables.reader import read_sheet
 from jaxmpl.tables.sheet import Reading, Sheet

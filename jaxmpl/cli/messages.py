@@ -9,7 +9,7 @@ from typing import Any
 
 import typer
 
-from jaxmpl.errors import ConvergenceWarning, DataError, DataWarning
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, DataWarning
 
 _KEYWORDS = (
     "left|right|time|event|entry|strata|cluster|weights|offset|covariance|basis|knots|order|smoothing|event_value"

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 
 
 def in_panel(panel: str) -> Callable[..., Any]:

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxmpl.errors import DataError
-from jaxmpl.files import identity, open_descriptor, resolved, write_whole
 from jaxmpl.reports.formats import format_of
+from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.files import identity, open_descriptor, resolved, write_whole
 from jaxmpl.tables.cells import is_number
 
 if TYPE_CHECKING:

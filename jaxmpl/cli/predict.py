@@ -9,8 +9,8 @@ import jaxmpl
 from jaxmpl.cli.inputs import matching, open_sheet, reading_of
 from jaxmpl.cli.options import items
 from jaxmpl.cli.outputs import check_outputs, safe_csv, strict_json, write_csv
-from jaxmpl.errors import DataError
 from jaxmpl.frames.history import has_column
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
 from jaxmpl.tables.sheet import Reading, Sheet

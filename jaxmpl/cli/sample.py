@@ -6,10 +6,10 @@ import pandas as pd
 
 import jaxmpl
 from jaxmpl.cli.inputs import matching, open_sheet, reading_of
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.formula import declared_factors, parse, used_columns
 from jaxmpl.frames.formulas.susceptibility import cure_columns
 from jaxmpl.frames.history import has_column
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import folded
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column, holds_dates

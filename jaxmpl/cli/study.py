@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxmpl.batch.progress import Progress
 from jaxmpl.cli.options import items
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.study import METHODS, run_study, scenarios
 
 

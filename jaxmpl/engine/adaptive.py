@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl import loops
-from jaxmpl.arrays import replace_fields, select, without_derivatives
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.quadrature import triangular_factor
 from jaxmpl.engine.options import Options
@@ -25,6 +23,8 @@ from jaxmpl.optimize.newton import Newton
 from jaxmpl.optimize.rule import Rule, overlap_factors
 from jaxmpl.optimize.saddle import group_indices, newton_system
 from jaxmpl.optimize.sweep import log_determinant
+from jaxmpl.runtime import loops
+from jaxmpl.runtime.arrays import replace_fields, select, without_derivatives
 
 POWERS = (0.0, -1.5, 1.5, 3.0, 4.5)
 

@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmpl import loops
-from jaxmpl.arrays import reciprocal
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.scaling import ScaledLikelihood, scaled_likelihood
 from jaxmpl.likelihood.censoring import classify
@@ -15,6 +13,8 @@ from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import RowModel, Scalars
 from jaxmpl.likelihood.totals import row_slopes
+from jaxmpl.runtime import loops
+from jaxmpl.runtime.arrays import reciprocal
 
 
 def covariance_of_kind(

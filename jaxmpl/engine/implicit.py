@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmpl.arrays import lenient
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import Ending, Maximum, finish
 from jaxmpl.optimize.objective import Expansion, Objective, Penalties
@@ -22,6 +21,7 @@ from jaxmpl.optimize.rule import Rule, cost, freedom, slack_of
 from jaxmpl.optimize.saddle import Split, newton_system
 from jaxmpl.optimize.search import CAP, FIXED
 from jaxmpl.optimize.solver import Solver
+from jaxmpl.runtime.arrays import lenient
 
 
 @eqx.filter_custom_jvp

@@ -9,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmpl.arrays import is_traced, replace_fields
 from jaxmpl.basis.base import MAX_KNOTS, Basis, checked_knots, has_own_penalty
 from jaxmpl.basis.mspline import checked_order
 from jaxmpl.basis.placement import BASIS_NAMES, default_knot_count
 from jaxmpl.engine.restraints import Restraints, stacked
-from jaxmpl.errors import DataError, check_choice
 from jaxmpl.likelihood.choice import check_suits, checked_model
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
@@ -23,6 +21,8 @@ from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize.newton import Newton
 from jaxmpl.optimize.newton_mi import NewtonMI
 from jaxmpl.optimize.solver import Solver
+from jaxmpl.runtime.arrays import is_traced, replace_fields
+from jaxmpl.runtime.errors import DataError, check_choice
 
 RULES = ("auto", "reml", "marginal", "adaptive")
 SOLVERS = ("newton", "newton-mi", "lbfgs")

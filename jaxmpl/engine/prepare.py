@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmpl.arrays import select, without_derivatives
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.event_scale import place_log_spline
 from jaxmpl.basis.placement import named_basis, quantile_knots
@@ -24,6 +23,7 @@ from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params, flatten, unflatten
 from jaxmpl.optimize.loop import Start, Task, first_status
 from jaxmpl.optimize.rule import Rule
+from jaxmpl.runtime.arrays import select, without_derivatives
 
 # Knots may fall short of the data by this share of their span, so that times and knots can be nudged.
 _SPAN_SLACK = 1e-3

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl.arrays import namespace, replace_fields
 from jaxmpl.likelihood.penalties import Penalty, matrix_root
+from jaxmpl.runtime.arrays import namespace, replace_fields
 
 
 class Prior(NamedTuple):

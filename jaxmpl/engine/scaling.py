@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmpl.arrays import materialized, reciprocal
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.options import Filled
 from jaxmpl.engine.restraints import Restraints
@@ -34,6 +33,7 @@ from jaxmpl.likelihood.pieces import Pieces
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.likelihood.totals import design_loglik
 from jaxmpl.optimize.objective import Expansion, Groups, Objective, Penalties, stack_penalties
+from jaxmpl.runtime.arrays import materialized, reciprocal
 
 
 class Units(NamedTuple):

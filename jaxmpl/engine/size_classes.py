@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.log_spline import LogScaleSpline
 from jaxmpl.basis.mspline import MSpline
@@ -25,6 +24,7 @@ from jaxmpl.likelihood.padding import pad, padded_size
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize.newton import Newton
+from jaxmpl.runtime.arrays import replace_fields
 
 ROWS, TERMS, STRATA = (1024, 4096, 16384), (16, 32, 64), (8, 16, 32)
 

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmpl.arrays import is_traced, lenient, namespace, replace_fields
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.wald import symmetric_table
-from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.families import Family, ProportionalHazards
 from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel
@@ -20,6 +18,8 @@ from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize import loop
+from jaxmpl.runtime.arrays import is_traced, lenient, namespace, replace_fields
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 
 
 class Status(enum.IntEnum):

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmpl.arrays import is_traced
 from jaxmpl.basis.base import Basis
-from jaxmpl.compiling import FAST_TO_RUN, FAST_TO_SCATTER, Compiled
 from jaxmpl.engine.implicit import maximize
 from jaxmpl.engine.options import (
     Options,
@@ -24,7 +22,6 @@ from jaxmpl.engine.prepare import basis_for, prepare
 from jaxmpl.engine.size_classes import padding_for
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.unscale import solution_of
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.censoring import classify
 from jaxmpl.likelihood.cure import Cure, CureModel
 from jaxmpl.likelihood.families import Family
@@ -35,6 +32,9 @@ from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize.solver import Solver
+from jaxmpl.runtime.arrays import is_traced
+from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_SCATTER, Compiled
+from jaxmpl.runtime.errors import DataError
 
 
 def solve(

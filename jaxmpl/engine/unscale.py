@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmpl.arrays import without_derivatives
 from jaxmpl.basis.base import is_penalized
 from jaxmpl.engine.covariance import covariance_of_kind
 from jaxmpl.engine.options import Options
@@ -16,6 +15,7 @@ from jaxmpl.likelihood.params import Params, flatten, unflatten
 from jaxmpl.likelihood.totals import design_score
 from jaxmpl.optimize.loop import RUNNING
 from jaxmpl.optimize.maximum import Ending, Maximum
+from jaxmpl.runtime.arrays import without_derivatives
 
 
 def solution_of(data: Observations, options: Options, prepared: Prepared, found: Maximum, ending: Ending) -> Solution:

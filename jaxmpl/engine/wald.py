@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmpl.arrays import as_table
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.families import Family, ratio_name
+from jaxmpl.runtime.arrays import as_table
+from jaxmpl.runtime.errors import DataError
 
 
 def normal_quantile(level: Any) -> float:

@@ -15,7 +15,7 @@ from jaxmpl.frames.terms.time_effects import Events
 from jaxmpl.likelihood.history import History, cut_at
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.likelihood.time_shapes import TimeShapes
-from jaxmpl.memory import path_bytes, require_memory
+from jaxmpl.runtime.memory import path_bytes, require_memory
 
 
 class Followed(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
 from jaxmpl.frames.sample import Sample
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.columns import categories, column
 from jaxmpl.tables.rows import refuse_rows
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmpl.arrays import replace_fields
-from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.frames.history import has_column, positions_of
 from jaxmpl.frames.identifiability import refuse_redundant_columns
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.sample import Sample, Visits, follow_up_of, rows_that_add
 from jaxmpl.likelihood.padding import take_rows
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import as_frame, categories, column
 from jaxmpl.tables.rows import name_rows
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import folded
 from jaxmpl.tables.columns import check_ids, column, holds_dates, numbers, refuse_lists
 from jaxmpl.tables.rows import refuse_subjects

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.formulas.formula import columns_of, declared_factors
 from jaxmpl.likelihood.history import periods
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.errors import DataError
 
 # A column is redundant if others explain all but this share of its standard deviation.
 _REDUNDANT = 1e-6

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError, DataWarning, warn
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import YES_OR_NO, column, numbers
 from jaxmpl.tables.rows import name_rows, refuse_rows
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.engine.restraints import Prior
-from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.frames.design import Followed, build_design, covariate_arguments, selector
 from jaxmpl.frames.formulas.formula import parse, used_columns
 from jaxmpl.frames.formulas.susceptibility import build_susceptibility, cure_columns
@@ -18,6 +17,7 @@ from jaxmpl.frames.strata import Strata, read_strata, strata_option
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.likelihood.time_shapes import TimeShapes
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import as_frame, column, finite_numbers, labels_of, numbers, refuse_lists
 from jaxmpl.tables.rows import name_rows, refuse_rows
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.options import LOG_SPLINE, Options, basis_size, check_size, subject_count, with_default_knots
 from jaxmpl.engine.restraints import stacked
 from jaxmpl.frames.identifiability import refuse_tiny_strata
 from jaxmpl.frames.sample import Sample
 from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.memory import fit_bytes, frailty_bytes, path_bytes, require_memory
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.memory import fit_bytes, frailty_bytes, path_bytes, require_memory
 
 # Exact times count as rounded if, on average, more than this many events share each.
 _TIES = 10

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.engine.options import check_strata
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.columns import categories, column, level_codes
 from jaxmpl.tables.rows import refuse_rows
 

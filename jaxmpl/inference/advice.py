@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmpl.errors import printable
+from jaxmpl.runtime.errors import printable
 
 
 class _Advised(pd.DataFrame):

@@ -15,7 +15,6 @@ from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.resampling import Replicates, resample
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.wald import normal_quantile, wald_table
-from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, printable, warn
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
 from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
@@ -29,6 +28,7 @@ from jaxmpl.inference.predictions.times import checked_given, checked_times, war
 from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.frailty.model import FRAILTY
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, printable, warn
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
 

@@ -7,10 +7,8 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.solve import solve_in_class
-from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.design import covariate_arguments
 from jaxmpl.frames.new_data.profiles import new_profiles
 from jaxmpl.frames.sample import read_weights
@@ -25,6 +23,8 @@ from jaxmpl.likelihood.cure import CURE, CureModel
 from jaxmpl.likelihood.families import Transformation, r_of
 from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.tables.columns import as_frame, column
 from jaxmpl.tables.rows import refuse_rows
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_expit
 
-from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.frames.new_data.profiles import baseline_profiles, new_profiles
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.evaluation import family_at, relative_risk, rise_for
 from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.history import periods
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import as_frame
 
 

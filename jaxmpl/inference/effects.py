@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.frames.formulas.expressions import Expression
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.terms.expansion import Smooth, bent
 from jaxmpl.inference.predictions.times import checked_times
 from jaxmpl.likelihood.time_shapes import TimeShapes
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.cells import folded
 
 _POINTS = 200

@@ -9,13 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmpl.compiling import Compiled
 from jaxmpl.engine.covariance import sandwich_of
 from jaxmpl.engine.options import COVARIANCES, Options
 from jaxmpl.engine.size_classes import Padding
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import symmetric_table
-from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.new_data.populations import read_population
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation
@@ -32,6 +30,8 @@ from jaxmpl.inference.row_terms import (
     row_terms,
     with_frailties,
 )
+from jaxmpl.runtime.compiling import Compiled
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, warn
 
 _sandwich = Compiled(sandwich_of)
 

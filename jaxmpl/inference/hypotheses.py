@@ -9,10 +9,10 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxmpl.engine.wald import symmetric_table
-from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
 from jaxmpl.frames.terms.expansion import Expansion
 from jaxmpl.inference.checks.convergence import too_few_clusters
 from jaxmpl.inference.fitted import Fitted
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, warn
 
 Tests = dict[str, tuple[float, int]]
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, warn
 from jaxmpl.frames.layout import Layout
 from jaxmpl.inference.advice import with_advice
 from jaxmpl.inference.fitted import Training
@@ -20,6 +19,7 @@ from jaxmpl.inference.predictions.evaluation import basis_at, family_at
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.inference.row_terms import Part, in_parts, outer_sum
 from jaxmpl.inference.stretches import Stretches
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, warn
 
 _ALL, _REJECTED = "(all terms)", 0.05
 

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from jaxmpl.errors import check_choice
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.predictions.mixing import mixed_at
 from jaxmpl.inference.stretches import closed
 from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.frailty.model import FRAILTY
+from jaxmpl.runtime.errors import check_choice
 
 RESIDUALS = ("martingale", "deviance", "cox_snell", "score", "dfbeta")
 

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.basis.base import Basis
-from jaxmpl.compiling import Compiled
 from jaxmpl.engine.options import MAX_STRATA
 from jaxmpl.engine.size_classes import ROWS, for_evaluation, grown, widened
 from jaxmpl.engine.solution import Solution
@@ -25,6 +23,8 @@ from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import pad, take_rows
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import BASELINE, RowModel, Scalars
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.compiling import Compiled
 
 T = TypeVar("T")
 

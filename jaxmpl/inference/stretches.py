@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.solution import Solution
 from jaxmpl.inference.predictions.evaluation import basis_at
@@ -13,6 +12,7 @@ from jaxmpl.likelihood.design import Block
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.pieces import Spans, cut, pieces_of
 from jaxmpl.likelihood.row_model import BASELINE, Scalars
+from jaxmpl.runtime.arrays import replace_fields
 
 
 class Stretches(NamedTuple):

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.arrays import replace_fields
-from jaxmpl.errors import ConvergenceWarning, warn
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import read_sample
 from jaxmpl.inference.npmle import npmle
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.errors import ConvergenceWarning, warn
 from jaxmpl.tables.columns import as_frame
 
 

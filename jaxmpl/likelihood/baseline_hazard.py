@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import is_traced, lenient
 from jaxmpl.basis.base import Basis
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood import curves
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.log_likelihood import row_log_likelihood
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import penalty
+from jaxmpl.runtime.arrays import is_traced, lenient
+from jaxmpl.runtime.errors import DataError
 
 # A coefficient given as zero starts at this share of the largest, since its logarithm must be finite.
 _LEAST_SHARE = 1e-4

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.likelihood.history import History, faulty_rows
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.arrays import replace_fields
 
 
 class Rows(NamedTuple):

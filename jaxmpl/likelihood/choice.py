@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.cure import CURE, Cure, CureModel
 from jaxmpl.likelihood.families import checked_family
 from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel, checked_frailty
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.runtime.errors import DataError
 
 
 def checked_model(family: Any, frailty: Any = None, cure: Any = False) -> RowModel:

@@ -8,11 +8,11 @@ import numpy as np
 from jax.nn import softplus
 from jaxtyping import Array
 
-from jaxmpl.arrays import as_float, is_traced, replace_fields
 from jaxmpl.basis.base import Basis
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.row_model import Addition, RowModel, Scalars
+from jaxmpl.runtime.arrays import as_float, is_traced, replace_fields
+from jaxmpl.runtime.errors import DataError
 
 CURE = "cure"
 

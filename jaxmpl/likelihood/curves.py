@@ -6,9 +6,9 @@ After the last knot `h0` keeps its value there; before the first it is zero.
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import lenient
 from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
 from jaxmpl.likelihood.families import Family, checked_family, is_linear
+from jaxmpl.runtime.arrays import lenient
 
 
 @lenient

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmpl.arrays import materialized
 from jaxmpl.likelihood.design import Block, by_stratum, row_logliks, scalars_of, sum_blocks
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import BASELINE, RowModel, Scalars
+from jaxmpl.runtime.arrays import materialized
 
 # Its place among the parameters, after `β`.
 _THETA = 1

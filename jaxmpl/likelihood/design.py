@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl import loops
-from jaxmpl.arrays import nonnegative
 from jaxmpl.basis.base import Basis, cumulative_terms, event_terms
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import BASELINE, RowModel, Scalars
+from jaxmpl.runtime import loops
+from jaxmpl.runtime.arrays import nonnegative
 
 T = TypeVar("T")
 

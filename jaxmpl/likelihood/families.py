@@ -11,9 +11,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl import loops
-from jaxmpl.arrays import as_float, is_traced, lenient
-from jaxmpl.errors import DataError, check_choice
+from jaxmpl.runtime import loops
+from jaxmpl.runtime.arrays import as_float, is_traced, lenient
+from jaxmpl.runtime.errors import DataError, check_choice
 
 
 class Family(eqx.Module):

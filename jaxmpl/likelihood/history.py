@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl.arrays import as_array, is_traced, lenient, namespace, replace_fields, sum_by
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.arrays import as_array, is_traced, lenient, namespace, replace_fields, sum_by
+from jaxmpl.runtime.errors import DataError
 
 
 class History(eqx.Module):

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import lenient
 from jaxmpl.basis.base import Basis
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.censoring import Rows, classify
 from jaxmpl.likelihood.choice import added_sizes, check_suits, checked_model, invalid_rows
 from jaxmpl.likelihood.cure import Cure
@@ -22,6 +20,8 @@ from jaxmpl.likelihood.paths import at_beta, with_pieces
 from jaxmpl.likelihood.penalties import Penalty, check_columns, checked_penalties, penalty
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.likelihood.totals import design_loglik
+from jaxmpl.runtime.arrays import lenient
+from jaxmpl.runtime.errors import DataError
 
 
 @lenient

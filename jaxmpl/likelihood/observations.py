@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmpl.arrays import as_array, is_traced, lenient, namespace, replace_fields
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.history import History, joined
+from jaxmpl.runtime.arrays import as_array, is_traced, lenient, namespace, replace_fields
+from jaxmpl.runtime.errors import DataError
 
 
 class Observations(eqx.Module):

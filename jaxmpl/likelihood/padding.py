@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmpl.arrays import is_traced, replace_fields
 from jaxmpl.likelihood.design import BLOCK_ROWS
 from jaxmpl.likelihood.history import History, of_rows
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.arrays import is_traced, replace_fields
 
 _ROW_FIELDS = ("left", "right", "x", "entry", "weights", "offset", "strata", "cluster", "cure_x")
 

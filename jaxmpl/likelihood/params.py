@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from jaxmpl.arrays import as_float, namespace
+from jaxmpl.runtime.arrays import as_float, namespace
 
 
 class Params(eqx.Module):

@@ -14,8 +14,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxmpl import loops
-from jaxmpl.arrays import materialized
 from jaxmpl.basis.base import Basis, cumulative_terms, event_terms
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.derivatives import Expanded
@@ -24,6 +22,8 @@ from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.pieces import D, Pieces, Spans, cut, pieces_of
 from jaxmpl.likelihood.row_model import BASELINE, RowModel
 from jaxmpl.likelihood.totals import expand, row_slopes
+from jaxmpl.runtime import loops
+from jaxmpl.runtime.arrays import materialized
 
 T = TypeVar("T")
 

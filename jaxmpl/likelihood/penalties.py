@@ -11,9 +11,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpl.arrays import as_float, is_traced, lenient, namespace
 from jaxmpl.basis.base import Basis
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.arrays import as_float, is_traced, lenient, namespace
+from jaxmpl.runtime.errors import DataError
 
 
 @lenient

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl.arrays import namespace
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.history import in_force, periods
 from jaxmpl.likelihood.row_model import BASELINE
 from jaxmpl.likelihood.time_shapes import TimeShapes
+from jaxmpl.runtime.arrays import namespace
 
 A, D, E = map(BASELINE.index, "ade")
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxmpl.arrays import namespace
+from jaxmpl.runtime.arrays import namespace
 
 
 class TimeShapes(eqx.Module):

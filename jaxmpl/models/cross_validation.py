@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxmpl.batch.plan import DEFAULT_MEMORY, Plan
 from jaxmpl.batch.progress import Progress
-from jaxmpl.errors import ConvergenceWarning, DataError, gathered_warnings, warn
 from jaxmpl.frames.folds import deal_folds
 from jaxmpl.frames.groups import visits_of
 from jaxmpl.inference.checks.convergence import failure_of
@@ -17,6 +16,7 @@ from jaxmpl.inference.concordance import concordance_of
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.models.fit import specification_of
 from jaxmpl.models.outcomes import Outcome, fit_each
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, gathered_warnings, warn
 from jaxmpl.tables.columns import as_frame
 from jaxmpl.tables.rows import name_rows
 

@@ -4,12 +4,12 @@ import inspect
 from typing import Any
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.errors import check_choice
 from jaxmpl.likelihood.families import Family
 from jaxmpl.likelihood.frailty.model import Frailty
 from jaxmpl.models.model import Model
 from jaxmpl.models.specification import Specification
 from jaxmpl.optimize.solver import Solver
+from jaxmpl.runtime.errors import check_choice
 from jaxmpl.tables.columns import as_frame
 
 

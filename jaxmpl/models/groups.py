@@ -11,7 +11,13 @@ from jaxmpl.batch.plan import DEFAULT_MEMORY, Plan
 from jaxmpl.batch.progress import Progress
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.wald import symmetric_table
-from jaxmpl.errors import (
+from jaxmpl.frames.groups import Groups, Parts, missing_levels, read_groups, visits_of
+from jaxmpl.frames.sample import Sample
+from jaxmpl.models.fit import specification_of
+from jaxmpl.models.model import Model
+from jaxmpl.models.outcomes import Outcome, fit_each
+from jaxmpl.models.specification import Specification
+from jaxmpl.runtime.errors import (
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -21,12 +27,6 @@ from jaxmpl.errors import (
     warn,
     without_names,
 )
-from jaxmpl.frames.groups import Groups, Parts, missing_levels, read_groups, visits_of
-from jaxmpl.frames.sample import Sample
-from jaxmpl.models.fit import specification_of
-from jaxmpl.models.model import Model
-from jaxmpl.models.outcomes import Outcome, fit_each
-from jaxmpl.models.specification import Specification
 from jaxmpl.tables.columns import as_frame
 from jaxmpl.tables.rows import name_rows
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxmpl import inference, plots, reports
 from jaxmpl.engine.solution import Solution
-from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.new_data.populations import set_to_each
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
 from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
@@ -19,6 +18,7 @@ from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
 from jaxmpl.inference.predictions.times import checked_given
 from jaxmpl.likelihood.families import Family
 from jaxmpl.models import printing
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.saving import document
 
 if TYPE_CHECKING:

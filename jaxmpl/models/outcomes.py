@@ -9,12 +9,12 @@ from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.varied import solve_each
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.solve import misspecification
-from jaxmpl.errors import DataError
 from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.settling import settled
 from jaxmpl.inference.checks.convergence import failure_of
 from jaxmpl.inference.fitted import Training
 from jaxmpl.models.specification import Specification
+from jaxmpl.runtime.errors import DataError
 
 
 @dataclass

@@ -5,13 +5,13 @@ import html
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import printable
 from jaxmpl.frames.history import Tracking
 from jaxmpl.inference import mixtures
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.ratios.rounding import p_text, ratio_parts
+from jaxmpl.runtime.errors import printable
 
 _RULE_NAMES = {"reml": "by REML", "adaptive": "adaptive", "marginal": "by marginal likelihood", None: "as given"}
 

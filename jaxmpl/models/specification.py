@@ -9,7 +9,6 @@ import pandas as pd
 from jaxmpl import inference
 from jaxmpl.engine.options import COVARIANCES, checked_options
 from jaxmpl.engine.solve import solve_in_class
-from jaxmpl.errors import ConvergenceWarning, DataError, check_choice, recording, warn
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import Sample, Visits, read_sample
 from jaxmpl.frames.settling import settled
@@ -17,6 +16,7 @@ from jaxmpl.inference.checks.convergence import too_few_clusters
 from jaxmpl.inference.checks.review import review
 from jaxmpl.inference.fitted import Fitted, Origin, Training
 from jaxmpl.likelihood.frailty.model import checked_frailty
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, recording, warn
 
 
 class Specification:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.engine.wald import symmetric_table
-from jaxmpl.errors import ConvergenceWarning, DataError, DataWarning, check_choice, gathered_warnings, warn
 from jaxmpl.frames.formulas.formula import columns_of
 from jaxmpl.frames.groups import visits_of
 from jaxmpl.frames.identifiability import redundant_columns
@@ -15,6 +14,7 @@ from jaxmpl.frames.tallies import subjects_in
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.hypotheses import contrast_table, wald_tests
 from jaxmpl.models.specification import Specification
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, DataWarning, check_choice, gathered_warnings, warn
 from jaxmpl.tables.columns import categories, column, labels_of
 
 _MOST_LEVELS = 30

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxmpl.errors import DataError
 from jaxmpl.models.model import Model
 from jaxmpl.reports.columns import side_by_side
 from jaxmpl.reports.table import Table
+from jaxmpl.runtime.errors import DataError
 
 
 def table(

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from jaxmpl.arrays import select
-from jaxmpl.errors import DataError
-from jaxmpl.loops import varying_axes
 from jaxmpl.optimize.objective import Objective
 from jaxmpl.optimize.solver import Iterate, Solver
+from jaxmpl.runtime.arrays import select
+from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.loops import varying_axes
 
 
 class _Run(NamedTuple):

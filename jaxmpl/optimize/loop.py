@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmpl import loops
-from jaxmpl.arrays import select
 from jaxmpl.optimize.objective import Expansion, Objective
 from jaxmpl.optimize.quadratic import Quadratic, maximize_quadratic
 from jaxmpl.optimize.rule import Rule
 from jaxmpl.optimize.saddle import Split
 from jaxmpl.optimize.search import Search, propose, start_search
 from jaxmpl.optimize.solver import Iterate, Solver
+from jaxmpl.runtime import loops
+from jaxmpl.runtime.arrays import select
 
 # The states of the loop. A caller may start it in a higher one of its own, which it keeps.
 RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, UNDETERMINED = range(-1, 4)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmpl import loops
 from jaxmpl.optimize.objective import Objective
 from jaxmpl.optimize.solver import Iterate, Solver
 from jaxmpl.optimize.sweep import sweep_in
+from jaxmpl.runtime import loops
 
 _SUFFICIENT_GAIN = 1e-2
 _SHORTEST_STEP = 2.0**-60

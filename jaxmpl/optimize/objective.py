@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl.arrays import reciprocal
+from jaxmpl.runtime.arrays import reciprocal
 
 
 class Expansion(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl import loops
 from jaxmpl.optimize.objective import Expansion, Objective
 from jaxmpl.optimize.saddle import Split, eliminate, newton_system, pivot_scales, split_stiffness
 from jaxmpl.optimize.sweep import repaired, sweep, take
+from jaxmpl.runtime import loops
 
 
 class Quadratic(NamedTuple):

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl import loops
 from jaxmpl.optimize.objective import Groups, Objective
 from jaxmpl.optimize.quadratic import Quadratic
 from jaxmpl.optimize.rule import Balance, Rule, balance
 from jaxmpl.optimize.sweep import take
+from jaxmpl.runtime import loops
 
 # The equation that a λ satisfies at the end. From 0 up, it is the index of the bound where `ν` jumps.
 FIXED, RULE, CAP = -3, -2, -1

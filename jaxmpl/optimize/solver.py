@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from jaxmpl.errors import DataError
 from jaxmpl.optimize.objective import Expansion, Objective
+from jaxmpl.runtime.errors import DataError
 
 
 class Iterate(NamedTuple):

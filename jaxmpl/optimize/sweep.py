@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl import loops
+from jaxmpl.runtime import loops
 
 
 def take(array: Array, index: Array) -> Array:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import offset_copy
 
-from jaxmpl.errors import printable
+from jaxmpl.runtime.errors import printable
 
 # In inches. At a journal's column of 3.5, the text is still about 8 points.
 WIDTH, HEIGHT = 4.4, 3.7

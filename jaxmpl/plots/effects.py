@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.errors import printable
 from jaxmpl.inference.effects import Curve
 from jaxmpl.plots.axes import COLOURS, add_legend, at_the_foot, ratio_ticks, set_heading, style
+from jaxmpl.runtime.errors import printable
 
 
 def draw_effect(

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxmpl.errors import printable
 from jaxmpl.plots.axes import COLOURS, ratio_ticks
+from jaxmpl.runtime.errors import printable
 
 _MOST_NAMES, _MOST_BARS = 30, 300
 

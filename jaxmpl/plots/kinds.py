@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxmpl import inference
-from jaxmpl.errors import DataError, check_choice
 from jaxmpl.frames.new_data.profiles import Subpopulation
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import KINDS
@@ -24,6 +23,7 @@ from jaxmpl.plots.frailties import draw_frailties
 from jaxmpl.plots.inputs import draw_basis, draw_intervals
 from jaxmpl.plots.residuals import draw_by_row, draw_cox_snell, draw_scatter
 from jaxmpl.plots.survival import CurvePlot
+from jaxmpl.runtime.errors import DataError, check_choice
 
 _OF_CURVES, _IN_PANELS = (*KINDS, "standardized", "turnbull"), ("score", "dfbeta", "proportional_hazards")
 _OPTIONS: dict[str, tuple[str, ...]] = {

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxmpl.errors import printable
 from jaxmpl.plots.axes import COLOURS, add_legend, at_the_foot, set_heading
+from jaxmpl.runtime.errors import printable
 
 
 def draw_scatter(ax: Axes, x: np.ndarray, residuals: pd.Series, weights: np.ndarray, xlabel: str) -> Axes:

@@ -8,8 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxmpl import inference
-from jaxmpl.arrays import replace_fields
-from jaxmpl.errors import DataError
 from jaxmpl.frames.new_data.populations import levels_of, set_to_each, typical
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles, own_profiles
 from jaxmpl.frames.new_data.row_labels import row_labels
@@ -23,6 +21,8 @@ from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.likelihood.cure import CureModel
 from jaxmpl.plots.axes import HEIGHT, axes_or_new, set_heading
 from jaxmpl.plots.curves import AtRisk, Curves, draw_curves, draw_turnbull, lines_for
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.errors import DataError
 
 _MOST_CURVES, _MOST_COUNTED = 30, 6
 

@@ -4,7 +4,6 @@ import numbers
 from typing import Any
 
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.inference import mixtures
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
@@ -12,6 +11,7 @@ from jaxmpl.inference.ratios.lines import Line, cure_lines, event_lines
 from jaxmpl.inference.ratios.naming import Naming, refuse_unused_units
 from jaxmpl.inference.ratios.rounding import NOT_ESTIMABLE, p_text
 from jaxmpl.reports.table import Table
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 
 Column = dict[tuple[Any, ...], Line]
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 
 _LATEX = {
     **{letter: f"\\{letter}" for letter in "&%$#_{}"},

@@ -10,8 +10,6 @@ import numpy as np
 
 from jaxmpl import inference, plots
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.errors import DataError, gathered_warnings, printable, recording
-from jaxmpl.files import Name, write_whole
 from jaxmpl.frames.history import has_column
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
@@ -21,6 +19,8 @@ from jaxmpl.plots.axes import without_pyplot
 from jaxmpl.reports import formats
 from jaxmpl.reports.columns import side_by_side
 from jaxmpl.reports.methods import CITATION, call_of, methods_paragraph
+from jaxmpl.runtime.errors import DataError, gathered_warnings, printable, recording
+from jaxmpl.runtime.files import Name, write_whole
 from jaxmpl.tables.columns import column
 
 _MOST_CURVES, _MOST_LINES = 4, 60

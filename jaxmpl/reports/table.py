@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmpl.errors import DataError, printable
-from jaxmpl.files import write_whole
 from jaxmpl.reports import formats
+from jaxmpl.runtime.errors import DataError, printable
+from jaxmpl.runtime.files import write_whole
 
 
 class Table(pd.DataFrame):

@@ -12,10 +12,10 @@ from typing import Any
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.covariates import Covariates, Recipe
 from jaxmpl.frames.formulas.expressions import Column, Expression, spelled
 from jaxmpl.frames.formulas.safe_formulas import FUNCTIONS, unlisted_part
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.saving.values import decode, decode_labels, encode
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 import jaxmpl
 from jaxmpl.engine.options import COVARIANCES, RULES
-from jaxmpl.errors import DataError
-from jaxmpl.files import write_whole
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata
 from jaxmpl.frames.tallies import Count, Tallies
 from jaxmpl.inference.fitted import Fitted
+from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.files import write_whole
 from jaxmpl.saving.covariates import covariates_from_version_1, decode_covariates, encode_covariates
 from jaxmpl.saving.mixtures import check_mixture, decode_cure, decode_frailty, encode_cure, encode_frailty
 from jaxmpl.saving.solution import decode_solution, encode_solution

@@ -12,13 +12,13 @@ from jaxmpl.basis.log_spline import LogScaleSpline
 from jaxmpl.basis.mspline import MSpline
 from jaxmpl.basis.piecewise import PiecewiseConstant
 from jaxmpl.engine.solution import Boundary, Solution, Status
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.cure import Cure, CureModel
 from jaxmpl.likelihood.families import Family, ProportionalHazards, Transformation
 from jaxmpl.likelihood.frailty.model import Frailty, FrailtyModel
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.likelihood.time_shapes import TimeShapes
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.saving.values import decode, encode
 
 # The only classes that a file can name.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 
 
 def encode(value: Any) -> Any:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmpl.arrays import replace_fields
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.errors import DataError
 
 Draw = Callable[[np.random.Generator, int], Any]
 Curve = Callable[[np.ndarray], Any]

@@ -7,20 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.basis.base import Basis, hazard_terms
 from jaxmpl.batch.chunks import run_chunk
 from jaxmpl.batch.collecting import Collector
 from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import pack
 from jaxmpl.batch.plan import Plan
-from jaxmpl.compiling import Compiled
 from jaxmpl.engine.options import Filled, basis_size, checked_options, with_default_knots
 from jaxmpl.engine.size_classes import grown
-from jaxmpl.errors import DataError
 from jaxmpl.inference.predictions.delta import Stratum
 from jaxmpl.inference.predictions.evaluation import CurveTerms
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.compiling import Compiled
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.study.design import Truth
 from jaxmpl.study.estimators.base import Estimate
 from jaxmpl.study.estimators.em import fit_em

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError, check_choice
-from jaxmpl.files import write_whole
+from jaxmpl.runtime.errors import DataError, check_choice
+from jaxmpl.runtime.files import write_whole
 from jaxmpl.study import store
 from jaxmpl.study.records import QUARTILES, Records, joined
 from jaxmpl.study.report import markdown, overview

@@ -12,7 +12,7 @@ import loky
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress, reporter
 from jaxmpl.batch.runner import as_finished, executor_for, explaining_cancellation
-from jaxmpl.errors import DataError, check_choice
+from jaxmpl.runtime.errors import DataError, check_choice
 from jaxmpl.study import store
 from jaxmpl.study.design import Truth
 from jaxmpl.study.methods import BLOCK, BY_NAME, METHODS, Penalized

@@ -4,8 +4,8 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from jaxmpl.errors import DataError, check_choice
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.errors import DataError, check_choice
 from jaxmpl.study.design import Design, check_sample
 from jaxmpl.study.designs import DESIGNS
 

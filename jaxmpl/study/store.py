@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 import jaxmpl
-from jaxmpl.errors import DataError
-from jaxmpl.files import write_whole
+from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.files import write_whole
 from jaxmpl.study.designs import DESIGNS
 from jaxmpl.study.records import Records
 from jaxmpl.study.scenarios import PAPER_DESIGNS, Scenario

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxmpl.errors import DataError, DataWarning, warn
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.cells import (
     SPREADSHEET_ERROR,
     UNCALCULATED,

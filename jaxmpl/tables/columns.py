@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxmpl.errors import DataError, DataWarning, warn
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.cells import folded, lookalikes, tidied
 from jaxmpl.tables.rows import refuse_rows
 from jaxmpl.tables.spelled_dates import looks_like_a_date

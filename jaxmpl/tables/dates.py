@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError, DataWarning, warn
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import YES_OR_NO, as_frame, column
 from jaxmpl.tables.rows import name_rows
 from jaxmpl.tables.spelled_dates import read_dates

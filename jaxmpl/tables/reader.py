@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
 from jaxmpl.tables.formats.binary import read_binary

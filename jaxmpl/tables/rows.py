@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError, private
+from jaxmpl.runtime.errors import DataError, private
 
 
 def refuse_rows(bad: np.ndarray, index: pd.Index, fault: str, remedy: str) -> None:

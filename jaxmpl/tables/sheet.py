@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxmpl.errors import DataError
-from jaxmpl.memory import require_memory
+from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.memory import require_memory
 from jaxmpl.tables.cells import MISSING, is_number
 from jaxmpl.tables.spelled_dates import looks_like_a_date
 

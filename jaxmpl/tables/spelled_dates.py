@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.rows import refuse_rows
 
 _MONTHS = "january february march april may june july august september october november december"

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import as_number, is_empty
 
 _LABEL = re.compile(

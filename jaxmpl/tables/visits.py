@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError, DataWarning, check_choice, warn
+from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
 from jaxmpl.tables.columns import as_frame, check_ids, column, holds_dates, numbers
 from jaxmpl.tables.dates import INTERVAL_COLUMNS, days_in, read_status, refuse_taken
 from jaxmpl.tables.rows import name_rows, refuse_rows, refuse_subjects

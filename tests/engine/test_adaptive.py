@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, special
 
 import jaxmpl
-from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.adaptive import POWERS
+from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.study import DESIGNS
 from tests import oracle
 from tests.samples import changed, rich, simple

@@ -9,8 +9,8 @@ import pytest
 
 import jaxmpl
 from jaxmpl import ConvergenceWarning, DataError, DataWarning
-from jaxmpl.compiling import forget_programs
 from jaxmpl.likelihood.padding import row_arrays
+from jaxmpl.runtime.compiling import forget_programs
 from tests.samples import changed, frame, rich, simple, transformed
 
 KNOTS = [0, 0.3, 0.6, 1, 1.5, 3]

@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 
 import jaxmpl
 from jaxmpl import DataError
-from jaxmpl.arrays import replace_fields
 from jaxmpl.batch.resampling import Resampler
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.proportionality import proportionality_test
+from jaxmpl.runtime.arrays import replace_fields
 from tests import oracle, paths, samples
 
 FRAME, VISITS = paths.study()

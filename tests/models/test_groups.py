@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import jaxmpl
 from jaxmpl.models import groups
+from jaxmpl.runtime.errors import gathered_warnings
 from tests import samples
 from tests.models.test_pairs import CURED, FRAME, KINDS, MIXTURES, OPTIONS, TERMS
 
@@ -47,7 +48,7 @@ def test_groups_of_any_sizes_equal_their_own_fits(formula):
 @given(st.lists(st.integers(50, 400), min_size=1, max_size=4), st.integers(1, 5))
 def test_sizes_order_and_chunks_change_nothing(sizes, every):
     frame = sites(*sizes).assign(count=lambda frame: 1 + (frame.index % every == 1))
-    with jaxmpl.errors.gathered_warnings():
+    with gathered_warnings():
         assert_each_equals_its_own(
             jaxmpl.fit_many(frame, "b + c", "site", weights="count"), frame, "b + c", weights="count"
         )

@@ -17,11 +17,11 @@ from formulaic.parser.types import Factor, Term
 from pandas.api import types
 
 from jaxmpl.engine.options import MAX_PENALIZED_TERMS, MAX_TERMS
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.expressions import Expression
 from jaxmpl.frames.formulas.formula import declared_factors, factors_of, is_lookup, used_columns
 from jaxmpl.frames.formulas.safe_formulas import unlisted_part
-from jaxmpl.memory import fit_bytes, require_memory
+from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.memory import fit_bytes, require_memory
 from jaxmpl.tables.cells import is_mostly_numbers
 from jaxmpl.tables.cells import is_number as is_spelled_number
 from jaxmpl.tables.columns import categories, column, finite_numbers, level_codes, refuse_dates

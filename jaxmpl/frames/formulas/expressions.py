@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.transforms import NAMES, as_number, as_truth, is_stateful, whole_numbers
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import folded
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")

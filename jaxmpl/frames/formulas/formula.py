@@ -13,10 +13,10 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.expressions import Expression, without_backticks
 from jaxmpl.frames.formulas.spellings import check_expression, hint_for
 from jaxmpl.frames.terms.syntax import Request, separated
+from jaxmpl.runtime.errors import DataError
 
 _OUTCOME = "Name the times with `left` and `right`, or `time` and `event`."
 _MOST_PRODUCTS = 100_000

@@ -6,9 +6,9 @@ from collections.abc import Collection
 from formulaic.parser.types import Factor
 
 from jaxmpl.engine.options import MAX_TERMS
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.expressions import Column, Expression, spelled
 from jaxmpl.frames.formulas.transforms import NAMES, is_stateful
+from jaxmpl.runtime.errors import DataError
 
 _OF_NUMBERS = ("abs", "exp", "expm1", "log", "log10", "log1p", "log2", "sqrt", "square", "sin", "cos", "floor", "ceil")
 CONTRASTS = (

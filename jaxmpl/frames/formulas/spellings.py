@@ -6,9 +6,9 @@ import re
 
 import numpy as np
 
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.expressions import Expression, spelled
 from jaxmpl.frames.formulas.transforms import NAMES
+from jaxmpl.runtime.errors import DataError
 
 _NATURAL = 'Write cr({x}, df={count}, constraints="center") for a natural cubic spline, or s({x}) for a penalized one.'
 _ROLE = 'Take it out of the formula, and pass {name}="{bare}".'

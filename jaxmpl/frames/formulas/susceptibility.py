@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.covariates import Covariates, build_covariates
 from jaxmpl.frames.formulas.formula import parse, requests_in, used_columns
 from jaxmpl.frames.history import has_column
 from jaxmpl.frames.identifiability import refuse_redundant_columns
+from jaxmpl.runtime.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from jaxmpl.errors import DataError, DataWarning, warn
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 
 
 def is_stateful(function: Any) -> bool:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.frames.design import selector
 from jaxmpl.frames.sample import Sample
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import as_frame, numbers
 
 

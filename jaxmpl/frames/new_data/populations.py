@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
 from jaxmpl.frames.history import has_column
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.new_data.profiles import Profiles, new_profiles
 from jaxmpl.frames.sample import read_weights
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.columns import as_frame, column, numbers
 
 _MOST_VALUES = 12

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmpl.arrays import as_float
-from jaxmpl.errors import DataError
 from jaxmpl.frames.history import has_column, positions_of, read_paths, subject_ids
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.sample import Sample
 from jaxmpl.likelihood.history import History, of_rows
+from jaxmpl.runtime.arrays import as_float
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.columns import as_frame, column, finite_numbers
 
 

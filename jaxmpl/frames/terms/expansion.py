@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmpl.engine.restraints import Prior
-from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.terms import bends, time_effects
 from jaxmpl.frames.terms.bends import Bends
@@ -15,6 +14,7 @@ from jaxmpl.frames.terms.syntax import Request
 from jaxmpl.frames.terms.time_effects import Events, Waves
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.likelihood.time_shapes import TimeShapes
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 
 
 class Smooth(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from formulaic.parser.types import Factor, Term
 
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.expressions import Column, Expression, spelled
+from jaxmpl.runtime.errors import DataError
 
 _OPTIONS = {"tv": ("breaks", "smoothing", "knots"), "s": ("smoothing", "knots"), "ridge": ("smoothing", "scale")}
 MOST_KNOTS = 40

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.frames import identifiability
 from jaxmpl.frames.formulas.covariates import Covariates
@@ -12,6 +11,7 @@ from jaxmpl.frames.formulas.formula import columns_of, factors_of
 from jaxmpl.frames.sample import Sample
 from jaxmpl.inference import mixtures
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.tables.rows import name_rows
 
 # No cumulative hazard gets this large on its way to a maximum.

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.inference.checks.life_table import LifeTable, Periods
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.row_terms import RowTerms, projected_scores
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.tables.rows import name_rows
 
 # In standard errors: of the unsmoothed curve, and of a coefficient.

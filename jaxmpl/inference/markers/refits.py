@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.engine.options import checked_knot_option
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.frames.identifiability import separating_columns
@@ -12,6 +11,7 @@ from jaxmpl.frames.settling import with_knots_for
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.runtime.arrays import replace_fields
 
 
 def refitted(fitted: Fitted, marker: np.ndarray) -> tuple[float, float]:

@@ -10,12 +10,12 @@ import pandas as pd
 from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
-from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.new_data.markers import Markers
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.markers.refits import refitted
 from jaxmpl.inference.markers.scores import LEAST_SHARE, NullModel, Robustness
 from jaxmpl.inference.markers.tails import Lines
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.tables.rows import name_rows
 
 # Up to this `z`, the skewness of one tail makes up for that of the other.

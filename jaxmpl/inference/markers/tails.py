@@ -13,14 +13,14 @@ import numpy as np
 from jax import lax
 from scipy.special import ndtri_exp
 
-from jaxmpl.arrays import replace_fields
-from jaxmpl.compiling import FAST_TO_RUN, Compiled
 from jaxmpl.engine.size_classes import grown
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.markers.scores import NullModel
 from jaxmpl.likelihood.design import Block, row_logliks
 from jaxmpl.likelihood.padding import padded_size
 from jaxmpl.likelihood.row_model import RowModel, Scalars
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.compiling import FAST_TO_RUN, Compiled
 
 # No step moves any row's `η` by more than this. The last is shorter than `_CLOSE` standard errors.
 _LONGEST, _CLOSE, _MOST_STEPS = 1.5, 0.03, 40

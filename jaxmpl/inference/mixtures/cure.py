@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.engine.wald import normal_quantile, symmetric_table
-from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.likelihood.cure import CURE, CureModel
 from jaxmpl.likelihood.families import Transformation
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.tables.columns import as_frame
 
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmpl.compiling import FAST_TO_SCATTER, Compiled
 from jaxmpl.engine.size_classes import ROWS, at_least
 from jaxmpl.engine.solution import Solution
 from jaxmpl.likelihood.derivatives import RowDerivatives
@@ -15,6 +14,7 @@ from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel, frailty_from
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import padded_size
 from jaxmpl.likelihood.row_model import Scalars
+from jaxmpl.runtime.compiling import FAST_TO_SCATTER, Compiled
 
 
 class Frailties(NamedTuple):

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmpl.arrays import replace_fields
-from jaxmpl.compiling import Compiled
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.size_classes import Padding
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.solve import resumed
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.likelihood.frailty.model import FRAILTY, Frailty, FrailtyModel
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import penalty
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.compiling import Compiled
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 
 _penalty = Compiled(penalty)
 

@@ -7,13 +7,13 @@ import pandas as pd
 
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.errors import check_choice
 from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.predictions.courses import Courses, needs_courses, values_per_row
 from jaxmpl.inference.predictions.delta import Band, Stratum
 from jaxmpl.inference.predictions.evaluation import basis_at, relative_risk
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
-from jaxmpl.memory import require_memory
+from jaxmpl.runtime.errors import check_choice
+from jaxmpl.runtime.memory import require_memory
 
 KINDS = ("survival", "hazard", "cumulative_hazard", "density")
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
-from jaxmpl.compiling import Compiled
 from jaxmpl.engine.size_classes import for_evaluation
 from jaxmpl.likelihood.families import Family, is_linear
+from jaxmpl.runtime.compiling import Compiled
 
 # Each function always takes this many values, so that one compiled program serves every call.
 _TIMES_AT_ONCE, _VALUES_AT_ONCE = 512, 4096

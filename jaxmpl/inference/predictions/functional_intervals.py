@@ -10,7 +10,6 @@ from scipy.special import ndtr
 
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.errors import DataError, DataWarning, check_choice, warn
 from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.predictions.courses import Linearized, needs_courses
 from jaxmpl.inference.predictions.curves import curve_frame
@@ -21,6 +20,7 @@ from jaxmpl.inference.predictions.plateaus import CureSurvival
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
 from jaxmpl.inference.predictions.unseen import unseen_allowance, unseen_exposure
 from jaxmpl.likelihood.cure import CURE
+from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
 
 _POINT_NAMES = {"survival": "time", "restricted_mean": "horizon", "quantile": "q"}
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmpl.compiling import Compiled
 from jaxmpl.inference.predictions.evaluation import family_at, in_parts_of
 from jaxmpl.likelihood.cure import CureModel
 from jaxmpl.likelihood.frailty.model import Frailty, FrailtyModel
 from jaxmpl.likelihood.frailty.population import population_increment
 from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.runtime.compiling import Compiled
 
 _VALUES_AT_ONCE = 1024
 

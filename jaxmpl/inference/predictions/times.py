@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxmpl.engine.solution import Solution
-from jaxmpl.errors import DataError, DataWarning, warn
 from jaxmpl.likelihood.cure import CureModel
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 
 
 def checked_times(times: Any, name: str = "times") -> np.ndarray:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from formulaic.parser.types import Factor, Term
 
-from jaxmpl.errors import DataError
 from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.formulas.formula import declared_factors
 from jaxmpl.frames.layout import Layout
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import folded
 
 

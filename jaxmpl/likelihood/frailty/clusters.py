@@ -13,8 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmpl import loops
-from jaxmpl.arrays import materialized, reciprocal, without_derivatives
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.derivatives import (
     RowDerivatives,
@@ -25,6 +23,8 @@ from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel, log_frailty_l
 from jaxmpl.likelihood.frailty.quadrature import Nodes, Span, find_span
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import Scalars
+from jaxmpl.runtime import loops
+from jaxmpl.runtime.arrays import materialized, reciprocal, without_derivatives
 
 T = TypeVar("T")
 

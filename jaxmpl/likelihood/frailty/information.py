@@ -13,8 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmpl import loops
-from jaxmpl.arrays import materialized
 from jaxmpl.likelihood.derivatives import (
     Contracted,
     Expanded,
@@ -28,6 +26,8 @@ from jaxmpl.likelihood.frailty.clusters import Clusters, averaged
 from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.likelihood.row_model import Scalars
+from jaxmpl.runtime import loops
+from jaxmpl.runtime.arrays import materialized
 
 T = TypeVar("T")
 

@@ -14,11 +14,11 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxmpl.arrays import as_float, is_traced, replace_fields
-from jaxmpl.errors import DataError, check_choice
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.families import is_linear
 from jaxmpl.likelihood.row_model import Addition, RowModel
+from jaxmpl.runtime.arrays import as_float, is_traced, replace_fields
+from jaxmpl.runtime.errors import DataError, check_choice
 
 FRAILTY = "frailty"
 DISTRIBUTIONS = ("gamma", "lognormal")

@@ -7,10 +7,10 @@ from jax import lax
 from jax.nn import logsumexp, softmax
 from jaxtyping import Array, Float
 
-from jaxmpl.arrays import replace_fields
 from jaxmpl.likelihood.families import Transformation, is_linear
 from jaxmpl.likelihood.frailty.model import FrailtyModel, frailty_from
 from jaxmpl.likelihood.frailty.quadrature import find_span
+from jaxmpl.runtime.arrays import replace_fields
 
 Values = Float[Array, " values"]
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl import loops
+from jaxmpl.runtime import loops
 
 # The log of each integrand, at some points for each.
 LogIntegrand = Callable[[Float[Array, "points integrals"]], Float[Array, "points integrals"]]

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmpl.engine.solution import Status
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.history import refuse_history
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.errors import DataError
 
 
 class Table(NamedTuple):

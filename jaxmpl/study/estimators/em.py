@@ -13,8 +13,8 @@ from scipy.interpolate import BSpline
 
 from jaxmpl.basis.mspline import checked_order
 from jaxmpl.engine.options import checked_knot_option
-from jaxmpl.errors import DataError
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.study.estimators.base import Estimate, Table, inverse_or_nan, is_finite_maximum, read_observations
 from jaxmpl.study.estimators.rowwise import RowTerms, quantile_knots, row_terms
 

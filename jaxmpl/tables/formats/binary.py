@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.formats.statistical import read_sas, read_spss, read_stata
 from jaxmpl.tables.formats.workbooks import read_workbook
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, numbered, require_room

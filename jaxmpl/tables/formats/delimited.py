@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import MISSING, folded, marks_shown
 from jaxmpl.tables.formats.encodings import as_utf8
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, find_header, require_room, tidy_name

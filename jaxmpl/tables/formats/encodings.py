@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxmpl.errors import DataError, DataWarning, warn
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

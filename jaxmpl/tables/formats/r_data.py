@@ -10,7 +10,7 @@ import pandas as pd
 from rdata import parser
 from rdata.parser import CharFlags, RObject, RObjectType
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import folded
 from jaxmpl.tables.formats.encodings import decoded
 from jaxmpl.tables.formats.statistical import as_dates

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.formats.encodings import recoded
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, numbered, require_room
 

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from jaxmpl.errors import DataError, DataWarning, warn
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.cells import UNCALCULATED, folded
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, find_header, require_room, tidy_name
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxmpl import loops
-from jaxmpl.errors import DataError
+from jaxmpl.runtime import loops
+from jaxmpl.runtime.errors import DataError
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])

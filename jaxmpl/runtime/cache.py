@@ -15,7 +15,7 @@ from pathlib import Path
 
 import platformdirs
 
-from jaxmpl.errors import warn
+from jaxmpl.runtime.errors import warn
 
 DEFAULT_MEGABYTES = 256.0
 

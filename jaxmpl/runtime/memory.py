@@ -5,7 +5,7 @@ import ctypes
 import os
 from pathlib import Path
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 
 _DEFAULT_GB = 32.0
 _CAPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

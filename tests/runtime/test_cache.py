@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 import jaxmpl
-from jaxmpl import cache, cache_keys
-from jaxmpl.compiling import Compiled, forget_programs
 from jaxmpl.inference.predictions.evaluation import family_at
 from jaxmpl.likelihood.params import Params
+from jaxmpl.runtime import cache, cache_keys
+from jaxmpl.runtime.compiling import Compiled, forget_programs
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="These tests set owners and permissions")
 
@@ -188,7 +188,7 @@ def test_a_person_who_is_watching_gets_one_passing_line(folder, compiles, monkey
 
 def test_only_so_many_programs_stay_loaded(folder, compilations, monkeypatch):
     monkeypatch.setenv("JAXMPL_CACHE_DIR", "")
-    monkeypatch.setattr("jaxmpl.compiling._MOST_LOADED", 2)
+    monkeypatch.setattr("jaxmpl.runtime.compiling._MOST_LOADED", 2)
     forget_programs()
     program = Compiled(doubled)
     for length in (1, 2, 1, 3, 1, 2):

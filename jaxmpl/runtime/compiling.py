@@ -14,11 +14,11 @@ import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from jaxmpl import cache, cache_keys
-from jaxmpl.arrays import explicit_mesh, inside_jit, is_traced, lenient
-from jaxmpl.errors import passing_line
-from jaxmpl.loops import varying_alike
-from jaxmpl.memory import release_free_heap
+from jaxmpl.runtime import cache, cache_keys
+from jaxmpl.runtime.arrays import explicit_mesh, inside_jit, is_traced, lenient
+from jaxmpl.runtime.errors import passing_line
+from jaxmpl.runtime.loops import varying_alike
+from jaxmpl.runtime.memory import release_free_heap
 
 T = TypeVar("T")
 

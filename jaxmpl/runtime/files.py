@@ -8,7 +8,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from jaxmpl.errors import DataError
+from jaxmpl.runtime.errors import DataError
 
 Name = str | os.PathLike[str]
 

@@ -36,7 +36,7 @@ _CPU_FIELDS = ("vendor_id", "model name", "flags", "Features", "CPU implementer"
 def _source_digest() -> str:
     """A checkout changes without a new version. This is read on import, so that it describes the code that runs."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
         # An editor's lock file may be a link to nowhere.
         digest.update(path.read_bytes() if path.is_file() else b"")
     return digest.hexdigest()
