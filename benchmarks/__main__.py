@@ -8,7 +8,6 @@ import jax
 import loky
 
 from benchmarks import (
-    analysis,
     families,
     groups,
     growth,
@@ -25,13 +24,18 @@ from benchmarks import (
     study,
     time_designs,
     time_models,
+    waiting,
 )
 from benchmarks.timing import row
 
 
 def main() -> None:
     sections = {
-        "analysis": analysis.analysis,
+        "waiting": waiting.waiting,
+        "analysis": waiting.ten_models,
+        "tour": waiting.a_tour,
+        "agreement": waiting.agreement,
+        "heavy": waiting.heavy_work,
         "single": single.one_fit,
         "gradient": single.gradient,
         "batch": many.batch,
@@ -78,7 +82,8 @@ def main() -> None:
     device = jax.devices()[0].device_kind
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, float64, {device}, {loky.cpu_count()} cores\n")
     print("| Measure | Measured | Result |\n| --- | --- | --- |")
-    for name in arguments.sections or sections:
+    # `waiting` is the four sections after it.
+    for name in arguments.sections or list(sections)[1:]:
         try:
             sections[name]()
         except peers.Unavailable as reason:

@@ -26,7 +26,7 @@ def as_frame(data: jaxmpl.Observations) -> pd.DataFrame:
 
 
 def surpyval_fit(data: jaxmpl.Observations) -> np.ndarray:
-    """An unsmoothed baseline, and no standard errors."""
+    """Its baseline is not smoothed."""
     try:
         from surpyval import IntervalCoxPH
     except ImportError:

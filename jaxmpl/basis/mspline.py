@@ -108,7 +108,8 @@ def _recursion(t: Array, knots: tuple[Array, ...], integrated: ArrayLike) -> Flo
     return jnp.where(integrated, level[0], density)
 
 
-splines = jax.custom_jvp(_recursion)
+# Under `jit`, the recursion is traced once for each shape, and not at each of its dozen uses in a fit.
+splines = jax.custom_jvp(jax.jit(_recursion))
 
 
 @splines.defjvp

@@ -1,5 +1,6 @@
 """Running one chunk, on whichever thread, devices or Dask worker it was sent to."""
 
+import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,22 +11,30 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmpl.batch.plan import Shape
 from jaxmpl.batch.schedules import Recipe, Work, in_lanes, one_at_a_time
 from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_START_MANY, Compiled
+from jaxmpl.runtime.tiers import Tiered
 
 _AXIS = "fits"
+
+
+class Pace(enum.Enum):
+    """How the chunks of a batch are to be run."""
+
+    COMPILED = "always compiled"
+    BRIEF = "always compiled, but too few to repay the slowest compilation"
+    LIGHT = "in NumPy, until compiling repays"
+    HEAVY = "compiled, unless `JAXMPL_COMPILE` forbids it"
 
 
 class Chunk(NamedTuple):
     """Some fits of a batch. `items` has `len(positions)` real entries and filling after them; or it is a
     function that makes them from `positions` and the number wanted, where they are to be fitted.
-
-    A `brief` chunk is one of too few to repay the slowest compilation.
     """
 
     job: Recipe
     items: Any
     positions: np.ndarray
     shape: Shape
-    brief: bool = False
+    pace: Pace = Pace.COMPILED
 
 
 class Finished(NamedTuple):
@@ -55,7 +64,7 @@ def fit_items(job: Recipe, items: Any, real: Any, lanes: int | None, mesh: Mesh 
     return shards(arrays, items, real)
 
 
-_fit_items = Compiled(fit_items, FAST_TO_RUN, slow=True)
+_fit_items = Tiered(fit_items, FAST_TO_RUN, slow=True)
 _fit_briefly = Compiled(fit_items, FAST_TO_START_MANY, slow=True)
 
 
@@ -67,13 +76,23 @@ def run_on_devices(chunk: Chunk, devices: tuple[Any, ...]) -> tuple[Any, Work]:
     real = np.arange(total) < len(chunk.positions)
     if count == 1:
         with jax.default_device(devices[0] if devices else None):
-            return (_fit_briefly if chunk.brief else _fit_items)(chunk.job, items, real, chunk.shape.lanes_here())
+            return _run_on_one_device(chunk, items, real)
     mesh = Mesh(np.array(devices), (_AXIS,))
     dealt = np.arange(total).reshape(-1, count).T.ravel()
     items, real = jax.device_put(
         jax.tree.map(lambda leaf: leaf[dealt], (items, real)), NamedSharding(mesh, PartitionSpec(_AXIS))
     )
-    return _fit_items(chunk.job, items, real, chunk.shape.lanes, mesh)
+    return _fit_items.compiled(chunk.job, items, real, chunk.shape.lanes, mesh)
+
+
+def _run_on_one_device(chunk: Chunk, items: Any, real: np.ndarray) -> tuple[Any, Work]:
+    lanes = chunk.shape.lanes_here()
+    if chunk.pace == Pace.BRIEF:
+        return _fit_briefly(chunk.job, items, real, lanes)
+    if chunk.pace == Pace.COMPILED:
+        return _fit_items.compiled(chunk.job, items, real, lanes)
+    for_numpy = chunk.job, items, real, lanes or chunk.shape.numpy_lanes
+    return _fit_items(chunk.job, items, real, lanes, heavy=chunk.pace == Pace.HEAVY, for_numpy=for_numpy)
 
 
 def run_chunk(chunk: Chunk, devices: tuple[Any, ...], x64: bool) -> Finished:

@@ -19,6 +19,9 @@ DEFAULT_MEMORY = 2**30
 _CPU_LANES, _CPU_CHUNK, _CPU_CHUNK_ROWS = 8, 64, 2**16
 _ACCELERATOR_LANES = 1024
 
+# In NumPy, lanes share the overhead of each call.
+_NUMPY_LANES = 16
+
 # Each lane runs this many fits of a chunk in turn, so that little is lost as the last ones finish.
 _FITS_PER_LANE = 16
 
@@ -27,11 +30,13 @@ class Shape(NamedTuple):
     """Of a chunk: `size` fits for each device, run in `lanes`, or one at a time if that is `None`.
 
     If it is `up_to_worker`, a Dask worker that has only a CPU runs them one at a time all the same.
+    NumPy can run so many `numpy_lanes` instead.
     """
 
     size: int
     lanes: int | None
     up_to_worker: bool = False
+    numpy_lanes: int | None = None
 
     def lanes_here(self) -> int | None:
         return None if self.up_to_worker and is_on_cpu() else self.lanes
@@ -110,7 +115,9 @@ class Plan:
         wanted = lanes * _FITS_PER_LANE if in_lanes else min(_CPU_CHUNK, _CPU_CHUNK_ROWS // rows)
         size = max(min(wanted if self.chunk_size is None else -(-self.chunk_size // devices), affordable), 1)
         if not in_lanes:
-            return Shape(size, None)
+            room = int((budget - size * stored) / working) if self.schedule == "auto" else 1
+            divisors = [count for count in range(2, min(room, _NUMPY_LANES) + 1) if size % count == 0]
+            return Shape(size, None, numpy_lanes=max(divisors, default=None))
         lanes = min(lanes, size)
         return Shape(size - size % lanes, lanes, self.client is not None and self.schedule == "auto")
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl.batch.chunks import Chunk
+from jaxmpl.batch.chunks import Chunk, Pace
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job, Recipe
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.prepare import prepare
 from jaxmpl.engine.scaling import ScaledLikelihood
-from jaxmpl.engine.size_classes import ROWS, padding_for
+from jaxmpl.engine.size_classes import ROWS, WORTH_COMPILING, padding_for
 from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.start import count_events
@@ -26,7 +26,7 @@ from jaxmpl.likelihood.params import Params, flatten, unflatten
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
 from jaxmpl.optimize.rule import Rule
-from jaxmpl.runtime.compiling import Compiled
+from jaxmpl.runtime.tiers import Tiered
 
 
 class Replicates(NamedTuple):
@@ -124,7 +124,10 @@ class _Original(Recipe):
         return _Refit(self.options.solver, self.options, objective, start, rows, basis.nullity)
 
 
-_shared = Compiled(_Original.shared)
+_shared = Tiered(_Original.shared)
+
+# A replicate shares its design and its lanes, and starts near its estimate, so it is this much of a fit's effort.
+_REPLICATE = 0.2
 
 
 def resample(data: Observations, options: Options, count: int, seed: int, plan: Plan) -> Replicates:
@@ -139,6 +142,9 @@ def resample(data: Observations, options: Options, count: int, seed: int, plan: 
     draw = Resampler(np.asarray(job.data.weights), cluster, seed)
     shape = plan.shape_for(size, options.model.workspace, count)
     step = plan.fill(shape, count)
-    chunks = (Chunk(recipe, draw, np.arange(first, min(first + step, count)), shape) for first in range(0, count, step))
+    effort = count * _REPLICATE * size.effort(options.model.workspace)
+    pace = Pace.HEAVY if effort >= WORTH_COMPILING else Pace.LIGHT
+    batches = (np.arange(first, min(first + step, count)) for first in range(0, count, step))
+    chunks = (Chunk(recipe, draw, positions, shape, pace) for positions in batches)
     found = run_chunks(chunks, plan, count).in_order()
     return found._replace(params=padding.stripped_params(found.params))

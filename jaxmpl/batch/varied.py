@@ -13,19 +13,19 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxmpl.batch.chunks import Chunk
+from jaxmpl.batch.chunks import Chunk, Pace
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import finished_chunks
 from jaxmpl.batch.schedules import Job
 from jaxmpl.engine.options import Options, in_precision
 from jaxmpl.engine.prepare import Prepared, prepare
-from jaxmpl.engine.size_classes import Padding, grown, paddings_for
+from jaxmpl.engine.size_classes import WORTH_COMPILING, Padding, grown, paddings_for
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.unscale import solution_of
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
-from jaxmpl.runtime.compiling import Skeleton, split
+from jaxmpl.runtime.calls import Skeleton, split
 
 
 class _FitOwn(Job):
@@ -48,7 +48,10 @@ class _FitOwn(Job):
 def solve_each(problems: Sequence[tuple[Observations, Options]], plan: Plan) -> Iterator[tuple[int, Solution]]:
     """`solve_in_class` of each, with its position, in the order in which they finish."""
     paddings = paddings_for(problems)
-    for part in finished_chunks(_chunks(paddings, plan), plan, len(problems), x64=True):
+    workspaces = (options.model.workspace for _, options in problems)
+    effort = sum(padding.size.effort(workspace) for padding, workspace in zip(paddings, workspaces, strict=True))
+    pace = Pace.HEAVY if effort >= WORTH_COMPILING else Pace.LIGHT
+    for part in finished_chunks(_chunks(paddings, plan, pace), plan, len(problems), x64=True):
         options = problems[part.positions[0]][1]
         leaves, skeleton = split(_completed(part.results, eqx.filter(options, eqx.is_array, inverse=True)))
         for index, position in enumerate(part.positions.tolist()):
@@ -65,7 +68,7 @@ def _filled_up(items: Any, positions: np.ndarray, length: int) -> Any:
     return items if len(positions) == length else jax.tree.map(lambda leaf: grown(leaf, length, *leaf.shape[1:]), items)
 
 
-def _chunks(paddings: Sequence[Padding], plan: Plan) -> Iterator[Chunk]:
+def _chunks(paddings: Sequence[Padding], plan: Plan, pace: Pace) -> Iterator[Chunk]:
     waiting: dict[Any, dict[int, list[np.ndarray]]] = collections.defaultdict(dict)
     shapes: dict[Any, Any] = {}
 
@@ -73,14 +76,16 @@ def _chunks(paddings: Sequence[Padding], plan: Plan) -> Iterator[Chunk]:
         fits, shape = waiting.pop(kind), shapes[kind][0]
         stacks = map(np.array, zip(*fits.values(), strict=True))
         items, (_, rest) = eqx.partition(kind[0].filled(stacks), eqx.is_array)
-        return Chunk(_FitOwn(rest.solver, rest), functools.partial(_filled_up, items), np.array(list(fits)), shape)
+        job = _FitOwn(rest.solver, rest)
+        return Chunk(job, functools.partial(_filled_up, items), np.array(list(fits)), shape, pace)
 
     for position, padding in enumerate(paddings):
         options = padding.options()
         arrays, skeleton = split((padding.data(), options))
         kind = skeleton, tuple((array.shape, array.dtype) for array in arrays)
         if kind not in shapes:
-            shape = plan.shape_for(padding.size, options.model.workspace, len(paddings))
+            # In lanes, every empty place of a chunk would cost NumPy a design.
+            shape = plan.shape_for(padding.size, options.model.workspace, len(paddings))._replace(numpy_lanes=None)
             # Even a few fits, such as those of a cross-validation, are shared among the workers.
             shapes[kind] = shape, min(plan.fill(shape, len(paddings)), -(-len(paddings) // plan.workers))
         (fits := waiting[kind])[position] = arrays

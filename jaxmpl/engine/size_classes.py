@@ -40,6 +40,9 @@ _MOST_CELLS, _MOST_ROWS_BY_STRATA = 600, 2**15
 # A fit in the smallest class is about this much `work`. Padding for so many of them costs as much as a compilation.
 _SMALL_FIT, _WORTH_A_PROGRAM = 2e6, 2000
 
+# NumPy loses about the time of a compilation on so much `effort`.
+WORTH_COMPILING = 250
+
 
 class Size(NamedTuple):
     """The lengths of a fit's arrays."""
@@ -56,6 +59,12 @@ class Size(NamedTuple):
         """Roughly, the operations of one iteration: the information matrix, and the Newton equations."""
         cells = self.strata * self.bases
         return self.rows * (self.terms + cells) * (self.terms + self.bases) + (self.terms + 2 * cells) ** 3
+
+    def effort(self, workspace: int) -> float:
+        """Roughly, NumPy's time for one fit, where that of the smallest class is 1. `workspace` is the model's."""
+        per_row = 100 + 2 * workspace
+        elementwise = (self.rows + self.measurements) * per_row / 1e5
+        return (1 + elementwise + self.work / _SMALL_FIT) / 3
 
 
 _wasted: dict[Size, float] = collections.defaultdict(float)

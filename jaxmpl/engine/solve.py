@@ -19,7 +19,7 @@ from jaxmpl.engine.options import (
     with_default_knots,
 )
 from jaxmpl.engine.prepare import basis_for, prepare
-from jaxmpl.engine.size_classes import padding_for
+from jaxmpl.engine.size_classes import WORTH_COMPILING, padding_for
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.unscale import solution_of
 from jaxmpl.likelihood.censoring import classify
@@ -35,6 +35,7 @@ from jaxmpl.optimize.solver import Solver
 from jaxmpl.runtime.arrays import is_traced
 from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_SCATTER, Compiled
 from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.tiers import Tiered
 
 
 def solve(
@@ -90,15 +91,16 @@ def solve(
 def solve_checked(data: Observations, options: Options) -> Solution:
     """`solve`, once the options are settled."""
     check_size(data, options)
-    return _unless_misspecified(_estimate(padded(data), options), data, options)
+    return _unless_misspecified(_estimator(data, options).compiled(padded(data), options), data, options)
 
 
 def solve_in_class(data: Observations, options: Options) -> Solution:
-    """`solve_checked` for `fit`: in float64, as NumPy arrays, and by a program that most tables share."""
+    """`solve_checked` for `fit`: in float64, as NumPy arrays, and at once, by a program that most tables share."""
     check_size(data, options)
     padding = padding_for(data, _resumable(data, options))
+    heavy = padding.size.effort(options.model.workspace) >= WORTH_COMPILING
     with jax.enable_x64(True):
-        solution = _estimate(padding.data(), padding.options())
+        solution = _estimator(data, options)(padding.data(), padding.options(), heavy=heavy)
     # NumPy's arrays stay in float64 whatever JAX's setting.
     solution = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, solution)
     return _unless_misspecified(padding.stripped(solution), data, options)
@@ -152,15 +154,16 @@ def _whole_fit(data: Observations, options: Options) -> Solution:
         return solution_of(data, options, prepared, *maximize(prepared.task, prepared.start, options.solver))
 
 
-_of_rows = Compiled(_whole_fit, slow=True)
-_of_sums = Compiled(_whole_fit, FAST_TO_SCATTER, slow=True)
-_of_cures = Compiled(_whole_fit, FAST_TO_RUN, slow=True)
+_of_rows = Tiered(_whole_fit, slow=True)
+_of_sums = Tiered(_whole_fit, FAST_TO_SCATTER, slow=True)
+_of_cures = Tiered(_whole_fit, FAST_TO_RUN, slow=True)
 
 
-def _estimate(data: Observations, options: Options) -> Solution:
+def _estimator(data: Observations, options: Options) -> Tiered[Solution]:
+    """`_whole_fit`, with the settings of XLA that suit this kind of model."""
     if data.history is not None or isinstance(options.model, FrailtyModel):
-        return _of_sums(data, options)
-    return (_of_cures if isinstance(options.model, CureModel) else _of_rows)(data, options)
+        return _of_sums
+    return _of_cures if isinstance(options.model, CureModel) else _of_rows
 
 
 def place_basis(

@@ -30,10 +30,10 @@ from jaxmpl.inference.row_terms import (
     row_terms,
     with_frailties,
 )
-from jaxmpl.runtime.compiling import Compiled
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, warn
+from jaxmpl.runtime.tiers import Tiered
 
-_sandwich = Compiled(sandwich_of)
+_sandwich = Tiered(sandwich_of)
 
 _HYPOTHESES = {"tv": "constant effect", "periods": "constant effect", "s": "straight line", "ridge": "no effect"}
 

@@ -24,7 +24,7 @@ from jaxmpl.likelihood.padding import pad, take_rows
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import BASELINE, RowModel, Scalars
 from jaxmpl.runtime.arrays import replace_fields
-from jaxmpl.runtime.compiling import Compiled
+from jaxmpl.runtime.tiers import Tiered
 
 T = TypeVar("T")
 
@@ -141,7 +141,7 @@ def _evaluated(data: Observations, solution: Solution, known: dict[str, np.ndarr
     return rows._replace(design=rows.design._replace(matrices=matrices | wide | {"eta": x.T}, offset=data.offset))
 
 
-@Compiled
+@Tiered
 def _row_terms(data: Observations, model: RowModel, basis: Basis, params: Params, given: jax.Array) -> RowTerms:
     block = design(model, classify(data), basis)
     scalars, ones = scalars_of(block, params), jnp.ones_like(block.weights)

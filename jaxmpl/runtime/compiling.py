@@ -1,21 +1,17 @@
 """Compiling jaxmpl's functions: once for each shape of input, with settings that suit a CPU, and kept on disk."""
 
-import collections
 import contextlib
 import functools
-import itertools
-import pickle
-import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from jaxmpl.runtime import cache, cache_keys
-from jaxmpl.runtime.arrays import explicit_mesh, inside_jit, is_traced, lenient
+from jaxmpl.runtime import cache
+from jaxmpl.runtime.arrays import explicit_mesh, lenient
+from jaxmpl.runtime.calls import Call, Loaded, Skeleton, split
 from jaxmpl.runtime.errors import passing_line
 from jaxmpl.runtime.loops import varying_alike
 from jaxmpl.runtime.memory import release_free_heap
@@ -41,31 +37,19 @@ FAST_TO_RUN = FAST_TO_COMPILE | {
 # For a study, which has a program for each sample size, and would spend half its time compiling them.
 FAST_TO_START_MANY = FAST_TO_RUN | {"xla_cpu_use_fusion_emitters": False}
 
-# A program maps hundreds of pages, and Linux lets a process have some 65,000 maps.
-_MOST_LOADED = 80
 
+class Executable(NamedTuple):
+    """Machine code, from the arguments' arrays to those of the `result`."""
 
-class Skeleton(NamedTuple):
-    """A pytree without its arrays, whose places are `None` among the `others`."""
-
-    structure: Any
-    others: tuple[Any, ...]
-
-    def filled(self, arrays: Iterable[Any]) -> Any:
-        rest = iter(arrays)
-        return jax.tree.unflatten(self.structure, [next(rest) if leaf is None else leaf for leaf in self.others])
-
-
-class _Program(NamedTuple):
-    """From the arguments' arrays to those of the `result`."""
-
-    run: Any
+    code: jax.stages.Compiled
     result: Skeleton
 
+    def run(self, call: Call) -> Any:
+        return self.result.filled(self.code(*call.arrays))
 
-_loaded: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
-_loading = threading.Lock()
-_turns: dict[Any, threading.Lock] = {}
+
+# A program maps hundreds of pages, and Linux lets a process have some 65,000 maps.
+executables: Loaded[Executable] = Loaded(capacity=80)
 
 
 class Compiled(Generic[T]):
@@ -76,12 +60,13 @@ class Compiled(Generic[T]):
     """
 
     def __init__(self, function: Callable[..., T], settings: dict[str, Any] = FAST_TO_COMPILE, slow: bool = False):
-        function = lenient(function)
-        self._function, self._settings, self._slow = function, settings, slow
+        self.function = lenient(function)
+        self._settings = settings
+        self._slow = slow
 
         def call(arrays: list[Any], arguments: Skeleton) -> Any:
             def run(arrays: list[Any]) -> Any:
-                arrays, result = split(function(*arguments.filled(varying_alike(arrays))))
+                arrays, result = split(self.function(*arguments.filled(varying_alike(arrays))))
                 return arrays, _Static(result)
 
             if (mesh := explicit_mesh(arrays)) is None:
@@ -96,124 +81,85 @@ class Compiled(Generic[T]):
         )
 
     def __call__(self, *args: Any) -> T:
-        arrays, arguments = split(args)
-        if is_traced(arrays) or jax.default_backend() != "cpu" or inside_jit():
-            arrays, static = self._jit(())(arrays, arguments)
-        elif _is_ordinary(arrays):
-            program = self._program(arrays, arguments)
-            return program.result.filled(program.run(*arrays))
-        else:
-            arrays, static = self._with_settings(lambda settings: self._jit(tuple(settings.items()))(arrays, arguments))
+        return self.run(Call(self.function, args))
+
+    def run(self, call: Call) -> T:
+        """The result of a call of this `function`."""
+        if call.is_ordinary():
+            return executables.obtain(call.signature, lambda: self._read_or_compile(call)).run(call)
+
+        def with_jit(settings: dict[str, Any]) -> Any:
+            return self._jit(tuple(settings.items()))(call.arrays, call.arguments)
+
+        is_whole_on_cpu = jax.default_backend() == "cpu" and not call.is_transformed()
+        arrays, static = _with_known_settings(with_jit, self._settings) if is_whole_on_cpu else with_jit({})
         return static.value.filled(arrays)
 
-    def _program(self, arrays: list[Any], arguments: Skeleton) -> _Program:
-        shapes = tuple((array.shape, array.dtype, getattr(array, "weak_type", False)) for array in arrays)
-        signature = self, arguments, shapes, jax.enable_x64.value
-        program = _loaded.get(signature)
-        if program is None:
-            with _loading:
-                turn = _turns.setdefault(signature, threading.Lock())
-            # Threads that need one program wait for it, and those that need others compile meanwhile.
-            with turn:
-                program = _loaded.get(signature) or self._load_or_compile(arrays, arguments, shapes)
-                with _loading:
-                    _loaded[signature] = program
-                    _turns.pop(signature, None)
-                    if len(_loaded) > _MOST_LOADED:
-                        _loaded.popitem(last=False)
-        with contextlib.suppress(KeyError):
-            _loaded.move_to_end(signature)
-        return program
+    def from_disk(self, call: Call) -> Executable | None:
+        """The program for an ordinary call, if it can be had without tracing."""
+        executable = None if call.description is None else self._read(call, None)
+        return executable and executables.obtain(call.signature, lambda: executable)
 
-    def _load_or_compile(self, arrays: list[Any], arguments: Skeleton, shapes: Any) -> _Program:
-        folder, lower = cache.folder(), functools.cache(lambda: self._lower(arrays, arguments))
-        if folder is None:
-            return self._compile(lower)
-        spelled = cache_keys.described(arguments)
-        identity = spelled or lower()[0].as_text()
-        if spelled is None and "callback" in identity:
-            # A call back to Python is an address in this process.
-            return self._compile(lower)
-        function = self._function
-        key = cache_keys.key(function.__name__, function.__module__, identity, shapes, self._settings)
-
-        # Whatever is wrong with an entry, or keeps a program from becoming one, compiling gives the right answer.
-        if (entry := cache.read(folder, key)) is not None:
+    def _read(self, call: Call, text: str | None) -> Executable | None:
+        if (entry := call.read(text, self._settings)) is not None:
             with contextlib.suppress(Exception):
-                code, hollow = pickle.loads(entry)
-                return _Program(_loaded_from(code), split(hollow)[1] if spelled else lower()[1])
-        program = self._compile(lower)
+                return Executable(_deserialized(entry[0]), entry[1])
+        return None
+
+    def _read_or_compile(self, call: Call) -> Executable:
+        if cache.folder() is None:
+            return self._compile(call)
+        # The user's own code is known by what it computes.
+        text = call.trace().traced.lower().as_text() if call.description is None else None
+        if text is not None and "callback" in text:
+            # A call back to Python is an address in this process.
+            return self._compile(call)
+        if (executable := self._read(call, text)) is not None:
+            return executable
+        executable = self._compile(call)
+        # Whatever keeps a program from being stored, it can still be run.
         with contextlib.suppress(Exception):
-            code = serialize(program.run)
+            serialized = serialize(executable.code)
             if jax.config.values["jax_compilation_cache_dir"]:
                 # A program that came from JAX's own cache is serialized without its kernels. Only a run shows it.
-                jax.block_until_ready(_loaded_from(code)(*arrays))
-            # Equinox's pytree structures do not survive pickling, but its pytrees do.
-            hollow = program.result.filled(itertools.repeat(np.zeros(0))) if spelled else None
-            cache.write(folder, key, pickle.dumps((code, hollow)))
-        return program
+                jax.block_until_ready(_deserialized(serialized)(*call.arrays))
+            call.write(serialized, text, self._settings)
+        return executable
 
-    def _lower(self, arrays: list[Any], arguments: Skeleton) -> tuple[jax.stages.Lowered, Skeleton]:
-        results = []
-
-        def call(*arrays: Any) -> list[Any]:
-            found, result = split(self._function(*arguments.filled(arrays)))
-            results.append(result)
-            return found
-
-        call.__name__ = call.__qualname__ = self._function.__name__
-        return jax.jit(call).lower(*arrays), results[0]
-
-    def _compile(self, lower: Callable[[], tuple[jax.stages.Lowered, Skeleton]]) -> _Program:
-        with (
-            passing_line("jaxmpl is compiling, which takes a few seconds...")
-            if self._slow
-            else contextlib.nullcontext()
-        ):
-            lowered, result = lower()
-            program = _Program(self._with_settings(lowered.compile), result)
+    def _compile(self, call: Call) -> Executable:
+        notice = passing_line("jaxmpl is compiling, which takes a few seconds...")
+        with notice if self._slow else contextlib.nullcontext():
+            traced, result = call.trace()
+            executable = Executable(_with_known_settings(traced.lower().compile, self._settings), result)
         if self._slow:
             release_free_heap()
-        return program
-
-    def _with_settings(self, build: Callable[[dict[str, Any]], Any]) -> Any:
-        settings = self._settings
-        while True:
-            try:
-                return build(settings)
-            except jax.errors.JaxRuntimeError as error:
-                # Settings come and go between releases of XLA.
-                tried, settings = settings, {name: value for name, value in settings.items() if name not in str(error)}
-                if settings == tried:
-                    raise
+        return executable
 
 
-def forget_programs() -> None:
-    """Drop those that are loaded, as `jax.clear_caches` does its own."""
-    with _loading:
-        _loaded.clear()
+def _with_known_settings(build: Callable[[dict[str, Any]], T], settings: dict[str, Any]) -> T:
+    """Settings come and go between releases of XLA: that of JAX 0.12 has only one kind of emitter, and no choice."""
+    while True:
+        try:
+            return build(settings)
+        except jax.errors.JaxRuntimeError as error:
+            remaining = {name: value for name, value in settings.items() if name not in str(error)}
+            if remaining == settings:
+                raise
+            settings = remaining
 
 
-def _loaded_from(code: tuple[bytes, Any, Any]) -> jax.stages.Compiled:
-    return deserialize_and_load(*code, execution_devices=jax.local_devices()[:1])
+def _deserialized(serialized: tuple[bytes, Any, Any]) -> jax.stages.Compiled:
+    _bind_lapack()
+    return deserialize_and_load(*serialized, execution_devices=jax.local_devices()[:1])
+
+
+@functools.cache
+def _bind_lapack() -> None:
+    """jaxlib binds all of LAPACK when it first lowers a call to it. Until then, a program that calls it would crash."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
 
 
 @jax.tree_util.register_static
 class _Static:
     def __init__(self, value: Skeleton) -> None:
         self.value = value
-
-
-def split(tree: Any) -> tuple[list[Any], Skeleton]:
-    """A pytree's arrays, and the rest of it, which can be hashed."""
-    leaves, structure = jax.tree.flatten(tree)
-    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return [leaf for leaf, other in zip(leaves, others, strict=True) if other is None], Skeleton(structure, others)
-
-
-def _is_ordinary(arrays: list[Any]) -> bool:
-    """Whether the call is for the first device, and JAX has not been asked to look inside it."""
-    first = jax.local_devices()[0]
-    debugging = any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
-    here = all(isinstance(array, np.ndarray | np.generic) or array.devices() == {first} for array in arrays)
-    return here and not debugging and jax.default_device.value in (None, first, "cpu")

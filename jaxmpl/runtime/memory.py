@@ -2,7 +2,9 @@
 
 import contextlib
 import ctypes
+import gc
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from jaxmpl.runtime.errors import DataError
@@ -59,3 +61,15 @@ def release_free_heap() -> None:
     """XLA's compiler leaves hundreds of megabytes of free heap, which a fit's large arrays never reuse."""
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextlib.contextmanager
+def without_collections() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Python's collector would spend a fifth of the time on them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmpl.basis.base import Basis, hazard_terms
-from jaxmpl.batch.chunks import run_chunk
+from jaxmpl.batch.chunks import Pace, run_chunk
 from jaxmpl.batch.collecting import Collector
 from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import pack
@@ -62,7 +62,7 @@ class Penalized:
         chunks = pack(wider, options, plan, expected, FitEach)
         results = Collector()
         for chunk in chunks:
-            results.add(run_chunk(chunk._replace(brief=True), plan.targets, True))
+            results.add(run_chunk(chunk._replace(pace=Pace.BRIEF), plan.targets, True))
         fits = results.in_order()
         with jax.enable_x64(True):
             bases = jax.tree.map(lambda leaf: np.resize(leaf, (BLOCK, *leaf.shape[1:])), fits.basis)

@@ -20,7 +20,8 @@ from jaxmpl.likelihood.design import Block, row_logliks
 from jaxmpl.likelihood.padding import padded_size
 from jaxmpl.likelihood.row_model import RowModel, Scalars
 from jaxmpl.runtime.arrays import replace_fields
-from jaxmpl.runtime.compiling import FAST_TO_RUN, Compiled
+from jaxmpl.runtime.compiling import FAST_TO_RUN
+from jaxmpl.runtime.tiers import Tiered
 
 # No step moves any row's `η` by more than this. The last is shorter than `_CLOSE` standard errors.
 _LONGEST, _CLOSE, _MOST_STEPS = 1.5, 0.03, 40
@@ -95,4 +96,4 @@ def _along(model: RowModel, block: Block, scalars: Scalars, line: jax.Array, sta
     return jnp.stack([coef + slope / curvature, gain + slope**2 / (2 * curvature), curvature])
 
 
-_maximum = Compiled(_along, FAST_TO_RUN)
+_maximum = Tiered(_along, FAST_TO_RUN)

@@ -14,7 +14,8 @@ from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel, frailty_from
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import padded_size
 from jaxmpl.likelihood.row_model import Scalars
-from jaxmpl.runtime.compiling import FAST_TO_SCATTER, Compiled
+from jaxmpl.runtime.compiling import FAST_TO_SCATTER
+from jaxmpl.runtime.tiers import Tiered
 
 
 class Frailties(NamedTuple):
@@ -79,4 +80,4 @@ def _integrate(model: FrailtyModel, blocks: Block, scalars: Scalars, sd: jax.Arr
     return clusters.by_row(of_block), Frailties(log_frailty, shares, mean)
 
 
-_posterior = Compiled(_integrate, FAST_TO_SCATTER)
+_posterior = Tiered(_integrate, FAST_TO_SCATTER)

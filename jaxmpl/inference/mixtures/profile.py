@@ -19,10 +19,10 @@ from jaxmpl.likelihood.frailty.model import FRAILTY, Frailty, FrailtyModel
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import penalty
 from jaxmpl.runtime.arrays import replace_fields
-from jaxmpl.runtime.compiling import Compiled
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
+from jaxmpl.runtime.tiers import Tiered
 
-_penalty = Compiled(penalty)
+_penalty = Tiered(penalty)
 
 # A root within this of its target is finished by interpolation. Beyond the largest `σ`, a limit counts as infinite.
 _CLOSE, _MOST_REFITS, _MOST_FAILURES, _LARGEST_SD = 0.03, 30, 3, 10.0

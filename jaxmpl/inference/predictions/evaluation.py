@@ -10,7 +10,7 @@ import numpy as np
 from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
 from jaxmpl.engine.size_classes import for_evaluation
 from jaxmpl.likelihood.families import Family, is_linear
-from jaxmpl.runtime.compiling import Compiled
+from jaxmpl.runtime.tiers import Tiered
 
 # Each function always takes this many values, so that one compiled program serves every call.
 _TIMES_AT_ONCE, _VALUES_AT_ONCE = 512, 4096
@@ -63,18 +63,18 @@ def relative_risk(family: Family, eta: np.ndarray) -> np.ndarray:
     return np.exp(np.minimum(eta, 600) if is_linear(family) else np.clip(eta, -200, 200))
 
 
-@Compiled
+@Tiered
 def _both_terms(basis: Basis, times: jax.Array) -> tuple[jax.Array, ...]:
     return hazard_terms(basis, times).T, cumulative_terms(basis, times).T
 
 
-@Compiled
+@Tiered
 def _transformed(family: Family, start: jax.Array, rise: jax.Array) -> tuple[jax.Array, ...]:
     slope, bend = jax.jvp(family.slope, (start + rise,), (jnp.ones_like(rise),))
     return family.increment(start, rise), slope, bend, family.slope(start)
 
 
-@Compiled
+@Tiered
 def _rise(family: Family, start: jax.Array, cumulative: jax.Array) -> tuple[jax.Array, ...]:
     return (family.inverse(family.transform(start) + cumulative) - start,)
 

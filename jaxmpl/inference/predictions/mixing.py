@@ -11,7 +11,7 @@ from jaxmpl.likelihood.cure import CureModel
 from jaxmpl.likelihood.frailty.model import Frailty, FrailtyModel
 from jaxmpl.likelihood.frailty.population import population_increment
 from jaxmpl.likelihood.row_model import RowModel
-from jaxmpl.runtime.compiling import Compiled
+from jaxmpl.runtime.tiers import Tiered
 
 _VALUES_AT_ONCE = 1024
 
@@ -58,7 +58,7 @@ def _with_cure(model: CureModel, log_odds: Any, ends: tuple[Any, Any], start: An
     )
 
 
-@Compiled
+@Tiered
 def _over_frailty(model: FrailtyModel, sd: jax.Array, start: jax.Array, rise: jax.Array) -> tuple[jax.Array, ...]:
     increment = population_increment(model, sd, start, rise)
 

@@ -1,0 +1,2 @@
+"""What each of JAX's primitives is in NumPy, with XLA's results for NaN, overflow and indices out of range.
+A rule takes the operands, and each parameter by name, so a parameter that it does not know is a `TypeError`."""

@@ -1,0 +1,208 @@
+"""Primitives that work on each element alone. Their operands may still be waiting to be broadcast."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import lax
+from scipy import special
+
+from jaxmpl.runtime.interpreter.graph import Call, Node, Rule, same_for_all
+
+
+def _divide(numerator: Node, denominator: Node) -> Call:
+    return Call(operator.truediv if numerator.dtype.kind == "f" else _whole_quotient, numerator, denominator)
+
+
+def _whole_quotient(numerator: Any, denominator: Any) -> Any:
+    """It is rounded towards zero. Division by zero sets every bit."""
+    quotient = (numerator - np.fmod(numerator, denominator)) // denominator
+    return np.where(denominator == 0, ~numerator.dtype.type(0), quotient)
+
+
+def _remainder(numerator: Node, denominator: Node) -> Call:
+    return Call(np.fmod if numerator.dtype.kind == "f" else _whole_remainder, numerator, denominator)
+
+
+def _whole_remainder(numerator: Any, denominator: Any) -> Any:
+    return np.where(denominator == 0, numerator, np.fmod(numerator, denominator))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """The exponent may be an integer, with which NumPy would leave float32."""
+    return np.power(base, exponent.astype(base.dtype, copy=False))
+
+
+def _integer_power(base: Node, *, y: int) -> Call:
+    return Call(_repeated_product, base, int(y))
+
+
+def _repeated_product(base: Any, exponent: int) -> Any:
+    if exponent < 0:
+        return 1 / _repeated_product(base, -exponent)
+    if exponent < 2:
+        return base if exponent else np.ones_like(base)
+    root = _repeated_product(base, exponent // 2)
+    return root * root * base if exponent % 2 else root * root
+
+
+def _reciprocal_root(values: Any) -> Any:
+    return 1 / np.sqrt(values)
+
+
+def _sign(values: Any) -> Any:
+    """A zero keeps its own sign."""
+    return np.where(values == 0, values, np.sign(values))
+
+
+def _round(values: Node, *, rounding_method: lax.RoundingMethod) -> Call:
+    functions: dict[lax.RoundingMethod, Callable[[Any], Any]] = {
+        lax.RoundingMethod.TO_NEAREST_EVEN: np.rint,
+        lax.RoundingMethod.AWAY_FROM_ZERO: _round_half_away,
+    }
+    return Call(functions[rounding_method], values)
+
+
+def _round_half_away(values: Any) -> Any:
+    whole = np.trunc(values)
+    return np.where(np.abs(values - whole) >= 0.5, whole + np.sign(values), whole)
+
+
+def _clamp(lowest: Any, values: Any, highest: Any) -> Any:
+    return np.minimum(np.maximum(values, lowest), highest)
+
+
+def _log_gamma(values: Any) -> Any:
+    return np.where(np.isinf(values), np.abs(values), special.gammaln(values))
+
+
+def _digamma(values: Any) -> Any:
+    return np.where(values == 0, np.nan, special.digamma(values))
+
+
+def _polygamma(order: Any, values: Any) -> Any:
+    """SciPy's own is in float64 whatever it is given."""
+    derivative = np.where(order == 0, _digamma(values), special.polygamma(order, values))
+    return np.where((order >= 0) & (order == np.floor(order)), derivative, np.nan).astype(values.dtype)
+
+
+def _convert(values: Node, *, new_dtype: np.dtype, weak_type: bool) -> Call | Node:
+    """Weak types have done their work once a jaxpr exists."""
+    if values.dtype == new_dtype:
+        return values
+    saturates = values.dtype.kind == "f" and new_dtype.kind in "iu"
+    return Call(_saturated if saturates else _cast, values, new_dtype)
+
+
+def _cast(values: Any, dtype: np.dtype) -> Any:
+    return values.astype(dtype)
+
+
+def _saturated(values: Any, dtype: np.dtype) -> Any:
+    """A float beyond the range of the integers becomes the nearest of them, and NaN becomes zero."""
+    limits = np.iinfo(dtype)
+    whole = np.where(np.isnan(values), 0, values).astype(dtype)
+    whole = np.where(values <= float(limits.min), dtype.type(limits.min), whole)
+    return np.where(values >= float(limits.max), dtype.type(limits.max), whole)
+
+
+def _select(which: Node, *cases: Node) -> Call | Node:
+    if len(cases) != 2:
+        return Call(_select_by_number, which, *cases)
+    if_false, if_true = cases
+    if if_false is if_true:
+        return if_true
+    if which.shape == () and which.is_constant:
+        return if_true if which.value else if_false
+    takes_one_whole = which.shape == () and if_false.shape == if_true.shape
+    return Call(_either if takes_one_whole else np.where, which, if_true, if_false)
+
+
+def _either(condition: Any, if_true: Any, if_false: Any) -> Any:
+    return if_true if condition else if_false
+
+
+def _select_by_number(which: Any, *cases: Any) -> Any:
+    return np.choose(which.astype(np.intp), cases, mode="clip")
+
+
+def _below_in_total_order(left: Any, right: Any) -> Any:
+    return _total_rank(left) < _total_rank(right)
+
+
+def _not_above_in_total_order(left: Any, right: Any) -> Any:
+    return _total_rank(left) <= _total_rank(right)
+
+
+def _total_rank(values: Any) -> Any:
+    """Integers in the order `-NaN, -inf, -0, 0, inf, NaN`, which a search of sorted values relies on."""
+    if values.dtype.kind != "f":
+        return values
+    bits = values.view(f"i{values.dtype.itemsize}")
+    return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+
+def _unchanged(values: Node) -> Node:
+    return values
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+    "abs": operator.abs,
+    "eq": operator.eq,
+    "ne": operator.ne,
+    "lt": operator.lt,
+    "le": operator.le,
+    "gt": operator.gt,
+    "ge": operator.ge,
+    "lt_to": _below_in_total_order,
+    "le_to": _not_above_in_total_order,
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
+    "not": operator.invert,
+    "max": np.maximum,
+    "min": np.minimum,
+    "clamp": _clamp,
+    "sign": _sign,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "is_finite": np.isfinite,
+    "pow": _power,
+    "square": np.square,
+    "sqrt": np.sqrt,
+    "rsqrt": _reciprocal_root,
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log": np.log,
+    "log1p": np.log1p,
+    "sin": np.sin,
+    "cos": np.cos,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "logistic": special.expit,
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "lgamma": _log_gamma,
+    "digamma": _digamma,
+    "polygamma": _polygamma,
+}
+
+RULES: dict[str, Rule] = {name: same_for_all(function) for name, function in _FUNCTIONS.items()} | {
+    "div": _divide,
+    "rem": _remainder,
+    "integer_pow": _integer_power,
+    "round": _round,
+    "convert_element_type": _convert,
+    "select_n": _select,
+    "stop_gradient": _unchanged,
+    "copy": _unchanged,
+    "name": lambda values, *, name: values,
+}

@@ -1,0 +1,141 @@
+"""Answering at once in NumPy, and changing to compiled code when the work repays the compiler's time.
+
+Nobody knows how many calls are to come. So a program is compiled once NumPy has spent on it about as long as compiling
+takes, and the total is never much more than twice that of the best choice.
+"""
+
+import contextlib
+import logging
+import math
+import os
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+from jaxmpl.runtime.calls import Call, Loaded, Skeleton
+from jaxmpl.runtime.compiling import FAST_TO_COMPILE, Compiled, executables
+from jaxmpl.runtime.errors import check_choice
+from jaxmpl.runtime.interpreter.blocks import Meter, OverBudget, Translation
+from jaxmpl.runtime.memory import without_collections
+
+T = TypeVar("T")
+
+# XLA's time for an equation of a jaxpr, in the nanoseconds of a `Meter`.
+_COMPILING_AN_EQUATION = 2e6
+
+_log = logging.getLogger("jaxmpl")
+
+
+@dataclass
+class _Interpreted:
+    """A program for NumPy, and the `meter` of its work in this process. With no `translation`, XLA is needed.
+
+    Threads take a `turn` each. Side by side, they would pass the interpreter's lock at every call, and take longer.
+    """
+
+    translation: Translation | None = None
+    result: Skeleton | None = None
+    meter: Meter = field(default_factory=Meter)
+    turn: threading.Lock = field(default_factory=threading.Lock)
+
+
+class _NeedsCompiling(Exception):
+    """NumPy cannot make this call, or has done enough of them."""
+
+
+interpreted: Loaded[_Interpreted] = Loaded(capacity=200)
+
+
+def compile_mode() -> str:
+    """`JAXMPL_COMPILE`, which is read at each call."""
+    mode = os.environ.get("JAXMPL_COMPILE") or "auto"
+    check_choice("JAXMPL_COMPILE", mode, ("auto", "always", "never"))
+    return mode
+
+
+def forget_programs() -> None:
+    """Drop those that are loaded, as `jax.clear_caches` does its own."""
+    executables.clear()
+    interpreted.clear()
+
+
+class Tiered(Generic[T]):
+    """Like `Compiled`, but a whole program on the first CPU starts in NumPy, and then gives NumPy's arrays.
+
+    Attributes:
+        compiled: The same function, always compiled.
+    """
+
+    def __init__(self, function: Callable[..., T], settings: dict[str, Any] = FAST_TO_COMPILE, slow: bool = False):
+        self.compiled = Compiled(function, settings, slow)
+
+    def __call__(self, *args: Any, heavy: bool = False, for_numpy: tuple[Any, ...] | None = None) -> T:
+        """The function's result.
+
+        Args:
+            args: Its arguments.
+            heavy: Whether the caller knows that this call, with those to come, will repay compiling.
+            for_numpy: Other arguments for the same result, if NumPy is quicker with them.
+        """
+        call = Call(self.compiled.function, args)
+        mode = compile_mode()
+        if mode == "always" or (mode == "auto" and heavy) or not call.is_ordinary():
+            return self.compiled.run(call)
+
+        numpy_call = call if for_numpy is None else Call(call.function, for_numpy)
+        if mode == "auto":
+            executable = executables.get(call.signature)
+            if executable is None and interpreted.get(numpy_call.signature) is None:
+                executable = self.compiled.from_disk(call)
+            if executable is not None:
+                return executable.run(call)
+        with contextlib.suppress(_NeedsCompiling):
+            return _in_numpy(numpy_call, is_limited=mode == "auto")
+        return self.compiled.run(call)
+
+
+def _in_numpy(call: Call, is_limited: bool) -> Any:
+    """A limited call is given up midway, if its program's work in this process passes that of compiling it."""
+    program = interpreted.obtain(call.signature, lambda: _read_or_translate(call))
+    translation = program.translation
+    if translation is None or program.result is None:
+        raise _NeedsCompiling
+    with program.turn:
+        program.meter.budget = _COMPILING_AN_EQUATION * translation.equations if is_limited else math.inf
+        try:
+            arrays = translation.run(call.arrays, program.meter)
+        except OverBudget:
+            raise _NeedsCompiling from None
+        except Exception:
+            _log_fallback(call)
+            program.translation = None
+            raise _NeedsCompiling from None
+    return program.result.filled(arrays)
+
+
+@without_collections()
+def _read_or_translate(call: Call) -> _Interpreted:
+    """The user's own code is traced in every process, and translating costs little more, so it is not kept."""
+    is_ours = call.description is not None
+    if is_ours and (entry := call.read("numpy")) is not None:
+        return _Interpreted(*entry)
+
+    # An error in tracing is the caller's, and XLA would meet it too.
+    traced, result = call.trace()
+    try:
+        # Its tables of rules load SciPy, which a process that only compiles can do without.
+        from jaxmpl.runtime.interpreter.translation import translate
+
+        # Later releases of JAX have primitives that stand for other jaxprs, and `lojax` spells those out.
+        translation = translate(traced.lojax.jaxpr)
+    except Exception:
+        _log_fallback(call)
+        return _Interpreted()
+    if is_ours:
+        call.write(translation, "numpy")
+    return _Interpreted(translation, result)
+
+
+def _log_fallback(call: Call) -> None:
+    _log.info("NumPy cannot run %s, so XLA compiles it.", call.function.__name__, exc_info=True)
