@@ -6,6 +6,7 @@ the multipliers of the bounds and the inverse, and a bound enters or leaves for 
 It is plain JAX, so it batches under `vmap` on any device, with no call to LAPACK.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,12 +14,17 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpl.runtime import loops
 
+# The pivots of a block are written out one by one, so a longer one takes longer to trace and to compile.
+_BLOCK = 14
+
 
 def take(array: Array, index: Array) -> Array:
     """`array[index]`, without the handling of negative indices."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
+# Under `jit`, it is traced once and not for each pivot of a block.
+@jax.jit
 def repaired(pivot: Array, scale: Array) -> Array:
     """The pivot, damped if the matrix is indefinite or singular there.
 
@@ -48,24 +54,47 @@ def sweep_in(
     wanted: Bool[Array, " size"],
     scales: Float[Array, " size"],
 ) -> Float[Array, "size size"]:
-    """Sweep in each wanted index, in the given order."""
+    """Sweep in each wanted index, in the given order.
+
+    The indices are taken a block at a time. Only a block's own rows are eliminated pivot by pivot, and the rest of the
+    tableau is then updated by one product, so it is read and written far less often.
+    """
     if len(order) == 0:
         return tableau
-    indices = jnp.asarray(np.append(order, 0), jnp.int32)
-    rank = np.full(len(tableau), -1, np.int32)
-    rank[order] = np.arange(len(order))
-    turns, scales = jnp.where(wanted, rank, -1), jnp.where(wanted, scales, jnp.inf)
+    count = -(-len(order) // _BLOCK)
+    length = -(-len(order) // count)
+    is_real = np.arange(count * length).reshape(count, length) < len(order)
+    blocks = np.resize(order, (count, length)).astype(np.int32)
+    taken = wanted[blocks] & is_real
 
-    def with_pivot(tableau: Array, index: Array) -> tuple[Array, Array, Array]:
-        row = take(tableau, index)
-        return tableau, row, 1 / repaired(take(row, index), take(scales, index))
+    def sweep_block(tableau: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        indices, taken, scales = block
+        own = taken[:, None] & (indices[:, None] == jnp.arange(len(tableau), dtype=jnp.int32))
+        swept = jnp.any(own, axis=0)
+        rows = jnp.take(tableau, indices, axis=0, mode="clip")
+        corner = jnp.take(rows, indices, axis=1, mode="clip")
+        edges, factors = _eliminated(corner, jnp.where(swept, -own.astype(rows.dtype), rows), scales)
+        update = jnp.tensordot(edges * factors[:, None], edges, (0, 0))
+        return jnp.where(swept[:, None] | swept, 0, tableau) - update, None
 
-    def step(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tableau, row, factor = carry
-        # Slicing the next row here, not in its own step, lets XLA update the tableau in place.
-        return with_pivot(sweep(tableau, row, turns == k, factor, 1), take(indices, k + 1))
+    return loops.scan(sweep_block, tableau, (blocks, taken, jnp.where(taken, scales[blocks], jnp.inf)))[0]
 
-    return loops.fori_loop(jnp.int32(0), jnp.int32(len(order)), step, with_pivot(tableau, indices[0]))[0]
+
+def _eliminated(
+    corner: Float[Array, "block block"], rows: Float[Array, "block size"], scales: Float[Array, " block"]
+) -> tuple[Float[Array, "block size"], Float[Array, " block"]]:
+    """The `rows` after forward elimination of the `corner`, and one over each pivot. A scale of `inf` skips one."""
+    length = len(corner)
+    rest = jnp.hstack([corner, rows])
+    edges, factors = [], []
+    for index in range(length):
+        edge, rest = lax.split(rest, (1, len(rest) - 1))
+        pivot = lax.slice_in_dim(edge, index, index + 1, axis=1)
+        factor = 1 / repaired(pivot.reshape(()), lax.index_in_dim(scales, index, keepdims=False))
+        rest -= (lax.slice_in_dim(rest, index, index + 1, axis=1) * factor) * edge
+        edges.append(edge)
+        factors.append(factor)
+    return jnp.vstack(edges)[:, length:], jnp.stack(factors)
 
 
 def log_determinant(matrix: Float[Array, "size size"], wanted: Bool[Array, " size"]) -> Float[Array, ""]:
