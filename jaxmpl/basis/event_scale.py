@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -65,7 +66,8 @@ def _summarize(left: Array, right: Array, weights: Array) -> _Events:
 
 
 def _knots_at(events: _Events, shares: Float[Array, " interior"]) -> Float[Array, " interior"]:
-    even = jnp.linspace(0, 1, _GRID, dtype=events.mean.dtype)
+    # XLA cannot compile `jnp.linspace` here for a GPU in float64.
+    even = jnp.asarray(np.linspace(0, 1, _GRID), events.mean.dtype)
     # Far from its mean, log time is compressed again, so that one stray event cannot take the knots from the rest.
     low, high = -jnp.arcsinh(_EARLIEST), jnp.arcsinh(-events.mean / events.spread)
 
