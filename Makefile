@@ -2,17 +2,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all test-browser test-lowest docs fuzz lint bench clean
+.PHONY: demo test test-slow test-all test-newest test-browser test-lowest docs fuzz lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmpl demo --report report.html
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not exhaustive and not browser" $(ARGS)
+	$(BIN)/pytest $(PARALLEL) -m "not slow and not browser" $(ARGS)
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/pytest $(PARALLEL) -m "slow and not browser" $(ARGS)
 
 test-all: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not browser" $(ARGS)
+	$(BIN)/pytest $(PARALLEL) -m "not browser" $(ARGS)
 
 # Needs Chromium or Chrome on the PATH, or else Playwright's own: `playwright install chromium`.
 test-browser: $(VENV)/.installed-browser
@@ -25,7 +29,13 @@ docs: $(VENV)/.installed-docs
 test-lowest: $(VENV)/.installed-lint
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct --editable '.[test]'
-	$(VENV)/lowest/bin/pytest -n auto --maxprocesses 4 --dist loadfile -m "not exhaustive and not browser" $(ARGS)
+	$(VENV)/lowest/bin/pytest $(PARALLEL) -m "not slow and not browser" $(ARGS)
+
+# Python 3.11 is held at an older JAX. This takes a later Python from conda-forge, and the newest of everything.
+test-newest: $(VENV)/.installed-lint
+	test -d $(VENV)/newest || micromamba create --quiet --yes --prefix $(abspath $(VENV))/newest --channel conda-forge python=3.13
+	$(BIN)/uv pip install --quiet --upgrade --compile-bytecode --python $(VENV)/newest/bin/python --editable '.[test]'
+	$(VENV)/newest/bin/pytest $(PARALLEL) -m "not slow and not browser" $(ARGS)
 
 fuzz: $(VENV)/.installed
 	$(BIN)/python -m tests.fuzz $(ARGS)

@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import tempfile
 from pathlib import Path
@@ -18,7 +19,8 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 
 import jaxmpl  # noqa: E402
 from jaxmpl.engine import size_classes  # noqa: E402
-from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_SCATTER, forget_programs  # noqa: E402
+from jaxmpl.runtime import tiers  # noqa: E402
+from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_SCATTER, executables  # noqa: E402
 from tests import samples  # noqa: E402
 
 # Kernels that are not split among cores, from the older emitters, compile faster.
@@ -39,8 +41,10 @@ settings.load_profile("seeded")
 
 def compile_quickly(quickly):
     if quickly != jax.config.values["jax_disable_most_optimizations"]:
-        forget_programs()
+        executables.clear()
     jax.config.update("jax_disable_most_optimizations", quickly)
+    # Left to itself, which way a fit runs would depend on the tests before.
+    os.environ["JAXMPL_COMPILE"] = "never" if quickly else "always"
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quickly))
     FAST_TO_RUN["xla_cpu_use_fusion_emitters"] = FAST_TO_SCATTER["xla_cpu_use_fusion_emitters"] = not quickly
 
@@ -50,10 +54,24 @@ compile_quickly(True)
 
 @pytest.fixture(autouse=True)
 def optimized(request):
-    """Compiling is most of the suite's time. Tests marked `optimized` get the machine code that users get."""
+    """Compiling is most of the suite's time. Tests marked `optimized` get, for every call, the code that users get."""
     compile_quickly(request.node.get_closest_marker("optimized") is None)
     yield
     compile_quickly(True)
+
+
+@pytest.fixture(autouse=True)
+def fallbacks():
+    """The calls that NumPy could not run. A test that expects some must take them out of this list."""
+    reasons = []
+    handler = logging.Handler()
+    handler.emit = lambda record: reasons.append(handler.format(record))
+    logger = logging.getLogger("jaxmpl")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    yield reasons
+    logger.removeHandler(handler)
+    assert reasons == []
 
 
 @pytest.fixture(autouse=True)
@@ -68,7 +86,7 @@ def room_for_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
-        forget_programs()
+        executables.clear()
         gc.collect()
 
 
@@ -92,6 +110,19 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def new_programs(compilations, monkeypatch):
+    """Like `compilations`, but it also grows with every program that is made for NumPy, or read from disk for it."""
+    build = tiers._read_or_translate
+
+    def counted(call):
+        compilations.append(call.function.__name__)
+        return build(call)
+
+    monkeypatch.setattr(tiers, "_read_or_translate", counted)
+    return compilations
 
 
 @pytest.fixture(scope="module")

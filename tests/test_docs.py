@@ -14,7 +14,7 @@ QUICK = {"README", "tutorial", "dates", "current-status", "paper", "groups", "ma
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.exhaustive] * (page.stem not in QUICK))
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem not in QUICK))
         for page in PAGES
         if SNIPPET.search(page.read_text("utf-8"))
     ],

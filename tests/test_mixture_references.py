@@ -38,7 +38,7 @@ def chosen(reference_dir, file, same, word=""):
     ("file", "word"),
     [
         ("frailty", "gamma_constant"),
-        *(pytest.param(file, "", marks=pytest.mark.exhaustive) for file in ("frailty", "cure")),
+        *(pytest.param(file, "", marks=pytest.mark.slow) for file in ("frailty", "cure")),
     ],
 )
 def test_the_same_problem_has_the_same_answer(reference_dir, file, word):
@@ -55,7 +55,7 @@ def test_the_same_problem_has_the_same_answer(reference_dir, file, word):
             np.testing.assert_allclose(found[name], case[name], **limits, err_msg=f"{case['id']}: {name}")
 
 
-@pytest.mark.parametrize("distribution", ["gamma", pytest.param("lognormal", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("distribution", ["gamma", pytest.param("lognormal", marks=pytest.mark.slow)])
 def test_default_frailty_fits_are_near_other_estimators(reference_dir, distribution):
     for case, frame in chosen(reference_dir, "frailty", False, distribution):
         model = fit(case, frame)

@@ -37,7 +37,7 @@ def cases(folder, name):
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     "solver",
-    [jaxmpl.Newton(), *(pytest.param(s, marks=pytest.mark.exhaustive) for s in (jaxmpl.NewtonMI(), jaxmpl.LBFGS()))],
+    [jaxmpl.Newton(), *(pytest.param(s, marks=pytest.mark.slow) for s in (jaxmpl.NewtonMI(), jaxmpl.LBFGS()))],
     ids=["newton", "newton_mi", "lbfgs"],
 )
 def test_every_solver_matches_survivalmpl(reference_dir, solver):
@@ -58,7 +58,7 @@ def test_every_solver_matches_survivalmpl(reference_dir, solver):
         np.testing.assert_allclose(se, case["sandwich_se"], rtol=0.005, err_msg=case["data"])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_defaults_are_close_to_icenreg(reference_dir):
     for case, frame in cases(reference_dir, "npmle"):
         distance = np.abs(jaxmpl.fit(frame, case["formula"]).coef - case["beta"]) / case["bootstrap_se"]
@@ -67,7 +67,7 @@ def test_the_defaults_are_close_to_icenreg(reference_dir):
 
 @pytest.mark.parametrize("basis", BASES)
 @pytest.mark.parametrize("name", FORMULAS)
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore:.*(One row decides|depends on the knots|far from the unsmoothed):jaxmpl.ConvergenceWarning"
 )
@@ -97,7 +97,7 @@ def test_the_convex_minorant_matches_icenreg(reference_dir):
         np.testing.assert_allclose(fit_cm(observations(case, frame)).beta, case["beta"], atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("index", [0, 3, *(pytest.param(i, marks=pytest.mark.exhaustive) for i in (1, 2, 4, 5, 6))])
+@pytest.mark.parametrize("index", [0, 3, *(pytest.param(i, marks=pytest.mark.slow) for i in (1, 2, 4, 5, 6))])
 def test_the_defaults_are_close_to_coxph(reference_dir, index):
     case, frame = cases(reference_dir, "partial_likelihood")[index]
     roles = {role: case[role] for role in ("entry", "strata", "cluster") if role in case}
@@ -112,14 +112,14 @@ def test_the_defaults_are_close_to_coxph(reference_dir, index):
         assert (np.abs(model.predict(curve["at"], curve["times"]).estimate - curve["estimate"]) < curve["se"]).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_without_smoothing_the_test_of_proportional_hazards_is_cox_zph(reference_dir):
     case, frame = cases(reference_dir, "partial_likelihood")[0]
     model = jaxmpl.fit(frame, case["formula"], basis="piecewise", knots=100, smoothing=0)
     np.testing.assert_allclose(model.proportional_hazards_test("time").p, case["ph_test_p"], rtol=0.25)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_dementia_on_the_age_scale_agrees_with_the_unsmoothed_estimates(reference_dir):
     frame = pd.read_csv(reference_dir / "data" / "dementia.csv")
     model = jaxmpl.fit(frame, "certificate + male", entry="entry")
@@ -131,7 +131,7 @@ def test_dementia_on_the_age_scale_agrees_with_the_unsmoothed_estimates(referenc
     assert (np.abs(curve.estimate - expected) < 2 * curve.se).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_adaptive_smoothing_is_close_to_cox_under_a_steep_early_hazard(reference_dir):
     ((case, frame),) = [pair for pair in cases(reference_dir, "partial_likelihood") if pair[0]["data"] == "heart"]
     model = jaxmpl.fit(frame, case["formula"], entry="entry", smoothing="adaptive")
@@ -145,7 +145,7 @@ def test_one_very_late_censored_row_leaves_the_coefficients_near_coxph(reference
     assert abs(model.coef["test_drug"] - 0.104) < 0.25 * model.se["test_drug"]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_default_curve_is_near_kaplan_and_meiers_at_each_decile(reference_dir):
     distances = {}
     for path in sorted((reference_dir / "data").glob("*.csv")):
@@ -172,7 +172,7 @@ WIDER = {"mice": 0.5}
     [
         "cosmesis",
         *(
-            pytest.param(name, marks=pytest.mark.exhaustive)
+            pytest.param(name, marks=pytest.mark.slow)
             for name in ("ascites", "colorectal", "hemophilia", "mastitis", "mice", "nephropathy", "veteran")
         ),
     ],

@@ -74,7 +74,7 @@ def test_a_grid_search_through_a_pipeline_with_every_level_encoded():
     np.testing.assert_allclose(search.best_estimator_[-1].coef_[3:], own.coef[2:], atol=1e-7)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(("ridge", "term"), [("auto", "ridge(a, b, c)"), (5, "ridge(a, b, c, smoothing=5)")])
 def test_a_ridge_is_that_of_the_formula(ridge, term):
     np.testing.assert_allclose(CoxMPL(ridge=ridge).fit(X, Y).coef_, jaxmpl.fit(FRAME, term).coef, atol=1e-9)

@@ -24,7 +24,7 @@ def assert_same_problem(case, frame, formula, **options):
 WIDER = {"biliary_visits": 0.55}
 
 
-@pytest.mark.parametrize("peer", ["msm", pytest.param("coxph", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("peer", ["msm", pytest.param("coxph", marks=pytest.mark.slow)])
 def test_covariates_that_change(reference_dir, peer):
     found = [pair for pair in cases(reference_dir, "time_varying_covariates") if pair[0]["id"].endswith(peer)]
     assert found
@@ -42,7 +42,7 @@ def test_covariates_that_change(reference_dir, peer):
             assert (np.abs(tracked.coef - unsmoothed.coef) / case["se"]).max() < 0.2
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_effects_by_period(reference_dir):
     found = [pair for pair in cases(reference_dir, "time_varying_effects") if "cuts" in pair[0]]
     assert found
@@ -79,7 +79,7 @@ def test_smooth_effects_in_time(reference_dir, name, formula):
         assert_among(model.coef["test_drug"], [(case["beta"][-1], case["se"][-1]) for case in peers], 0.3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ascites", "biliary", "light_chain", "vasculopathy"])
 def test_effects_that_bend(reference_dir, name):
     peers, frame = of_data(reference_dir, "smooth_terms", name)

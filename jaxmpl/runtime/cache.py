@@ -1,7 +1,7 @@
-"""The folder where compiled programs are kept between processes.
+"""The folder where programs, for NumPy or compiled, are kept between processes.
 
 An entry is executable code, so only the user may be able to write it. Nothing here can stop a fit: if an entry
-cannot be read or written, the program is compiled as if there were no cache.
+cannot be read or written, the program is made as if there were no cache.
 """
 
 import contextlib
@@ -36,7 +36,7 @@ def folder() -> Path | None:
         return None
     if exposure:
         _warn_once(
-            f"Compiled code is not kept in {path}, because {exposure}. Set JAXMPL_CACHE_DIR to a folder of your own "
+            f"Programs are not kept in {path}, because {exposure}. Set JAXMPL_CACHE_DIR to a folder of your own "
             "that only you can write to (chmod 700), or to an empty value for no cache."
         )
     return None if exposure else path

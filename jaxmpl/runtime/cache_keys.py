@@ -1,4 +1,4 @@
-"""Names for compiled programs, which change with anything that could change the machine code."""
+"""Names for stored programs, which change with anything that could change the trace or the machine code."""
 
 import contextlib
 import functools

@@ -60,7 +60,7 @@ def test_a_result_of_the_wrong_shape_is_refused():
         check_derivatives(PARAMS, DATA, BASIS, score=lambda *arguments: np.zeros(3))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["odds", Logarithmic(3.0)], ids=str)
 def test_in_another_family_the_closed_form_passes_and_the_appendix_does_not(family):
     data, params = rich(), jaxmpl.Params(PARAMS.beta, np.array([PARAMS.theta, PARAMS.theta[::-1]]))

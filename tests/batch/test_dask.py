@@ -14,7 +14,7 @@ from jaxmpl.study import DESIGNS, Scenario, run_study
 from tests import samples
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_seed_gives_the_same_replicates_on_a_cluster(client):
     model = jaxmpl.fit(samples.frame(), "a + b + c")
     np.testing.assert_allclose(
@@ -22,7 +22,7 @@ def test_a_seed_gives_the_same_replicates_on_a_cluster(client):
     )
 
 
-@pytest.mark.parametrize("method", ["PL", pytest.param("MPL-M", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("method", ["PL", pytest.param("MPL-M", marks=pytest.mark.slow)])
 def test_a_study_of_a_users_design_is_the_same_on_a_cluster(client, method):
     scenario = Scenario(dataclasses.replace(DESIGNS["sim1"], name="own", hazard=lambda t: 2 * t, inverse=None), 100)
     found, expected = (run_study(scenario, [method], 20, client=where).table for where in (client, None))
@@ -46,7 +46,7 @@ def test_results_are_complete_and_the_same_when_a_worker_is_killed_mid_run(clien
     np.testing.assert_allclose(found.covariance, expected.covariance, rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_groups_and_folds_are_the_same_on_a_cluster(client):
     frame = samples.frame(n=300).assign(site=np.arange(300) % 3)
     for run in (

@@ -34,7 +34,7 @@ print(spread)
 
 
 @pytest.mark.parametrize(
-    "work", ["vmap", *(pytest.param(name, marks=pytest.mark.exhaustive) for name in ("map", "bootstrap"))]
+    "work", ["vmap", *(pytest.param(name, marks=pytest.mark.slow) for name in ("map", "bootstrap"))]
 )
 def test_a_batch_is_sharded_over_forced_host_devices_with_the_same_results(request, tmp_path, work):
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=3"

@@ -15,7 +15,7 @@ from tests import oracle
 from tests.samples import changed, rich, simple
 
 SCHEDULES = ["map", "vmap"]
-AS_USERS_GET_IT = [pytest.mark.optimized, pytest.mark.exhaustive]
+AS_USERS_GET_IT = [pytest.mark.optimized, pytest.mark.slow]
 
 
 def lane(solutions, index):
@@ -69,7 +69,7 @@ def test_lanes_are_refilled_and_the_idle_share_is_reported():
     assert seen[-1].wasted < 0.1 < 1 - passes.mean() / passes.max()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_leading_axis_equals_a_list_and_works_inside_jit():
     sets = [simple(seed) for seed in range(3)]
     expected = stacked([solve(data) for data in sets])
@@ -77,7 +77,7 @@ def test_a_leading_axis_equals_a_list_and_works_inside_jit():
     assert_equal_fits(jax.jit(solve_many)(stacked(sets)), expected)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_sizes_with_other_default_knots_keep_their_own():
     sets = [rich(0, 300), rich(1, 120), rich(2, 310)]
     solutions = solve_many(sets, covariance="robust")
@@ -132,7 +132,7 @@ def test_a_generator_is_read_no_faster_than_it_is_fitted_and_may_reuse_its_array
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_chunks_fit_the_memory_budget_by_xlas_own_count(schedule):
     plan = Plan(schedule, memory=8e6)
     size, lanes, _ = plan.shape(512, 15, 8, None)
@@ -188,13 +188,13 @@ def test_bad_batches_are_refused(datasets, options, words):
         solve_many(datasets, **options)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_lanes_take_a_model_with_no_covariates():
     data = changed(simple(), x=None)
     assert_equal_fits(lane(solve_many([data] * 3, schedule="vmap"), 2), solve(data))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_under_grad_a_generator_may_give_constants_before_traced_data_sets():
     def total(scale):
         sets = (changed(simple(seed), x=simple(seed).x * (scale if seed else 1)) for seed in range(3))

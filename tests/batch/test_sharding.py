@@ -110,7 +110,7 @@ def two_axes(sets, mesh):
     [
         "vmap_on_a_mesh in_shard_map",
         *(
-            pytest.param(name, marks=pytest.mark.exhaustive)
+            pytest.param(name, marks=pytest.mark.slow)
             for name in ("defaults_from_arrays", "gradients", "other_models", "lbfgs", "two_axes")
         ),
     ],

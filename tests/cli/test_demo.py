@@ -41,9 +41,12 @@ def test_help_does_not_import_jax(run, command):
     assert "Example: jaxmpl fit" in result.stdout and "typer" in imported and "jax" not in imported
 
 
-def test_a_second_run_compiles_nothing(run):
-    first, again = run("demo"), run("demo", JAX_LOG_COMPILES="1")
-    assert "Finished XLA compilation" not in again.stderr and again.stdout == first.stdout != ""
+def test_a_first_run_compiles_nothing_and_a_second_traces_no_fit(run, tmp_path):
+    settings = {"JAXMPL_COMPILE": "auto", "JAXMPL_CACHE_DIR": str(tmp_path / "kept"), "JAX_LOG_COMPILES": "1"}
+    first, again = (run("demo", "--report", "report.html", **settings) for _ in range(2))
+    assert "XLA compilation" not in first.stderr + again.stderr
+    assert ["_whole_fit" in result.stderr for result in (first, again)] == [True, False]
+    assert again.stdout == first.stdout != ""
 
 
 def test_the_demo_runs_when_the_cache_cannot_be_made(tmp_path):

@@ -228,7 +228,7 @@ def test_the_data_are_never_overwritten_and_names_in_a_csv_stay_text(tmp_path):
     assert run(*command, "table.csv").exit_code == 0 and pd.read_csv("table.csv").term[0] == "'=a"
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_ctrl_c_stops_it_cleanly_and_leaves_no_file(tmp_path):
     samples.frame().assign(b=lambda f: f.b.drop(0)).to_csv("data.csv", index=False)
     command = [

@@ -79,7 +79,7 @@ def test_the_unit_of_time_changes_nothing_and_failure_is_a_status():
     assert not jaxmpl.solve(changed(data, x=data.x[:, [0, 1, 1]]), smoothing="adaptive").converged
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", ["mspline", "gaussian", "piecewise", "epanechnikov"])
 def test_every_basis_with_strata_and_entry_in_a_batch(basis):
     sets = [rich(seed) for seed in range(4)]

@@ -110,7 +110,7 @@ def test_it_is_saved_and_read_back(batch, monkeypatch):
     jax.tree.map(np.testing.assert_array_equal, loaded, solution)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_it_has_implicit_derivatives():
     data, noise = sample(0), np.random.default_rng(0).normal(size=500)
 

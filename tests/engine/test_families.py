@@ -72,7 +72,7 @@ def test_a_users_family_gives_the_fit_of_the_built_in_one_alone_and_in_a_batch()
         batch.summary()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_fit_is_differentiable_in_r_and_in_the_data():
     data = rich()
 
@@ -100,7 +100,7 @@ def test_intervals_for_the_odds_ratio_cover_and_no_fit_fails():
     assert solutions.converged.all() and 0.93 < covered.mean() < 0.97
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -119,7 +119,7 @@ def test_every_basis_rule_and_solver_reaches_a_stationary_point(options):
     assert fit.converged and np.abs([*gradient.beta, *(gradient.theta * fit.params.theta)]).max() < 1e-5
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_float32_gives_the_same_odds_ratios():
     sets = [transformed(seed) for seed in range(200)]
     double = jaxmpl.solve_many(sets, family="odds")

@@ -33,7 +33,7 @@ def assert_same_fit(found, expected):
     np.testing.assert_allclose(oracle.flat(found.params), oracle.flat(expected.params), rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.parametrize("r", [0, pytest.param(1, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("r", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_fit_is_the_maximum_of_the_likelihood_written_as_loops_with_its_information(r):
     data, family = paths.with_history(RICH, RICH_TABLE), "odds" if r else "hazards"
     fit = jaxmpl.solve(data, **OPTIONS, family=family, covariance="sandwich")
@@ -97,7 +97,7 @@ def test_a_batch_gives_each_data_set_its_own_fit():
         assert_same_fit(jax.tree.map(lambda leaf, index=index: leaf[index], batch), expected)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["map", "vmap", "jit"])
 def test_stacked_histories_are_fitted_in_lanes_and_under_transformations(how):
     values = np.stack([TABLE["z"], 2 * TABLE["z"]])
@@ -111,7 +111,7 @@ def test_stacked_histories_are_fitted_in_lanes_and_under_transformations(how):
     np.testing.assert_allclose((jax.jit(fit) if how == "jit" else fit)(values), expected, rtol=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_gradient_through_the_fit_is_that_of_refitting():
     def effect(time, z):
         return jaxmpl.solve(samples.changed(PLAIN, history=History(TABLE["id"], time, z)), **OPTIONS).params.beta[3]
@@ -125,7 +125,7 @@ def test_the_gradient_through_the_fit_is_that_of_refitting():
         assert gradient @ step == pytest.approx(float(effect(*up) - effect(*down)) / 2, rel=1e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_float32_and_many_blocks_give_the_same_coefficients():
     many = samples.simple(n=5000)
     table = paths.measured(many)

@@ -71,14 +71,14 @@ def assert_matches_differences(transform, data, basis, smoothing, tolerance):
     return fit, expected
 
 
-@pytest.mark.parametrize("transform", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("transform", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
 def test_at_a_given_smoothing_value_with_held_coefficients_strata_and_padding(transform):
     for seed in range(5):
         fit, expected = assert_matches_differences(transform, rich(seed), "mspline", 1e-2, 1e-4)
         assert (fit.params.theta == 0).any() and (expected[0] != 0).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
 def test_with_automatic_smoothing_the_chosen_value_and_the_knots_move_too(transform):
     held = 0
@@ -96,7 +96,7 @@ def test_with_the_default_smoothing_too():
         assert np.abs(expected[-1, :4]).min() > 0
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_at_the_cap_the_derivative_follows_the_cap():
     capped = 0
     for seed in range(6):
@@ -111,12 +111,12 @@ def test_at_the_cap_the_derivative_follows_the_cap():
     ("basis", "smoothing"),
     [("gaussian", "marginal"), ("mspline", "adaptive"), ("piecewise", 1.0), ("epanechnikov", 1e-2)],
 )
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_with_the_other_bases(basis, smoothing):
     assert_matches_differences(jax.jacfwd, simple(), basis, smoothing, 1e-2 if isinstance(smoothing, str) else 1e-4)
 
 
-@pytest.mark.parametrize("transform", [pytest.param(jax.jacfwd, marks=pytest.mark.exhaustive), jax.jacrev])
+@pytest.mark.parametrize("transform", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
 def test_a_failed_fit_has_no_plausible_derivative(transform):
     data = simple()
     separated = changed(data, x=np.c_[np.isinf(data.right) & (np.arange(120) % 2 == 0), data.x[:, 1:]])
@@ -125,7 +125,7 @@ def test_a_failed_fit_has_no_plausible_derivative(transform):
         assert not fit.converged and np.isnan(jacobian[:, :3]).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_hessian_matches_differences_of_the_gradient():
     data = pad(simple(), 128)
     hessian = jax.jit(jax.hessian(lambda shift: outputs(shift, data, "mspline", "reml")[0][0]))(NOWHERE)
@@ -134,7 +134,7 @@ def test_the_hessian_matches_differences_of_the_gradient():
 
 
 @pytest.mark.parametrize("solver", [jaxmpl.NewtonMI(), jaxmpl.LBFGS()], ids=["newton_mi", "lbfgs"])
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_any_solver_under_vmap_obeys_the_envelope_theorem(solver):
     """At the optimum, the objective's derivative in λ is minus the penalty; at λ = 0 too."""
     data = simple()
@@ -148,7 +148,7 @@ def test_any_solver_under_vmap_obeys_the_envelope_theorem(solver):
     np.testing.assert_allclose(slopes, -rough, rtol=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_gradients_in_every_row_are_finite_with_open_ends_and_padding_without_jit():
     data = pad(simple(), 128)
     gradient = jax.grad(lambda data: jaxmpl.solve(data, knots=KNOTS, smoothing=1e-2).params.beta[0])(data)

@@ -93,7 +93,7 @@ def test_coarse_visits_give_the_true_effect_and_survival(visits):
     np.testing.assert_allclose(found, np.exp(-((at / 2.5) ** 0.7)), atol=0.05)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_chosen_value_does_not_depend_on_where_the_search_starts(monkeypatch):
     sets = [draw(seed) for draw in (after_surgery, simple) for seed in range(50)]
     found = []
@@ -120,7 +120,7 @@ def test_a_built_basis_and_every_other_kind_keep_reml():
         np.testing.assert_array_equal(default.params.theta, reml.params.theta)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jaxmpl.NewtonMI(), jaxmpl.LBFGS()], ids=["newton_mi", "lbfgs"])
 def test_every_solver_finds_the_same_fit(solver):
     fit = jaxmpl.solve(simple(), solver=solver)

@@ -10,7 +10,7 @@ import pytest
 import jaxmpl
 from tests import mixtures, samples
 
-pytestmark = pytest.mark.exhaustive
+pytestmark = pytest.mark.slow
 
 KINDS = {"gamma": {"frailty": "gamma"}, "lognormal": {"frailty": "lognormal"}, "cure": {"cure": True}}
 

@@ -124,7 +124,7 @@ def test_a_ridge_fits_more_columns_than_rows():
     assert solution.converged and solution.edf < 30 and oracle.kkt_violation(solution, data, 0, penalties) < 1e-7
 
 
-@pytest.mark.parametrize("second", [RIDGE[0], pytest.param([4, 5, 7], marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("second", [RIDGE[0], pytest.param([4, 5, 7], marks=pytest.mark.slow)])
 def test_gradients_flow_through_the_choice_and_into_given_values_and_matrices(second):
     data = sample(1)
     noise = np.random.default_rng(0).normal(size=250)
@@ -149,7 +149,7 @@ def test_gradients_flow_through_the_choice_and_into_given_values_and_matrices(se
 
 @pytest.mark.parametrize(
     "options",
-    [{"smoothing": "reml"}, pytest.param({"smoothing": "adaptive", "family": "odds"}, marks=pytest.mark.exhaustive)],
+    [{"smoothing": "reml"}, pytest.param({"smoothing": "adaptive", "family": "odds"}, marks=pytest.mark.slow)],
 )
 def test_a_batch_with_strata_gives_each_data_set_its_own_values(options):
     sets = [changed(sample(seed), strata=np.arange(250) % 2) for seed in range(3)]
@@ -190,7 +190,7 @@ def test_penalties_must_suit_the_data():
         jaxmpl.solve(sample(), penalties=[np.eye(10)])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_under_jit_a_bad_matrix_or_value_is_a_status():
     status = jax.jit(lambda matrix, value: jaxmpl.solve(sample(), penalties=[Penalty([0, 1], matrix, value)]).status)
     assert status(np.eye(2), 1.0) == jaxmpl.Status.CONVERGED

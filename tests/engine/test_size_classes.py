@@ -39,7 +39,7 @@ def test_the_class_changes_nothing(seed, n, exact):
 
 
 def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.exhaustive)
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def table(seed, n, columns):
     return frame(seed, n).join(x).assign(e=0.0, w=rng.integers(1, 3, n), g=np.arange(n) % 100, s=np.arange(n) % 7)
 
 
-def test_an_analysis_compiles_for_its_first_model_alone(compilations):
+def test_an_analysis_needs_new_programs_for_its_first_model_alone(new_programs):
     def analyse(rows, formula, **roles):
         model = jaxmpl.fit(rows, formula, **roles)
         assert model.converged and "Converged" in str(model)
@@ -88,12 +88,12 @@ def test_an_analysis_compiles_for_its_first_model_alone(compilations):
 
     analyse(frame(), "a").bootstrap(4, seed=0)
     analyse(rich_frame(), "a", **ROLES)
-    compilations.clear()
+    new_programs.clear()
     roles = [{}, {"entry": "e"}, {"weights": "w"}, {"cluster": "g"}, {"offset": "c"}, {"knots": 4}]
     for seed, (n, columns) in enumerate([(90, 1), (1000, 15), (333, 4), (640, 8), (129, 2), (200, 3)]):
         analyse(table(seed, n, columns), " + ".join(f"x{k}" for k in range(columns)), **roles[seed]).bootstrap(4, 0)
     analyse(table(0, 900, 1), "x0", strata="s")
-    assert compilations == []
+    assert new_programs == []
 
 
 def test_a_long_bootstrap_gets_a_program_of_its_own_and_the_same_replicates(model, monkeypatch):

@@ -14,7 +14,7 @@ def imbalance(solution, data, k):
     return np.size(solution.params.theta) - k * data.n_strata - nu - position @ hessian @ position
 
 
-@pytest.mark.parametrize(("rule", "k"), [("reml", 2), pytest.param("marginal", 0, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(("rule", "k"), [("reml", 2), pytest.param("marginal", 0, marks=pytest.mark.slow)])
 def test_the_rule_holds_or_changes_sign_at_the_chosen_value(rule, k):
     outcomes = []
     for seed in range(60):

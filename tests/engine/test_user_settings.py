@@ -10,7 +10,7 @@ import pytest
 import jaxmpl
 from jaxmpl import ConvergenceWarning, DataError, DataWarning
 from jaxmpl.likelihood.padding import row_arrays
-from jaxmpl.runtime.compiling import forget_programs
+from jaxmpl.runtime.tiers import forget_programs
 from tests.samples import changed, frame, rich, simple, transformed
 
 KNOTS = [0, 0.3, 0.6, 1, 1.5, 3]
@@ -40,7 +40,7 @@ class Stepped(jaxmpl.MSpline):
         return super().integrals(t) + 0.01 * (jnp.asarray(t) > 1)[..., None]
 
 
-@pytest.mark.parametrize("kind", [Doubled, pytest.param(Stepped, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("kind", [Doubled, pytest.param(Stepped, marks=pytest.mark.slow)])
 def test_integrals_that_are_not_those_of_the_values_fail_the_check(kind):
     check = jaxmpl.check_derivatives(jaxmpl.Params(np.zeros(3), np.ones(7)), simple(n=20), kind(KNOTS))
     assert check.failures == [("basis", "integrals")]
@@ -112,7 +112,7 @@ def test_a_fit_is_the_same_under_the_strict_settings_of_jax(model, strict):
     assert jax.config.jax_numpy_rank_promotion == "raise"
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"family": "odds"}, {"basis": "gaussian", "solver": "newton-mi", "smoothing": 0.1}]
 )

@@ -87,9 +87,7 @@ def test_bands_hold_their_share_of_fresh_replicates(model, result, fresh, kind):
     assert result.baseline([0], "survival", simultaneous=True).iloc[0].tolist() == [0, 1, 0, 1, 1]
 
 
-@pytest.mark.parametrize(
-    "options", [{"chunk_size": 7}, pytest.param({"schedule": "vmap"}, marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("options", [{"chunk_size": 7}, pytest.param({"schedule": "vmap"}, marks=pytest.mark.slow)])
 def test_a_seed_gives_the_same_replicates_however_they_are_run(model, result, options):
     np.testing.assert_allclose(model.bootstrap(40, seed=0, **options).coef, result.coef[:40], atol=1e-9)
 

@@ -54,7 +54,7 @@ def test_a_models_concordance_allows_for_entry_weights_offsets_and_strata(rich_m
         assert found == pytest.approx(expected, abs=1e-12)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_score_that_changes_is_taken_at_the_earlier_event():
     frame, rng = samples.frame().assign(id=range(120)), np.random.default_rng(0)
     visits = pd.DataFrame({"id": np.arange(360) // 3, "when": np.tile([0, 0.3, 0.8], 120), "m": rng.normal(size=360)})

@@ -143,7 +143,7 @@ def test_residuals_are_on_the_scale_of_the_populations_cumulative_hazard():
     np.testing.assert_allclose(model().residuals()[censored], expected[censored], atol=1e-9)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_other_tests_allow_for_the_cure():
     both = model().likelihood_ratio_test(fit(formula="a", cure="a"))
     assert both["df"].item() == 2 and "(cure: a + year)" in both.index[0]
@@ -158,7 +158,7 @@ def test_the_other_tests_allow_for_the_cure():
     assert stats.kstest(statistics, stats.chi2(2).cdf).pvalue > 0.01
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_covariance():
     result = model().bootstrap(300, seed=0)
     np.testing.assert_allclose(result.cure_coef.std(), model().cure.se, rtol=0.2)

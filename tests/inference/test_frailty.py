@@ -21,7 +21,7 @@ from tests import mixtures, oracle
 
 FRAME = mixtures.shared_frame()
 DATA, NEW, TIMES = mixtures.arrays(FRAME), FRAME[:2], np.array([1e-7, 0.3, 1.5])
-BOTH = ["gamma", pytest.param("lognormal", marks=pytest.mark.exhaustive)]
+BOTH = ["gamma", pytest.param("lognormal", marks=pytest.mark.slow)]
 
 
 def fit(frame=FRAME, distribution="gamma", formula="a + b", **options):
@@ -68,7 +68,7 @@ def test_the_order_of_the_rows_and_counts_in_place_of_repeats_change_nothing():
     np.testing.assert_allclose(found[figures], expected.frailty.values[figures], rtol=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_test_and_the_interval_are_those_of_the_profile_likelihood():
     model = model_of()
 
@@ -216,7 +216,7 @@ def test_held_out_clusters_are_scored_as_new_ones():
     assert model_of().log_likelihood(other) == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_bootstrap_draws_clusters_and_one_drawn_twice_has_two_frailties():
     model = model_of()
     result = model.bootstrap(30, seed=1, smoothing="fixed")
@@ -234,7 +234,7 @@ def test_the_bootstrap_draws_clusters_and_one_drawn_twice_has_two_frailties():
         np.testing.assert_allclose(found["se"], expected["se"], rtol=0.6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_quadrature_that_is_too_coarse_is_reported():
     frame = mixtures.shared_frame(variance=4).query("g != 'g40'")
     with pytest.warns(ConvergenceWarning, match=r"not integrated accurately.*Frailty\('gamma', nodes=24\)"):

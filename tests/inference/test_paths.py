@@ -45,7 +45,7 @@ def curves(model, position, row, r):
     )
 
 
-FAMILIES = [0, pytest.param(1, marks=pytest.mark.exhaustive)]
+FAMILIES = [0, pytest.param(1, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("r", FAMILIES)
@@ -114,7 +114,7 @@ def test_exact_times_give_the_answers_of_start_stop_rows_clustered_by_subject():
     pd.testing.assert_frame_equal(model.proportional_hazards_test("time"), expected, rtol=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_replicate_is_the_fit_to_subjects_drawn_with_their_whole_histories():
     model = jaxmpl.fit(FRAME, "a + z", **paths.tracked(VISITS))
     counts = Resampler(np.ones(120), None, 7)(np.arange(1), 1)[0].astype(int)

@@ -39,7 +39,7 @@ def test_a_row_that_decides_a_coefficient_is_named_with_the_fit_without_it():
         jaxmpl.fit(frame, "a + b + c")
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_sound_fits_are_seldom_doubted():
     with warnings.catch_warnings(record=True) as caught:

@@ -123,7 +123,7 @@ def test_a_path_cut_into_more_pieces_gives_the_same_smooth_effect():
     assert one.log_likelihood(FRAME, history=more) == pytest.approx(one.loglik, rel=1e-10)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_ridge_at_a_given_smoothing_is_the_penalty_on_arrays_and_a_transformed_column_takes_its_own_values():
     model = jaxmpl.fit(FRAME, "ridge(a, b, scale=False, smoothing=3) + c")
     data = jaxmpl.Observations(FRAME["left"], FRAME["right"], FRAME[list("abc")])
@@ -135,7 +135,7 @@ def test_a_ridge_at_a_given_smoothing_is_the_penalty_on_arrays_and_a_transformed
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_periods_are_the_history_that_switches_columns_and_have_a_likelihood_ratio():
     options = {"basis": "piecewise", "knots": [0, 0.5, 1, 9], "smoothing": 0}
     model, plain = (jaxmpl.fit(FRAME, formula, **options) for formula in ("tv(a, breaks=[1]) + b", "a + b"))
@@ -149,7 +149,7 @@ def test_periods_are_the_history_that_switches_columns_and_have_a_likelihood_rat
         assert test.tolist()[:2] == pytest.approx([2 * (model.loglik - plain.loglik), 1])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_a_ridge_fits_500_columns_to_200_rows_and_gives_no_test():
     rng = np.random.default_rng(0)

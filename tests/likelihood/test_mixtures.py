@@ -19,16 +19,14 @@ CURED = mixtures.arrays(mixtures.cured_frame(), strata=True, cure_x=mixtures.cur
     [
         (Frailty("gamma"), 150, 2e-5),
         (Frailty("lognormal"), 150, 1e-6),
-        pytest.param(Frailty("gamma", nodes=48), 500, 1e-7, marks=pytest.mark.exhaustive),
+        pytest.param(Frailty("gamma", nodes=48), 500, 1e-7, marks=pytest.mark.slow),
     ],
 )
 def test_a_clusters_likelihood_is_that_of_adaptive_quadrature(frailty, count, limit):
     assert mixtures.quadrature_errors(frailty, count).max() < limit
 
 
-@pytest.mark.parametrize(
-    ("distribution", "r"), [("lognormal", 1), pytest.param("gamma", 0, marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize(("distribution", "r"), [("lognormal", 1), pytest.param("gamma", 0, marks=pytest.mark.slow)])
 def test_the_frailty_likelihood_and_its_score_with_every_role_and_at_no_variance(distribution, r):
     family = jaxmpl.Transformation(r) if r else "hazards"
     both = jax.jit(jax.value_and_grad(lambda p: jaxmpl.log_likelihood(p, SHARED, BASIS, family, frailty=distribution)))
@@ -48,7 +46,7 @@ def test_the_frailty_likelihood_and_its_score_with_every_role_and_at_no_variance
     np.testing.assert_allclose(mixtures.flat(score), [*plain, 0], atol=1e-5)
 
 
-@pytest.mark.parametrize("r", [0, pytest.param(0.5, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("r", [0, pytest.param(0.5, marks=pytest.mark.slow)])
 def test_the_cure_likelihood_and_its_score_with_every_role_and_any_horizon(r):
     params, family = (
         Params([0.5, -0.3], THETA, {"cure": [0.4, 0.7, -0.2]}),

@@ -43,7 +43,7 @@ def test_counts_past_their_limits_are_refused(formula, options, words):
         jaxmpl.fit(samples.frame(), formula, **options)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on a process's data")
 def test_under_a_memory_cap_a_wide_design_is_refused_before_it_is_built():
     code = """

@@ -54,14 +54,14 @@ def test_sizes_order_and_chunks_change_nothing(sizes, every):
         )
 
 
-def test_other_groups_and_formulas_compile_nothing(compilations):
+def test_other_groups_and_formulas_need_no_new_program(new_programs):
     jaxmpl.fit_many(SITES, "a + b", by="site")
-    compilations.clear()
+    new_programs.clear()
     jaxmpl.fit_many(sites(700, 80, 200), "a + b + c + stage", by="site")
-    assert not compilations
+    assert not new_programs
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [*OPTIONS, *KINDS, *TERMS, *MIXTURES])
 def test_every_kind_of_model_and_every_option_goes_through(other):
     frame = CURED if other == "cure" else FRAME.drop(columns=["c"] if other == "history" else [])

@@ -182,7 +182,7 @@ def test_the_table_has_every_option_and_every_method():
 @pytest.mark.parametrize(
     ("kind", "option"),
     [
-        pytest.param(kind, option, marks=() if (kind, option) == QUICK else pytest.mark.exhaustive)
+        pytest.param(kind, option, marks=() if (kind, option) == QUICK else pytest.mark.slow)
         for option in OPTIONS
         for kind in (*KINDS, *TERMS)
     ],
@@ -230,7 +230,7 @@ def mixed(mixture, other, formula="a + b + c"):
 @pytest.mark.parametrize(
     ("mixture", "other"),
     [
-        pytest.param(mixture, other, marks=pytest.mark.exhaustive)
+        pytest.param(mixture, other, marks=pytest.mark.slow)
         for other in (*OPTIONS, *KINDS, *TERMS)
         for mixture in MIXTURES
     ],

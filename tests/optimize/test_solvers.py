@@ -47,10 +47,10 @@ def test_newton_mi_takes_the_papers_multiplicative_step():
     np.testing.assert_allclose((after[3:] - theta)[:4], (theta * gradient / d)[:4], rtol=1e-3)
 
 
-@pytest.mark.parametrize("smoothing", [1e-3, pytest.param("reml", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("smoothing", [1e-3, pytest.param("reml", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "solver",
-    [pytest.param(jaxmpl.NewtonMI(), marks=pytest.mark.exhaustive), jaxmpl.LBFGS()],
+    [pytest.param(jaxmpl.NewtonMI(), marks=pytest.mark.slow), jaxmpl.LBFGS()],
     ids=["newton_mi", "lbfgs"],
 )
 def test_every_solver_reaches_the_same_kkt_point(solver, smoothing):

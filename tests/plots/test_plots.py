@@ -142,7 +142,7 @@ def test_each_coefficients_influence_has_a_panel(model):
     assert len(drawn(model, "dfbeta", term="b").figure.axes) == 1
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"cluster": "site"}])
 def test_the_periods_of_the_plot_are_near_a_fit_with_those_breaks(options):
     trial = jaxmpl.datasets.simulate_trial(1000)

@@ -211,7 +211,7 @@ def test_columns_that_came_with_one_label_are_told_apart():
     assert jaxmpl.fit(frame, "arm + sex").table()["Variable"].tolist() == ["Group (arm)", "", "Group (sex)", ""]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_other_kinds_of_model_have_lines_of_their_own():
     shared = jaxmpl.fit(jaxmpl.datasets.simulate_teeth(), "sealed", frailty="child")
     frailty = shared.frailty

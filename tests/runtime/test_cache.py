@@ -7,6 +7,7 @@ import stat
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ import jaxmpl
 from jaxmpl.inference.predictions.evaluation import family_at
 from jaxmpl.likelihood.params import Params
 from jaxmpl.runtime import cache, cache_keys
-from jaxmpl.runtime.compiling import Compiled, forget_programs
+from jaxmpl.runtime.compiling import Compiled, executables
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="These tests set owners and permissions")
 
@@ -151,13 +152,26 @@ def test_another_version_processor_or_source_compiles_anew(folder, compiles, mon
     assert compiles()
 
 
+def test_the_key_covers_every_file_of_the_source(monkeypatch):
+    read, paths = Path.read_bytes, []
+    monkeypatch.setattr(Path, "read_bytes", lambda path: paths.append(path) or read(path))
+    cache_keys._source_digest()
+    assert set(paths) == set(Path(jaxmpl.__file__).parent.rglob("*.py"))
+
+
+def test_a_setting_that_xla_does_not_know_is_left_out(folder, compiles):
+    assert compiles(settings={"xla_cpu_no_such_setting": True, "xla_cpu_prefer_vector_width": 256})
+
+
 def test_the_key_names_the_real_versions_and_features():
     assert {jaxmpl.__version__, jax.lib.__version__} <= set(cache_keys.versions())
     if sys.platform == "linux" and os.uname().machine == "x86_64":
         assert " sse2 " in cache_keys.processor()
 
 
-def test_a_users_own_code_is_kept_by_what_it_computes(folder, compilations):
+def test_a_users_own_code_is_kept_by_what_it_computes(folder, compilations, monkeypatch):
+    monkeypatch.setenv("JAXMPL_COMPILE", "always")
+
     def survival_rate(power):
         class Own(jaxmpl.Family):
             def transform(self, u):
@@ -188,8 +202,8 @@ def test_a_person_who_is_watching_gets_one_passing_line(folder, compiles, monkey
 
 def test_only_so_many_programs_stay_loaded(folder, compilations, monkeypatch):
     monkeypatch.setenv("JAXMPL_CACHE_DIR", "")
-    monkeypatch.setattr("jaxmpl.runtime.compiling._MOST_LOADED", 2)
-    forget_programs()
+    monkeypatch.setattr(executables, "capacity", 2)
+    executables.clear()
     program = Compiled(doubled)
     for length in (1, 2, 1, 3, 1, 2):
         program(VALUES[:length])
@@ -210,15 +224,16 @@ def fits(count, **environment):
     return [run.communicate() for run in [subprocess.Popen([sys.executable, "-c", FIT], **how) for _ in range(count)]]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_eight_processes_at_once_end_in_the_right_fit(folder):
     expected = fits(1, JAXMPL_CACHE_DIR="")
     assert fits(8) == 8 * expected == fits(8) and 0.5 < float(expected[0][0]) < 1.5
     assert all(path.suffix == ".program" for path in folder.iterdir())
 
 
-@pytest.mark.exhaustive
-def test_a_program_from_the_cache_of_jax_spoils_no_entry(folder, tmp_path):
+@pytest.mark.slow
+def test_a_program_from_the_cache_of_jax_spoils_no_entry(folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXMPL_COMPILE", "always")
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     expected = fits(1, JAXMPL_CACHE_DIR="", **theirs)
     assert fits(1, **theirs) == expected == fits(1) and 0.5 < float(expected[0][0]) < 1.5

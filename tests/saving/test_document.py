@@ -59,7 +59,7 @@ def test_a_loaded_model_predicts_exactly_as_the_original_which_remembers_its_fit
     "options",
     [
         *({"basis": name} for name in samples.BASES[1:]),
-        pytest.param({"smoothing": "adaptive"}, marks=pytest.mark.exhaustive),
+        pytest.param({"smoothing": "adaptive"}, marks=pytest.mark.slow),
     ],
 )
 def test_every_basis_is_saved(tmp_path, options):

@@ -134,7 +134,7 @@ def test_a_number_late_in_a_long_file_is_not_misread():
 
 
 @pytest.mark.parametrize(
-    ("title", "end"), [("\ufeff", "\r\n"), pytest.param("Trial 7\n\n", "\n", marks=pytest.mark.exhaustive)]
+    ("title", "end"), [("\ufeff", "\r\n"), pytest.param("Trial 7\n\n", "\n", marks=pytest.mark.slow)]
 )
 def test_a_file_large_enough_for_several_cores_keeps_its_values_and_row_numbers(tmp_path, title, end):
     rng, path, count = np.random.default_rng(0), tmp_path / "large.csv", 400_000

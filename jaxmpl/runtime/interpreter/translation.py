@@ -29,7 +29,6 @@ _OPTIONAL = {"sharding", "out_sharding", "accuracy", "out_dtype"}
 _CALLS = {
     "jit": "jaxpr name inline keep_unused donated_invars in_shardings out_shardings in_layouts out_layouts ctx_mesh "
     "compiler_options_kvs",
-    "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
     "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",
     "remat2": "jaxpr prevent_cse differentiated policy",
@@ -66,7 +65,7 @@ class _Writer:
 
     def inline(self, closed: Jaxpr, operands: Sequence[Node]) -> list[Node]:
         """The results of a jaxpr, with or without constants of its own."""
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr: Jaxpr = getattr(closed, "jaxpr", closed)
         self.counts.append(len(jaxpr.eqns))
         nodes = dict(zip(jaxpr.invars, operands, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):

@@ -30,8 +30,8 @@ def _whole_remainder(numerator: Any, denominator: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """The exponent may be an integer, with which NumPy would leave float32."""
-    return np.power(base, exponent.astype(base.dtype, copy=False))
+    """`np.power` takes an exponent of a half for a square root, which differs at `-inf`."""
+    return np.float_power(base, exponent).astype(base.dtype, copy=False)
 
 
 def _integer_power(base: Node, *, y: int) -> Call:

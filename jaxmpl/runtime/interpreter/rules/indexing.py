@@ -194,11 +194,11 @@ def _scatter(
     widths = (updates.shape[axis] for axis in numbers.update_window_dims)
     sizes = tuple(1 if axis in narrow else next(widths) for axis in range(len(values.shape)))
     as_gather = lax.GatherDimensionNumbers(
-        offset_dims=numbers.update_window_dims,
-        collapsed_slice_dims=numbers.inserted_window_dims,
-        start_index_map=numbers.scatter_dims_to_operand_dims,
-        operand_batching_dims=numbers.operand_batching_dims,
-        start_indices_batching_dims=numbers.scatter_indices_batching_dims,
+        offset_dims=tuple(numbers.update_window_dims),
+        collapsed_slice_dims=tuple(numbers.inserted_window_dims),
+        start_index_map=tuple(numbers.scatter_dims_to_operand_dims),
+        operand_batching_dims=tuple(numbers.operand_batching_dims),
+        start_indices_batching_dims=tuple(numbers.scatter_indices_batching_dims),
     )
     # XLA drops a window that breaks the promise to be in range.
     if mode == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
