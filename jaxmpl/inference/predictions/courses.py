@@ -117,14 +117,17 @@ class Courses:
 
         cell, nodes = self._last_stretch(np.append(np.maximum(times, self.given), self.given))
         u = _running_total(summed(self._cells))[:, cell[0]] + summed(nodes)
-        return u[:, -1:], np.maximum(u[:, :-1] - u[:, -1:], 0), summed([self._instant(times)])
+        return u[:, -1:], self._rise(times, u[:, :-1], u[:, -1:]), summed([self._instant(times)])
+
+    def _rise(self, times: np.ndarray, u: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """It is exactly zero up to the time given, though `u` and its `start` may have been rounded differently."""
+        return np.where(times > self.given, np.maximum(u - start, 0), 0)
 
     def _transformed(self, times: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         added, start = added_scalar(self.solution.params.extra, self._mixing), self.start.value
         ends = self.given, np.maximum(times, self.given)
-        found = mixed_at(
-            self.solution.row_model, None if added is None else added[:, None], ends, start, np.maximum(u - start, 0)
-        )
+        rise = self._rise(times, u, start)
+        found = mixed_at(self.solution.row_model, None if added is None else added[:, None], ends, start, rise)
         return [np.broadcast_to(part, u.shape)[..., None] for part in found]
 
     def _with_added(self, gradient: np.ndarray, slope: np.ndarray) -> np.ndarray:
