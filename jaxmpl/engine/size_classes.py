@@ -62,7 +62,7 @@ class Size(NamedTuple):
 
     def effort(self, workspace: int) -> float:
         """Roughly, NumPy's time for one fit, where that of the smallest class is 1. `workspace` is the model's."""
-        per_row = 100 + 2 * workspace
+        per_row = 100 + 8 * workspace
         elementwise = (self.rows + self.measurements) * per_row / 1e5
         return (1 + elementwise + self.work / _SMALL_FIT) / 3
 

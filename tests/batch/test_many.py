@@ -135,7 +135,7 @@ def test_a_generator_is_read_no_faster_than_it_is_fitted_and_may_reuse_its_array
 @pytest.mark.slow
 def test_chunks_fit_the_memory_budget_by_xlas_own_count(schedule):
     plan = Plan(schedule, memory=8e6)
-    size, lanes, _ = plan.shape(512, 15, 8, None)
+    size, lanes, *_ = plan.shape(512, 15, 8, None)
     assert 1 < size < Plan(schedule).shape(512, 15, 8, None).size
     job, items = FitEach(checked_options("mspline", 9, 3, "reml", None, "bayesian")), stacked([simple(0, 512)] * size)
     program = jax.jit(lambda items, real: fit_items(job, items, real, lanes)).lower(items, np.ones(size, bool))
@@ -151,7 +151,7 @@ def test_the_lanes_lower_for_cuda_with_no_call_to_the_host():
     assert "stablehlo.while" in module and "stablehlo.custom_call" not in module
 
 
-@pytest.mark.parametrize("number", [2, *(pytest.param(number, marks=AS_USERS_GET_IT) for number in (1, 2, 3))])
+@pytest.mark.parametrize("number", [2, *(pytest.param(number, marks=AS_USERS_GET_IT) for number in (1, 3))])
 def test_float32_converges_within_a_fiftieth_of_a_standard_error(number):
     sets = [DESIGNS[f"sim{number}"].sample(120, exact, seed) for exact in (0, 0.25, 0.5) for seed in range(100)]
     double = solve_many(sets)

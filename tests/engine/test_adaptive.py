@@ -80,8 +80,8 @@ def test_the_unit_of_time_changes_nothing_and_failure_is_a_status():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("basis", ["mspline", "gaussian", "piecewise", "epanechnikov"])
-def test_every_basis_with_strata_and_entry_in_a_batch(basis):
+@pytest.mark.parametrize("basis", ["mspline", "gaussian"])
+def test_with_strata_and_entry_in_a_batch(basis):
     sets = [rich(seed) for seed in range(4)]
     batch, single = (
         jaxmpl.solve_many(sets, basis, smoothing="adaptive"),

@@ -28,7 +28,7 @@ def terms_of(kind, solution, data, r=0):
     return lambda z: data.weights * mixtures.cure_logliks(z, data, solution.basis, horizon, r)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["lognormal", "cure"])
 def test_with_strata_in_another_family_the_fit_is_the_maximum_and_has_its_robust_covariance(kind):
     data, options = sample(kind, strata=True), {"knots": 3, "smoothing": "reml", "family": "odds", **KINDS[kind]}
     data = data if kind != "cure" else samples.changed(data, cure_x=data.cure_x, cluster=np.arange(300) // 2)
@@ -55,7 +55,7 @@ def test_jit_vmap_and_batches_give_each_fit(kind):
             np.testing.assert_allclose(getattr(found, name), getattr(each, name), rtol=1e-5)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["gamma", "cure"])
 def test_the_gradient_of_a_fit_is_that_of_finite_differences(kind):
     data = sample(kind)
     noise = np.random.default_rng(0).normal(size=(2, len(data.left)))

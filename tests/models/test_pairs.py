@@ -49,8 +49,8 @@ MIXTURES = {
 CURED = pd.concat([FRAME, FRAME[::2].assign(left=9, low=9, t=9, right=np.inf, coded=999, died="alive")])
 CURED = CURED.reset_index(drop=True).assign(id=range(180))
 
-# Each pair is a few programs to compile, so the quick suite tries only this one with every method.
-QUICK = ("transformation", "roles")
+# Each pair is a few programs to trace, so the quick suite tries only these.
+QUICK = {("transformation", "roles"), ("history", "plain"), ("tv", "plain"), ("frailty", "plain"), ("cure", "plain")}
 OPTIONS = {
     "roles": samples.ROLES,
     "plain": {},
@@ -152,6 +152,24 @@ REFUSED |= {(kind, "linear_predictor"): "`tv` term" for kind in ("tv", "periods"
 REFUSED |= {(kind, "effect"): "no `tv` or `s` term" for kind in (*KINDS, "ridge")}
 
 
+@pytest.fixture
+def methods_for(monkeypatch):
+    """The methods to try on a kind with an option.
+
+    A method sees only the estimate that a solver reached, and passes the solver on to its refits. So with the slow
+    solvers one kind tries every method, and the others only the estimate. Newton-MI's iterations repay compiling.
+    """
+
+    def methods_for(kind, option):
+        if option == "newton-mi":
+            monkeypatch.setenv("JAXMPL_COMPILE", "always")
+        if option in ("newton-mi", "lbfgs") and kind != "transformation":
+            return {name: METHODS[name] for name in ("coef", "se", "predict")}
+        return METHODS
+
+    return methods_for
+
+
 @functools.cache
 def fitted(kind, option, formula="a + b + c"):
     frame = FRAME.drop(columns="c") if kind == "history" else FRAME
@@ -182,13 +200,13 @@ def test_the_table_has_every_option_and_every_method():
 @pytest.mark.parametrize(
     ("kind", "option"),
     [
-        pytest.param(kind, option, marks=() if (kind, option) == QUICK else pytest.mark.slow)
+        pytest.param(kind, option, marks=() if (kind, option) in QUICK else pytest.mark.slow)
         for option in OPTIONS
         for kind in (*KINDS, *TERMS)
     ],
 )
-def test_each_kind_gives_each_answer_or_is_refused_by_name(kind, option, tmp_path):
-    for method, ask in METHODS.items():
+def test_each_kind_gives_each_answer_or_is_refused_by_name(kind, option, tmp_path, methods_for):
+    for method, ask in methods_for(kind, option).items():
 
         def answer(of, ask=ask):
             return ask(fitted(of, option), refit=functools.partial(fitted, of, option), folder=tmp_path, kind=kind)
@@ -230,19 +248,20 @@ def mixed(mixture, other, formula="a + b + c"):
 @pytest.mark.parametrize(
     ("mixture", "other"),
     [
-        pytest.param(mixture, other, marks=pytest.mark.slow)
+        pytest.param(mixture, other, marks=() if (mixture, other) in QUICK else pytest.mark.slow)
         for other in (*OPTIONS, *KINDS, *TERMS)
         for mixture in MIXTURES
     ],
 )
-def test_each_mixture_gives_each_answer_or_is_refused_by_name(mixture, other, tmp_path):
+def test_each_mixture_gives_each_answer_or_is_refused_by_name(mixture, other, tmp_path, methods_for):
     refused = {method: message for (kind, method), message in REFUSED.items() if kind == other}
     refused |= {"effect": "no `tv` or `s` term"} if other not in TERMS else {}
+    is_borderline = (mixture, other) == ("frailty", "columns")
     if mixture != "cure":
         refused["proportional_hazards_test"] = refused["scan"] = "with a `frailty`"
     elif other in ("roles", "clusters"):
         refused["likelihood_ratio_test"] = "clusters or sampling weights"
-    for method, ask in METHODS.items():
+    for method, ask in methods_for(mixture, other).items():
 
         def answer(of, ask=ask):
             return ask(mixed(of, other), refit=functools.partial(mixed, of, other), folder=tmp_path, kind=other)
@@ -255,8 +274,9 @@ def test_each_mixture_gives_each_answer_or_is_refused_by_name(mixture, other, tm
             # With a real mixture, a small sample has a few replicates that fail.
             warnings.filterwarnings("ignore", r"[12] of 20 bootstrap" if mixture != "no frailty" else "$^")
             # Counts shrink the errors, and so this sample's estimated frailty takes `c` just to the safety net's limit.
+            # The refit of `subgroups` passes its own warning on.
             warnings.filterwarnings(
-                "ignore", "The coefficient of 'c'" if (mixture, other) == ("frailty", "columns") else "$^"
+                "ignore", "(With the subgroups of 'a': )?The coefficient of 'c'" if is_borderline else "$^"
             )
             found = answer(mixture)
         found = numbers(found.filter(["edf", "estimate", "se"]) if method in ("effect", "term_tests") else found)

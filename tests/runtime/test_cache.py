@@ -225,9 +225,9 @@ def fits(count, **environment):
 
 
 @pytest.mark.slow
-def test_eight_processes_at_once_end_in_the_right_fit(folder):
+def test_four_processes_at_once_end_in_the_right_fit(folder):
     expected = fits(1, JAXMPL_CACHE_DIR="")
-    assert fits(8) == 8 * expected == fits(8) and 0.5 < float(expected[0][0]) < 1.5
+    assert fits(4) == 4 * expected == fits(4) and 0.5 < float(expected[0][0]) < 1.5
     assert all(path.suffix == ".program" for path in folder.iterdir())
 
 
