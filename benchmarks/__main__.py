@@ -76,8 +76,9 @@ def main() -> None:
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"unknown section {unknown.pop()!r}")
 
-    # A first call is timed with its compilation.
+    # A first call is timed with its compilation, and a warm one is compiled. The sections on waiting set their own.
     os.environ["JAXMPL_CACHE_DIR"] = ""
+    os.environ["JAXMPL_COMPILE"] = "always"
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0].device_kind
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, float64, {device}, {loky.cpu_count()} cores\n")

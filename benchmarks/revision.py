@@ -5,6 +5,7 @@ Usage: python -m benchmarks.revision REVISION
 
 import io
 import multiprocessing
+import os
 import statistics
 import subprocess
 import sys
@@ -26,6 +27,7 @@ _work: dict[str, Any] = {}
 def _start(folder: str) -> None:
     """jaxmpl is imported only here, in a process for each revision."""
     sys.path.insert(0, folder)
+    os.environ["JAXMPL_COMPILE"] = "always"
     import jax
 
     import jaxmpl

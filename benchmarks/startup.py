@@ -12,7 +12,7 @@ def startup() -> None:
     with tempfile.TemporaryDirectory() as folder:
 
         def python(*arguments: str, cache: str = "") -> None:
-            environment = os.environ | {"JAXMPL_CACHE_DIR": cache}
+            environment = os.environ | {"JAXMPL_CACHE_DIR": cache, "JAXMPL_COMPILE": "auto"}
             subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
 
         python("-m", "jaxmpl", "demo", cache=f"{folder}/kept")

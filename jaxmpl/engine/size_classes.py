@@ -41,7 +41,7 @@ _MOST_CELLS, _MOST_ROWS_BY_STRATA = 600, 2**15
 _SMALL_FIT, _WORTH_A_PROGRAM = 2e6, 2000
 
 # NumPy loses about the time of a compilation on so much `effort`.
-WORTH_COMPILING = 250
+WORTH_COMPILING = 125
 
 
 class Size(NamedTuple):

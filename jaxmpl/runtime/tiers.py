@@ -22,7 +22,7 @@ from jaxmpl.runtime.memory import without_collections
 T = TypeVar("T")
 
 # XLA's time for an equation of a jaxpr, in the nanoseconds of a `Meter`.
-_COMPILING_AN_EQUATION = 2e6
+_COMPILING_AN_EQUATION = 1e6
 
 _log = logging.getLogger("jaxmpl")
 
