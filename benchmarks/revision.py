@@ -38,6 +38,7 @@ def _start(folder: str) -> None:
     sets = [jaxmpl.study.DESIGNS["sim2"].sample(500, 0.25, seed) for seed in range(2000)]
     _work["solve"] = lambda: [jax.block_until_ready(jaxmpl.solve(data, smoothing="reml")) for data in sets[:400]]
     _work["batch"] = lambda: jaxmpl.solve_many(sets, knots=9, smoothing="reml", progress=False)
+    _work["default batch"] = lambda: jaxmpl.solve_many(sets, progress=False)
     frames = [
         {"left": data.left, "right": data.right, **dict(zip("abc", data.x.T, strict=True))} for data in sets[:100]
     ]
@@ -85,7 +86,8 @@ def main(revision: str) -> None:
                 gap = np.max(np.abs(new - old) / np.maximum(np.abs(old), 1))
                 print(f"{scenario[0]}, n = {scenario[1]}, 1,000 fits: the largest difference is {gap:.1e}", flush=True)
             gradients = "first gradient", "first gradient, with each one's default"
-            for name, count in (dict.fromkeys(("solve", "fit", "batch"), 12) | dict.fromkeys(gradients, 4)).items():
+            warm = "solve", "fit", "batch", "default batch"
+            for name, count in (dict.fromkeys(warm, 12) | dict.fromkeys(gradients, 4)).items():
                 rounds = [[pool.submit(_seconds, name).result() for pool in (before, now)] for _ in range(count)][1:]
                 ratio = statistics.median(new / old for old, new in rounds)
                 print(f"{name}: {ratio:.2f} times the time of {revision}, which took {rounds[-1][0]:.3g} s", flush=True)

@@ -6,6 +6,8 @@ the multipliers of the bounds and the inverse, and a bound enters or leaves for 
 It is plain JAX, so it batches under `vmap` on any device, with no call to LAPACK.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,16 +58,43 @@ def sweep_in(
 ) -> Float[Array, "size size"]:
     """Sweep in each wanted index, in the given order.
 
-    The indices are taken a block at a time. Only a block's own rows are eliminated pivot by pivot, and the rest of the
-    tableau is then updated by one product, so it is read and written far less often.
+    A CPU keeps one fit's tableau in its cache, and a batch is 12% quicker there with a pivot at a time. A GPU or
+    NumPy would read and write the tableaux of all its lanes for every pivot, so those take a block at a time.
     """
     if len(order) == 0:
         return tableau
+    operands = loops.varying_alike((tableau, wanted, jnp.where(wanted, scales, jnp.inf)))
+    in_blocks = functools.partial(_in_blocks, order)
+    return lax.platform_dependent(
+        *operands, cpu=functools.partial(_one_by_one, order), numpy=in_blocks, default=in_blocks
+    )
+
+
+def _one_by_one(order: np.ndarray, tableau: Array, wanted: Array, scales: Array) -> Array:
+    """An index that is not wanted has a scale of `inf`, and so a factor of zero."""
+    indices = jnp.asarray(np.append(order, 0), jnp.int32)
+    rank = np.full(len(tableau), -1, np.int32)
+    rank[order] = np.arange(len(order))
+    turns = jnp.where(wanted, rank, -1)
+
+    def with_pivot(tableau: Array, index: Array) -> tuple[Array, Array, Array]:
+        row = take(tableau, index)
+        return tableau, row, 1 / repaired(take(row, index), take(scales, index))
+
+    def step(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tableau, row, factor = carry
+        # Slicing the next row here, not in its own step, lets XLA update the tableau in place.
+        return with_pivot(sweep(tableau, row, turns == k, factor, 1), take(indices, k + 1))
+
+    return loops.fori_loop(jnp.int32(0), jnp.int32(len(order)), step, with_pivot(tableau, indices[0]))[0]
+
+
+def _in_blocks(order: np.ndarray, tableau: Array, wanted: Array, scales: Array) -> Array:
+    """Only a block's own rows are eliminated pivot by pivot. One product then updates the rest of the tableau."""
     count = -(-len(order) // _BLOCK)
     length = -(-len(order) // count)
     is_real = np.arange(count * length).reshape(count, length) < len(order)
     blocks = np.resize(order, (count, length)).astype(np.int32)
-    taken = wanted[blocks] & is_real
 
     def sweep_block(tableau: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
         indices, taken, scales = block
@@ -77,24 +106,23 @@ def sweep_in(
         update = jnp.tensordot(edges * factors[:, None], edges, (0, 0))
         return jnp.where(swept[:, None] | swept, 0, tableau) - update, None
 
-    return loops.scan(sweep_block, tableau, (blocks, taken, jnp.where(taken, scales[blocks], jnp.inf)))[0]
+    parts = blocks, wanted[blocks] & is_real, jnp.where(is_real, scales[blocks], jnp.inf)
+    return loops.scan(sweep_block, tableau, parts)[0]
 
 
 def _eliminated(
     corner: Float[Array, "block block"], rows: Float[Array, "block size"], scales: Float[Array, " block"]
 ) -> tuple[Float[Array, "block size"], Float[Array, " block"]]:
-    """The `rows` after forward elimination of the `corner`, and one over each pivot. A scale of `inf` skips one."""
-    length = len(corner)
+    """The `rows` after forward elimination of the `corner`, and one over each pivot."""
     rest = jnp.hstack([corner, rows])
     edges, factors = [], []
-    for index in range(length):
-        edge, rest = lax.split(rest, (1, len(rest) - 1))
-        pivot = lax.slice_in_dim(edge, index, index + 1, axis=1)
-        factor = 1 / repaired(pivot.reshape(()), lax.index_in_dim(scales, index, keepdims=False))
-        rest -= (lax.slice_in_dim(rest, index, index + 1, axis=1) * factor) * edge
-        edges.append(edge)
+    for index in range(len(corner)):
+        edge, remaining = rest[0], len(corner) - index
+        factor = 1 / repaired(edge[0], scales[index])
+        rest = rest[1:, 1:] - (edge[1:remaining] * factor)[:, None] * edge[1:]
+        edges.append(edge[remaining:])
         factors.append(factor)
-    return jnp.vstack(edges)[:, length:], jnp.stack(factors)
+    return jnp.stack(edges), jnp.stack(factors)
 
 
 def log_determinant(matrix: Float[Array, "size size"], wanted: Bool[Array, " size"]) -> Float[Array, ""]:

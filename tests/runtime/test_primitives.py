@@ -368,3 +368,10 @@ def test_numpys_own_settings_neither_matter_nor_change():
         before = np.geterr(), np.getbufsize()
         assert_as_jax(lambda x: [1 / x, jnp.log(-jnp.ones(2))], np.zeros(2))
         assert (np.geterr(), np.getbufsize()) == before
+
+
+def test_a_branch_that_is_written_for_numpy_comes_before_the_cpus():
+    def choice(x):
+        return lax.platform_dependent(x, cpu=jnp.exp, numpy=jnp.negative, default=jnp.log)
+
+    assert translated(choice, np.ones(1)).run([np.ones(1)], Meter()) == [-1]

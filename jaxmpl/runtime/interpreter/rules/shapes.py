@@ -97,8 +97,9 @@ def _counting(shape: Shape, dtype: np.dtype, axis: int) -> np.ndarray:
 
 
 def _platform_index(*, platforms: Sequence[Sequence[str] | None]) -> Call:
-    """Which of several ways of writing something is meant for a CPU. `None` is for any platform."""
-    return Call(np.int32, next(index for index, names in enumerate(platforms) if names is None or "cpu" in names))
+    """Which of several ways of writing something to take: one for `numpy`, or else for a CPU, or else for any."""
+    places = {name: index for index, names in enumerate(platforms) for name in names or ["default"]}
+    return Call(np.int32, next(places[name] for name in ("numpy", "cpu", "default") if name in places))
 
 
 RULES: dict[str, Rule] = {
