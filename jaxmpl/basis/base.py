@@ -78,6 +78,7 @@ class Basis(eqx.Module):
         """A matrix `L` with `R = L'L`. The engine never forms `R`, whose products cancel badly."""
         return gram_root(weighted(self, self._curvatures), jnp.asarray(self.knots), nodes=16)
 
+    @lenient
     def roughness(self) -> Float[Array, "bases bases"]:
         """`R`, the matrix of the penalty `θ'Rθ`."""
         root = self.roughness_root()

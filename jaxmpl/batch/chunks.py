@@ -1,5 +1,6 @@
 """Running one chunk, on whichever thread, devices or Dask worker it was sent to."""
 
+import dataclasses
 import enum
 from typing import Any, NamedTuple
 
@@ -8,10 +9,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmpl.batch.plan import Shape
-from jaxmpl.batch.schedules import Recipe, Work, in_lanes, one_at_a_time
+from jaxmpl.batch.plan import Plan, Shape
+from jaxmpl.batch.schedules import Recipe, Work, all_at_once, in_lanes, one_at_a_time
+from jaxmpl.engine.size_classes import WORTH_COMPILING
+from jaxmpl.runtime.arrays import lenient
 from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_START_MANY, Compiled
-from jaxmpl.runtime.tiers import Tiered
+from jaxmpl.runtime.devices import host_instead, is_on_accelerator
+from jaxmpl.runtime.tiers import Tiered, compile_mode
 
 _AXIS = "fits"
 
@@ -22,7 +26,14 @@ class Pace(enum.Enum):
     COMPILED = "always compiled"
     BRIEF = "always compiled, but too few to repay the slowest compilation"
     LIGHT = "in NumPy, until compiling repays"
-    HEAVY = "compiled, unless `JAXMPL_COMPILE` forbids it"
+
+
+def paced(plan: Plan, effort: float) -> tuple[Plan, Pace]:
+    """For a model's refits, of so much `Size.effort` in all. Light work goes to the CPU, unless a device was named."""
+    if effort >= WORTH_COMPILING and compile_mode() != "never":
+        return plan, Pace.COMPILED
+    cpu = host_instead() if plan.devices is None and plan.client is None else None
+    return (plan if cpu is None else dataclasses.replace(plan, devices=[cpu])), Pace.LIGHT
 
 
 class Chunk(NamedTuple):
@@ -46,14 +57,16 @@ class Finished(NamedTuple):
     spent: int
 
 
+@lenient
 def fit_items(job: Recipe, items: Any, real: Any, lanes: int | None, mesh: Mesh | None = None) -> tuple[Any, Work]:
     """A pure function with no callback to the host. Each device of `mesh` loops over its own share."""
     arrays, rest = eqx.partition(job, eqx.is_array)
 
     def on_one_device(arrays: Recipe, items: Any, real: Any) -> tuple[Any, Work]:
-        with jax.default_matmul_precision("highest"):
-            job = eqx.combine(arrays, rest).shared()
-            return one_at_a_time(job, items, real) if lanes is None else in_lanes(job, items, real, lanes)
+        job = eqx.combine(arrays, rest).shared()
+        if lanes is None:
+            return one_at_a_time(job, items, real)
+        return all_at_once(job, items, real) if lanes == len(real) else in_lanes(job, items, real, lanes)
 
     if mesh is None:
         return on_one_device(arrays, items, real)
@@ -75,6 +88,8 @@ def run_on_devices(chunk: Chunk, devices: tuple[Any, ...]) -> tuple[Any, Work]:
     items = chunk.items(chunk.positions, total) if callable(chunk.items) else chunk.items
     real = np.arange(total) < len(chunk.positions)
     if count == 1:
+        if devices and any(map(is_on_accelerator, jax.tree.leaves(items))):
+            items = jax.device_put(items, devices[0])
         with jax.default_device(devices[0] if devices else None):
             return _run_on_one_device(chunk, items, real)
     mesh = Mesh(np.array(devices), (_AXIS,))
@@ -92,7 +107,7 @@ def _run_on_one_device(chunk: Chunk, items: Any, real: np.ndarray) -> tuple[Any,
     if chunk.pace == Pace.COMPILED:
         return _fit_items.compiled(chunk.job, items, real, lanes)
     for_numpy = chunk.job, items, real, lanes or chunk.shape.numpy_lanes
-    return _fit_items(chunk.job, items, real, lanes, heavy=chunk.pace == Pace.HEAVY, for_numpy=for_numpy)
+    return _fit_items(chunk.job, items, real, lanes, for_numpy=for_numpy)
 
 
 def run_chunk(chunk: Chunk, devices: tuple[Any, ...], x64: bool) -> Finished:

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.batch.packing import pack, unstack, widened
-from jaxmpl.batch.plan import DEFAULT_MEMORY, Plan
+from jaxmpl.batch.packing import pack, pack_in_place, stays_on_device, unstack, widened
+from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job
@@ -64,7 +64,7 @@ def solve_many(
     covariance: str = "bayesian",
     schedule: str = "auto",
     chunk_size: int | None = None,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
     devices: Sequence[Any] | None = None,
     client: Any = None,
     progress: bool | Callable[[Progress], None] | None = None,
@@ -82,11 +82,13 @@ def solve_many(
 
     Args:
         datasets: A sequence or generator of `Observations` of any sizes, or one with a leading axis.
+            Those that are on an accelerator stay there.
         basis, knots, order, smoothing, solver, covariance, family, penalties, frailty, cure: As in `solve`.
         schedule: `"map"` runs one fit at a time on each core; `"vmap"` runs many in lanes. `"auto"` is
             the first on a CPU and the second on an accelerator.
         chunk_size: The most fits to send to a core, a worker or the devices at once.
         memory: The bytes that the chunks in flight may use, beside the results. One fit is always allowed.
+            The default is 1 GiB on a CPU, and up to half of what is free on an accelerator.
         devices: The JAX devices to shard each chunk over. The default is all the local ones.
         client: A `dask.distributed.Client`, to run the chunks on its workers.
         progress: Whether to show a bar, by default on long runs in a terminal; or a function to be given
@@ -105,14 +107,17 @@ def solve_many(
     if inside_jit() or is_traced(options) or (isinstance(datasets, Observations) and is_traced(datasets)):
         return _completed(_traced(datasets, options, plan), options)
 
+    # Under `vmap` or `grad`, any of the data sets may be the first to be traced.
+    traced: list[Observations] = []
     total = len(datasets) if isinstance(datasets, Sized) else None
     if isinstance(datasets, Observations):
         total = len(datasets.left)
-        datasets = unstack(datasets)
-    # Under `vmap` or `grad`, any of the data sets may be the first to be traced.
-    traced: list[Observations] = []
-    concrete = _warning_of_precision(_until_traced(iter(datasets), traced))
-    finished = run_chunks(pack(concrete, options, plan, total, FitEach), plan, total)
+    if isinstance(datasets, Observations) and stays_on_device(datasets, plan):
+        chunks = pack_in_place(datasets, options, plan, FitEach)
+    else:
+        each = unstack(datasets) if isinstance(datasets, Observations) else iter(datasets)
+        chunks = pack(_warning_of_precision(_until_traced(each, traced)), options, plan, total, FitEach)
+    finished = run_chunks(chunks, plan, total)
     parts = [_traced(traced, options, plan)] if traced else []
     if sizes := [example.params.theta.shape[-1] for example in finished.examples()]:
         solutions = finished.in_order(lambda results: widened(results, max(sizes)))

@@ -1,21 +1,24 @@
 """Sorting data sets of any sizes into chunks of a few shapes, and their results back into one."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmpl.batch.chunks import Chunk
-from jaxmpl.batch.plan import Plan
+from jaxmpl.batch.plan import Plan, Shape
 from jaxmpl.batch.schedules import Job
-from jaxmpl.engine.options import Options, basis_size, check_size, subject_count, with_default_knots
+from jaxmpl.engine.options import Options, basis_size, check_size, subject_count, subjects_of_each, with_default_knots
 from jaxmpl.engine.solution import Solution
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.padding import padded_history, padded_size, row_arrays
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.devices import is_on_accelerator
 from jaxmpl.runtime.errors import DataError
 
 
@@ -39,15 +42,25 @@ def _with_arrays(data: Observations, arrays: dict[str, Any]) -> Observations:
     return replace_fields(data, **own)
 
 
+def _chunk_shape(example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> Shape:
+    """For data sets like the `example`, which may have a batch axis, when they have so many rows."""
+    check_size(example, options)
+    columns = example.x.shape[-1] + example.n_strata * basis_size(options) + options.model.workspace
+    columns += 0 if example.cure_x is None else example.cure_x.shape[-1]
+    pieces = 0 if example.history is None else rows + example.history.row.shape[-1]
+    return plan.shape(rows + pieces, columns, example.left.dtype.itemsize, total)
+
+
+def stays_on_device(data: Observations, plan: Plan) -> bool:
+    """Whether the data are on an accelerator, and are to be fitted on one of this process."""
+    return plan.client is None and not plan.on_cpu and any(map(is_on_accelerator, (data.left, data.x)))
+
+
 class _Bin:
     """A chunk that is being filled. Data are copied in at once, so a generator may reuse its arrays."""
 
     def __init__(self, example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> None:
-        check_size(example, options)
-        columns = example.x.shape[1] + example.n_strata * basis_size(options) + options.model.workspace
-        columns += 0 if example.cure_x is None else example.cure_x.shape[1]
-        pieces = 0 if example.history is None else rows + len(example.history.row)
-        self.shape = plan.shape(rows + pieces, columns, example.left.dtype.itemsize, total)
+        self.shape = _chunk_shape(example, rows, options, plan, total)
         self._capacity, self.fill = plan.capacity(self.shape), plan.fill(self.shape, total)
         self.options, self._rows, self._example = options, rows, example
         self.positions: list[int] = []
@@ -67,6 +80,51 @@ class _Bin:
         chunk = Chunk(job, _with_arrays(self._example, self._arrays), np.array(self.positions), self.shape)
         self.positions, self._arrays = [], {}
         return chunk
+
+
+class _DeviceBin(_Bin):
+    """The same for arrays on an accelerator, which are stacked there. They cannot change, so none is copied before."""
+
+    def add(self, position: int, fields: dict[str, Any]) -> None:
+        if not self.positions:
+            self._waiting: list[dict[str, Any]] = []
+        self._waiting.append({name: self._padded(name, value) for name, value in fields.items()})
+        self.positions.append(position)
+
+    def _padded(self, name: str, value: Any) -> Any:
+        missing = self._layout(name, value)[0][1] - len(value)
+        return jnp.pad(value, [(0, missing)] + [(0, 0)] * (value.ndim - 1)) if missing else value
+
+    def take(self, job: Job) -> Chunk:
+        filled = self._waiting + self._waiting[-1:] * (self._capacity - len(self._waiting))
+        self._arrays = jax.tree.map(lambda *leaves: jnp.stack(leaves), *filled)
+        self._waiting = []
+        return super().take(job)
+
+
+def pack_in_place(batch: Observations, options: Options, plan: Plan, job: Callable[[Options], Job]) -> Iterator[Chunk]:
+    """Chunks of a batch that `stays_on_device`. Each is picked out there in one step, when its turn comes."""
+    batch = jax.tree.map(jnp.asarray, batch)
+    for settled, positions in _by_default_knots(batch, options):
+        shape = _chunk_shape(batch, batch.left.shape[-1], settled, plan, len(positions))
+        step = plan.fill(shape, len(positions))
+        for first in range(0, len(positions), step):
+            yield Chunk(job(settled), functools.partial(_picked, batch), positions[first : first + step], shape)
+
+
+def _by_default_knots(batch: Observations, options: Options) -> list[tuple[Options, np.ndarray]]:
+    """The settled options, each with the positions of the data sets that get them."""
+    if options.knots is not None or not isinstance(options.basis, str):
+        return [(options, np.arange(len(batch.left)))]
+    subjects, places = np.unique(np.asarray(subjects_of_each(batch.weights)), return_inverse=True)
+    knots = np.array([with_default_knots(options, float(n), batch.n_strata).knots for n in subjects])[places]
+    return [(options._replace(knots=count), np.flatnonzero(knots == count)) for count in np.unique(knots).tolist()]
+
+
+def _picked(batch: Observations, positions: np.ndarray, length: int) -> Observations:
+    """They are repeated up to `length`."""
+    index = np.resize(positions, length)
+    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), batch)
 
 
 def pack(
@@ -91,7 +149,8 @@ def pack(
         measured = len(fields.get("history.row", ()))
         key = (rows, measured, knots, fields["left"].dtype, "entry" in fields, "cluster" in fields)
         if key not in bins:
-            bins[key] = _Bin(data, rows, options if knots is None else options._replace(knots=knots), plan, total)
+            kind = _DeviceBin if stays_on_device(data, plan) else _Bin
+            bins[key] = kind(data, rows, options if knots is None else options._replace(knots=knots), plan, total)
         bins[key].add(position, fields)
         if len(bins[key].positions) == bins[key].fill:
             yield bins[key].take(job(bins[key].options))

@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import loky
 
 from jaxmpl.engine.size_classes import Size
+from jaxmpl.runtime import devices as hardware
 from jaxmpl.runtime.errors import DataError, check_choice
 
-DEFAULT_MEMORY = 2**30
+_CPU_MEMORY = 2**30
 
 # On a CPU: lanes whose designs fit the cache together, and chunks short enough to keep every core busy.
 _CPU_LANES, _CPU_CHUNK, _CPU_CHUNK_ROWS = 8, 64, 2**16
@@ -44,8 +44,13 @@ class Shape(NamedTuple):
 
 def is_on_cpu() -> bool:
     """Whether this process's default device is a CPU."""
-    chosen = jax.default_device.value
-    return (chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]).platform == "cpu"
+    return not hardware.is_accelerator(hardware.default_devices()[0])
+
+
+def _memory_of(device: Any = None) -> int:
+    """Up to half of what is free on it, or on the default one. As a power of two, it seldom changes a chunk's shape."""
+    free = hardware.free_memory(device or hardware.default_devices()[0])
+    return _CPU_MEMORY if free is None else 2 ** max(free.bit_length() - 2, 0)
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class Plan:
 
     schedule: str = "auto"
     chunk_size: int | None = None
-    memory: float = DEFAULT_MEMORY
+    memory: float | None = None
     devices: Sequence[Any] | None = None
     client: Any = None
     progress: bool | Callable[[Any], None] | None = None
@@ -64,7 +69,7 @@ class Plan:
         size = self.chunk_size
         if size is not None and not (isinstance(size, numbers.Integral) and size > 0):
             raise DataError(f"`chunk_size` must be a positive whole number, not {size!r}.")
-        if not (isinstance(self.memory, numbers.Real) and 0 < self.memory < float("inf")):
+        if self.memory is not None and not (isinstance(self.memory, numbers.Real) and 0 < self.memory < float("inf")):
             raise DataError(f"`memory` must be a positive number of bytes, not {self.memory!r}.")
         if self.client is not None and not hasattr(self.client, "get_executor"):
             raise DataError(f"`client` must be a dask.distributed.Client, not {self.client!r}.")
@@ -76,17 +81,14 @@ class Plan:
         """The devices that share each chunk. A Dask worker uses its own default device."""
         if self.client is not None:
             return ()
-        chosen = jax.default_device.value
-        return tuple(
-            self.devices or ([chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen))
-        )
+        return tuple(self.devices or hardware.default_devices())
 
     @functools.cached_property
     def on_cpu(self) -> bool:
         """Whether every device is one. A cluster's workers are asked."""
         if self.client is not None:
             return all(self.client.run(is_on_cpu).values())
-        return all(device.platform == "cpu" for device in self.targets)
+        return not any(map(hardware.is_accelerator, self.targets))
 
     @functools.cached_property
     def workers(self) -> int:
@@ -95,24 +97,37 @@ class Plan:
             return max(sum(self.client.nthreads().values()), 1)
         return max(loky.cpu_count() // len(self.targets), 1) if self.on_cpu else 1
 
+    @functools.cached_property
+    def budget(self) -> float:
+        """The bytes for all the chunks in flight: `memory`, or else what the devices can spare."""
+        if self.memory is not None:
+            return self.memory
+        if self.on_cpu:
+            return _CPU_MEMORY
+        spare = list(map(_memory_of, self.targets) if self.client is None else self.client.run(_memory_of).values())
+        return min(spare) * len(spare)
+
     def shape(self, rows: int, columns: int, itemsize: int, expected: int | None) -> Shape:
         """The chunk for fits of this many rows, and of `columns` coefficients in all.
 
-        `expected` is the number of fits, if known. It trims only the lanes, since a chunk of another
-        size is a new program to compile.
+        `expected` is the number of fits, if known. It trims only an accelerator's chunk, and only by halves, since a
+        chunk of another size is a new program to compile.
         """
         devices = max(len(self.targets), 1)
         in_lanes = self.schedule == "vmap" or (self.schedule == "auto" and not self.on_cpu)
         # Chunks wait in a queue as long as the workers, and one more is being filled.
         stored = 3 * rows * (columns + 8) * itemsize
         working = (rows * (8 * columns + 40) + 24 * columns**2) * itemsize
-        budget = self.memory / (self.workers * devices)
+        budget = self.budget / (self.workers * devices)
         affordable = int(budget / (stored + working) if in_lanes else (budget - working) / stored)
 
         lanes = _CPU_LANES if self.on_cpu else _ACCELERATOR_LANES
         while expected is not None and lanes > _CPU_LANES and lanes * devices >= 2 * expected:
             lanes //= 2
-        wanted = lanes * _FITS_PER_LANE if in_lanes else min(_CPU_CHUNK, _CPU_CHUNK_ROWS // rows)
+        turns = _FITS_PER_LANE
+        while expected is not None and not self.on_cpu and turns > 1 and turns * lanes * devices >= 2 * expected:
+            turns //= 2
+        wanted = lanes * turns if in_lanes else min(_CPU_CHUNK, _CPU_CHUNK_ROWS // rows)
         size = max(min(wanted if self.chunk_size is None else -(-self.chunk_size // devices), affordable), 1)
         if not in_lanes:
             room = int((budget - size * stored) / working) if self.schedule == "auto" else 1

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl.batch.chunks import Chunk, Pace
+from jaxmpl.batch.chunks import Chunk, paced
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job, Recipe
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.prepare import prepare
 from jaxmpl.engine.scaling import ScaledLikelihood
-from jaxmpl.engine.size_classes import ROWS, WORTH_COMPILING, padding_for
+from jaxmpl.engine.size_classes import ROWS, padding_for
 from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.start import count_events
@@ -140,10 +140,9 @@ def resample(data: Observations, options: Options, count: int, seed: int, plan: 
         recipe = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, _shared(job))
     cluster = None if data.cluster is None else np.asarray(data.cluster)
     draw = Resampler(np.asarray(job.data.weights), cluster, seed)
+    plan, pace = paced(plan, count * _REPLICATE * size.effort(options.model.workspace))
     shape = plan.shape_for(size, options.model.workspace, count)
     step = plan.fill(shape, count)
-    effort = count * _REPLICATE * size.effort(options.model.workspace)
-    pace = Pace.HEAVY if effort >= WORTH_COMPILING else Pace.LIGHT
     batches = (np.arange(first, min(first + step, count)) for first in range(0, count, step))
     chunks = (Chunk(recipe, draw, positions, shape, pace) for positions in batches)
     found = run_chunks(chunks, plan, count).in_order()

@@ -1,6 +1,7 @@
-"""The two ways to run a chunk of fits on one device. Both drive the optimizer's one loop."""
+"""The ways to run a chunk of fits on one device. All drive the optimizer's one loop."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -71,6 +72,25 @@ def one_at_a_time(job: Job, items: Any, real: Bool[Array, " items"]) -> tuple[An
     return results, Work(jnp.sum(passes, keepdims=True), jnp.sum(passes, keepdims=True))
 
 
+def _begin(job: Job, item: Any, is_real: Array) -> tuple[Any, loop.State]:
+    """The filling of a short chunk begins as a fit that has finished."""
+    prepared = job.prepare(item)
+    task, start = job.launch(prepared)
+    return prepared, loop.begin(task, job.solver, start._replace(status=jnp.where(is_real, start.status, 0)))
+
+
+def all_at_once(job: Job, items: Any, real: Bool[Array, " items"]) -> tuple[Any, Work]:
+    """A lane for each fit. None is waiting, so no pass pays for moving fits in and out of lanes."""
+
+    def fit(item: Any, is_real: Array) -> tuple[Any, Array]:
+        prepared, state = _begin(job, item, is_real)
+        state = loop.run(job.launch(prepared)[0], job.solver, state)
+        return job.report(item, prepared, state), state.iterations + 1
+
+    results, passes = jax.vmap(fit)(items, real)
+    return results, Work(jnp.sum(passes, keepdims=True), len(real) * jnp.max(passes, keepdims=True))
+
+
 def in_lanes(job: Job, items: Any, real: Bool[Array, " items"], lanes: int) -> tuple[Any, Work]:
     """`vmap` over one pass of the loop. Before every pass, waiting fits take the lanes of finished ones.
 
@@ -84,12 +104,7 @@ def in_lanes(job: Job, items: Any, real: Bool[Array, " items"], lanes: int) -> t
         found = lax.map(lambda some: jax.vmap(function)(*some), rounds)
         return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)
 
-    def begin(item: Any, is_real: Array) -> tuple[Any, loop.State]:
-        prepared = job.prepare(item)
-        task, start = job.launch(prepared)
-        return prepared, loop.begin(task, job.solver, start._replace(status=jnp.where(is_real, start.status, 0)))
-
-    prepared, states = in_rounds(begin, items, real)
+    prepared, states = in_rounds(functools.partial(_begin, job), items, real)
 
     def advance(carry: tuple[loop.State, Array]) -> tuple[loop.State, Array]:
         states, passes = carry

@@ -13,13 +13,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxmpl.batch.chunks import Chunk, Pace
+from jaxmpl.batch.chunks import Chunk, Pace, paced
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import finished_chunks
 from jaxmpl.batch.schedules import Job
 from jaxmpl.engine.options import Options, in_precision
 from jaxmpl.engine.prepare import Prepared, prepare
-from jaxmpl.engine.size_classes import WORTH_COMPILING, Padding, grown, paddings_for
+from jaxmpl.engine.size_classes import Padding, grown, paddings_for
 from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.unscale import solution_of
 from jaxmpl.likelihood.observations import Observations
@@ -50,7 +50,7 @@ def solve_each(problems: Sequence[tuple[Observations, Options]], plan: Plan) -> 
     paddings = paddings_for(problems)
     workspaces = (options.model.workspace for _, options in problems)
     effort = sum(padding.size.effort(workspace) for padding, workspace in zip(paddings, workspaces, strict=True))
-    pace = Pace.HEAVY if effort >= WORTH_COMPILING else Pace.LIGHT
+    plan, pace = paced(plan, effort)
     for part in finished_chunks(_chunks(paddings, plan, pace), plan, len(problems), x64=True):
         options = problems[part.positions[0]][1]
         leaves, skeleton = split(_completed(part.results, eqx.filter(options, eqx.is_array, inverse=True)))

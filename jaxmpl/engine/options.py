@@ -158,8 +158,15 @@ def subject_count(data: Observations) -> float:
     weights = np.asarray(data.weights)
     if (weights == 1).all():
         return weights.shape[-1]
-    whole = np.all(np.isfinite(weights) & (weights >= 0) & (weights == np.round(weights)))
-    return float(np.max(np.sum(weights if whole else weights != 0, axis=-1)))
+    return float(np.max(subjects_of_each(weights, judged_along=None)))
+
+
+def subjects_of_each(weights: Any, judged_along: int | None = -1) -> Any:
+    """Of each data set of a batch, on the weights' own device. They are counts if all are whole along that axis."""
+    xp = weights.__array_namespace__()
+    is_count = xp.isfinite(weights) & (weights >= 0) & (weights == xp.round(weights))
+    whole = xp.all(is_count, axis=judged_along, keepdims=True)
+    return xp.sum(xp.where(whole, weights, weights != 0), axis=-1)
 
 
 def with_default_knots(options: Options, n: float, strata: int) -> Options:

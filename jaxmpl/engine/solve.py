@@ -147,11 +147,9 @@ def misspecification(solution: Solution, data: Observations, options: Options) -
 
 def _whole_fit(data: Observations, options: Options) -> Solution:
     """A whole fit, as one pure function."""
-    # Accelerators otherwise multiply float32 matrices in lower precision.
-    with jax.default_matmul_precision("highest"):
-        options = in_precision(options, jnp.result_type(data.left))
-        prepared = prepare(data, options)
-        return solution_of(data, options, prepared, *maximize(prepared.task, prepared.start, options.solver))
+    options = in_precision(options, jnp.result_type(data.left))
+    prepared = prepare(data, options)
+    return solution_of(data, options, prepared, *maximize(prepared.task, prepared.start, options.solver))
 
 
 _of_rows = Tiered(_whole_fit, slow=True)

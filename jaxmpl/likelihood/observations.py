@@ -1,14 +1,18 @@
 """The data of one fit."""
 
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jaxtyping import Array, Float, Int
 
 from jaxmpl.likelihood.history import History, joined
-from jaxmpl.runtime.arrays import as_array, is_traced, lenient, namespace, replace_fields
+from jaxmpl.runtime.arrays import as_array, is_traced, lenient, replace_fields
+from jaxmpl.runtime.devices import is_on_accelerator
 from jaxmpl.runtime.errors import DataError
 
 
@@ -20,7 +24,7 @@ class Observations(eqx.Module):
     batch axis, for `solve_many` or `vmap`.
 
     Only shapes are checked here. Impossible values give the status `INVALID_DATA` in `solve`, so that
-    one bad data set does not stop a batch.
+    one bad data set does not stop a batch. Times, covariates and weights that are on an accelerator stay there.
 
     Args:
         left, right: The ends of each row's interval.
@@ -67,7 +71,7 @@ class Observations(eqx.Module):
         history: History | None = None,
         cure_x: Any = None,
     ) -> None:
-        left = as_array(left, "left")
+        left = _array(left, "left")
         shape = left.shape
         if left.ndim not in (1, 2) or left.size == 0:
             raise DataError(f"`left` must hold one time for each row, but has shape {shape}.")
@@ -77,7 +81,7 @@ class Observations(eqx.Module):
         dtype = np.result_type(np.float32, *floats) if floats else np.dtype(float)
 
         def cast(array: Any) -> Any:
-            return array.astype(jnp.result_type(dtype)) if is_traced(array) else array.astype(dtype, copy=False)
+            return array.astype(canonicalize_dtype(dtype)) if _is_jax(array) else array.astype(dtype, copy=False)
 
         self.left, self.right, self.x = cast(left), cast(right), cast(x)
         self.entry = None if entry is None else cast(_column(entry, "entry", shape))
@@ -85,29 +89,42 @@ class Observations(eqx.Module):
         if history is not None:
             if isinstance(history, History):
                 history = replace_fields(history, time=cast(history.time), x=cast(history.x))
-            self.history, self.x = joined(history, self.x, self.entry)
+            self.history, self.x = joined(history, as_array(self.x, "x"), self.entry)
         self.weights = cast(np.ones(shape) if weights is None else _column(weights, "weights", shape))
         self.offset = cast(np.zeros(shape) if offset is None else _column(offset, "offset", shape))
         self.strata = None if strata is None else _codes(strata, "strata", shape)
         self.n_strata = _count_strata(self.strata, n_strata)
         self.cluster = None if cluster is None else _codes(cluster, "cluster", shape)
         self.cure_x = None if cure_x is None else cast(_covariates(cure_x, shape, "cure_x"))
-        center = _weighted_mean(self.x, self.weights) if center is None else as_array(center, "center")
+        center = _weighted_mean(self.x, self.weights) if center is None else _array(center, "center")
         means = (*shape[:-1], self.x.shape[-1])
         if center.shape not in ((), means[-1:], means):
             raise DataError(f"`center` has shape {center.shape}, but `x` has {means[-1]} columns.")
-        self.center = cast(namespace(center).broadcast_to(center, means).copy())
+        self.center = cast(_namespace(center).broadcast_to(center, means).copy())
+
+
+def _array(value: Any, name: str) -> Any:
+    return value if is_on_accelerator(value) else as_array(value, name)
+
+
+def _is_jax(array: Any) -> bool:
+    """After `_array`, only one that is traced or on an accelerator is."""
+    return isinstance(array, jax.Array)
+
+
+def _namespace(*arrays: Any) -> ModuleType:
+    return jnp if any(map(_is_jax, arrays)) else np
 
 
 def _column(value: Any, name: str, shape: tuple[int, ...]) -> Any:
-    array = as_array(value, name)
+    array = _array(value, name)
     if array.shape != shape:
         raise DataError(f"`{name}` has shape {array.shape}, but `left` has shape {shape}.")
     return array
 
 
 def _covariates(x: Any, shape: tuple[int, ...], name: str = "x") -> Any:
-    x = np.zeros((*shape, 0)) if x is None else as_array(x, name)
+    x = np.zeros((*shape, 0)) if x is None else _array(x, name)
     if x.shape == shape:
         return x[..., None]
     if x.shape[:-1] != shape:
@@ -116,7 +133,7 @@ def _covariates(x: Any, shape: tuple[int, ...], name: str = "x") -> Any:
 
 
 def _codes(value: Any, name: str, shape: tuple[int, ...]) -> Any:
-    codes = _column(value, name, shape)
+    codes = _column(as_array(value, name), name, shape)
     if not is_traced(codes) and not ((codes >= 0) & (codes < 2**31) & (np.floor(codes) == codes)).all():
         raise DataError(f"`{name}` must be integer codes from 0, such as `pandas.factorize` gives.")
     return codes.astype(np.int32)
@@ -137,7 +154,7 @@ def _count_strata(strata: Any, declared: int | None) -> int:
 
 @lenient
 def _weighted_mean(x: Any, weights: Any) -> Any:
-    xp = namespace(x, weights)
+    xp = _namespace(x, weights)
     total = xp.sum(weights, axis=-1, keepdims=True)
     # A row that weight 0 leaves out may hold anything. Elsewhere `solve` reports the bad value.
     if xp is not np or not np.isfinite(x).all():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.batch.plan import DEFAULT_MEMORY, Plan
+from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress
 from jaxmpl.frames.folds import deal_folds
 from jaxmpl.frames.groups import visits_of
@@ -29,7 +29,7 @@ def cross_validate(
     *,
     schedule: str = "auto",
     chunk_size: int | None = None,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
     devices: Sequence[Any] | None = None,
     client: Any = None,
     progress: bool | Callable[[Progress], None] | None = None,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.batch.plan import DEFAULT_MEMORY, Plan
+from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.wald import symmetric_table
@@ -156,7 +156,7 @@ def fit_many(
     *,
     schedule: str = "auto",
     chunk_size: int | None = None,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
     devices: Sequence[Any] | None = None,
     client: Any = None,
     progress: bool | Callable[[Progress], None] | None = None,

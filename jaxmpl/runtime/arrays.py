@@ -22,14 +22,19 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def lenient(function: F) -> F:
-    """Run with JAX's usual broadcasting and promotion, which jaxmpl relies on, whatever the caller has set.
+    """Run with the settings of JAX that jaxmpl relies on, whatever the caller has set.
 
+    Those are the usual broadcasting and promotion, and products in full precision, where a GPU would use TF32.
     This goes on each public function, and on each derivative rule, since those are traced later.
     """
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
+        ):
             return function(*args, **kwargs)
 
     return cast(F, call)

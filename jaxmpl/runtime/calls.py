@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxmpl.runtime import cache, cache_keys
+from jaxmpl.runtime import cache, cache_keys, devices
 from jaxmpl.runtime.arrays import inside_jit, is_traced
 
 P = TypeVar("P")
@@ -56,14 +56,20 @@ class Call:
         """Whether it is made under the user's own `jit`, `vmap` or `grad`."""
         return is_traced(self.arrays) or inside_jit()
 
+    def is_whole_on_cpu(self) -> bool:
+        """Whether it is a whole program, and runs on no accelerator."""
+        if self.is_transformed() or devices.is_accelerator(devices.default_devices()[0]):
+            return False
+        return not any(map(devices.is_on_accelerator, self.arrays))
+
     def is_ordinary(self) -> bool:
         """Whether it is a whole program for the first CPU, and JAX has not been asked to look inside it."""
-        if self.is_transformed() or jax.default_backend() != "cpu":
+        first = devices.host()
+        if devices.default_devices()[0] != first or self.is_transformed():
             return False
-        first = jax.local_devices()[0]
         debugging = any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
         here = all(isinstance(array, np.ndarray | np.generic) or array.devices() == {first} for array in self.arrays)
-        return here and not debugging and jax.default_device.value in (None, first, "cpu")
+        return here and not debugging
 
     @functools.cached_property
     def shapes(self) -> tuple[Any, ...]:

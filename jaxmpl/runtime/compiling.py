@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from jaxmpl.runtime import cache
+from jaxmpl.runtime import cache, devices
 from jaxmpl.runtime.arrays import explicit_mesh, lenient
 from jaxmpl.runtime.calls import Call, Loaded, Skeleton, split
 from jaxmpl.runtime.errors import passing_line
@@ -91,8 +91,7 @@ class Compiled(Generic[T]):
         def with_jit(settings: dict[str, Any]) -> Any:
             return self._jit(tuple(settings.items()))(call.arrays, call.arguments)
 
-        is_whole_on_cpu = jax.default_backend() == "cpu" and not call.is_transformed()
-        arrays, static = _with_known_settings(with_jit, self._settings) if is_whole_on_cpu else with_jit({})
+        arrays, static = _with_known_settings(with_jit, self._settings) if call.is_whole_on_cpu() else with_jit({})
         return static.value.filled(arrays)
 
     def from_disk(self, call: Call) -> Executable | None:
@@ -150,7 +149,7 @@ def _with_known_settings(build: Callable[[dict[str, Any]], T], settings: dict[st
 
 def _deserialized(serialized: tuple[bytes, Any, Any]) -> jax.stages.Compiled:
     _bind_lapack()
-    return deserialize_and_load(*serialized, execution_devices=jax.local_devices()[:1])
+    return deserialize_and_load(*serialized, backend="cpu", execution_devices=[devices.host()])
 
 
 @functools.cache

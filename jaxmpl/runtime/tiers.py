@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 
 from jaxmpl.runtime.calls import Call, Loaded, Skeleton
 from jaxmpl.runtime.compiling import FAST_TO_COMPILE, Compiled, executables
+from jaxmpl.runtime.devices import preferring_host
 from jaxmpl.runtime.errors import check_choice
 from jaxmpl.runtime.interpreter.blocks import Meter, OverBudget, Translation
 from jaxmpl.runtime.memory import without_collections
@@ -61,7 +62,7 @@ def forget_programs() -> None:
 
 
 class Tiered(Generic[T]):
-    """Like `Compiled`, but a whole program on the first CPU starts in NumPy, and then gives NumPy's arrays.
+    """Like `Compiled`, but light work is done on the CPU, and starts in NumPy, which gives its own arrays.
 
     Attributes:
         compiled: The same function, always compiled.
@@ -80,9 +81,14 @@ class Tiered(Generic[T]):
         """
         call = Call(self.compiled.function, args)
         mode = compile_mode()
-        if mode == "always" or (mode == "auto" and heavy) or not call.is_ordinary():
+        if (heavy and mode != "never") or call.is_transformed():
             return self.compiled.run(call)
+        with preferring_host():
+            if mode == "always" or not call.is_ordinary():
+                return self.compiled.run(call)
+            return self._run_light(call, for_numpy, mode)
 
+    def _run_light(self, call: Call, for_numpy: tuple[Any, ...] | None, mode: str) -> T:
         numpy_call = call if for_numpy is None else Call(call.function, for_numpy)
         if mode == "auto":
             executable = executables.get(call.signature)

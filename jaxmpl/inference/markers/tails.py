@@ -21,6 +21,7 @@ from jaxmpl.likelihood.padding import padded_size
 from jaxmpl.likelihood.row_model import RowModel, Scalars
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.compiling import FAST_TO_RUN
+from jaxmpl.runtime.devices import preferring_host
 from jaxmpl.runtime.tiers import Tiered
 
 # No step moves any row's `η` by more than this. The last is shorter than `_CLOSE` standard errors.
@@ -44,7 +45,7 @@ class Lines:
         self._loglik = np.sum(null.weights * derivatives.loglik, where=null.weights > 0)
         bare = design._replace(matrices={}, drifts=None, strata=None)
         self._model = replace_fields(training.solution.row_model, shapes=None)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), preferring_host():
             self._rows = jax.device_put(jax.tree.map(lambda column: grown(column, self._size), (bare, scalars)))
 
     def tails(self, adjusted: np.ndarray, score: np.ndarray, information: np.ndarray, factor: Any) -> Tail:

@@ -1,0 +1,75 @@
+"""Run with two forced host devices. The first is made to pass for a GPU, and what reaches each is printed as JSON."""
+
+import json
+
+import jax
+import numpy as np
+
+import jaxmpl
+from jaxmpl.batch import chunks, packing
+from jaxmpl.runtime import devices
+from tests import samples
+
+jax.config.update("jax_enable_x64", True)
+GPU, CPU = jax.devices()
+devices.is_accelerator = lambda device: device == GPU
+devices.host = lambda: CPU
+devices.default_devices = lambda: [jax.default_device.value or GPU]
+
+seen = {"compiled": 0, "chunks": [], "repacked": 0}
+
+
+def count_compilation(event, *_, **__):
+    seen["compiled"] += event.endswith("backend_compile_duration")
+
+
+def watch_chunk(chunk, items, real, run=chunks._run_on_one_device):
+    is_resident = all(map(devices.is_on_accelerator, jax.tree.leaves(items)))
+    seen["chunks"].append({"on_gpu": devices.default_devices() == [GPU], "resident": is_resident})
+    return run(chunk, items, real)
+
+
+def watch_repacking(*args, add=packing._Bin.add):
+    seen["repacked"] += 1
+    return add(*args)
+
+
+def watched(work):
+    seen.update(compiled=0, chunks=[], repacked=0)
+    return {"beta": np.asarray(work()).tolist(), **seen}
+
+
+def small_analysis():
+    model = jaxmpl.fit(samples.frame(), "a + b + c")
+    model.cov("sandwich")
+    model.bootstrap(16, seed=0)
+    return model.coef
+
+
+def fit_on_the_named_device():
+    with jax.default_device(GPU):
+        return jaxmpl.fit(samples.frame(), "a + b + c").coef
+
+
+def stacked_on_the_device():
+    sets = [samples.simple(seed, n=128) for seed in range(5)]
+    left, right, x = (jax.device_put(np.stack([getattr(data, name) for data in sets]), GPU) for name in FIELDS)
+    return jaxmpl.solve_many(jaxmpl.Observations(left, right, x)).params.beta
+
+
+def listed_on_the_device():
+    return jaxmpl.solve_many([jax.device_put(samples.simple(seed), GPU) for seed in range(5)]).params.beta
+
+
+def listed_on_the_host():
+    return jaxmpl.solve_many([samples.simple(seed) for seed in range(5)]).params.beta
+
+
+FIELDS = ("left", "right", "x")
+WORK = [small_analysis, fit_on_the_named_device, stacked_on_the_device, listed_on_the_device, listed_on_the_host]
+
+if __name__ == "__main__":
+    jax.monitoring.register_event_duration_secs_listener(count_compilation)
+    chunks._run_on_one_device = watch_chunk
+    packing._Bin.add = watch_repacking
+    print(json.dumps({work.__name__: watched(work) for work in WORK}))
