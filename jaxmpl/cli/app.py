@@ -45,6 +45,16 @@ def demo(
     raise typer.Exit(status)
 
 
+@app.command()
+def doctor() -> None:
+    """Check every kind of model on the default device, and time a batch. The status is 1 if a check fails."""
+    with without_traceback():
+        from jaxmpl.cli.doctor import run_doctor
+
+        status = run_doctor()
+    raise typer.Exit(status)
+
+
 @app.command(
     epilog='Example: jaxmpl fit trial.xlsx --formula "treatment + age" --report report.html --table table.docx'
 )
