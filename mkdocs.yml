@@ -72,6 +72,7 @@ nav:
       - command.md
       - saving.md
       - compiling.md
+      - gpu.md
       - troubleshooting.md
       - api.md
   - Background:
