@@ -46,7 +46,8 @@ def run_doctor() -> int:
         raise DataError("The checks compare with the CPU, which JAX_PLATFORMS leaves out. Add cpu to it, or unset it.")
     for name, value in _installation():
         print(f"{name:<10}{value}")
-    print(f"\nGaps are from the CPU in float64, in standard errors. Times include compiling.\n\n{_row('Check', 'Gap')}")
+    print("\nEach gap is in standard errors: compiled code on the device, against `fit` on the CPU in float64.")
+    print(f"Times include compiling.\n\n{_row('Check', 'Gap', 'Limit', 'Time')}")
     with jax.enable_x64(True):
         failed = [name for name, check in _checks() if not _passes(name, check)]
     print(f"\nFAILED: {'; '.join(failed)}." if failed else "\nEvery check passed.")
@@ -57,7 +58,7 @@ def _installation() -> Iterator[tuple[str, str]]:
     yield "jaxmpl", jaxmpl.__version__
     yield "Python", f"{platform.python_version()} on {platform.platform()}, {loky.cpu_count()} cores"
     plugins = sorted({package.name for package in metadata.distributions() if "-plugin" in (package.name or "")})
-    libraries = ["jax", "jaxlib", *(name for name in plugins if name.startswith("jax")), "equinox", "numpy", "pandas"]
+    libraries = ["jax", "jaxlib", *(name for name in plugins if name.startswith("jax")), "equinox", "numpy", "scipy"]
     yield "Libraries", ", ".join(f"{name} {metadata.version(name)}" for name in libraries)
     for device in devices.default_devices():
         free = devices.free_memory(device)
@@ -97,16 +98,19 @@ def _passes(name: str, check: Callable[[], _Finding]) -> bool:
     try:
         gap, limit, remark = check()
     except Exception as error:
-        gap, limit, remark = np.nan, 0.0, f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+        gap, limit, remark = np.nan, np.nan, f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
     passed = bool(gap <= limit)
-    print(_row(name, f"{gap:.0e}", f"{time.perf_counter() - start:.1f} s", "ok" if passed else "FAILED"), flush=True)
+    print(
+        _row(name, f"{gap:.0e}", f"{limit:.0e}", f"{time.perf_counter() - start:.1f} s", "ok" if passed else "FAILED"),
+        flush=True,
+    )
     if remark:
         print(f"  {remark}", flush=True)
     return passed
 
 
-def _row(name: str, gap: str, seconds: str = "Time", verdict: str = "") -> str:
-    return f"{name:<26}{gap:>7}{seconds:>10}  {verdict}".rstrip()
+def _row(name: str, gap: str, limit: str, seconds: str, verdict: str = "") -> str:
+    return f"{name:<26}{gap:>7}{limit:>8}{seconds:>10}  {verdict}".rstrip()
 
 
 def _on_cpu(specimen: Specimen) -> Solution:

@@ -17,7 +17,7 @@ from jaxmpl.runtime.arrays import replace_fields
 
 
 def verdicts(report):
-    return dict(re.findall(r"^(\S.*?) +\S+ +[\d.]+ s  (ok|FAILED)$", report, re.MULTILINE))
+    return dict(re.findall(r"^(\S.*?) +\S+ +\S+ +[\d.]+ s  (ok|FAILED)$", report, re.MULTILINE))
 
 
 @pytest.mark.slow

@@ -142,7 +142,7 @@ def inference():
     model.cov("sandwich")
     model.scan(frame[["a"]].to_numpy(), refit_below=0)
     shared = jaxmpl.fit(jaxmpl.datasets.simulate_teeth(60), "sealed", frailty="child")
-    shared.frailties()
+    shared.frailty.posterior()
 
 
 @pytest.mark.parametrize(
