@@ -10,30 +10,26 @@ import pandas as pd
 from pandas.api import types
 
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
-from jaxmpl.tables.cells import folded, lookalikes, tidied
+from jaxmpl.tables.cells import MISSING, folded, lookalikes, tidied
+from jaxmpl.tables.libraries import is_blank, typed_column, without_blanks
 from jaxmpl.tables.rows import refuse_rows
 from jaxmpl.tables.spelled_dates import looks_like_a_date
 
 YES_OR_NO = {"1": 1, "1.0": 1, "true": 1, "yes": 1, "0": 0, "0.0": 0, "false": 0, "no": 0}
 
 
-def as_frame(table: Any) -> pd.DataFrame:
-    """A pandas frame from a pandas or Polars frame, an Arrow table, or a mapping of columns."""
-    if isinstance(table, pd.DataFrame):
-        return table
-    if isinstance(table, dict):
-        try:
-            # Single values alone make one row.
-            return pd.DataFrame([table] if table and not any(map(types.is_list_like, table.values())) else table)
-        except ValueError as error:
-            raise DataError(f"The columns do not make a table: {error}") from None
-    if hasattr(table, "to_pandas"):
-        return table.to_pandas()
-    raise DataError(f"The data must be a data frame, not {type(table).__name__}.")
-
-
 def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """The one column called `name`, or so called but for case and spaces; `role` says where the name came from."""
+    return without_blanks(column_as_it_is(frame, name, role))
+
+
+def column_of_levels(frame: pd.DataFrame, name: Any, role: str, levels: list[Any]) -> pd.Series:
+    """`column`, for new rows. A model that was saved with blank text among its `levels` still knows that level."""
+    return column_as_it_is(frame, name, role) if any(map(is_blank, levels)) else column(frame, name, role)
+
+
+def column_as_it_is(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """`column`, without the search for blank text."""
     if not isinstance(name, Hashable) or isinstance(name, pd.Series):
         raise DataError(f"{role} must be the name of a column, not {type(name).__name__}.")
     if (
@@ -50,7 +46,7 @@ def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     found = frame[name]
     if isinstance(found, pd.DataFrame):
         raise DataError(f"{found.shape[1]} columns are called {name!r}. Rename all but one.")
-    return found
+    return typed_column(found)
 
 
 def labels_of(frame: pd.DataFrame, names: Iterable[Any]) -> dict[str, str]:
@@ -112,12 +108,24 @@ def categories(series: pd.Series) -> pd.Categorical:
         refuse_lists(series)
         codes, values = pd.factorize(series)
         factor = pd.Categorical(values.astype(object)).take(codes, allow_fill=True)
+        _warn_of_missing_codes(series.name, factor)
     if len(factor.categories) <= 1000:
         factor = _without_invisible_differences(factor)
     if len(factor.categories) <= 1000 and (alike := lookalikes(factor.categories)):
         message = f"Column {series.name!r} has the levels {alike}, which differ only in case, spaces or a final stop."
         warn(f"{message} They were kept apart: if they are one level, spell it one way.", DataWarning)
     return factor
+
+
+def _warn_of_missing_codes(name: Any, factor: pd.Categorical) -> None:
+    """In a file these would be missing. In a frame they may be meant, as `NA` is for a region."""
+    for code in np.flatnonzero(factor.categories.isin(MISSING))[:1]:
+        warn(
+            f"Column {name!r} has the text {factor.categories[code]!r} in {np.sum(factor.codes == code):,} of its "
+            "rows, which was taken as a level. If it means a missing value, make it one. If not, make the column a "
+            "category.",
+            DataWarning,
+        )
 
 
 def _without_invisible_differences(factor: pd.Categorical) -> pd.Categorical:

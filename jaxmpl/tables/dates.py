@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
-from jaxmpl.tables.columns import YES_OR_NO, as_frame, column
-from jaxmpl.tables.rows import name_rows
+from jaxmpl.tables.columns import YES_OR_NO, column
+from jaxmpl.tables.libraries import as_frame
+from jaxmpl.tables.rows import counted_values, name_rows
 from jaxmpl.tables.spelled_dates import read_dates
 
 _DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
@@ -24,7 +25,7 @@ def intervals_from_dates(
     status: str = "status",
     *,
     unit: str = "years",
-    status_values: tuple[Any, Any] | None = None,
+    status_values: tuple[Any, ...] | None = None,
     day_first: bool | None = None,
 ) -> pd.DataFrame:
     """The frame with the columns `left`, `right` and `problem` added.
@@ -45,7 +46,8 @@ def intervals_from_dates(
         status: The column that says whether the event had happened by the last follow-up: 1/0, true/false,
             yes/no or positive/negative; and missing or "unknown".
         unit: `"days"`, `"weeks"`, `"months"` or `"years"`. A year is 365.25 days.
-        status_values: The positive and the negative value, for another coding. Any third value is unknown.
+        status_values: The positive and the negative value, for another coding; and then any for unknown. Each may
+            be a list. Any other value is unknown too, with a warning.
         day_first: Whether 01/02/2020 is in February, if no date shows the order.
 
     Warns:
@@ -107,12 +109,28 @@ def read_status(series: pd.Series, status_values: Any) -> np.ndarray:
         words = YES_OR_NO | {"positive": 1, "negative": 0, "unknown": np.nan, "": np.nan}
         meanings = [words.get(str(value).strip().lower()) for value in values]
     else:
-        if not isinstance(status_values, tuple | list) or len(set(status_values)) != 2:
-            raise DataError(f"`status_values` must be the positive and the negative value, not {status_values!r}.")
-        meanings = [{status_values[0]: 1, status_values[1]: 0}.get(value, np.nan) for value in values]
+        known = _meanings_of(status_values)
+        meanings = [known.get(value, np.nan) for value in values]
     if None in meanings or (status_values is not None and len(values) and not {0, 1} & set(meanings)):
         raise DataError(
             f"Column {series.name!r} has the values {shown}. Name the positive and the negative one, in that "
             "order, with `status_values`."
         )
+    if status_values is not None and (others := [value for value in values if value not in known]):
+        warn(
+            f"Column {series.name!r} has values that `status_values` does not name, which were taken as no result: "
+            f"{counted_values(series[series.isin(others)])}. List any that mean positive or negative there. To say "
+            "that they mean no result, give them as its third item.",
+            DataWarning,
+        )
     return np.array([*meanings, np.nan], dtype=float)[codes]
+
+
+def _meanings_of(status_values: Any) -> dict[Any, float]:
+    """Each of its items may be one value, or a list of them."""
+    items = status_values if isinstance(status_values, tuple | list) else ()
+    lists = [list(item) if isinstance(item, tuple | list | set | frozenset) else [item] for item in items]
+    meanings = {value: meaning for own, meaning in zip(lists, (1, 0, np.nan), strict=False) for value in own}
+    if len(lists) not in (2, 3) or not all(lists) or len(meanings) < sum(map(len, lists)):
+        raise DataError(f"`status_values` must be the positive and the negative value, not {status_values!r}.")
+    return meanings

@@ -23,7 +23,19 @@ from jaxmpl.tables.totals import refuse_totals
 
 Source = str | os.PathLike[str] | IO[Any]
 
-_PACKINGS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
+
+def _open_zstd(file: IO[bytes]) -> Any:
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(file, "zstd")
+
+
+_PACKINGS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+    rb"\x28\xb5\x2f\xfd": _open_zstd,
+}
 _MOST_LAYERS = 3
 
 
@@ -42,12 +54,12 @@ def read_table(
 ) -> pd.DataFrame:
     """Read delimited text, or an Excel, Parquet, Stata, SAS, SPSS or R file. The options settle what is left open.
 
-    The columns' labels in a Stata, SAS or SPSS file go in `frame.attrs["labels"]`, where tables and plots find them.
+    The columns' labels in a Stata, SAS, SPSS or R file go in `frame.attrs["labels"]`, for tables and plots.
 
     Args:
         source: A path, or an open file.
         columns: The columns to read, in any letter case. The default is all that have a name.
-        sheet: Of a workbook that has several; or the name of a data frame in an R file.
+        sheet: Of a workbook that has several; or the name of a table in an R or a SAS transport file.
         encoding: Of text, or an old file's labels, if that is not UTF-8, UTF-16 or Windows-1252.
         separator: One character, `"tab"` or `"space"`.
         decimal: `"."` or `","`. The other, a space or an apostrophe may separate thousands.

@@ -27,3 +27,11 @@ def name_rows(labels: pd.Index, noun: str = "row") -> str:
     if len(labels) == 1:
         return private(f"{noun} {listed}", f"one {noun}")
     return private(f"{noun}s {listed}{more}", f"{len(labels):,} {noun}s")
+
+
+def counted_values(series: pd.Series) -> str:
+    """`'dead' in 12 rows, 'Pos' in 1`, for the commonest few."""
+    counts = series.astype(object).value_counts()
+    parts = [f"{value!r} in {count:,}" for value, count in zip(counts.index.tolist()[:5], counts, strict=False)]
+    parts[0] += " row" if counts.iloc[0] == 1 else " rows"
+    return ", ".join(parts) + (f" and {len(counts) - 5:,} more values" if len(counts) > 5 else "")

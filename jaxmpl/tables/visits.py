@@ -6,12 +6,16 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
-from jaxmpl.tables.columns import as_frame, check_ids, column, holds_dates, numbers
+from jaxmpl.tables.columns import check_ids, column, holds_dates, numbers
 from jaxmpl.tables.dates import INTERVAL_COLUMNS, days_in, read_status, refuse_taken
+from jaxmpl.tables.libraries import as_frame, without_blanks
 from jaxmpl.tables.rows import name_rows, refuse_rows, refuse_subjects
 from jaxmpl.tables.spelled_dates import read_dates
 
 FIRST_VISITS = ("flag", "entry", "left-censored")
+
+# If more subjects than this share get a column's value late, it probably tells of something that happened since.
+_MOST_LATE = 0.1
 
 _POSITIVE_AT_FIRST = "positive at the first visit"
 
@@ -24,7 +28,7 @@ def intervals_from_visits(
     *,
     origin: str | None = None,
     unit: str = "years",
-    status_values: tuple[Any, Any] | None = None,
+    status_values: tuple[Any, ...] | None = None,
     day_first: bool | None = None,
     first_visit: str = "flag",
 ) -> pd.DataFrame:
@@ -33,14 +37,16 @@ def intervals_from_visits(
     The event lies between the last negative visit and the first positive one. A visit with no `status` was missed.
     A subject whose visits contradict each other has NaN at both ends, and the reason in `problem`.
 
-    A column never changes if no subject has two values in it, or gets its one value only after its first visit.
+    A column never changes if no subject has two values in it, and at most a tenth get their one value only after
+    their first visit. A warning names those.
 
     Args:
         visits: A table with a row for each visit, in any order.
         id: The column that names the subject.
         time, origin, unit, day_first: As in `visit_times`.
         status: Whether the event had happened by then: 1/0, true/false, yes/no or positive/negative.
-        status_values: The positive and the negative value, for another coding. Any third value is a missed visit.
+        status_values: The positive and the negative value, for another coding; and then any for a missed visit.
+            Each may be a list. Any other value is a missed visit too, with a warning.
         first_visit: `"flag"` makes a positive first visit a `problem`. `"entry"` does too, and adds a column `entry`
             with the time of the first visit, for a study that took only those who were negative then.
             `"left-censored"` is for subjects who are all known to have been negative at time 0.
@@ -85,7 +91,7 @@ def intervals_from_visits(
     ends = {name: np.where(problem.codes >= 0, np.nan, values) for name, values in ends.items()}
     subjects = pd.DataFrame({roles[0]: ids, **ends, "problem": problem.remove_unused_categories()})
     at_first = ~(times > first[codes])
-    steady = (_steady(others.iloc[:, at], codes, at_first) for at in range(others.shape[1]))
+    steady = (_steady(others.iloc[:, at], codes, at_first, ids) for at in range(others.shape[1]))
     return pd.concat([subjects, *(series for series in steady if series is not None)], axis=1)
 
 
@@ -147,19 +153,27 @@ def _disagree(codes: np.ndarray, times: np.ndarray, result: np.ndarray) -> np.nd
     return np.bincount(codes[order][1:][twice], minlength=codes.max() + 1) > 0
 
 
-def _steady(series: pd.Series, codes: np.ndarray, at_first: np.ndarray) -> pd.Series | None:
+def _steady(series: pd.Series, codes: np.ndarray, at_first: np.ndarray, ids: pd.Index) -> pd.Series | None:
     """Each subject's one value, if the column never changes."""
     try:
-        values = pd.factorize(series)[0]
+        values = pd.factorize(series := without_blanks(series))[0]
     except TypeError:
         return None
-    source = np.zeros(codes.max() + 1, int)
+    source, known = np.zeros(len(ids), int), np.flatnonzero(values >= 0)
     source[codes] = np.arange(len(codes))
-    known = np.flatnonzero((values >= 0) & at_first)
     source[codes[known]] = known
-    recorded = np.bincount(codes[known], minlength=len(source)) > 0
-    agrees = (values < 0) | (recorded[codes] & (values == values[source][codes]))
-    return series.iloc[source].reset_index(drop=True) if agrees.all() else None
+    if (values[known] != values[source][codes[known]]).any():
+        return None
+    has_value, has_it_at_first = (
+        np.bincount(codes, own, len(ids)) > 0 for own in (values >= 0, (values >= 0) & at_first)
+    )
+    is_late = has_value & ~has_it_at_first
+    is_kept = is_late.sum() <= _MOST_LATE * has_value.sum()
+    if is_late.any() and has_it_at_first.any():
+        fate = "The later value was taken to hold throughout" if is_kept else "So it was left out, as one that changes"
+        subjects = name_rows(ids[is_late], "subject")
+        warn(f"Column {series.name!r} has a value only after the first visit, for {subjects}. {fate}.", DataWarning)
+    return series.iloc[source].reset_index(drop=True) if is_kept else None
 
 
 def _warn_of(problem: pd.Categorical, ids: pd.Index, late_start: bool) -> None:

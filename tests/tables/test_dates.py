@@ -71,7 +71,7 @@ def test_another_coding_of_status_must_be_named():
     coded = PLACED.assign(status=[9, 1, 2, 1])
     with pytest.raises(DataError, match="status_values"):
         intervals_from_dates(coded)
-    assert intervals_from_dates(coded, unit="days", status_values=(2, 1)).right.tolist() == [200, 200, 900, np.inf]
+    assert intervals_from_dates(coded, unit="days", status_values=(2, 1, 9)).right.tolist() == [200, 200, 900, np.inf]
 
 
 @pytest.mark.parametrize("value", ["02/2003", "2003-02-30", "soon", 2003])

@@ -73,10 +73,11 @@ def test_only_the_columns_that_never_change_are_kept_with_their_types():
         arm=pd.Categorical(["x", "x", "y", "y"], ["y", "x"]),
         once=[NAN, 7, NAN, NAN],
         cd4=[1, 1, 2, 3],
-        started=[1, NAN, NAN, 1],
+        started=[NAN, 1, NAN, 1],
         notes=[[], [], [], []],
     )
-    found = intervals_from_visits(visits)
+    with pytest.warns(DataWarning, match="'started' .* left out"):
+        found = intervals_from_visits(visits)
     assert list(found) == ["id", "left", "right", "problem", "arm", "once"]
     assert found["arm"].dtype == visits["arm"].dtype and found["arm"].tolist() == ["x", "y"]
     np.testing.assert_array_equal(found["once"], [7, NAN])
@@ -94,7 +95,7 @@ def test_dates_count_from_the_first_visit_or_from_an_origin(spell):
 
 def test_durations_numeric_origins_and_other_codes_are_read():
     visits = table(a=[(10, "clear"), (12, "?"), (17, "seen")]).assign(start=[10, NAN, NAN])
-    found = intervals_from_visits(visits, origin="start", status_values=("seen", "clear"))
+    found = intervals_from_visits(visits, origin="start", status_values=("seen", "clear", "?"))
     assert found[["left", "right"]].to_numpy().tolist() == [[0, 7]]
     assert visit_times(visits.assign(time=pd.to_timedelta([7, 14, 21], "D")), unit="weeks").tolist() == [1, 2, 3]
 

@@ -3,28 +3,22 @@
 import io
 import re
 from collections.abc import Callable
-from typing import Any
-
-import pandas as pd
 
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.formats.statistical import read_sas, read_spss, read_stata
 from jaxmpl.tables.formats.workbooks import read_workbook
+from jaxmpl.tables.libraries import from_arrow
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, numbered, require_room
 
 
 def _read_parquet(stored: Stored, reading: Reading) -> Sheet:
-    import pyarrow as pa
     from pyarrow import parquet
 
     file = parquet.ParquetFile(io.BytesIO(stored.content))
     groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
     require_room(file.metadata.num_rows * file.metadata.num_columns, sum(group.total_byte_size for group in groups))
     table = file.read()
-    # As floats, which pandas makes of integers with a gap, long identifiers would merge.
-    exact: dict[Any, Any] = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-    has_gaps = any(values.null_count and values.type in exact for values in table.columns)
-    frame = table.to_pandas(ignore_metadata=True, types_mapper=exact.get if has_gaps else None)
+    frame = from_arrow(table, with_index=False)
     # Pandas keeps an index as further columns, or as a range. One that has a name is data.
     for index in reversed((table.schema.pandas_metadata or {}).get("index_columns", [])):
         if isinstance(index, str):

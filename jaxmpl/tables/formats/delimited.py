@@ -2,12 +2,13 @@
 
 import codecs
 import collections
+import contextlib
 import csv
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from jaxmpl.tables.sheet import Reading, Sheet, Stored, find_header, require_roo
 
 _SEPARATORS = "\t;|, "
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_HEAD_ROWS = 500
+_HEAD_ROWS, _WORTH_PARTS = 500, 2**20
 
 # Before 3.1, pandas can round a long number differently from Python, unless it takes twice the time.
 _ROUNDS_ROUGHLY = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
@@ -56,28 +57,42 @@ def read_delimited(stored: Stored, reading: Reading) -> Sheet:
         # Each empty line becomes a row of that width.
         require_room(cells=width * content.count(b"\n"))
 
+    # Pandas refuses a row that is too long, unless it is the first. That one it would cut short.
+    first = next(iter(head[header + 1 :]), [])
+    if any(first[len(names) :]):
+        _refuse_ragged(content, separator, header, names)
+    width = max(width, len(first))
+
+    def parsed(dtypes: dict[int, Any], in_parts: bool = False, rows: int | None = None) -> pd.DataFrame:
+        return pd.read_csv(
+            # Pandas can read the parts of a file on several cores.
+            path if path and as_stored and in_parts else io.BytesIO(content),
+            compression=None,
+            sep=r"\s+" if separator == " " else separator,
+            names=range(width),
+            index_col=False,
+            skiprows=header + 1,
+            nrows=rows,
+            skip_blank_lines=False,
+            skipinitialspace=b" " in content,  # It slows pandas by a quarter.
+            decimal=decimal or ".",
+            na_values=MISSING,
+            keep_default_na=False,
+            dtype=dtypes,
+            low_memory=in_parts,
+            **exactly,
+        )
+
     def read(as_text: list[int]) -> pd.DataFrame:
+        """Parts that were left to find their own types could differ, and pandas would warn of that."""
+        texts = dict.fromkeys(as_text, str)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-                warnings.simplefilter("error", pd.errors.ParserWarning)
-                return pd.read_csv(
-                    # Pandas can read a file on several cores.
-                    path if path and as_stored else io.BytesIO(content),
-                    compression=None,
-                    sep=r"\s+" if separator == " " else separator,
-                    names=range(width),
-                    index_col=False,
-                    skiprows=header + 1,
-                    skip_blank_lines=False,
-                    skipinitialspace=b" " in content,  # It slows pandas by a quarter.
-                    decimal=decimal or ".",
-                    na_values=MISSING,
-                    keep_default_na=False,
-                    dtype=dict.fromkeys(as_text, str),
-                    **exactly,
-                )
-        except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
+            if len(content) > _WORTH_PARTS:
+                dtypes = _types_of_parts(parsed(texts, rows=_HEAD_ROWS)) | texts
+                with contextlib.suppress(ValueError):
+                    return parsed(dtypes, in_parts=True)
+            return parsed(texts)
+        except (ValueError, OverflowError) as error:
             _refuse_ragged(content, separator, header, names)
             message = f"The file cannot be split into cells; a quotation mark may be left open. {error}"
             raise DataError(message) from None
@@ -96,8 +111,14 @@ def read_delimited(stored: Stored, reading: Reading) -> Sheet:
     return Sheet(frame.iloc[:, : len(names)].set_axis(names, axis=1), decimal)
 
 
+def _types_of_parts(start: pd.DataFrame) -> dict[Any, Any]:
+    """From the first rows. A column that is full of words is left to pandas, which reads it twice as fast untold."""
+    numeric = {at: float for at, series in start.items() if series.dtype.kind in "iuf" and series.count()}
+    return {at: str for at, series in start.items() if series.hasnans or series.dtype == bool} | numeric
+
+
 def _lost_its_spelling(series: pd.Series) -> bool:
-    """Pandas rounds long ids. And it types a file in parts, so `01` can be a number in one and text in the next."""
+    """Pandas rounds long ids, and gives objects of several types for some columns."""
     if series.dtype == object:
         return pd.api.types.infer_dtype(series) not in ("string", "boolean", "empty")
     if series.dtype.kind != "f":

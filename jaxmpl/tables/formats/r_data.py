@@ -1,7 +1,5 @@
 """R's `.rds` and `.rda` files. They are parsed as data, and only their data frames are looked at, so no code runs."""
 
-import contextlib
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,9 +8,10 @@ import pandas as pd
 from rdata import parser
 from rdata.parser import CharFlags, RObject, RObjectType
 
-from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.cells import folded
 from jaxmpl.tables.formats.encodings import decoded
+from jaxmpl.tables.formats.r_classes import from_parts, local_times, of_surv
 from jaxmpl.tables.formats.statistical import as_dates
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, numbered, require_room
 
@@ -38,8 +37,13 @@ def read_r(stored: Stored, reading: Reading) -> Sheet:
         return checked
 
     compact = {name: bounded(f) if name.startswith(b"compact") else f for name, f in parser.DEFAULT_ALTREP_MAP.items()}
-    with warnings.catch_warnings(action="ignore"):
-        parsed = parser.parse_data(stored.content, altrep_constructor_dict=compact)
+    try:
+        # The parser warns unless it is told the extension that suits the content.
+        extension = ".rda" if stored.content.startswith(b"RD") else ".rds"
+        parsed = parser.parse_data(stored.content, altrep_constructor_dict=compact, extension=extension)
+    except NotImplementedError as error:
+        kind = "a raw vector" if "RAW" in str(error) else f"an object of a kind that cannot be read ({error})"
+        raise DataError(f"This R file holds {kind}. Save the data frame without it, by saveRDS(x, file).") from None
     reader = _Reader(reading.encoding or parsed.extra.encoding)
     frames = {name: item for name, item in reader.contents(parsed.object) if "data.frame" in reader.classes(item)}
     wanted = [name for name in frames if reading.sheet is None or folded(name) == folded(reading.sheet)]
@@ -47,13 +51,24 @@ def read_r(stored: Stored, reading: Reading) -> Sheet:
         raise DataError("This R file holds no data frame. Save one with saveRDS(as.data.frame(x), file).")
     if len(wanted) != 1:
         raise DataError(f"This R file has the data frames {', '.join(map(repr, frames))}. Name one as `sheet`.")
-    columns, labels = [], {}
-    for name, item in reader.contents(frames[wanted[0]], whole=False):
+    return _sheet_of(frames[wanted[0]], reader, reading)
+
+
+def _sheet_of(frame: RObject, reader: "_Reader", reading: Reading) -> Sheet:
+    items, columns, labels = list(reader.contents(frame, whole=False)), [], {}
+    # The package foreign keeps the columns' labels on the frame, and haven and Hmisc keep them on each column.
+    on_frame = reader.attribute(frame, "variable.labels") or reader.attribute(frame, "var.labels")
+    titles = dict(zip((name for name, _ in items), on_frame, strict=True)) if len(on_frame) == len(items) else {}
+    for name, item in items:
         columns += reader.columns(name, item)
+        if isinstance(title := next(iter(reader.attribute(item, "label")), None), str):
+            titles[name] = title
         if (known := reader.attributes(item).get("labels")) is not None and known.info.type is not RObjectType.VEC:
             labels[name] = dict(zip(reader.values(known), reader.attribute(known, "names"), strict=False))
-    lengths = [len(series) for series in columns if series.dtype != object] or [len(series) for series in columns]
-    return numbered(pd.concat([series for series in columns if len(series) == lengths[0]], axis=1), reading, labels)
+    rows = next((len(series) for series in columns if series.dtype != object), len(columns[0]))
+    if nested := [repr(series.name) for series in columns if len(series) != rows]:
+        warn(f"These columns were left out, as they do not hold one value a row: {', '.join(nested)}.", DataWarning)
+    return numbered(pd.concat([series for series in columns if len(series) == rows], axis=1), reading, labels, titles)
 
 
 class _Reader:
@@ -93,17 +108,20 @@ class _Reader:
 
     def columns(self, name: str, item: RObject) -> list[pd.Series]:
         """A matrix, such as a `Surv`, gives a column for each of its own."""
-        series, shape = self._by_class(item), self.attribute(item, "dim")
+        series, shape = self._by_class(name, item), self.attribute(item, "dim")
         if len(shape) != 2 or shape[1] == 1:
             return [series.rename(name)]
         known = self.attributes(item).get("dimnames")
         parts = (self.values(known.value[1]).tolist() if known else []) or range(1, shape[1] + 1)
-        return [
+        columns = [
             series.iloc[at * shape[0] : (at + 1) * shape[0]].reset_index(drop=True).rename(f"{name}.{part}")
             for at, part in enumerate(parts)
         ]
+        return (
+            of_surv(name, "".join(self.attribute(item, "type")), columns) if "Surv" in self.classes(item) else columns
+        )
 
-    def _by_class(self, item: RObject) -> pd.Series:
+    def _by_class(self, name: str, item: RObject) -> pd.Series:
         series, classes = self.values(item), self.classes(item)
         if "factor" in classes:
             codes, levels = pd.factorize(pd.Series(self.attribute(item, "levels")))
@@ -115,10 +133,9 @@ class _Reader:
         if "Date" in classes:
             return pd.Series(as_dates(series.to_numpy(float), "D", "1970-01-01"))
         if "POSIXct" in classes:
-            moments = pd.Series(as_dates(series.to_numpy(float), "s", "1970-01-01")).dt.tz_localize("UTC")
-            with contextlib.suppress(LookupError, ValueError):
-                moments = moments.dt.tz_convert(self.attribute(item, "tzone")[0] or "UTC")
-            return moments.dt.tz_localize(None)
+            return local_times(name, series, next(iter(self.attribute(item, "tzone")), None))
+        if "POSIXlt" in classes:
+            return from_parts({part: self.values(values) for part, values in self.contents(item)})
         # The package haven keeps SPSS's declared missing values.
         if codes := self.attribute(item, "na_values"):
             series = series.mask(series.isin(codes))

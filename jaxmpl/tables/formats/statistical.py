@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.formats.encodings import recoded
+from jaxmpl.tables.formats.transport import one_table, without_padding
 from jaxmpl.tables.sheet import Reading, Sheet, Stored, numbered, require_room
 
 # A number is a date only by its format, and pyreadstat knows few of them. Each pattern has its unit and its origin.
@@ -29,8 +30,9 @@ def read_sas(stored: Stored, reading: Reading) -> Sheet:
     """A transport file, or a `.sas7bdat`."""
     import pyreadstat
 
-    read = pyreadstat.read_xport if stored.content.startswith(b"HEADER") else pyreadstat.read_sas7bdat
-    return _by_readstat(read, stored, reading, _SAS_DATES)
+    if stored.content.startswith(b"HEADER"):
+        return _by_readstat(pyreadstat.read_xport, one_table(stored, reading.sheet), reading, _SAS_DATES)
+    return _by_readstat(pyreadstat.read_sas7bdat, stored, reading, _SAS_DATES)
 
 
 def read_spss(stored: Stored, reading: Reading) -> Sheet:
@@ -50,6 +52,8 @@ def _by_readstat(
             require_room(unpacked=1032 * 8 * len(stored.content))
         require_room(cells=(about.number_rows or 0) * len(about.column_names))
         frame = read(path, encoding=reading.encoding, disable_datetime_conversion=True)[0]
+    if stored.content.startswith(b"HEADER"):
+        frame = without_padding(frame, stored.content)
     for name, form in about.original_variable_types.items():
         family = re.sub(r"[\d.]*$", "", (form or "").upper())
         for unit, origin in (found for pattern, found in dates.items() if re.fullmatch(pattern, family)):
@@ -75,6 +79,10 @@ def read_stata(stored: Stored, reading: Reading) -> Sheet:
         about = pyreadstat.read_dta(path, metadataonly=True, encoding="ISO-8859-1" if is_old else None)[1]
     require_room(cells=(about.number_rows or 0) * len(about.column_names))
     frame, labels = pd.read_stata(io.BytesIO(stored.content), convert_categoricals=False), about.variable_value_labels
+    for name, form in zip(frame.columns, about.original_variable_types.values(), strict=True):
+        # Pandas knows a date by its format, but not if that is set to the left.
+        if (unit := re.match(r"%-(?:t([cdwmqh])|d)", form or "")) and frame[name].dtype.kind in "iuf":
+            frame[name] = _stata_dates(frame[name].to_numpy(float), unit[1] or "d")
     titles = {name: title for name, title in about.column_names_to_labels.items() if title}
     if is_old:
         texts = {name: series for name, series in frame.items() if series.dtype.kind not in "biufM"}
@@ -89,6 +97,17 @@ def read_stata(stored: Stored, reading: Reading) -> Sheet:
                 for name, known in labels.items()
             }
     return numbered(frame, reading, labels, titles)
+
+
+@np.errstate(invalid="ignore")
+def _stata_dates(counts: np.ndarray, unit: str) -> Any:
+    """From milliseconds, days, weeks, months, quarters or half years since 1960. Each year has 52 weeks."""
+    if unit in "cd":
+        return as_dates(counts, "D", "1960-01-01") if unit == "d" else as_dates(counts / 1000, "s", "1960-01-01")
+    months = counts // 52 * 12 if unit == "w" else counts * {"m": 1, "q": 3, "h": 6}[unit]
+    days = counts % 52 * 7 * (unit == "w")
+    starts = np.datetime64("1960-01") + months.astype("timedelta64[M]")
+    return starts.astype("datetime64[us]") + days.astype("timedelta64[D]")
 
 
 @contextlib.contextmanager
