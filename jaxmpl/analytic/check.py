@@ -13,9 +13,10 @@ import pandas as pd
 
 from jaxmpl.analytic import appendix, penalized
 from jaxmpl.basis.base import Basis
+from jaxmpl.likelihood.censoring import without_late_follow_up
 from jaxmpl.likelihood.families import Family, checked_family
 from jaxmpl.likelihood.log_likelihood import penalized_log_likelihood
-from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.observations import Observations, check_center
 from jaxmpl.likelihood.padding import take_rows
 from jaxmpl.likelihood.params import Params
 from jaxmpl.runtime.arrays import lenient, replace_fields
@@ -86,6 +87,9 @@ def check_derivatives(
         family: That of the likelihood. Your own `score` and `hessian` are not given it.
     """
     params, data, basis, family = jax.tree.map(_in_float64, (params, data, basis, checked_family(family)))
+    penalized.refuse_extra(params)
+    check_center(data)
+    data = without_late_follow_up(data, basis)
     ours = [functools.partial(function, family=family) for function in (penalized.score, penalized.hessian)]
     given = (score or ours[0], hessian or ours[1])
     position, terms = np.append(params.beta, params.theta), len(params.beta)

@@ -7,11 +7,12 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmpl.analytic.appendix import KINDS, appendix_derivatives, rows_of_kind, symbols_of
 from jaxmpl.analytic.transformed import transformed_derivatives
 from jaxmpl.basis.base import Basis
+from jaxmpl.likelihood.censoring import without_late_follow_up
 from jaxmpl.likelihood.families import Family, checked_family, is_linear
-from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.observations import Observations, check_center
 from jaxmpl.likelihood.params import Params
 from jaxmpl.runtime.arrays import lenient, reciprocal
-from jaxmpl.runtime.errors import check_choice
+from jaxmpl.runtime.errors import DataError, check_choice
 
 
 @eqx.filter_jit
@@ -39,11 +40,23 @@ def _penalty_derivatives(theta: Float[Array, "strata bases"], basis: Basis) -> t
     return inverse * slope, inverse[:, None] * bend * inverse - jnp.diag(inverse**2 * slope)
 
 
+def refuse_extra(params: Params) -> None:
+    """Raise `DataError` for the parameters of a frailty or a cure, which would be left out without a word."""
+    if params.extra:
+        raise DataError(
+            f"The closed forms and `check_derivatives` do not cover a model with a {' or a '.join(params.extra)}, "
+            "whose parameters are in `params.extra`. Use `jax.grad` of `penalized_log_likelihood`."
+        )
+
+
 def _checked(
     params: Params, data: Observations, basis: Basis, smoothing: ArrayLike, kind: str | None, family: str | Family
 ) -> tuple:
     if kind is not None:
         check_choice("kind", kind, KINDS, "or None")
+    refuse_extra(params)
+    check_center(data)
+    data = without_late_follow_up(data, basis)
     return _derivatives(params, data, basis, jnp.asarray(smoothing), kind, checked_family(family))
 
 

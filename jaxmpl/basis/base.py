@@ -80,7 +80,7 @@ class Basis(eqx.Module):
 
     @lenient
     def roughness(self) -> Float[Array, "bases bases"]:
-        """`R`, the matrix of the penalty `θ'Rθ`."""
+        """`R`, the matrix of the penalty `w'Rw`. `w` is `penalized(θ)`: `θ`, or by default the heights' logarithms."""
         root = self.roughness_root()
         return root.T @ root
 

@@ -8,12 +8,16 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmpl.basis.log_spline import LogScaleSpline
+from jaxmpl.runtime.arrays import reciprocal, replace_fields
 
 # Knots are evenly spaced on a scale that mixes the share of the events, time, and log time, in these proportions.
 _EVENTS, _TIME, _LOG_TIME = 0.5, 0.25, 0.25
 
 # The first interior knot lies this many standard deviations below the mean of log time.
 _EARLIEST = 3.0
+
+# A tail fades so that it expects about this many events at most, in follow-up that had none.
+_UNSEEN_EVENTS = 3.0
 
 _GRID, _POINTS_AT_ONCE = 33, 2**20
 
@@ -52,6 +56,27 @@ def place_log_spline(
         inner = jnp.where(jnp.arange(knots) < real, first + (last - first) * _knots_at(events, wanted), end)
         knots = jnp.concatenate([first[None], inner, end[None]])
     return LogScaleSpline(knots, last, events.spread, order)
+
+
+def with_tail(
+    basis: LogScaleSpline, entry: ArrayLike, left: Array, right: Array, weights: Array, events: Array
+) -> LogScaleSpline:
+    """A few subjects who outlast the last event leave the hazard as it was, and many make it fade.
+
+    A row with no event has `right == left`, and zero among the `events`, which are otherwise the `weights`.
+    The tail's rate comes from a crude hazard over the last knot interval, so it does not wait for the fit.
+    """
+    last, knots = basis.last_event, basis.knots
+    start = jnp.max(jnp.where(knots < last, knots, knots[0]))
+    is_wide = right > left
+    share_after = jnp.where(is_wide, (right - start) / jnp.where(is_wide, right - left, 1), right > start)
+    at_risk = jnp.minimum((left + right) / 2, last) - jnp.maximum(entry, start)
+    hazard = events @ share_after.clip(0, 1) * reciprocal(weights @ at_risk.clip(0))
+
+    late = (left - jnp.maximum(entry, last)).clip(0)
+    outlasting = jnp.sum(jnp.where(late > 0, weights, 0))
+    length = jnp.where(outlasting > 0, weights @ late * reciprocal(outlasting), knots[-1] - last)
+    return replace_fields(basis, tail=jnp.stack([hazard * outlasting / _UNSEEN_EVENTS, length]))
 
 
 def _summarize(left: Array, right: Array, weights: Array) -> _Events:

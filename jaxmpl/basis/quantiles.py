@@ -35,12 +35,12 @@ def weighted_quantiles(
     # With whole weights a target can equal a cumulative weight, where the quantile would jump.
     targets = (total * numerators - jnp.minimum(1, total / jnp.sum(used, dtype=total.dtype)) / 2) / denominator
     top = jnp.broadcast_to(jnp.max(jnp.where(used, values, 0), axis=1), targets.shape)
-    resolution = 8 * jnp.finfo(total.dtype).eps
+    resolution, tiny = 8 * jnp.finfo(total.dtype).eps, jnp.finfo(total.dtype).tiny
 
     def is_wide(bracket: Array) -> Array:
         low, high, weight_low, weight_high = bracket
         several = (targets - weight_low > lightest) & (weight_high - targets >= lightest)
-        return jnp.any(several & (high - low > resolution * (high + resolution * top)))
+        return jnp.any(several & (high - low > resolution * (high + resolution * top) + tiny))
 
     def halve(bracket: Array) -> Array:
         low, high, weight_low, weight_high = bracket
@@ -49,7 +49,7 @@ def weighted_quantiles(
         lower = jnp.stack([low, middle, weight_low, weight])
         return jnp.where(weight >= targets, lower, jnp.stack([middle, high, weight, weight_high]))
 
-    below = -resolution * top - jnp.finfo(total.dtype).tiny
+    below = -resolution * top - tiny
     start = jnp.stack([below, top, jnp.zeros_like(top), jnp.full_like(top, total)])
     low, high, _, weight_high = loops.while_loop(is_wide, halve, start)[..., None]
     # The quantile is the last value of its bracket, or else the first: the search stops as soon as either is certain.

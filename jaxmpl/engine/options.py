@@ -14,7 +14,7 @@ from jaxmpl.basis.mspline import checked_order
 from jaxmpl.basis.placement import BASIS_NAMES, default_knot_count
 from jaxmpl.engine.restraints import Restraints, stacked
 from jaxmpl.likelihood.choice import check_suits, checked_model
-from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.observations import Observations, check_center
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.penalties import check_columns, checked_penalties, checked_smoothing
 from jaxmpl.likelihood.row_model import RowModel
@@ -208,6 +208,7 @@ def check_strata(count: int) -> None:
 
 def check_size(data: Observations, options: Options) -> None:
     """The Newton equations are dense, so their cost grows with the cube of these counts."""
+    check_center(data)
     limit = MAX_TERMS if options.penalties is None else MAX_PENALIZED_TERMS
     if data.x.shape[-1] > limit:
         raise DataError(f"`x` has {data.x.shape[-1]:,} columns; the limit is {limit:,}.")

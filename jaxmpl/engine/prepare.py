@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.basis.event_scale import place_log_spline
+from jaxmpl.basis.event_scale import place_log_spline, with_tail
+from jaxmpl.basis.log_spline import without_tail
 from jaxmpl.basis.placement import named_basis, quantile_knots
 from jaxmpl.engine.adaptive import choose_power, with_power
 from jaxmpl.engine.options import LOG_SPLINE, Options
@@ -54,7 +55,9 @@ def prepare(data: Observations, options: Options) -> Prepared:
     rows = classify(data)
     basis = basis_for(rows, options)
     options = options._replace(model=options.model.settled(rows, basis))
-    objective = scaled_likelihood(options.model, rows, basis, data.n_strata, options.penalties, options.filled)
+    objective = scaled_likelihood(
+        options.model, rows, without_tail(basis), data.n_strata, options.penalties, options.filled
+    )
     fixed = without_derivatives(objective)
     counts = count_events(fixed)
     rule = make_rule(options, basis.nullity, fixed, counts)
@@ -76,14 +79,15 @@ def prepare(data: Observations, options: Options) -> Prepared:
 def basis_for(rows: Rows, options: Options) -> Basis:
     """The given basis, or the named one placed on the rows."""
     if isinstance(options.basis, Basis):
-        return options.basis
+        return options.basis if options.model.has_tail else without_tail(options.basis)
     knots = options.knots
     assert knots is not None
     if options.basis == LOG_SPLINE:
         events = jnp.where(rows.exact | rows.interval, rows.weights, 0)
-        return place_log_spline(
-            rows.left, rows.right, events, time_range(rows), knots, options.order, _real_knots(options)
-        )
+        right = options.model.latest_events(rows)
+        basis = place_log_spline(rows.left, right, events, time_range(rows), knots, options.order, _real_knots(options))
+        entry = 0.0 if rows.entry is None else rows.entry
+        return with_tail(basis, entry, rows.left, right, rows.weights, events) if options.model.has_tail else basis
     times, weights = end_points(rows)
     if isinstance(knots, int):
         knots = quantile_knots(times, weights, time_range(rows)[0], knots)

@@ -245,6 +245,8 @@ def for_evaluation(basis: Basis) -> Basis:
     if type(basis) not in (LogScaleSpline, MSpline):
         return basis
     plain = replace_fields(basis, roughness_weights=None)
+    if type(plain) is LogScaleSpline and plain.tail is None:
+        plain = replace_fields(plain, tail=np.zeros(2, plain.knots.dtype))
     return with_more_knots(plain, max(MOST_DEFAULT_KNOTS + 2 - len(basis.knots), 0))
 
 

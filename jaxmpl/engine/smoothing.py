@@ -19,6 +19,10 @@ from jaxmpl.optimize.rule import Rule, overlap_span
 # In log λ, above the value at which a penalty is as stiff as the data.
 _START = 1.5
 
+# A far value gives one shape of an `s` term most of the information. If the mean is so many times the typical
+# shape's, a λ that suits the mean would hold all the others at zero, and the search would stop at a straight line.
+_UNEVEN = 100.0
+
 # On the log scale λ has no unit. This one is on the low side.
 _LOG_SCALE_START = 0.05
 
@@ -89,7 +93,8 @@ def _as_stiff_as_the_data(objective: ScaledLikelihood, counts: Counts) -> Float[
     information = jnp.pad(
         counts.squares * jnp.sum(counts.events) / counts.weight, (0, len(objective.lower) - groups.first)
     )
-    others = penalties.as_stiff_as(information)[1:]
+    mean, typical_shape = penalties.as_stiff_as(information)[1:], penalties.typically_as_stiff_as(information)[1:]
+    others = jnp.where(mean > _UNEVEN * typical_shape, typical_shape, mean)
     return jnp.append(-typical, jnp.log(jnp.where(others > 0, others, 1)))
 
 

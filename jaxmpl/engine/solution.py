@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmpl.basis.base import Basis
+from jaxmpl.basis.log_spline import without_tail
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.families import Family, ProportionalHazards
 from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel
 from jaxmpl.likelihood.log_likelihood import log_likelihood
-from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.observations import Observations, check_center
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize import loop
@@ -43,7 +44,10 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The KKT conditions hold.",
-    Status.MAX_ITERATIONS: ("The solver reached its limit of iterations. Raise `max_iterations`, or use fewer knots."),
+    Status.MAX_ITERATIONS: (
+        "The solver reached its limit of iterations. "
+        "Allow more, as with solver=jaxmpl.Newton(max_iterations=1000), or use fewer knots."
+    ),
     Status.STALLED: (
         "No step raised the objective, yet the KKT conditions do not hold. "
         "Look for extreme covariates or offsets, use fewer knots, or work in float64."
@@ -180,6 +184,7 @@ class Solution(eqx.Module):
         if np.ndim(self.status) or data.left.ndim != 1:
             raise DataError("This takes one fit and one data set. For a batch, use `jax.vmap`.")
         self._refuse_time_shapes("likelihood for arrays", "`model.log_likelihood`")
+        check_center(data)
         theta, stratified = jnp.asarray(self.params.theta), data.strata is not None
         if data.x.shape[1:] != self.center.shape or stratified != (theta.ndim == 2) or data.n_strata > len(theta):
             strata = len(theta) if theta.ndim == 2 else "no"
@@ -205,3 +210,8 @@ class Solution(eqx.Module):
         if not self.converged:
             warn(f"The fit did not converge. {Status(int(self.status)).message}", ConvergenceWarning)
         return symmetric_table(range(len(self.se)), self.params.beta, self.se, level, self.family)
+
+
+def as_fitted(solution: Solution) -> Solution:
+    """With no hazard after the last event, where the default basis has a tail."""
+    return replace_fields(solution, basis=without_tail(solution.basis))

@@ -1,5 +1,6 @@
 """A baseline hazard to train inside a larger model."""
 
+import zlib
 from typing import Any
 
 import equinox as eqx
@@ -22,9 +23,10 @@ _LEAST_SHARE = 1e-4
 
 
 class BaselineHazard(eqx.Module):
-    """An Equinox module whose only array is `log θ`, so that any optax update leaves the hazard positive.
+    """An Equinox module whose only numbers are `log θ`, so that any optax update leaves the hazard positive.
 
-    The basis is static: neither a gradient nor weight decay can move its knots.
+    The basis is static: neither a gradient nor weight decay can move its knots. An empty array has a shape that comes
+    from the basis, so that `eqx.tree_deserialise_leaves` refuses to put `log θ` on other knots.
 
     Args:
         basis: A built basis, such as `solve(data).basis` or `place_basis(data)`.
@@ -33,15 +35,15 @@ class BaselineHazard(eqx.Module):
     """
 
     log_theta: Float[Array, "*strata bases"]
-    _structure: Any = eqx.field(static=True, repr=False)
-    _leaves: tuple[Any, ...] = eqx.field(static=True, repr=False)
+    _stamp_of_the_knots: Float[Array, "0 high low"] = eqx.field(repr=False)
+    _fixed: "_Fixed" = eqx.field(static=True, repr=False)
 
     @lenient
     def __init__(self, basis: Basis, theta: Float[ArrayLike, "*strata bases"] | None = None) -> None:
         if is_traced(basis):
             raise DataError("The basis of a BaselineHazard is static: build it outside `jit`, `vmap` and `grad`.")
-        leaves, self._structure = jax.tree.flatten(basis)
-        self._leaves = tuple(_Constant(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        self._fixed = _Fixed(basis)
+        self._stamp_of_the_knots = jnp.zeros((0, *self._fixed.stamp()))
         mass = basis.integrals(basis.knots[-1])
         mass = jnp.where(mass > 0, mass, 1)
         theta = 1 / (basis.size * mass) if theta is None else jnp.asarray(theta)
@@ -54,8 +56,7 @@ class BaselineHazard(eqx.Module):
     @property
     def basis(self) -> Basis:
         """The basis, as given."""
-        leaves = [leaf.array if isinstance(leaf, _Constant) else leaf for leaf in self._leaves]
-        return jax.tree.unflatten(self._structure, leaves)
+        return self._fixed.basis
 
     @property
     def theta(self) -> Float[Array, "*strata bases"]:
@@ -69,7 +70,7 @@ class BaselineHazard(eqx.Module):
         return row_log_likelihood(eta, self.theta, data, self.basis, family)
 
     def penalty(self) -> Float[Array, ""]:
-        """The roughness `θ'Rθ`."""
+        """As `jaxmpl.penalty`: on a default basis, the roughness of the hazard's logarithm."""
         return penalty(self.theta, self.basis)
 
     def hazard(self, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards") -> Array:
@@ -85,15 +86,25 @@ class BaselineHazard(eqx.Module):
         return curves.survival(self.theta, self.basis, times, eta, family)
 
 
-class _Constant:
-    """An array that compares and hashes by value, as a static field must."""
+class _Fixed:
+    """A basis that compares and hashes by value, as a static field must."""
 
-    def __init__(self, array: Any) -> None:
-        self.array = np.array(array)
-        self._key = (self.array.shape, self.array.dtype, self.array.tobytes())
+    def __init__(self, basis: Basis) -> None:
+        self.basis = jax.tree.map(lambda leaf: np.array(leaf) if eqx.is_array(leaf) else leaf, basis)
+
+    def stamp(self) -> tuple[int, int]:
+        """Two lengths, which differ between bases, but not with rounding error."""
+        arrays = filter(eqx.is_array, jax.tree.leaves(self.basis))
+        text = type(self.basis).__name__ + " ".join(f"{value:.3e}" for array in arrays for value in array.ravel())
+        high, low = divmod(zlib.crc32(text.encode()) % 2**24, 2**12)
+        return 1 + high, 1 + low
+
+    def _key(self) -> tuple[Any, ...]:
+        leaves, structure = jax.tree.flatten(self.basis)
+        return structure, *((leaf.shape, leaf.dtype, leaf.tobytes()) if eqx.is_array(leaf) else leaf for leaf in leaves)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self._key == other._key
+        return isinstance(other, _Fixed) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self._key())

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmpl.basis.base import Basis
+from jaxmpl.basis.log_spline import has_tail
 from jaxmpl.likelihood.history import History, faulty_rows
-from jaxmpl.likelihood.observations import Observations
-from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.likelihood.observations import Observations, check_center
+from jaxmpl.runtime.arrays import namespace, replace_fields
 
 
 class Rows(NamedTuple):
@@ -31,6 +33,7 @@ class Rows(NamedTuple):
 
 def classify(data: Observations) -> Rows:
     """Centre the covariates, close the open ends, and blank the rows that are impossible."""
+    check_center(data)
     data = jax.tree.map(jnp.asarray, data)
     entry = jnp.zeros_like(data.left) if data.entry is None else data.entry
     exact = data.left == data.right
@@ -70,6 +73,16 @@ def classify(data: Observations) -> Rows:
         cluster=data.cluster,
         cure_x=None if data.cure_x is None else jnp.where(possible[:, None], data.cure_x, 0),
     )
+
+
+def without_late_follow_up(data: Observations, basis: Basis) -> Observations:
+    """Follow-up with no event ends where the basis's tail begins. A fit does not count the rest, so nor does this."""
+    if not has_tail(basis):
+        return data
+    xp = namespace(data, basis)
+    end = xp.maximum(basis.last_event, 0 if data.entry is None else data.entry)
+    is_late = (data.right == jnp.inf) & (data.left > end) & (data.left < jnp.inf)
+    return replace_fields(data, left=xp.where(is_late, end, data.left))
 
 
 def followed(rows: Rows) -> Bool[Array, " rows"]:

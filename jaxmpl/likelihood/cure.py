@@ -1,6 +1,6 @@
 """The mixture cure model: only some subjects are susceptible, and the rest never have the event."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ from jax.nn import softplus
 from jaxtyping import Array
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.likelihood.censoring import Rows
+from jaxmpl.basis.quantiles import weighted_quantiles
+from jaxmpl.likelihood.censoring import Rows, time_range
 from jaxmpl.likelihood.row_model import Addition, RowModel, Scalars
 from jaxmpl.runtime.arrays import as_float, is_traced, replace_fields
 from jaxmpl.runtime.errors import DataError
@@ -18,6 +19,13 @@ CURE = "cure"
 
 # Follow-up counts as over when this share of the censored rows have left.
 END_OF_FOLLOW_UP = 0.9
+
+# An interval says nothing of how late events come beyond this reach from its left end: so many times the upper
+# quartile of the events' widths, up to the last time that anyone was clear; and so many times that of their ends.
+_WIDTHS_REACHED, _TIMES_REACHED = 3.0, 0.25
+
+# A wider one counts as having the width of that quartile, or at least this share of the other.
+_NARROWEST = 0.05
 
 
 def _checked_horizon(horizon: Any) -> Any:
@@ -48,9 +56,22 @@ class CureModel(RowModel):
 
     cure: Cure
 
+    has_tail: ClassVar[bool] = False
+
+    def latest_events(self, rows: Rows) -> Array:
+        """One very wide interval would otherwise put the horizon past all the follow-up."""
+        events = jnp.where(rows.exact | rows.interval, rows.weights, 0)
+        first = time_range(rows)[0]
+        lengths = jnp.stack([rows.right - rows.left, jnp.maximum(rows.right - first, 0)])
+        width, time = weighted_quantiles(lengths, events, jnp.full(2, 3, events.dtype), 4)
+        last_clear = jnp.max(jnp.where(rows.weights > 0, rows.left, 0))
+        reach = jnp.minimum(_WIDTHS_REACHED * width, last_clear - rows.left) + _TIMES_REACHED * time
+        usual = jnp.minimum(jnp.maximum(width, _NARROWEST * time), jnp.maximum(reach, 0))
+        return jnp.where(rows.right - rows.left > reach, jnp.minimum(rows.right, rows.left + usual), rows.right)
+
     def settled(self, rows: Rows, basis: Basis) -> Self:
         horizon = jnp.asarray(self.cure.horizon, rows.left.dtype)
-        default = _default_horizon(rows) if basis.size > 1 else jnp.inf
+        default = _default_horizon(rows._replace(right=self.latest_events(rows))) if basis.size > 1 else jnp.inf
         return replace_fields(self, cure=replace_fields(self.cure, horizon=jnp.where(horizon > 0, horizon, default)))
 
     def marks(self, rows: Rows) -> dict[str, Array]:

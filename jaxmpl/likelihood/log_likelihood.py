@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.likelihood.censoring import Rows, classify
+from jaxmpl.basis.log_spline import without_tail
+from jaxmpl.likelihood.censoring import Rows, classify, without_late_follow_up
 from jaxmpl.likelihood.choice import added_sizes, check_suits, checked_model, invalid_rows
 from jaxmpl.likelihood.cure import Cure
 from jaxmpl.likelihood.design import Block, design, row_logliks, scalars_of
@@ -39,7 +40,7 @@ def row_log_likelihood(
     refuse_history(data, "A likelihood with one `eta` for each row", "Use `log_likelihood`.")
     if data.cure_x is not None:
         raise DataError("A likelihood with one `eta` for each row cannot take `cure_x`. Use `log_likelihood`.")
-    rows, model = classify(data), RowModel(checked_family(family))
+    rows, model = classify(without_late_follow_up(data, basis)), RowModel(checked_family(family))
     eta, theta = jnp.asarray(eta), _checked_theta(theta, data, basis)
     if eta.shape not in ((), rows.left.shape):
         raise DataError(f"`eta` has shape {eta.shape}, but needs one value a row: {rows.left.shape}.")
@@ -80,7 +81,8 @@ def log_likelihood(
     model = checked_model(family, frailty, cure)
     check_suits(model, data)
     params = Params(params.beta, _checked_theta(params.theta, data, basis), _checked_extra(params, model, data))
-    rows, pieces = classify(data), None
+    basis = basis if model.has_tail else without_tail(basis)
+    rows, pieces = classify(without_late_follow_up(data, basis)), None
     model = model.settled(rows, basis)
     if data.history is not None:
         rows, pieces = with_pieces(model, rows, basis, (1, 1, 1))

@@ -13,7 +13,9 @@ from jaxtyping import Array, Float, Int
 from jaxmpl.likelihood.history import History, joined
 from jaxmpl.runtime.arrays import as_array, is_traced, lenient, replace_fields
 from jaxmpl.runtime.devices import is_on_accelerator
-from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.errors import DataError, check_choice
+
+WEIGHT_TYPES = ("counts", "sampling")
 
 
 class Observations(eqx.Module):
@@ -40,6 +42,8 @@ class Observations(eqx.Module):
         history: Covariates that change with time. Their coefficients follow those of `x`. The attribute `x` then
             has a column for each of them too, with its value at entry.
         cure_x: In a cure model, the covariates of being susceptible. The model adds an intercept.
+        weight_type: With `"sampling"`, the weights are divided by their mean, and each row is a cluster unless there
+            are others. Fit those with `covariance="robust"`. `"counts"` leaves them as they are, as the default does.
     """
 
     left: Float[Array, "*batch rows"]
@@ -70,6 +74,7 @@ class Observations(eqx.Module):
         n_strata: int | None = None,
         history: History | None = None,
         cure_x: Any = None,
+        weight_type: str | None = None,
     ) -> None:
         left = _array(left, "left")
         shape = left.shape
@@ -95,12 +100,33 @@ class Observations(eqx.Module):
         self.strata = None if strata is None else _codes(strata, "strata", shape)
         self.n_strata = _count_strata(self.strata, n_strata)
         self.cluster = None if cluster is None else _codes(cluster, "cluster", shape)
+        if weight_type is not None:
+            check_choice("weight_type", weight_type, WEIGHT_TYPES)
+        if weight_type == "sampling":
+            self.weights = cast(_with_mean_of_one(self.weights))
+            rows: Any = np.broadcast_to(np.arange(shape[-1], dtype=np.int32), shape).copy()
+            self.cluster = rows if cluster is None else self.cluster
         self.cure_x = None if cure_x is None else cast(_covariates(cure_x, shape, "cure_x"))
         center = _weighted_mean(self.x, self.weights) if center is None else _array(center, "center")
         means = (*shape[:-1], self.x.shape[-1])
         if center.shape not in ((), means[-1:], means):
             raise DataError(f"`center` has shape {center.shape}, but `x` has {means[-1]} columns.")
         self.center = cast(_namespace(center).broadcast_to(center, means).copy())
+
+
+def check_center(data: Observations) -> None:
+    """Raise `DataError` if it was cut along with the rows, as `jax.tree.map` cuts every array."""
+    if jnp.shape(data.center)[-1:] != jnp.shape(data.x)[-1:]:
+        raise DataError(
+            f"`center` has shape {jnp.shape(data.center)}, but `x` has shape {jnp.shape(data.x)}. Indexing every array "
+            "of `Observations` cuts the centre too. Build them from the chosen rows, with `center=data.center`."
+        )
+
+
+@lenient
+def _with_mean_of_one(weights: Any) -> Any:
+    total, count = weights.sum(axis=-1, keepdims=True), (weights > 0).sum(axis=-1, keepdims=True)
+    return weights * count / _namespace(weights).where(total > 0, total, 1)
 
 
 def _array(value: Any, name: str) -> Any:

@@ -18,7 +18,10 @@ from jaxmpl.runtime.errors import DataError
 
 @lenient
 def penalty(theta: Float[ArrayLike, "*strata bases"], basis: Basis) -> Float[Array, ""]:
-    """The roughness `θ'Rθ`, summed over strata; for the basis of a default fit, its counterpart on the log scale."""
+    """The roughness `w'Rw`, summed over the strata, where `R` is `basis.roughness()` and `w` is `basis.penalized(θ)`.
+
+    For the basis of a default fit, `w` is the logarithm of each spline's height. For any other, it is `θ` itself.
+    """
     theta = jnp.asarray(theta)
     if theta.ndim == 0 or theta.shape[-1] % basis.size:
         raise DataError(f"`theta` has shape {theta.shape}, but the basis has {basis.size} functions.")

@@ -1,5 +1,6 @@
 """One row's log-likelihood. Every fit, score and Hessian comes from this one function."""
 
+import math
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -59,6 +60,13 @@ class RowModel(eqx.Module):
     # For each row, by how much the log-likelihood may disagree with its score, beyond rounding.
     imprecision: ClassVar[float] = 0.0
 
+    # Whether the default baseline goes on after the last event.
+    has_tail: ClassVar[bool] = True
+
+    def latest_events(self, rows: Rows) -> Float[Array, " rows"]:
+        """The right ends, as they count in placing the default baseline."""
+        return rows.right
+
     def settled(self, rows: Rows, basis: Basis) -> Self:
         """With whatever the model takes from the data before the fit."""
         return self
@@ -74,7 +82,10 @@ class RowModel(eqx.Module):
     def log_likelihood(self, scalars: Scalars, exact: Bool[Array, " rows"], interval: Bool[Array, " rows"]) -> Array:
         """Of each row, before its weight."""
         family, eta, d = self.family, scalars["eta"], scalars["d"]
-        risk = jnp.exp(eta)
+        # An event that is all but certain before the first visit stays so at any higher risk, which could overflow.
+        highest = math.log(jnp.finfo(eta.dtype).max) / 3
+        is_certain = interval & (scalars["a"] == 0) & (eta > highest) & (d > math.exp(-highest / 2))
+        risk = jnp.exp(jnp.where(is_certain, highest, eta))
         a = risk * scalars["a"]
         if "e" in scalars:
             u, survived = risk * scalars["e"] + a, family.increment(risk * scalars["e"], a)

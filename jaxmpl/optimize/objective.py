@@ -86,6 +86,13 @@ class Penalties(eqx.Module):
             diagonal.dtype
         )
 
+    def typically_as_stiff_as(self, information: Float[Array, " position"]) -> Float[Array, " penalties"]:
+        """`as_stiff_as`, by the geometric mean, which one unknown with far more information does not sway."""
+        ratios = information * reciprocal(self.members @ self.root**2)
+        counted = (ratios > 0).astype(ratios.dtype)
+        logs = jnp.log(jnp.where(ratios > 0, ratios, 1))
+        return jnp.exp(jnp.sum(logs, axis=1) * reciprocal(jnp.sum(counted, axis=1)))
+
     def rounding(self, position: Float[Array, " position"]) -> Float[Array, " contrasts"]:
         return self.slop @ jnp.abs(position)
 

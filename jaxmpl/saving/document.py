@@ -23,7 +23,7 @@ from jaxmpl.saving.solution import decode_solution, encode_solution
 from jaxmpl.saving.terms import decode_expansion, decode_tracking, encode_expansion, encode_tracking
 from jaxmpl.saving.values import decode, decode_labels, encode
 
-FORMAT, VERSION = "jaxmpl-model", 5
+FORMAT, VERSION = "jaxmpl-model", 6
 
 
 def checksum(model: Any) -> str:
@@ -48,8 +48,9 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "follow_up": layout.follow_up.tolist(),
         "clusters": layout.clusters,
         "labels": layout.labels,
+        "reaches": layout.reaches,
         "tallies": None if fitted.tallies is None else fitted.tallies._asdict(),
-        **{name: getattr(fitted, name) for name in ("covariance", "rule", "counts", "converged", "notes")},
+        **{name: getattr(fitted, name) for name in ("covariance", "rule", "counts", "converged", "notes", "infinite")},
         "solution": encode_solution(fitted.solution),
     }
     head = {"format": FORMAT, "version": VERSION, "jaxmpl": jaxmpl.__version__, "sha256": checksum(model)}
@@ -73,7 +74,7 @@ def read(path: str | os.PathLike[str]) -> Fitted:
         raise DataError(f"{path} is damaged: it has changed since it was saved. Use another copy, or fit it again.")
     try:
         model = document["model"]
-        migrations = _from_version_1, _from_version_2, _from_version_3, _from_version_4
+        migrations = _from_version_1, _from_version_2, _from_version_3, _from_version_4, _from_version_5
         for migrate in migrations[int(document["version"]) - 1 :]:
             model = migrate(model)
         return _decode(model)
@@ -107,6 +108,12 @@ def _from_version_4(model: dict[str, Any]) -> dict[str, Any]:
     return model | {"labels": {}, "tallies": None}
 
 
+def _from_version_5(model: dict[str, Any]) -> dict[str, Any]:
+    """Its default basis had no tail, and still has none, so that it gives the answers that it gave."""
+    tallies = model["tallies"] and model["tallies"] | {"joined": False}
+    return model | {"tallies": tallies, "reaches": {}, "infinite": None}
+
+
 def _decode_tallies(saved: dict[str, Any] | None) -> Tallies | None:
     def count(pair: Any) -> Count:
         subjects, events = map(int, pair)
@@ -115,7 +122,8 @@ def _decode_tallies(saved: dict[str, Any] | None) -> Tallies | None:
     if saved is None:
         return None
     ones, cure_ones = ({name: count(pair) for name, pair in saved[key].items()} for key in ("ones", "cure_ones"))
-    return Tallies(count(saved["total"]), float(saved["weight"]), bool(saved["sampled"]), ones, cure_ones)
+    sampled, joined = bool(saved["sampled"]), bool(saved["joined"])
+    return Tallies(count(saved["total"]), float(saved["weight"]), sampled, ones, cure_ones, joined)
 
 
 def _decode_strata(option: Any, levels: Any) -> Strata:
@@ -146,6 +154,7 @@ def _decode(model: dict[str, Any]) -> Fitted:
         frailty=frailty,
         cure=cure,
         labels={name: str(label) for name, label in model["labels"].items()},
+        reaches={term: np.array(reach, float).reshape(3).tolist() for term, reach in model["reaches"].items()},
     )
     if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
         raise ValueError("an unknown covariance or smoothing rule")
@@ -171,4 +180,5 @@ def _decode(model: dict[str, Any]) -> Fitted:
         profile,
         cured,
         saved_tallies=_decode_tallies(model["tallies"]),
+        infinite=None if model["infinite"] is None else list(map(int, model["infinite"])),
     )

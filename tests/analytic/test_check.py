@@ -72,6 +72,7 @@ def test_in_another_family_the_closed_form_passes_and_the_appendix_does_not(fami
     assert wrong.failures == [(kind, block) for kind in analytic.KINDS for block in ("beta", "theta")]
 
 
+@pytest.mark.slow
 def test_the_default_penalty_has_closed_form_derivatives_too():
     fit = jaxmpl.solve(DATA)
     assert check_derivatives(fit.params, DATA, fit.basis, fit.smoothing)

@@ -90,6 +90,7 @@ def test_with_automatic_smoothing_the_chosen_value_and_the_knots_move_too(transf
     assert held > 20
 
 
+@pytest.mark.slow
 def test_with_the_default_smoothing_too():
     for seed in range(10):
         _, expected = assert_matches_differences(jax.jacrev, rich(seed), "mspline", "auto", 1e-3)
