@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 try:
     from sklearn.base import BaseEstimator
@@ -13,10 +14,12 @@ except ImportError as error:
 
 from jaxmpl.frames.identifiability import redundant_columns
 from jaxmpl.frames.outcome import OutcomeColumns
-from jaxmpl.frames.sample import read_weights
+from jaxmpl.frames.weights import read_weights
 from jaxmpl.inference.concordance import Spells, concordance
+from jaxmpl.inference.predictions.callable_rows import CallableRows
 from jaxmpl.models.fit import fit
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
+from jaxmpl.tables.libraries import as_frame
 from jaxmpl.tables.rows import refuse_rows
 
 __all__ = ["CoxMPL"]
@@ -35,6 +38,7 @@ class CoxMPL(BaseEstimator):
         ridge: `None` for no penalty on the coefficients. Otherwise they are shrunk as in a formula's `ridge(...)`,
             by this smoothing value, or with `"auto"` by one that is chosen from the data.
         family, basis, knots, order, smoothing, solver: As in `jaxmpl.fit`.
+        weight_type: That of `sample_weight`, as in `jaxmpl.fit`.
 
     Attributes:
         coef_: One for each column of `X`. Without a `ridge`, a column that is constant, or that earlier ones
@@ -53,13 +57,15 @@ class CoxMPL(BaseEstimator):
         order: int = 3,
         smoothing: str | float = "auto",
         solver: Any = None,
+        weight_type: str | None = None,
     ) -> None:
         self.ridge, self.family, self.basis, self.knots = ridge, family, basis, knots
         self.order, self.smoothing, self.solver = order, smoothing, solver
+        self.weight_type = weight_type
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Whole weights count rows, and any others are sampling weights."""
-        x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
+        """Unless `weight_type` says otherwise, whole weights count rows, and any others are sampling weights."""
+        x = _dense(validate_data(self, X, accept_sparse="csr", dtype=np.float64, ensure_min_samples=2))
         rows = _outcomes(x, y, sample_weight)
         frame, names = pd.concat([_named(x), rows], axis=1), _named(x).columns
         if self.ridge is None:
@@ -90,7 +96,10 @@ class CoxMPL(BaseEstimator):
         return concordance(Spells(np.full(len(left), -np.inf), left, right, scores, weights, np.zeros(len(left), int)))
 
     def predict_survival_function(self, X: Any, times: Any = None) -> np.ndarray:
-        """A row for each of `X`, and a column for each of the `times`, by default `times_`."""
+        """A row for each of `X`, and a column for each of the `times`, by default `times_`.
+
+        A row can also be called with any times, as scikit-survival's curves can.
+        """
         return self._curves(X, times, "survival")
 
     def predict_cumulative_hazard_function(self, X: Any, times: Any = None) -> np.ndarray:
@@ -98,18 +107,26 @@ class CoxMPL(BaseEstimator):
         return self._curves(X, times, "cumulative_hazard")
 
     def _curves(self, X: Any, times: Any, kind: str) -> np.ndarray:
-        x = self._checked(X)
-        found = self.model_.predict(_named(x), self.times_ if times is None else times, kind)
-        return found["estimate"].to_numpy(copy=True).reshape(len(x), -1)
+        rows, model = _named(self._checked(X)), self.model_
+
+        def curves(times: Any) -> np.ndarray:
+            return model.predict(rows, times, kind)["estimate"].to_numpy(copy=True).reshape(len(rows), -1)
+
+        return CallableRows.of(self.times_ if times is None else times, curves)
 
     def _checked(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return validate_data(self, X, dtype=np.float64, reset=False)
+        return _dense(validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        tags.input_tags.sparse = True
         return tags
+
+
+def _dense(x: Any) -> np.ndarray:
+    return x.toarray() if sparse.issparse(x) else x
 
 
 def _named(x: np.ndarray) -> pd.DataFrame:
@@ -128,14 +145,14 @@ def _outcomes(x: np.ndarray, y: Any, weights: Any) -> pd.DataFrame:
     """Checked columns `left`, `right` and `weight`. No row may be dropped."""
     if y is None:
         raise DataError("CoxMPL requires y to be passed, but the target y is None.")
-    frame = y if isinstance(y, pd.DataFrame) else pd.DataFrame(np.asarray(y))
+    frame = as_frame(y) if hasattr(y, "columns") else pd.DataFrame(np.asarray(y))
     if frame.shape[1] != 2:
         raise DataError(
             f"`y` must have two columns, left and right, or be a structured array of event and time; it has shape "
             f"{np.shape(y)}. For exact times, give each twice."
         )
     check_consistent_length(x, frame)
-    flags = [pd.api.types.is_bool_dtype(kind) for kind in frame.dtypes]
+    flags = [pd.api.types.infer_dtype(series) == "boolean" for _, series in frame.items()]
     if any(flags):
         named = frame.set_axis(["event", "time"] if flags[0] else ["time", "event"], axis=1)
         outcome = _OUTCOME._replace(time="time", event="event").read(named)
@@ -156,10 +173,14 @@ def _outcomes(x: np.ndarray, y: Any, weights: Any) -> pd.DataFrame:
 
 
 def _refuse_flags(frame: pd.DataFrame) -> None:
-    """Events and times could pass for intervals that begin at 0 or 1, with no row censored."""
+    """A status and a time could pass for intervals that begin at 0, 1 or 2, with no row censored."""
+    if (frame.isna() | (frame == np.inf)).any(axis=None):
+        return
     is_flag = [frame[name].isin([0, 1]).all() for name in frame]
-    if sum(is_flag) == 1 and not (frame.isna() | (frame == np.inf)).any(axis=None):
+    is_status = [frame[name].isin([0, 1, 2, 3]).all() for name in frame]
+    if sum(is_flag) == 1 or (sum(is_status) == 1 and frame.nunique().max() > 8):
         raise DataError(
-            "One column of `y` has only 0 and 1, so it looks like an event flag beside a time. If it is, make it "
-            "boolean. Otherwise `y` must be the left and right ends of each interval."
+            f"One column of `y` has only {'0 and 1' if sum(is_flag) == 1 else 'a few small codes'}, so it looks like "
+            "an event flag beside a time. If it is, make it boolean, with true for the event. Otherwise `y` must be "
+            "the left and right ends of each interval."
         )

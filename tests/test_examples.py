@@ -6,6 +6,7 @@ import jaxmpl
 from examples import bayesian, influence, melanoma, neural_risk, trial_size, tune_smoothing
 
 
+@pytest.mark.slow
 def test_the_network_beats_the_linear_model_on_held_out_data():
     linear, neural = neural_risk.main(n=500, steps=150)
     assert neural > linear + 0.1
@@ -44,6 +45,7 @@ def test_the_trials_power_is_near_schoenfelds_formula():
     assert trial_size.main([120], 500)[120] == pytest.approx(expected, abs=3 * np.sqrt(0.25 / 500))
 
 
+@pytest.mark.slow
 def test_numpyros_posterior_is_near_the_penalized_estimate():
     posterior, fitted = bayesian.main(draws=300)[["coef", "se"]].to_numpy()
     assert abs(posterior[0] - fitted[0]) < 0.35 * fitted[1] and 0.8 < posterior[1] / fitted[1] < 1.25

@@ -15,7 +15,7 @@ PACKAGE = Path(jaxmpl.__file__).parent
 ORDER = ["runtime", "basis", "likelihood", "optimize", "engine", "analytic", "batch", "tables"]
 ORDER += ["datasets", "frames", "inference", "plots", "reports", "saving", "models", "sklearn", "study", "cli"]
 PURE = {"jax", "jaxtyping", "equinox", "optax", "numpy", "jaxmpl", "abc", "collections", "dataclasses", "enum"}
-PURE |= {"functools", "itertools", "math", "numbers", "operator", "statistics", "types", "typing"}
+PURE |= {"functools", "itertools", "math", "numbers", "operator", "statistics", "types", "typing", "zlib"}
 
 
 def sources(part):

@@ -92,10 +92,18 @@ class Plan:
 
     @functools.cached_property
     def workers(self) -> int:
-        """How many chunks run at once. One chunk keeps one core busy on each of its devices."""
+        """`workers_now`, as it was when the batch was planned."""
+        return self.workers_now()
+
+    def workers_now(self) -> int:
+        """How many chunks run at once. One keeps a core busy on each of its devices. A cluster may grow or shrink."""
         if self.client is not None:
             return max(sum(self.client.nthreads().values()), 1)
         return max(loky.cpu_count() // len(self.targets), 1) if self.on_cpu else 1
+
+    def in_flight(self) -> int:
+        """The most chunks to have sent and not got back: one running on each worker, and one waiting."""
+        return 2 * (self.workers if self.client is None else self.workers_now())
 
     @functools.cached_property
     def budget(self) -> float:

@@ -30,7 +30,7 @@ def finished_chunks(chunks: Iterable[Chunk], plan: Plan, total: int | None, x64:
     done = failed = needed = spent = 0
     calls = ((chunk, plan.targets, x64) for chunk in chunks)
     with reporter(plan.progress) as report, explaining_cancellation(lambda: _so_far(done, total)):
-        for part in as_finished(executor_for(plan), plan.workers, run_chunk, calls):
+        for part in as_finished(executor_for(plan), plan.in_flight, run_chunk, calls):
             done, failed = done + len(part.positions), failed + int(np.sum(part.results.status != Status.CONVERGED))
             needed, spent = needed + int(part.needed), spent + int(part.spent)
             report(Progress(done, total, failed, 1 - needed / spent if spent else 0.0))
@@ -59,8 +59,10 @@ def executor_for(plan: Plan) -> Executor:
     return ThreadPoolExecutor(plan.workers) if plan.client is None else plan.client.get_executor(pure=False)
 
 
-def as_finished(executor: Executor, workers: int, function: Callable[..., T], calls: Iterable[Any]) -> Iterator[T]:
-    """`function` of each tuple of arguments, in the order in which they finish."""
+def as_finished(
+    executor: Executor, in_flight: Callable[[], int], function: Callable[..., T], calls: Iterable[Any]
+) -> Iterator[T]:
+    """`function` of each tuple of arguments, in the order in which they finish. `in_flight` limits those sent."""
     pending: set[Future[T]] = set()
 
     def drain(until: int) -> Iterator[T]:
@@ -73,7 +75,7 @@ def as_finished(executor: Executor, workers: int, function: Callable[..., T], ca
         for arguments in calls:
             pending.add(executor.submit(function, *arguments))
             # A generator is read no faster than it is fitted.
-            yield from drain(2 * workers - 1)
+            yield from drain(in_flight() - 1)
         yield from drain(0)
     finally:
         for future in pending:

@@ -73,7 +73,9 @@ def fit(
     first_positive: Annotated[str | None, _dates("The first check with it.")] = None,
     last_follow_up: Annotated[str | None, _dates("The last contact.")] = None,
     status: Annotated[str | None, _dates("Whether the event had happened by then, or by the --visit.")] = None,
-    status_values: Annotated[str | None, _dates("POSITIVE,NEGATIVE for another coding than yes/no.")] = None,
+    status_values: Annotated[
+        str | None, _dates("POSITIVE,NEGATIVE[,MISSED] in another coding. Join several by |.")
+    ] = None,
     unit: Annotated[str, _dates("days, weeks, months or years.")] = "years",
     strata: Annotated[list[str] | None, _model("A column whose levels each get a baseline. May be repeated.")] = None,
     cluster: Annotated[str | None, _model("A column of correlated groups, for robust errors.")] = None,
@@ -121,6 +123,7 @@ def fit(
     table: Annotated[Path | None, _paper("Write a journal's table here: .docx, .tex, .md, .xlsx or .html.")] = None,
     label: Annotated[list[str] | None, _paper("COLUMN=TEXT, or COLUMN:LEVEL=TEXT. May be repeated.")] = None,
     per: Annotated[list[str] | None, _paper("The step of a ratio, such as 'age=10 years'. May be repeated.")] = None,
+    weight_type: Annotated[str | None, _model("counts or sampling. By default, whole weights are counts.")] = None,
     details: Annotated[bool, _output("Also print the knots, the smoothing and the AIC.", "--details")] = False,
 ) -> None:
     """Fit a file and print its ratios. The status is 2 for bad input, and 3 if the fit did not converge."""

@@ -72,7 +72,8 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
         knots = int(knots[0])
     if not (isinstance(family, float) and 0 <= family < math.inf):
         check_choice("family", family, FAMILY_NAMES, "or a number that is not negative")
-    given = {name: options[name] for name in ("covariance", "basis", "order", "event_value", "no_event_code", "cure")}
+    as_typed = "covariance", "basis", "order", "event_value", "no_event_code", "cure", "weight_type"
+    given = {name: options[name] for name in as_typed}
     distribution, nodes = options["frailty_distribution"].lower(), options["frailty_nodes"]
     given["frailty_distribution"] = distribution if nodes is None else jaxmpl.Frailty(distribution, nodes=nodes)
     return given | {

@@ -16,17 +16,23 @@ _KEYWORDS = (
     "|no_event_code|max_iterations|tolerance|level|seed|times|kind|given|origin|last_negative|first_positive"
     "|last_follow_up|status|status_values|unit|sheet|encoding|separator|decimal|header_row|missing|text"
     "|family|designs|methods|replicates|id|visit|history|history_time|first_visit"
-    "|frailty|frailty_distribution|cure|susceptible|by"
+    "|frailty|frailty_distribution|cure|susceptible|by|weight_type"
 )
 
 
 def in_flags(message: object) -> str:
     """Python's keywords as the command's options, and no control character."""
     text = str(message).replace("day_first=True or day_first=False", "--day-first or --month-first")
+    text = re.sub(r"solver=jaxmpl.Newton\(max_iterations=(\d+)\)", r"--max-iterations \1", text)
+    text = re.sub(r'\b(weight_type|frailty|cluster)="([^"]*)"', _flag_and_value, text)
     text = text.replace("`units`", "--per")
     text = re.sub(r"frailty_distribution=jaxmpl.Frailty\('\w+', nodes=(\d+)\)", r"--frailty-nodes \1", text)
-    text = re.sub(rf"`({_KEYWORDS})=?`|\b(no_event_code|decimal)=", _flag, text)
+    text = re.sub(rf"`({_KEYWORDS})=?`|\b(no_event_code|event_value|decimal)=", _flag, text)
     return "".join(" " if unicodedata.category(letter) == "Cc" else letter for letter in text)
+
+
+def _flag_and_value(match: re.Match[str]) -> str:
+    return f"--{match[1].replace('_', '-')} {match[2]}"
 
 
 def _flag(match: re.Match[str]) -> str:

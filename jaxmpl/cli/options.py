@@ -18,7 +18,7 @@ def in_panel(panel: str) -> Callable[..., Any]:
 _reading = in_panel("Reading the file, where it is ambiguous")
 
 File = Annotated[str, typer.Argument(help="Text, Excel, Parquet, Stata, SAS, SPSS or R. - reads standard input.")]
-Sheet = Annotated[str | None, _reading("The sheet of a workbook, or the data frame in an R file.")]
+Sheet = Annotated[str | None, _reading("The sheet of a workbook, or the table in an R or a SAS transport file.")]
 Encoding = Annotated[str | None, _reading("Such as cp1250.")]
 Separator = Annotated[str | None, _reading("One character, tab or space.")]
 Decimal = Annotated[str | None, _reading("The mark of decimals: . or ,")]

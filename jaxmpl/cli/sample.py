@@ -60,7 +60,8 @@ def read_source(options: dict[str, Any]) -> Source:
     if "status" in names:
         values = options["status_values"]
         if values is not None:
-            values = [matching(value.strip(), frame[names["status"]].unique()) for value in values.split(",")]
+            found = frame[names["status"]].unique()
+            values = [[matching(value.strip(), found) for value in own.split("|")] for own in values.split(",")]
         origins = _origins(frame, names)
         if visits is not None:
             frame, histories = _from_visits(frame, names, groups, clock, values, options["first_visit"])

@@ -40,11 +40,13 @@ class Design(NamedTuple):
     history: History | None
 
 
-def build_design(formula: str, frame: pd.DataFrame, paths: Paths | None, rows: Followed) -> Design:
-    """With `paths`, the frame has a row for each of their changes."""
+def build_design(
+    formula: str, frame: pd.DataFrame, paths: Paths | None, rows: Followed, learned: dict[str, Any] | None = None
+) -> Design:
+    """With `paths`, the frame has a row for each of their changes. `learned` is as in `build_covariates`."""
     requests, owners = requests_in(formula), slice(None) if paths is None else paths.row
     shrunk = {name for request in requests if request.kind == "ridge" for name in request.inner}
-    x, covariates, columns = build_covariates(parse(formula), frame, shrunk)
+    x, covariates, columns = build_covariates(parse(formula), frame, shrunk, learned)
     strata, weights = None if rows.strata is None else rows.strata[owners], rows.weights[owners]
     if strata is not None and (absorbed := absorbed_terms(x, strata, covariates)):
         covariates, remaining = covariates.without(absorbed)

@@ -14,7 +14,8 @@ from jaxmpl.frames.sample import Sample, Visits, follow_up_of, rows_that_add
 from jaxmpl.likelihood.padding import take_rows
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
-from jaxmpl.tables.columns import as_frame, categories, column
+from jaxmpl.tables.columns import categories, column
+from jaxmpl.tables.libraries import as_frame
 from jaxmpl.tables.rows import name_rows
 
 

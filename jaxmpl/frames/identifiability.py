@@ -1,6 +1,7 @@
 """What the data cannot determine: redundant columns, infinite coefficients, the hazard's shape, tiny strata."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -78,12 +79,12 @@ def absorbed_terms(x: np.ndarray, strata: np.ndarray, covariates: Covariates) ->
     return [name for name in constant if any(parsed[name] < parsed[other] for other in parsed.keys() - constant)]
 
 
-def one_sided_group(
+def one_sided_groups(
     data: Observations, covariates: Covariates, columns: dict[str, Any]
-) -> tuple[str, np.ndarray] | None:
-    """A level, or a combination of levels, whose risk the model can send to zero or to infinity by itself.
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each level, or combination of levels, whose risk the model can send to zero or to infinity by itself.
 
-    That is so under any contrasts, and for a reference level too. Returns what to say, and the columns that move it.
+    That is so under any contrasts, and for a reference level too. Yields what to say, and the columns that move it.
     """
     used, x = np.asarray(data.weights) > 0, np.asarray(data.x)
     sides = {
@@ -91,7 +92,7 @@ def one_sided_group(
         "has only events before the first visit": np.asarray(data.left > (0 if data.entry is None else data.entry)),
     }
     if covariates.recipe is None and _all_vary(x.T[:, np.logical_and.reduce([used, *sides.values()])]):
-        return None
+        return
     for names in _crossed_factors(covariates, columns):
         groups = np.zeros(len(x), int)
         for name in names:
@@ -106,8 +107,7 @@ def one_sided_group(
                 if moving.any():
                     first = [np.argmax(groups == group)]
                     levels = " with ".join(f"{_level(columns[name][first].tolist()[0])} of {name!r}" for name in names)
-                    return f"The level {levels} {fault}.", moving
-    return None
+                    yield f"The level {levels} {fault}.", moving
 
 
 def _all_vary(rows: np.ndarray) -> bool:

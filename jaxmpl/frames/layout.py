@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.frames.formulas.covariates import Covariates
+from jaxmpl.frames.formulas.curved import curved_terms
 from jaxmpl.frames.formulas.susceptibility import Susceptibility
 from jaxmpl.frames.history import Tracking
 from jaxmpl.frames.outcome import OutcomeColumns
@@ -21,7 +22,8 @@ class Layout:
 
     `follow_up` has a row for each stratum: its earliest entry, and its last time. `clusters` is their number,
     if the fit had any and it is known. `frailty` is the column of those that share a frailty.
-    `labels` has those that came with the columns.
+    `labels` has those that came with the columns. `reaches` has, for each term such as `bs(x)`, the least, median
+    and greatest value of its column.
     """
 
     formula: str
@@ -37,6 +39,7 @@ class Layout:
     frailty: Any = None
     cure: Susceptibility | None = None
     labels: dict[str, str] = field(default_factory=dict)
+    reaches: dict[str, list[float]] = field(default_factory=dict)
 
     @functools.cached_property
     def names(self) -> pd.Index:
@@ -67,3 +70,10 @@ class Layout:
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """A column for each coefficient."""
         return self.expansion.apply(self.covariates.matrix(frame))
+
+
+def plain_ratios(layout: Layout) -> list[int]:
+    """The coefficients that have no penalty, and are no part of a curve."""
+    terms = layout.expansion.terms
+    in_curves = {position for term in curved_terms(layout.covariates) for position in terms.get(term, ())}
+    return [position for position in layout.expansion.unpenalized if position not in in_curves]

@@ -1,5 +1,6 @@
 """The times of each row, from the user's columns."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,9 +8,15 @@ import pandas as pd
 
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import YES_OR_NO, column, numbers
-from jaxmpl.tables.rows import name_rows, refuse_rows
+from jaxmpl.tables.rows import counted_values, name_rows, refuse_rows
 
-_LIKELY_CODES = (99, 999, 9999, 99999, 999999)
+# A bare "cens" is left out: in many of R's tables, its 1 is the event.
+_CENSORING_NAME = re.compile(r"(?<!un)(?<!not)(?<!not_)(cnsr|censor)|^(is_?)?alive$", re.IGNORECASE)
+
+_COMPETING = (
+    "If one is a competing event, such as death, the ratios are then of the cause-specific hazard, and one less "
+    "survival overstates the risk."
+)
 
 
 class Outcome(NamedTuple):
@@ -109,11 +116,23 @@ def _read_events(series: pd.Series, event_value: Any, needs_events: bool) -> np.
         meanings: list[Any] = [value == event_value for value in values]
         if needs_events and not any(meanings):
             raise DataError(f"Column {series.name!r} never has the `event_value` {event_value!r}; it has {shown}.")
+        if needs_events and len(values) > 2:
+            others = counted_values(series[(codes >= 0) & (series != event_value)])
+            message = f"In column {series.name!r}, these were all taken as censored: {others}. {_COMPETING}"
+            warn(f"{message} If that is meant, give a column of 0 and 1.", DataWarning)
     else:
         meanings = [YES_OR_NO.get(str(value).strip().lower()) for value in values]
         unknown = np.isin(codes, [code for code, meaning in enumerate(meanings) if meaning is None])
         fault = f"Column {series.name!r} must be 0/1, true/false or yes/no, but has the values {shown}, as"
-        refuse_rows(unknown, series.index, fault, "Name the value that marks an event with `event_value`.")
+        remedy = "Name the value that marks an event with `event_value`."
+        remedy += f" Every other then counts as censored. {_COMPETING}" * (len(values) > 2)
+        refuse_rows(unknown, series.index, fault, remedy)
+        if needs_events and _CENSORING_NAME.search(str(series.name)):
+            warn(
+                f"Column {series.name!r} is named as if it marked censoring, but its 1, true or yes was taken as the "
+                "event. Give the value that marks an event as `event_value`; in CDISC's CNSR, that is 0.",
+                DataWarning,
+            )
     return np.array([*meanings, np.nan], dtype=float)[codes]
 
 
@@ -147,12 +166,17 @@ def _refuse_late_entry(start: np.ndarray, times: np.ndarray, entry: Any, name: A
 
 
 def _warn_of_codes(low: np.ndarray, high: np.ndarray, right: Any, index: pd.Index) -> None:
-    """A run of nines, repeated, far beyond every other time."""
-    if (code := np.where(np.isfinite(high), high, 0).max(initial=0)) in _LIKELY_CODES:
-        coded = (high == code) & (low < code)
-        if coded.sum() > 1 and code > 1.2 * max(low.max(), high[high < code].max(initial=0)):
-            warn(
-                f"Column {right!r} is {code:g} in {name_rows(index[coded])}, and was taken as a real time. "
-                f"If it means that no event was seen, pass no_event_code={code:g}.",
-                DataWarning,
-            )
+    """One right end, repeated, far beyond every other time. A run of nines or a power of ten need not be so far."""
+    code = np.where(np.isfinite(high), high, 0).max(initial=0)
+    coded = high == code
+    coded[coded] = low[coded] < code
+    if (count := np.count_nonzero(coded)) < 2:
+        return
+    others = max(np.fmax.reduce(low, initial=0), high[high < code].max(initial=0))
+    is_round = re.fullmatch(r"9{2,}|9{2,}[78]|10{2,}", f"{code:.15g}") is not None
+    if (is_round and code > 1.2 * others) or (count > 2 and code > 3 * others > 0):
+        warn(
+            f"Column {right!r} is {code:g} in {name_rows(index[coded])}, and was taken as a real time. "
+            f"If it means that no event was seen, pass no_event_code={code:.15g}.",
+            DataWarning,
+        )

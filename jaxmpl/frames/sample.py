@@ -1,5 +1,6 @@
 """From a frame to the engine's observations: where the rows are checked, once."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,26 +8,33 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.engine.restraints import Prior
-from jaxmpl.frames.design import Followed, build_design, covariate_arguments, selector
+from jaxmpl.frames.design import Design, Followed, build_design, covariate_arguments, selector
+from jaxmpl.frames.formulas.curved import curve_columns
 from jaxmpl.frames.formulas.formula import parse, used_columns
 from jaxmpl.frames.formulas.susceptibility import build_susceptibility, cure_columns
 from jaxmpl.frames.history import Tracking, changes_within, has_column, positions_of, read_paths, subject_ids
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata, read_strata, strata_option
+from jaxmpl.frames.subjects import first_spells, subject_codes
+from jaxmpl.frames.weights import read_weights, weight_type_of
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.likelihood.time_shapes import TimeShapes
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
-from jaxmpl.tables.columns import as_frame, column, finite_numbers, labels_of, numbers, refuse_lists
-from jaxmpl.tables.rows import name_rows, refuse_rows
+from jaxmpl.tables.columns import column, finite_numbers, labels_of, refuse_lists
+from jaxmpl.tables.libraries import LARGEST_EXACT, as_frame
+from jaxmpl.tables.rows import name_rows
+
+# The baseline makes up for the offset, and its variance for twice that, which must stay within a float's range.
+_LARGEST_OFFSET = 300
 
 
 @dataclass(frozen=True)
 class Sample:
     """The rows used.
 
-    Sampling weights are divided by their mean, `weight_unit`, so that their scale cannot change λ.
+    Weights that are `sampled` are divided by their mean, `weight_unit`, so that their scale cannot change λ.
     `weights` has them for every row, even one that adds nothing to the fit; `columns` has the covariates
     at entry. `kinds` marks the rows of each kind of censoring. `groups` has the label of each cluster's code.
     `given` is the index of the whole frame, and `kept` marks the rows used in it.
@@ -43,6 +51,17 @@ class Sample:
     groups: pd.Index | None
     given: pd.Index
     kept: np.ndarray
+    sampled: bool
+
+    @functools.cached_property
+    def subjects(self) -> np.ndarray | None:
+        """Each row's subject, if the clusters show that some have several rows."""
+        return None if self.groups is None else subject_codes(self.data)
+
+    def firsts(self, among: Any = True) -> np.ndarray:
+        """Of the rows that are marked in `among`, one for each subject."""
+        among = np.broadcast_to(among, len(self.weights))
+        return among if self.subjects is None else first_spells(self.subjects, np.asarray(self.data.entry), among)
 
     @property
     def index(self) -> pd.Index:
@@ -81,8 +100,13 @@ def read_sample(
     roles: dict[str, Any],
     visits: Visits = _NO_VISITS,
     cure: str | None = None,
+    weight_type: str | None = None,
+    learned: dict[str, Any] | None = None,
 ) -> Sample:
-    """`roles` maps `strata`, `cluster`, `frailty`, `weights` and `offset` to a column name, if any."""
+    """`roles` maps `strata`, `cluster`, `frailty`, `weights` and `offset` to a column name, if any.
+
+    `learned` has the states of an earlier fit's transforms, to be used and not learned again.
+    """
     outcome = times.read(frame)
     if frame.empty:
         raise DataError("The data have no rows.")
@@ -101,6 +125,7 @@ def read_sample(
     labels = labels_of(frame, [*used, *(series.name for series in needed)])
     labels |= {} if history is None else labels_of(history, changing)
     weights = read_weights(given["weights"]) if "weights" in given else np.ones(len(frame))
+    sampled = weight_type_of(frame, roles.get("weights"), weight_type) == "sampling"
     missing = outcome.missing | {repr(series.name): series.isna().to_numpy() for series in needed}
     index = frame.index
     keep = _complete_rows(missing, index, weights != 0)
@@ -121,23 +146,22 @@ def read_sample(
         tracking = Tracking(visits.id, visits.time, changing, shadowed, paths.used, paths.late)
 
     strata, codes = read_strata(stratified.option, [column(frame, name, "`strata`") for name in stratified.columns])
-    whole = bool((weights == np.round(weights)).all())
-    unit = 1.0 if whole else float(weights[adds].mean())
+    unit = float(weights[adds].mean()) if sampled else 1.0
     followed = Followed(start, left, right, codes, np.where(adds, weights / unit, 0))
-    design = build_design(formula, frame if paths is None else paths.beside(frame, used), paths, followed)
+    design = build_design(formula, frame if paths is None else paths.beside(frame, used), paths, followed, learned)
 
     cure_x, susceptibility, columns = None, None, design.columns
     if cure is not None:
         cure_x, susceptibility, more = build_susceptibility(cure, frame, followed.weights)
         columns = more | columns
-    cluster, groups = _read_clusters(given, whole, len(left))
+    cluster, groups = _read_clusters(given, sampled, len(left))
     data = Observations(
         left,
         right,
         **covariate_arguments(design.x, design.history, design.shapes, end),
         entry=entry,
         weights=followed.weights,
-        offset=finite_numbers(given["offset"]) if "offset" in given else None,
+        offset=_read_offset(given["offset"]) if "offset" in given else None,
         strata=codes,
         cluster=cluster,
         cure_x=cure_x,
@@ -157,10 +181,11 @@ def read_sample(
         roles.get("frailty"),
         susceptibility,
         labels,
+        _reaches(design, followed.weights),
     )
     kinds = _kinds_of(left, right, outcome.early[kept])
     penalties, shapes = design.penalties, design.shapes
-    return Sample(data, layout, kinds, unit, weights / unit, columns, penalties, shapes, groups, index, keep)
+    return Sample(data, layout, kinds, unit, weights / unit, columns, penalties, shapes, groups, index, keep, sampled)
 
 
 def rows_that_add(start: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -215,27 +240,41 @@ def _complete_rows(missing: dict[str, np.ndarray], index: pd.Index, wanted: np.n
     return wanted & ~dropped
 
 
-def read_weights(series: pd.Series) -> np.ndarray:
-    """NaN where missing."""
-    weights = numbers(series)
-    fault = f"Column {series.name!r} is negative or infinite"
-    refuse_rows((weights < 0) | np.isinf(weights), series.index, fault, "Use weight 0 to leave a row out.")
-    return weights
+def _read_offset(series: pd.Series) -> np.ndarray:
+    offset = finite_numbers(series)
+    if abs(offset.max()) > _LARGEST_OFFSET:
+        warn(
+            f"Column {series.name!r} reaches {offset.max():g}. An offset is added to the logarithm of the hazard, so "
+            "curves and robust errors may overflow. Take its logarithm, or subtract its mean.",
+            DataWarning,
+        )
+    return offset
 
 
-def _read_clusters(given: dict[str, pd.Series], whole: bool, rows: int) -> tuple[np.ndarray | None, pd.Index | None]:
+def _reaches(design: Design, weights: np.ndarray) -> dict[str, list[float]]:
+    """The least, median and greatest value of the column of each curved term."""
+    return {
+        term: np.quantile(design.columns[name], [0, 0.5, 1], weights=weights, method="inverted_cdf").tolist()
+        for term, name in curve_columns(design.covariates).items()
+    }
+
+
+def _read_clusters(given: dict[str, pd.Series], sampled: bool, rows: int) -> tuple[np.ndarray | None, pd.Index | None]:
     """Each row's code, and the labels of the codes. Sampling weights make each row a cluster, with no label."""
     shared, series = "frailty" in given, given.get("frailty", given.get("cluster"))
     if series is None:
-        return None if whole else np.arange(rows), None
+        return np.arange(rows) if sampled else None, None
     if shared and given.get("cluster", series).name != series.name:
         raise DataError("With `frailty`, the robust covariance is of the same groups: `cluster` cannot name others.")
-    if shared and not whole:
+    if shared and sampled:
         raise DataError(
-            "With `frailty`, `weights` must be whole numbers, which count rows within their cluster. Sampling weights "
+            "With `frailty`, `weights` must be whole numbers that count rows within their cluster. Sampling weights "
             "would bias its variance. For those, give the column as `cluster` instead."
         )
     refuse_lists(series)
+    if series.dtype.kind == "f" and (series.abs() > LARGEST_EXACT).any():
+        message = f"Column {series.name!r} holds ids that are too long for a float, so some may have merged."
+        warn(f"{message} Keep them as integers or as text.", DataWarning)
     codes, labels = pd.factorize(series)
     if len(labels) < 2:
         what = "the variance of a frailty" if shared else "a robust variance"

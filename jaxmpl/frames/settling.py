@@ -6,20 +6,27 @@ import numpy as np
 
 from jaxmpl.engine.options import LOG_SPLINE, Options, basis_size, check_size, subject_count, with_default_knots
 from jaxmpl.engine.restraints import stacked
+from jaxmpl.frames.far_values import far_values_in
 from jaxmpl.frames.identifiability import refuse_tiny_strata
 from jaxmpl.frames.sample import Sample
 from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.optimize.newton import Newton
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.memory import fit_bytes, frailty_bytes, path_bytes, require_memory
 
 # Exact times count as rounded if, on average, more than this many events share each.
 _TIES = 10
 
+# A censored row at a far value of `s` is a cliff in the likelihood, which can take so many iterations to edge along.
+_BESIDE_A_FAR_VALUE = 3000
+
 
 def settled(sample: Sample, options: Options) -> Options:
     """Raise `DataError` for a fit that is too large, or whose strata are too small."""
     options = with_knots_for(sample.data, _with_terms_of(sample, options))
+    if far_values_in(sample, "s") and options.solver == Newton():
+        options = options._replace(solver=Newton(max_iterations=_BESIDE_A_FAR_VALUE))
     data, bases = sample.data, basis_size(options)
     check_size(data, options)
     refuse_tiny_strata(data)

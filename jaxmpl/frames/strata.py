@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxmpl.engine.options import check_strata
 from jaxmpl.runtime.errors import DataError
-from jaxmpl.tables.columns import categories, column, level_codes
+from jaxmpl.tables.columns import categories, column_of_levels, level_codes
 from jaxmpl.tables.rows import refuse_rows
 
 
@@ -51,7 +51,7 @@ class Strata(NamedTuple):
         matches = np.ones((len(frame), len(self.levels)), bool)
         for name in self.columns:
             own = self.levels_of(name)
-            found = level_codes(column(frame, name, "the fit's `strata`"), own)
+            found = level_codes(column_of_levels(frame, name, "the fit's `strata`", own), own)
             if len(self.columns) == 1:
                 return found
             matches &= found[:, None] == list(map(own.index, self.values_of(name)))

@@ -18,6 +18,7 @@ class Tallies(NamedTuple):
         sampled: Whether they are sampling weights.
         ones: For each column of the formula's matrix that has only 0 and 1, and never changes, the count of its ones.
         cure_ones: The same for the formula of a cure.
+        joined: Whether a subject's several rows were counted as one.
     """
 
     total: Count
@@ -25,25 +26,24 @@ class Tallies(NamedTuple):
     sampled: bool
     ones: dict[str, Count]
     cure_ones: dict[str, Count]
+    joined: bool = False
 
 
 def subjects_in(sample: Sample) -> np.ndarray:
-    """How many each row counts as."""
-    return np.ones(len(sample.weights)) if _is_sampled(sample) else sample.weights
-
-
-def _is_sampled(sample: Sample) -> bool:
-    return sample.weight_unit != 1 or bool((sample.weights % 1).any())
+    """How many subjects each row stands for, while it is at risk."""
+    return np.ones(len(sample.weights)) if sample.sampled else sample.weights
 
 
 def tally(sample: Sample) -> Tallies:
     """Of the rows used."""
     data, layout, subjects = sample.data, sample.layout, subjects_in(sample)
-    both = np.stack([subjects, subjects * np.isfinite(data.right)])
+    both = np.stack([subjects * sample.firsts(), subjects * np.isfinite(data.right)])
 
     def counted(names: list[str], x: np.ndarray) -> dict[str, Count]:
         ones = np.abs(x - 1) < 1e-12
         is_flag = (ones | (np.abs(x) < 1e-12)).all(axis=0)
+        if sample.subjects is not None:
+            is_flag &= (ones == ones[np.unique(sample.subjects, return_index=True)[1][sample.subjects]]).all(axis=0)
         return {name: _whole(both @ own) for name, own, flag in zip(names, ones.T, is_flag, strict=True) if flag}
 
     firsts = np.unique(layout.expansion.sources, return_index=True)[1].astype(int)
@@ -53,8 +53,9 @@ def tally(sample: Sample) -> Tallies:
     in_cure = {}
     if layout.cure is not None:
         in_cure = counted(layout.cure.covariates.names, np.asarray(data.cure_x) + layout.cure.center)
-    weight = float(sample.weights.sum() * sample.weight_unit)
-    return Tallies(_whole(both.sum(axis=1)), weight, _is_sampled(sample), counted(layout.covariates.names, x), in_cure)
+    weight = float(sample.weights @ sample.firsts() * sample.weight_unit)
+    ones = counted(layout.covariates.names, x)
+    return Tallies(_whole(both.sum(axis=1)), weight, sample.sampled, ones, in_cure, sample.subjects is not None)
 
 
 def _whole(pair: np.ndarray) -> Count:

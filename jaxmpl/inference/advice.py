@@ -1,10 +1,11 @@
-"""A table that prints with a line of advice under it."""
+"""Printing a frame: with its columns in line, and with a line of advice under it."""
 
 import html
 import textwrap
 from typing import Any
 
 import pandas as pd
+from rich.cells import cell_len
 
 from jaxmpl.runtime.errors import printable
 
@@ -28,3 +29,13 @@ def with_advice(table: pd.DataFrame, advice: str | None) -> pd.DataFrame:
     advised = _Advised(table)
     advised.attrs["advice"] = advice
     return advised
+
+
+def aligned(table: pd.DataFrame, **options: Any) -> str:
+    """`to_string`, for text in any script. Pandas counts letters, so a wide one gets a filler meanwhile."""
+    filler = "\uffff"
+
+    def filled(cell: Any) -> Any:
+        return cell + filler * (cell_len(cell) - len(cell)) if isinstance(cell, str) else cell
+
+    return table.map(filled).rename(index=filled, columns=filled).to_string(**options).replace(filler, "")

@@ -18,6 +18,7 @@ from jaxmpl.engine.wald import normal_quantile, wald_table
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
 from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
+from jaxmpl.inference.advice import aligned
 from jaxmpl.inference.effects import curve_of
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.predictions.courses import Courses, added_scalar, changes_with_time
@@ -185,7 +186,7 @@ class Bootstrap:
         head = f"Bootstrap: {self.n:,} replicates, {self.n_failed:,} failed; seed {self.seed}"
         if len(self._beta) < 2:
             return head
-        return f"{head}\n{self.summary().rename(index=printable).to_string(float_format='{:.4g}'.format)}"
+        return f"{head}\n{aligned(self.summary().rename(index=printable), float_format='{:.4g}'.format)}"
 
 
 def run_bootstrap(training: Training, n: Any, seed: Any, smoothing: Any, batch: dict[str, Any]) -> Bootstrap:
@@ -213,7 +214,7 @@ def run_bootstrap(training: Training, n: Any, seed: Any, smoothing: Any, batch: 
         replicates = resample(sample.data, options, int(n), int(seed), Plan(**batch))
     replicates = replicates._replace(smoothing=replicates.smoothing * sample.weight_unit)
     acceleration = functools.partial(_acceleration, training)
-    result = Bootstrap(replicates, fitted, sample.layout, acceleration, int(seed))
+    result = Bootstrap(replicates, training.found, sample.layout, acceleration, int(seed))
     if result.n_failed:
         counts = result.status[result.status != "CONVERGED"].value_counts()
         reasons = ", ".join(f"{count} {name}" for name, count in counts.items())

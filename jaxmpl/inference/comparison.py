@@ -11,7 +11,7 @@ from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.frames.design import covariate_arguments
 from jaxmpl.frames.new_data.profiles import new_profiles
-from jaxmpl.frames.sample import read_weights
+from jaxmpl.frames.weights import read_weights
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.inference.hypotheses import chi_squared_table
 from jaxmpl.inference.mixtures.profile import penalized_loglik
@@ -19,13 +19,15 @@ from jaxmpl.inference.predictions.times import warn_of_extrapolation
 from jaxmpl.inference.predictions.unseen import unseen_exposure
 from jaxmpl.inference.row_terms import in_parts, row_terms
 from jaxmpl.inference.stretches import closed
+from jaxmpl.likelihood.censoring import without_late_follow_up
 from jaxmpl.likelihood.cure import CURE, CureModel
 from jaxmpl.likelihood.families import Transformation, r_of
 from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
-from jaxmpl.tables.columns import as_frame, column
+from jaxmpl.tables.columns import column
+from jaxmpl.tables.libraries import as_frame
 from jaxmpl.tables.rows import refuse_rows
 
 
@@ -71,6 +73,7 @@ def held_out_log_likelihood(solution: Solution, data: Observations) -> float:
         horizon = np.maximum(model.cure.horizon, 0 if data.entry is None else data.entry)
         right = np.where(late, np.nextafter(data.right, np.inf), data.right)
         data = replace_fields(data, left=np.where(late, horizon, data.left), right=right)
+    data = without_late_follow_up(data, solution.basis)
     # A frailty's weights count rows within their cluster. Any other row is scored once, and then weighted.
     if data.cluster is None:
         data = replace_fields(data, weights=np.ones(len(weights)))

@@ -17,7 +17,7 @@ from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.history import periods
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
-from jaxmpl.tables.columns import as_frame
+from jaxmpl.tables.libraries import as_frame
 
 
 def linear_predictor(fitted: Fitted, newdata: Any) -> pd.Series:

@@ -1,4 +1,4 @@
-"""The curve of a `tv` or an `s` term, with its pointwise interval."""
+"""The curve of a `tv`, an `s` or an ordinary spline term, with its pointwise interval."""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl.engine.wald import normal_quantile
+from jaxmpl.frames.formulas.curved import curve_at, curve_columns
 from jaxmpl.frames.formulas.expressions import Expression
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.terms.expansion import Smooth, bent
@@ -46,7 +47,7 @@ class Curve(NamedTuple):
 def curve_of(layout: Layout, shapes: TimeShapes | None, name: Any, at: Any, reference: Any) -> Curve:
     """By default, across the range of the data; and for `s`, against the median."""
     smooth, expansion = _smooth_named(layout, name), layout.expansion
-    if smooth.kind == "s":
+    if smooth.kind in ("s", "spline"):
         return _against_reference(layout, smooth, name, at, reference)
     if reference is not None:
         raise DataError(f"{smooth.label} is the effect of one unit at each time, so it takes no `reference`.")
@@ -76,11 +77,25 @@ def _columns_in(layout: Layout, smooth: Smooth) -> list[str]:
     return [inner] if inner in columns else list(dict.fromkeys(Expression(inner, columns).columns))
 
 
+def curves_in(layout: Layout) -> list[Smooth]:
+    """The terms that have one. An ordinary spline stands as a term of the kind "spline", inside which is its column."""
+    positions = layout.expansion.terms
+    splines = [
+        Smooth("spline", term, [name], positions[term], [], layout.reaches.get(term, [np.nan] * 3))
+        for term, name in curve_columns(layout.covariates).items()
+        if term in positions
+    ]
+    return [smooth for smooth in layout.expansion.smooths if smooth.kind != "ridge"] + splines
+
+
 def _smooth_named(layout: Layout, name: Any) -> Smooth:
-    curves = [smooth for smooth in layout.expansion.smooths if smooth.kind != "ridge"]
+    curves = curves_in(layout)
+    # Beside one `tv` or `s` term, an ordinary spline must be asked for.
+    curves = [smooth for smooth in curves if name is not None or smooth.kind != "spline"] or curves
     if not curves:
-        raise DataError("The model has no `tv` or `s` term, so no effect is a curve. Its ratios are in `summary`.")
+        raise DataError("The model has no `tv` or `s` term, and no spline, so no effect is a curve. See `summary`.")
     found = [smooth for smooth in curves if name is None or name in (smooth.label, smooth.inner[0])]
+    found = [smooth for smooth in found if smooth.kind != "spline"] or found
     found = found or [smooth for smooth in curves if folded(name) in map(folded, _columns_in(layout, smooth))]
     if len(found) != 1:
         listed = ", ".join(repr(smooth.inner[0]) for smooth in found or curves)
@@ -97,6 +112,8 @@ def _against_reference(layout: Layout, smooth: Smooth, name: Any, at: Any, refer
             f"{smooth.label} is a curve in {inner}. Ask for {inner!r}"
             + ("." if columns[1:] else f", or give both `at` and `reference` as values of {columns[0]!r}.")
         )
+    if np.isnan(middle) and (at is None or reference is None):
+        raise DataError(f"This model was saved without the range of {inner!r}. Give both `at` and `reference`.")
     try:
         base = float(middle if reference is None else reference)
         points = np.atleast_1d(
@@ -114,6 +131,7 @@ def _against_reference(layout: Layout, smooth: Smooth, name: Any, at: Any, refer
         values = np.asarray(Expression(inner, columns).evaluate(table, dict(recipe.states)), float).ravel()
     if not np.isfinite(values).all():
         raise DataError(f"{inner} must be finite at every value of `at`, and at `reference`.")
-    rows, contrasts = bent(smooth, values), np.zeros((len(points), len(layout.names)))
+    rows = bent(smooth, values) if smooth.kind == "s" else curve_at(layout.covariates, smooth.label, values)
+    contrasts = np.zeros((len(points), len(layout.names)))
     contrasts[:, smooth.positions] = rows[:-1] - rows[-1]
     return Curve(smooth, points, [inner], contrasts, columns[0] if transformed else inner, base)

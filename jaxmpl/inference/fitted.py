@@ -12,12 +12,13 @@ import pandas as pd
 from jaxmpl.engine.covariance import sandwich_of
 from jaxmpl.engine.options import COVARIANCES, Options
 from jaxmpl.engine.size_classes import Padding
-from jaxmpl.engine.solution import Solution
+from jaxmpl.engine.solution import Solution, as_fitted
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.new_data.populations import read_population
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation
 from jaxmpl.frames.sample import Sample
+from jaxmpl.frames.subjects import look_split
 from jaxmpl.frames.tallies import Tallies, tally
 from jaxmpl.inference.mixtures.profile import VarianceProfile
 from jaxmpl.inference.row_terms import (
@@ -30,7 +31,7 @@ from jaxmpl.inference.row_terms import (
     row_terms,
     with_frailties,
 )
-from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, warn
+from jaxmpl.runtime.errors import ConvergenceWarning, DataError, DataWarning, check_choice, warn
 from jaxmpl.runtime.tiers import Tiered
 
 _sandwich = Tiered(sandwich_of)
@@ -40,11 +41,16 @@ _HYPOTHESES = {"tv": "constant effect", "periods": "constant effect", "s": "stra
 
 @dataclass(frozen=True)
 class Training:
-    """The rows, and the engine's own `solution` for them: Bayesian, and on the sample's scaled weights."""
+    """The rows, and what the engine `found` for them: Bayesian, and on the sample's scaled weights."""
 
     sample: Sample
     options: Options
-    solution: Solution
+    found: Solution
+
+    @functools.cached_property
+    def solution(self) -> Solution:
+        """On the basis that it was fitted on, by which these rows are judged."""
+        return as_fitted(self.found)
 
     def covariance(self, kind: str) -> Any:
         """Of all the parameters."""
@@ -125,7 +131,8 @@ class Origin(NamedTuple):
 class Fitted:
     """All that prints and predicts, and is saved; and the `training` rows and their `origin`, which are not.
 
-    `solution` has the kind of `covariance` named, and the user's scale of weights.
+    `solution` has the kind of `covariance` named, and the user's scale of weights. If the fit failed only because
+    some levels have no events, `infinite` lists their coefficients, and the others stand.
     """
 
     layout: Layout
@@ -141,6 +148,11 @@ class Fitted:
     cured: Cured | None = None
     origin: Origin | None = None
     saved_tallies: Tallies | None = None
+    infinite: list[int] | None = None
+
+    def is_estimable(self, position: int) -> bool:
+        """Whether a coefficient's figures can be shown."""
+        return self.converged or (self.infinite is not None and position not in self.infinite)
 
     @property
     def plateau(self) -> bool:
@@ -209,11 +221,23 @@ class Fitted:
             )
         return among.of(self.layout, profiles)
 
-    def population(self, population: Any = None, weights: str | None = None) -> tuple[pd.DataFrame, np.ndarray]:
-        """The covariates and weights of a population to average over: by default, the rows of the fit."""
+    def population(
+        self, population: Any = None, weights: str | None = None, weight_type: Any = None
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """The covariates and weights of a population to average over: by default, the subjects of the fit."""
         if population is not None:
-            return read_population(population, weights)
-        if weights is not None:
+            return read_population(population, weights, weight_type)
+        if weights is not None or weight_type is not None:
             raise DataError("`weights` names a column of `population`, so give that too.")
+        return self.rows_for("Averaging over the fit's own rows").sample.frame(), self.shares()
+
+    def shares(self, among: Any = True) -> np.ndarray:
+        """Each row's weight in an average over the subjects of the rows marked. A subject counts by its first."""
         sample = self.rows_for("Averaging over the fit's own rows").sample
-        return sample.frame(), sample.weights
+        if sample.subjects is None and look_split(sample.data):
+            warn(
+                "Many rows begin where another ends, as a subject's start-stop rows do, but this average is over rows, "
+                "so those followed longest count most. Give the column of the subjects as `cluster`.",
+                DataWarning,
+            )
+        return sample.weights * sample.firsts(among)

@@ -11,7 +11,7 @@ from jaxmpl.inference.npmle import npmle
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import ConvergenceWarning, warn
-from jaxmpl.tables.columns import as_frame
+from jaxmpl.tables.libraries import as_frame
 
 
 def turnbull(
@@ -26,16 +26,18 @@ def turnbull(
     by: str | None = None,
     event_value: Any = None,
     no_event_code: float | None = None,
+    weight_type: str | None = None,
 ) -> pd.DataFrame:
     """The maximum likelihood survival curve with no model; for exact and right-censored times, Kaplan and Meier's.
 
-    The columns are named as in `fit`. `by` gives a curve for each level, in a column `group`.
+    The columns are named as in `fit`. `by` gives a curve for each level, in a column `group`. The curve is the
+    same for either `weight_type`.
 
     Returns:
         A row for each drop: somewhere between `start` and `end`, the curve falls to `survival`.
     """
     outcome = OutcomeColumns(left, right, time, event, entry, event_value, no_event_code)
-    sample = read_sample(as_frame(frame), "1", outcome, {"strata": by, "weights": weights})
+    sample = read_sample(as_frame(frame), "1", outcome, {"strata": by, "weights": weights}, weight_type=weight_type)
     # A row censored where it enters adds nothing to a fit, but was at risk of an event at that very time.
     data, levels = replace_fields(sample.data, weights=sample.weights), sample.layout.strata.labels()
     if not levels:

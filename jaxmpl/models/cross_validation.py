@@ -17,7 +17,7 @@ from jaxmpl.inference.fitted import Fitted
 from jaxmpl.models.fit import specification_of
 from jaxmpl.models.outcomes import Outcome, fit_each
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, gathered_warnings, warn
-from jaxmpl.tables.columns import as_frame
+from jaxmpl.tables.libraries import as_frame
 from jaxmpl.tables.rows import name_rows
 
 
@@ -52,6 +52,7 @@ def cross_validate(
         ConvergenceWarning: If a fold cannot be scored. Its figures are NaN.
     """
     frame, specification = as_frame(frame), specification_of(formula, options)
+    specification.settle_weights(frame)
     plan, whole = Plan(schedule, chunk_size, memory, devices, client, progress), specification.read(frame)
     (labels, dealt), used = deal_folds(frame, whole, folds, seed), np.flatnonzero(whole.kept)
     visits, scores, faults = visits_of(specification.visits, frame, []), np.full((len(labels), 2), np.nan), {}
@@ -80,7 +81,7 @@ def cross_validate(
 def _scored(outcome: Outcome, held_out: pd.DataFrame, history: Any) -> tuple[float, float]:
     if (training := outcome.training) is None:
         raise DataError(outcome.notes[0])
-    sample, solution = training.sample, training.solution
+    sample, solution = training.sample, training.found
     if failure := failure_of(sample, solution):
         raise DataError(failure)
     fitted = Fitted(sample.layout, solution, "bayesian", training.options.rule, sample.counts, True, [], {})

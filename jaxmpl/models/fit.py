@@ -10,7 +10,7 @@ from jaxmpl.models.model import Model
 from jaxmpl.models.specification import Specification
 from jaxmpl.optimize.solver import Solver
 from jaxmpl.runtime.errors import check_choice
-from jaxmpl.tables.columns import as_frame
+from jaxmpl.tables.libraries import as_frame
 
 
 def fit(
@@ -41,6 +41,7 @@ def fit(
     frailty: str | None = None,
     frailty_distribution: str | Frailty = "gamma",
     cure: str | None = None,
+    weight_type: str | None = None,
 ) -> Model:
     """Fit a proportional hazards model, or one of another `family`, in float64 whatever JAX's setting.
 
@@ -54,7 +55,7 @@ def fit(
         entry: The column of times at which rows came under observation.
         strata: The column whose levels each get their own baseline; or a list, for each combination.
         cluster: The column that groups correlated rows, for robust standard errors.
-        weights: A column of counts if all are whole numbers, and otherwise of sampling weights.
+        weights: A column of counts, or of sampling weights.
         offset: A column added to the linear predictor.
         covariance: `"bayesian"`, `"sandwich"` or `"robust"`. The default is `"robust"` with clusters or
             sampling weights, and `"bayesian"` otherwise.
@@ -70,12 +71,13 @@ def fit(
         frailty: The column that groups rows which share an unseen factor on their risk.
         frailty_distribution: That factor's: `"gamma"`, `"lognormal"`, or a `Frailty` with further settings.
         cure: A formula for the log odds of being susceptible, or `"1"`. The others never have the event.
+        weight_type: `"counts"` or `"sampling"`. By default, weights are counts if the whole column is whole numbers.
 
     Raises:
         DataError: For impossible rows, unknown columns, redundant terms, or strata too small for a baseline each.
 
     Warns:
-        DataWarning: Once, if rows with missing values are dropped.
+        DataWarning: Once, if rows with missing values are dropped. And if whole weights may not be counts.
         ConvergenceWarning: If the fit is not to be trusted: it failed, its curve is far from the unsmoothed
             one, the smoothing or a single row decides a coefficient, the clusters are few, a frailty's
             quadrature is too coarse, or a cure has no plateau.

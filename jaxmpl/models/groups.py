@@ -13,6 +13,7 @@ from jaxmpl.engine.solution import Status
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.frames.groups import Groups, Parts, missing_levels, read_groups, visits_of
 from jaxmpl.frames.sample import Sample
+from jaxmpl.inference.advice import aligned
 from jaxmpl.models.fit import specification_of
 from jaxmpl.models.model import Model
 from jaxmpl.models.outcomes import Outcome, fit_each
@@ -27,7 +28,7 @@ from jaxmpl.runtime.errors import (
     warn,
     without_names,
 )
-from jaxmpl.tables.columns import as_frame
+from jaxmpl.tables.libraries import as_frame, own_copy
 from jaxmpl.tables.rows import name_rows
 
 # The checks of a converged fit take ten times as long as the fit, so for more groups they wait to be asked for.
@@ -49,7 +50,7 @@ class Models(Mapping[Any, Model]):
     ) -> None:
         self._specification, self._outcomes = specification, dict(zip(labels.tolist(), outcomes, strict=True))
         self._labels, self._models = labels, dict[Any, Model]()
-        self._frame, self._heard = frame.copy(deep=False), set[Any]()
+        self._frame, self._heard = own_copy(frame), set[Any]()
         self.status = pd.Series([outcome.status for outcome in outcomes], labels, name="status")
         self.n = pd.Series([outcome.n for outcome in outcomes], labels, name="n")
 
@@ -140,7 +141,7 @@ class Models(Mapping[Any, Model]):
         by = ", ".join(map(str, self._labels.names))
         head = printable(f"Models of {self._specification.formula}, by {by}: {counts}")
         table = self.summary().map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
-        return f"{head}\n{table.to_string(index=False, float_format='{:.4g}'.format, max_rows=40)}"
+        return f"{head}\n{aligned(table, index=False, float_format='{:.4g}'.format, max_rows=40)}"
 
 
 def _under(labels: pd.Index, table: pd.DataFrame) -> pd.DataFrame:
@@ -180,6 +181,7 @@ def fit_many(
         ConvergenceWarning: Once, if any group failed, lacks a level, or has a warning of its own.
     """
     frame, specification = as_frame(frame), specification_of(formula, options)
+    specification.settle_weights(frame)
     plan, groups = Plan(schedule, chunk_size, memory, devices, client, progress), read_groups(frame, by)
     with _reader(specification, frame, groups) as read:
         outcomes = fit_each(specification, read, groups.rows, plan)

@@ -161,13 +161,14 @@ class Model:
     def effect(
         self, name: str | None = None, at: Any = None, reference: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The curve of a `tv` or an `s` term, as log ratios: `at`, `estimate`, `se`, `lower`, `upper`.
+        """The curve of a `tv`, an `s` or a spline term, as log ratios: `at`, `estimate`, `se`, `lower`, `upper`.
 
         Args:
             name: The column inside the term. It may be left out if the model has only one such term.
             at: For `tv`, the times at which to give the effect of one unit; a factor of several levels has a curve
-                for each, named in a column `term`. For `s`, values of the column. The default spans the data.
-            reference: For `s`, the value that the others are compared with. The default is the median.
+                for each, named in a column `term`. For the others, values of the column. The default spans
+                the data.
+            reference: For all but `tv`, the value that the others are compared with. The default is the median.
         """
         solution = self.solution
         curve = inference.effects.curve_of(self._layout, solution.row_model.shapes, name, at, reference)
@@ -265,6 +266,7 @@ class Model:
         history: Any = None,
         frailty: Any = None,
         susceptible: bool = False,
+        weight_type: str | None = None,
     ) -> pd.DataFrame:
         """Survival averaged over a population, whose covariates count as fixed.
 
@@ -273,15 +275,16 @@ class Model:
             by: A column to set to each of its levels for everyone, or `{column: values}`. They go in `group`.
             kind: What to report of the averaged curve.
             reference: One of the levels, to get the others' differences from it.
-            population: A frame of covariates. The default is the rows of the fit, with their weights; but a
+            population: A frame of covariates. The default is the subjects of the fit, with their weights; but a
                 model with a `history` needs it given.
             weights: A column of `population`.
+            weight_type: As in `fit`. The average is the same for either.
             susceptible: Takes every row of the population to be susceptible.
         """
         question = self._ask(kind, at, level, given, history)
         if population is None:
             self._fitted.refuse_history("Averaging over the fit's own rows", "Give a `population`, and any paths.")
-        frame, shares = self._fitted.population(population, weights)
+        frame, shares = self._fitted.population(population, weights, weight_type)
         name, groups = set_to_each(self._layout, frame, by, history, checked_given(given))
         among = Subpopulation(frailty, susceptible)
         populations = {label: (self._fitted.narrowed(own, among), shares) for label, own in groups.items()}
@@ -323,6 +326,9 @@ class Model:
 
         It is 0.5 by chance. Pairs are formed within strata, among those at risk together. The default is the rows of
         the fit; `newdata` needs the columns that the fit used, its times too.
+
+        It rises as visits grow sparser, since only the easier pairs stay in order. So it cannot be compared between
+        studies.
         """
         if newdata is not None:
             rows = inference.comparison.held_out_rows(self._fitted, newdata, history)
@@ -339,7 +345,8 @@ class Model:
         model's is. A marker that is constant, or that the terms determine, gives NaN.
 
         Args:
-            markers: A frame, an array or a memory map, with a column for each marker and the rows given to `fit`.
+            markers: A frame, an array, a sparse matrix or a memory map, with a column for each marker and the rows
+                given to `fit`.
             missing: The code or codes of a missing value, beside NaN. By default, any negative int8 dosage is one.
                 The test gives such a row the marker's mean; a refit leaves it out, as `fit` would.
             refit_below: Below this `p`, `coef` and `se` are those of a full fit. Above it they are approximate.

@@ -5,10 +5,13 @@ import html
 import numpy as np
 import pandas as pd
 
+from jaxmpl.frames.formulas.curved import modified_by_curves
 from jaxmpl.frames.history import Tracking
 from jaxmpl.inference import mixtures
+from jaxmpl.inference.advice import aligned
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
+from jaxmpl.inference.ratios.lines import curve_tests
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.ratios.rounding import p_text, ratio_parts
 from jaxmpl.runtime.errors import printable
@@ -19,22 +22,20 @@ _RULE_NAMES = {"reml": "by REML", "adaptive": "adaptive", "marginal": "by margin
 def as_text(fitted: Fitted, level: float = 0.95, details: bool = False) -> str:
     """The subjects and events, the ratios, and the state of the fit."""
     above, below = _lines(fitted, level, details)
-    with pd.option_context("display.max_colwidth", None):
-        table = "\n\n".join(spaced(part) for part in _tables(fitted, level)) or "No covariates."
+    table = "\n\n".join(spaced(part) for part in _tables(fitted, level)) or "No covariates."
     return "\n".join([*above, "", table, "", *below])
 
 
 def spaced(table: pd.DataFrame, **options: bool) -> str:
     """With room between columns whose cells have spaces in them."""
     widths = {name: max(map(len, [str(name), *map(str, cells)])) + 1 for name, cells in table.items()}
-    return table.to_string(col_space=widths, **options)
+    return aligned(table, col_space=widths, **options)
 
 
 def as_html(fitted: Fitted) -> str:
     """The same, for a notebook."""
     above, below = ("<p>" + "<br>".join(map(html.escape, lines)) + "</p>" for lines in _lines(fitted, 0.95, False))
-    with pd.option_context("display.max_colwidth", None):
-        table = "".join(part.to_html(escape=True, border=0) for part in _tables(fitted, 0.95))
+    table = "".join(part.to_html(escape=True, border=0) for part in _tables(fitted, 0.95))
     table = table or "<p>No covariates.</p>"
     # MathJax looks for a pair of dollar signs within one element.
     body = (above + table + below).replace("$", "<span>$</span>")
@@ -56,9 +57,14 @@ def rounded(summary: pd.DataFrame, level: float) -> pd.DataFrame:
 
 
 def _tables(fitted: Fitted, level: float) -> list[pd.DataFrame]:
-    """The ratios, then one row for each `tv`, `s` and `ridge` term, then the odds of being susceptible."""
+    """The ratios, then one row for each `tv`, `s`, `ridge` and spline term, then the odds of being susceptible."""
     expansion, tests = fitted.layout.expansion, fitted.term_table()
-    summary = fitted.summary(level)[np.isin(expansion.ratios, expansion.outside("ridge"))]
+    curved = curve_tests(fitted)
+    hidden = [*curved, *modified_by_curves(fitted.layout.covariates)]
+    in_curves = [position for term in hidden for position in expansion.terms.get(term, ())]
+    summary = fitted.summary(level)[np.isin(expansion.ratios, np.setdiff1d(expansion.outside("ridge"), in_curves))]
+    for term, p in curved.items():
+        tests.loc[term] = pd.Series({"hypothesis": "no effect", "p": p, "edf": len(expansion.terms[term])})
     terms = {
         "test of": tests["hypothesis"],
         "p": tests["p"].map(p_text).replace("", "not tested"),

@@ -82,10 +82,9 @@ class _Refits:
             figures[able], p = self._refit(name, codes, able)
         coef, se = figures.reshape(-1, 2).T
         table = symmetric_table(self._names * len(levels), coef, se, level, self._fitted.solution.family).reset_index()
-        subjects = subjects_in(self._sample)
-        n, events = (
-            np.bincount(codes + 1, own, len(levels) + 1)[1:].repeat(count) for own in (subjects, subjects * self._seen)
-        )
+        subjects, members = subjects_in(self._sample), codes == np.arange(len(levels))[:, None]
+        n = np.repeat([subjects @ self._sample.firsts(own) for own in members], count)
+        events = np.repeat((members & self._seen) @ subjects, count)
         head = pd.DataFrame({"by": [name] * len(table), "level": pd.Series(levels, dtype=object).repeat(count).array})
         return pd.concat([head, table.assign(n=n.astype(int), events=events.astype(int), p_interaction=p)], axis=1)
 
@@ -117,10 +116,13 @@ class _Refits:
     def _with_interaction(self, rows: np.ndarray, members: dict[str, np.ndarray]) -> tuple[Fitted, list[str]]:
         """The fit of these rows, and the names of its products of a level and a column of the term."""
         origin, formula = self._fitted.origin_for("A subgroup"), self._fitted.layout.formula
-        plain, frame = Specification(formula, origin.keywords), self._frame[rows]
+        covariates = self._fitted.layout.covariates
+        if not (covariates.row_by_row or rows.all()):
+            raise DataError("Some rows are left out, and a term depends on the other rows. Compute it as a column.")
+        learned = None if covariates.recipe is None else covariates.recipe.states
+        plain, frame = Specification(formula, origin.keywords, learned), self._frame[rows]
         places = np.arange(len(origin.frame))[origin.rows][self._sample.kept][rows]
         visits = visits_of(plain.visits, origin.frame, [])(places)
-        # A transform such as `scale` learns again from these rows, so the columns must be theirs too.
         sample = plain.read(frame, visits)
         data, x = sample.data, pd.DataFrame(np.asarray(sample.data.x), columns=sample.layout.names)
         strata = np.zeros((len(x), 0)) if data.strata is None else data.strata[:, None] == np.arange(data.n_strata)
@@ -130,5 +132,5 @@ class _Refits:
         products = {f"{own} by {key}": x[own].to_numpy() * members[key] for key in members for own in self._names}
         added = dict(itertools.compress(members.items(), needed)) | products
         added = {key.replace("`", ""): values for key, values in added.items()}
-        wider = Specification(" + ".join([formula, *(f"`{key}`" for key in added)]), origin.keywords)
+        wider = Specification(" + ".join([formula, *(f"`{key}`" for key in added)]), origin.keywords, learned)
         return wider.fitted(frame.assign(**added), visits), list(added)[len(added) - len(products) :]

@@ -14,7 +14,9 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import offset_copy
+from rich.cells import cell_len
 
+from jaxmpl.plots.lettering import drawable
 from jaxmpl.runtime.errors import printable
 
 # In inches. At a journal's column of 3.5, the text is still about 8 points.
@@ -30,7 +32,18 @@ UNDER_THE_AXIS = 3.6
 
 def style(index: int) -> dict[str, Any]:
     """Of the line in this place."""
-    return {"color": COLOURS[index % len(COLOURS)], "ls": _DASHES[index % len(_DASHES)]}
+    return {"color": colour(index), "ls": _DASHES[index % len(_DASHES)]}
+
+
+def ink() -> Any:
+    """Black, or whatever colour the user's style gives to text."""
+    return rcParams["text.color"]
+
+
+def colour(index: int) -> Any:
+    """One of `COLOURS`, with `ink` for its black."""
+    found = COLOURS[index % len(COLOURS)]
+    return ink() if found == "#000000" else found
 
 
 def _from_pyplot(**options: Any) -> Figure:
@@ -95,7 +108,10 @@ def at_the_foot(found: list[Axes]) -> list[Axes]:
 
 
 def wrapped(name: Any, width: int = 44) -> str:
-    return textwrap.fill(printable(name), width, max_lines=3, placeholder="…")
+    """On at most three lines. A wide letter, as Chinese has, counts twice."""
+    text = printable(name)
+    letters = width * len(text) // max(cell_len(text), 1)
+    return drawable(textwrap.fill(text, max(letters, 1), max_lines=3, placeholder="…"))
 
 
 def set_heading(ax: Axes, text: Any, width: int = 52) -> None:

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
+from matplotlib.text import Text
 
 from jaxmpl.plots.axes import UNDER_THE_AXIS, add_legend, lines_down, style, wrapped
 
@@ -27,6 +28,15 @@ class AtRisk(NamedTuple):
     def has_long_names(self) -> bool:
         """Those get a line each, since in the margin they would narrow the axes."""
         return any(len(str(label)) > 8 for label in self.labels if label is not None)
+
+
+class _Count(Text):
+    """A number at risk, which shows only while its time is within the limits of the axis."""
+
+    def get_visible(self) -> bool:
+        first, last = sorted(self.axes.get_xlim()) if self.axes is not None else (-np.inf, np.inf)
+        slack = 1e-9 * (last - first)
+        return super().get_visible() and bool(first - slack <= self.get_position()[0] <= last + slack)
 
 
 def lines_for(at_risk: AtRisk | None) -> float:
@@ -94,8 +104,11 @@ def _with_numbers(ax: Axes, at_risk: AtRisk | None) -> Axes:
             write(0, wrapped(label, 200), ax.transAxes, color=colour)
             line += _LINE
         elif label is not None:
-            room = " " * (len(f"{at_risk.counts.max():,.0f}") + 2)
+            room = "\N{NO-BREAK SPACE}" * (len(f"{at_risk.counts.max():,.0f}") + 2)
             write(0, wrapped(label) + room, ax.transAxes, color=colour, ha="right")
         for time, count in zip(at_risk.times, counts, strict=True):
-            write(time, f"{count:,.0f}", ax.get_xaxis_transform(), ha="center", color=colour)
+            place = lines_down(ax, ax.get_xaxis_transform(), line)
+            ax.add_artist(
+                _Count(time, 0, f"{count:,.0f}", transform=place, va="top", ha="center", color=colour, clip_on=False)
+            )
     return ax

@@ -7,8 +7,7 @@ from matplotlib.patches import Patch
 
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.inference.effects import Curve
-from jaxmpl.plots.axes import COLOURS, add_legend, at_the_foot, ratio_ticks, set_heading, style
-from jaxmpl.runtime.errors import printable
+from jaxmpl.plots.axes import COLOURS, add_legend, at_the_foot, ratio_ticks, set_heading, style, wrapped
 
 
 def draw_effect(
@@ -29,7 +28,7 @@ def draw_effect(
     ratio_ticks(ax.yaxis, *ax.get_ylim())
     ax.margins(x=0)
     set_heading(ax, variable if terms[1:] else terms[0])
-    ax.set_xlabel("Time" if curve.variable is None else printable(variable), parse_math=False)
+    ax.set_xlabel("Time" if curve.variable is None else wrapped(variable, 60), parse_math=False)
     ax.set_ylabel(ratio if curve.variable is None else f"{ratio} against {curve.reference:.4g}")
     band = Patch(color="grey" if lines[1:] else lines[0].get_color(), alpha=0.2, lw=0)
     add_legend(ax, [*lines, band], [*(terms if lines[1:] else ["Estimate"]), f"{100 * level:g}% interval"])

@@ -1,23 +1,33 @@
 """Ratios with their intervals, between a column of labels and a column of numbers."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxmpl.inference.ratios.lines import REFERENCE, Line
 from jaxmpl.inference.ratios.rounding import p_text
-from jaxmpl.plots.axes import WIDTH, axes_or_new, ratio_ticks, wrapped
+from jaxmpl.plots.axes import WIDTH, axes_or_new, ink, ratio_ticks, wrapped
 
 _SIZE = 9
 
 
-def draw_forest(ax: Axes | None, lines: list[Line], ratio: str, level: float, subgroups_of: str | None = None) -> Axes:
+def draw_forest(
+    ax: Axes | None,
+    lines: list[Line],
+    ratio: str,
+    level: float,
+    subgroups_of: str | None = None,
+    notes: Sequence[str] = (),
+) -> Axes:
     """An interval that runs off the scale ends in an arrow. Subgroups get their counts, and a test of interaction."""
     rows = _rows(lines, subgroups_of is not None)
     longest = max(len(part) for label, _, _ in rows for part in label.split("\n"))
     tall = sum(1 + label.count("\n") for label, _, _ in rows)
-    ax = axes_or_new(ax, 1.0 + 0.22 * tall + 0.3 * bool(subgroups_of), max(WIDTH, 3.2 + 0.068 * longest))
+    footnote = "\n".join(wrapped(note, 64) for note in notes)
+    extra = 0.3 * bool(subgroups_of) + 0.15 * len(footnote.splitlines())
+    ax = axes_or_new(ax, 1.0 + 0.22 * tall + extra, max(WIDTH, 3.2 + 0.068 * longest))
     places = np.array(
         [at for at, (_, _, line) in enumerate(rows) if line is not None and line.figures is not None], int
     )
@@ -31,12 +41,12 @@ def draw_forest(ax: Axes | None, lines: list[Line], ratio: str, level: float, su
 
     ax.set_xscale("log")
     ax.axvline(1, color="grey", lw=0.8)
-    ax.hlines(places, lower, upper, color="black", lw=1.2)
-    ax.plot(estimate, places, "s", color="black", ms=4.5)
+    ax.hlines(places, lower, upper, color=ink(), lw=1.2)
+    ax.plot(estimate, places, "s", color=ink(), ms=4.5)
     references = [at for at, (_, _, line) in enumerate(rows) if line is not None and line.words == REFERENCE]
-    ax.plot(np.ones(len(references)), references, "s", mec="black", mfc="white", ms=4.5)
+    ax.plot(np.ones(len(references)), references, "s", mec=ink(), mfc=ax.get_facecolor(), ms=4.5)
     for end, beyond, marker in ((low, lower < low, "<"), (high, upper > high, ">")):
-        ax.plot(np.full(beyond.sum(), end), places[beyond], marker, color="black", ms=4.5, clip_on=False)
+        ax.plot(np.full(beyond.sum(), end), places[beyond], marker, color=ink(), ms=4.5, clip_on=False)
     ax.set(xlim=(low, high), ylim=(len(rows) - 0.4, -0.6))
     ax.set_xlabel(f"{ratio} ({100 * level:g}% CI)", fontsize=_SIZE)
     ratio_ticks(ax.xaxis, low, high, 4)
@@ -64,6 +74,17 @@ def draw_forest(ax: Axes | None, lines: list[Line], ratio: str, level: float, su
             fontsize=_SIZE,
             parse_math=False,
             va="bottom",
+        )
+    if footnote:
+        ax.annotate(
+            footnote,
+            (0, 0),
+            (-width - 8, -36),
+            "axes fraction",
+            "offset points",
+            fontsize=_SIZE - 1,
+            parse_math=False,
+            va="top",
         )
     return ax
 

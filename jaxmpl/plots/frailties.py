@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxmpl.plots.axes import COLOURS, ratio_ticks
+from jaxmpl.plots.axes import COLOURS, ink, ratio_ticks
 from jaxmpl.runtime.errors import printable
 
 _MOST_NAMES, _MOST_BARS = 30, 300
@@ -27,7 +27,7 @@ def draw_frailties(ax: Axes, values: pd.DataFrame, level: float) -> Axes:
         alpha=0.45,
         rasterized=many,
     )
-    ax.plot(ranks, values["estimate"], "-" if many else "o", ms=4 if len(values) <= _MOST_NAMES else 2, color="black")
+    ax.plot(ranks, values["estimate"], "-" if many else "o", ms=4 if len(values) <= _MOST_NAMES else 2, color=ink())
     ax.set(ylim=(low, high), ylabel=f"Frailty, with its {100 * level:g}% interval")
     ratio_ticks(ax.yaxis, low, high)
     ax.set_xlabel(f"{printable(values.index.name)}, in order of frailty", parse_math=False)

@@ -7,12 +7,12 @@ from jaxmpl.basis.base import Basis
 from jaxmpl.inference.predictions.evaluation import basis_at
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.plots.axes import COLOURS, add_legend
+from jaxmpl.plots.axes import COLOURS, add_legend, colour
 
 _MOST_ROWS = 2000
 
-# For each kind of row. The two that are lines differ in grey too.
-_SHADES = (COLOURS[3], COLOURS[5], COLOURS[0], COLOURS[2])
+# The `colour` of each kind of row. The two that are lines differ in grey too.
+_SHADES = (3, 5, 0, 2)
 
 
 def draw_intervals(ax: Axes, data: Observations, kinds: dict[str, np.ndarray]) -> Axes:
@@ -29,9 +29,11 @@ def draw_intervals(ax: Axes, data: Observations, kinds: dict[str, np.ndarray]) -
         rows = rows[order[ranks]]
         if rows.any() and kind in ("exact", "right-censored"):
             marker = "o" if kind == "exact" else ">"
-            handles[kind] = ax.scatter(end[rows], ranks[rows] + 1, 5 * width + 2, _SHADES[index], marker=marker, lw=0)  # type: ignore[assignment]
+            handles[kind] = ax.scatter(
+                end[rows], ranks[rows] + 1, 5 * width + 2, colour(_SHADES[index]), marker=marker, lw=0
+            )  # type: ignore[assignment]
         elif rows.any():
-            handles[kind] = ax.hlines(ranks[rows] + 1, left[rows], right[rows], color=_SHADES[index], lw=width)
+            handles[kind] = ax.hlines(ranks[rows] + 1, left[rows], right[rows], color=colour(_SHADES[index]), lw=width)
     ax.set(xlabel="Time", ylabel="Rows, in order of their last time")
     add_legend(ax, list(handles.values()), list(handles))
     return ax

@@ -12,6 +12,7 @@ from jaxmpl.frames.new_data.profiles import Subpopulation
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import KINDS
 from jaxmpl.inference.ratios import wording
+from jaxmpl.inference.ratios.interactions import interaction_notes
 from jaxmpl.inference.ratios.lines import event_lines, subgroup_lines
 from jaxmpl.inference.ratios.naming import Naming, refuse_unused_units
 from jaxmpl.inference.ratios.rounding import p_text
@@ -66,14 +67,19 @@ def plot_fit(
         )
         table = curve.estimated(solution.params.beta, solution.covariance, level)
         names = naming.coefficients(fitted.layout.covariates)
-        shown = [names[name] for name in curve.terms], naming.column(curve.variable or curve.smooth.inner[0])
+        shown = (
+            [names.get(name) or naming.column(name) for name in curve.terms],
+            naming.column(curve.variable or curve.smooth.inner[0]),
+        )
         return draw_effect(axes_or_new(ax), curve, table, *shown, ratio, level)
     if kind == "forest":
-        if fitted.summary(level).empty:
-            raise DataError('The model has only `tv` and `s` terms, which have no one ratio. Use the "effect" plot.')
         lines = event_lines(fitted, naming, level)
+        if all(line.key[1] in ("tv", "s") and not line.level for line in lines):
+            raise DataError(
+                'The model has only `tv` and `s` terms, or splines, with no one ratio. Use the "effect" plot.'
+            )
         refuse_unused_units([naming])
-        return draw_forest(ax, lines, among, level)
+        return draw_forest(ax, lines, among, level, notes=interaction_notes(fitted.layout.covariates, naming))
     if kind == "subgroups":
         return _subgroups(fitted, ax, level, labels, subgroups, options["term"], options["by"])
     if kind == "proportional_hazards":

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxmpl.plots.axes import COLOURS, add_legend, at_the_foot, set_heading
+from jaxmpl.plots.axes import COLOURS, add_legend, at_the_foot, ink, set_heading
 from jaxmpl.runtime.errors import printable
 
 
@@ -18,7 +18,7 @@ def draw_scatter(ax: Axes, x: np.ndarray, residuals: pd.Series, weights: np.ndar
     edges = np.unique(x) if len(np.unique(x)) <= 10 else np.quantile(x, np.arange(1, 10) / 10)
     groups = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
     means = [np.bincount(groups, weights * part) / np.bincount(groups, weights) for part in (x, y)]
-    (line,) = ax.plot(*means, "s-", color="black", ms=4)
+    (line,) = ax.plot(*means, "s-", color=ink(), ms=4)
     ax.axhline(0, color="grey", lw=0.8)
     ax.set_xlabel(printable(xlabel), parse_math=False)
     ax.set_ylabel(f"{str(residuals.name).capitalize()} residual")

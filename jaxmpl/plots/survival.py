@@ -91,10 +91,10 @@ class CurvePlot:
         sample, strata = fitted.training.sample, fitted.training.strata
         rows, members = fitted.narrowed(own_profiles(sample), self._among), [strata == own for own in np.unique(strata)]
         curves = [
-            (label, self._mean(rows.take(own), sample.weights[own], *span))
+            (label, self._mean(rows.take(own), fitted.shares(own)[own], *span))
             for label, own, span in zip(self._strata(), members, layout.follow_up, strict=True)
         ]
-        whom = f"the {wording.counted(round(subjects_in(sample).sum()), wording.unit_noun(fitted))}"
+        whom = f"the {wording.counted(round(subjects_in(sample) @ sample.firsts()), wording.unit_noun(fitted))}"
         held = ", with covariates held as at entry" * bool(layout.tracking and layout.tracking.columns)
         heading = f"Average over {'each stratum' if members[1:] else whom}{held}"
         return Drawn(curves, heading, self._strata_title(), members)
@@ -117,6 +117,8 @@ class CurvePlot:
         alone = layout.needed == [name] and (isinstance(by, dict) or name in layout.levels())
         frame, weights = (pd.DataFrame(index=[0]), np.ones(1)) if alone else fitted.population()
         profiles, levels = typical(layout, frame, weights, by)
+        if kind == "survival" and len(levels) > len(set(levels)):
+            return self._over_strata(name, profiles, levels, frame, weights)
         members = self._members(name, levels)
         if members is not None and fitted.training is not None:
             members = [own & (fitted.training.strata == at) for own, at in zip(members, profiles.strata, strict=True)]
@@ -127,6 +129,21 @@ class CurvePlot:
             labels = [f"{label}, {self._strata()[at]}" for label, at in zip(labels, profiles.strata, strict=True)]
         heading = "With the other covariates at their means" if set(layout.columns) - {name} else None
         return Drawn(list(zip(labels, self._each(kind, profiles), strict=True)), heading, self._title(name), members)
+
+    def _over_strata(
+        self, name: Any, profiles: Profiles, levels: list[Any], frame: pd.DataFrame, weights: np.ndarray
+    ) -> Drawn:
+        """One curve for each level, from its `profiles` in every stratum, in the sample's proportions."""
+        groups = set_to_each(self._layout, frame, self._by)[1]
+        members, curves = self._members(name, list(groups)), []
+        for at, (level, group) in enumerate(groups.items()):
+            own = self._fitted.narrowed(profiles.take(np.array([found == level for found in levels])), self._among)
+            span = own.follow_up.min(), own.follow_up.max()
+            span = span if members is None else (span[0], self._span(members[at], span)[1])
+            shares = np.bincount(group.strata, weights)[own.strata]
+            curves.append((self._naming.value(name, level), self._mean(own, shares, *span)))
+        others = ", with the other covariates at their means" * bool(set(self._layout.columns) - {name})
+        return Drawn(curves, f"Average over the strata{others}", self._title(name), members)
 
     def _standardized(self) -> Drawn:
         frame, weights = self._fitted.population()
@@ -152,7 +169,7 @@ class CurvePlot:
                 raise DataError(f"No row that was followed has {level!r} in column {name!r}.")
             start, end = self._span(rows, (0, 0))
             label = None if name is None else self._naming.value(name, level)
-            curves.append((label, self._mean(profiles.take(rows), sample.weights[rows], start, end, start)))
+            curves.append((label, self._mean(profiles.take(rows), self._fitted.shares(rows)[rows], start, end, start)))
             steps.append(inference.turnbull.turnbull_curve(replace_fields(data, weights=sample.weights), own))
             members.append(own)
         return Drawn(curves, "Fitted survival, over Turnbull's estimate", self._title(name), members), steps
@@ -231,7 +248,7 @@ class CurvePlot:
 
     def _each(self, kind: str, profiles: Profiles) -> list[pd.DataFrame]:
         solution, profiles = self._fitted.solution, self._fitted.narrowed(profiles, self._among)
-        # After the last event, the default fit's hazard is zero, which says more of the follow-up than of the risk.
+        # After the last event, the default fit's tail says more of the follow-up than of the risk.
         end = getattr(solution.basis, "last_event", np.inf) if kind in ("hazard", "density") else np.inf
         if isinstance(model := solution.row_model, CureModel) and kind != "survival":
             # At the horizon the last of the susceptible have the event together, which is no rate.

@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 from jaxmpl.engine.wald import normal_quantile
+from jaxmpl.frames.formulas.curved import curved_terms
 from jaxmpl.inference import mixtures
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
@@ -62,7 +63,9 @@ def _column(title: str, fits: list[tuple[Fitted, Naming]], level: float) -> Colu
         raise DataError(f"The models of {title!r} differ in `family`, so their ratios cannot share a column.")
     for fit, naming in fits:
         if not fit.converged:
-            warn(f"A model did not converge, so the table has no figures for it. {fit.notes[0]}", ConvergenceWarning)
+            lost = "it" if fit.infinite is None else "some levels"
+            message = f"A model did not converge, so the table has no figures for {lost}."
+            warn(f"{message} {fit.notes[0]}", ConvergenceWarning)
         odds = [
             line._replace(variable=f"Odds of being susceptible: {line.variable}")
             for line in cure_lines(fit, naming, level)
@@ -108,7 +111,8 @@ def _notes(named: dict[str, list[tuple[Fitted, Naming]]]) -> list[str]:
 
 def _notes_of(fit: Fitted, naming: Naming) -> list[str]:
     notes = [f"{wording.model_name(fit.solution.family)}; {wording.size_words(fit)}.", wording.interval_words(fit)]
-    if any(smooth.kind in ("tv", "s") for smooth in fit.layout.expansion.smooths):
+    has_splines = any(map(curved_terms, fit.layout.formulas))
+    if has_splines or any(smooth.kind in ("tv", "s") for smooth in fit.layout.expansion.smooths):
         notes.append(
             "An effect that is curved, or changes with time, has no one ratio; its p is for any effect at all."
         )

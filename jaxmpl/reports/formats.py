@@ -4,10 +4,15 @@ import html
 import io
 import re
 import textwrap
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from rich.cells import cell_len
+
+from jaxmpl.reports.cells import Cells
+from jaxmpl.reports.word import as_docx
 from jaxmpl.runtime.errors import DataError
 
 _LATEX = {
@@ -21,37 +26,17 @@ _LATEX = {
     # After the end of a row, these would be read as its options.
     "[": "{[}",
     "*": "{*}",
-    # pdfLaTeX knows accented letters, but not these.
-    **{letter: f"$\\{name}$" for letter, name in zip("×≥≤±≠", ("times", "geq", "leq", "pm", "neq"), strict=True)},
-    **{
-        letter: f"$\\{name}$"
-        for letter, name in zip("αβγδκλμ", ["alpha", "beta", "gamma", "delta", "kappa", "lambda", "mu"], strict=True)
-    },
 }
 
 
-class Cells(NamedTuple):
-    """Text with no control character."""
-
-    header: list[str]
-    rows: list[list[str]]
-    notes: list[str]
-
-    @property
-    def are_words(self) -> list[bool]:
-        """Such columns are set to the left, and figures to the right."""
-        return [index == 0 or name == "Level" for index, name in enumerate(self.header)]
-
-
 def as_text(cells: Cells) -> str:
-    widths = [max(map(len, column)) for column in zip(cells.header, *cells.rows, strict=True)]
-    lines = [
-        "  ".join(
-            cell.ljust(width) if left else cell.rjust(width)
-            for cell, width, left in zip(row, widths, cells.are_words, strict=True)
-        ).rstrip()
-        for row in (cells.header, *cells.rows)
-    ]
+    widths = [max(map(cell_len, column)) for column in zip(cells.header, *cells.rows, strict=True)]
+
+    def padded(cell: str, width: int, is_left: bool) -> str:
+        room = " " * (width - cell_len(cell))
+        return cell + room if is_left else room + cell
+
+    lines = ["  ".join(map(padded, row, widths, cells.are_words)).rstrip() for row in (cells.header, *cells.rows)]
     return "\n".join([*lines, *([""] if cells.notes else []), *(textwrap.fill(note, 110) for note in cells.notes)])
 
 
@@ -79,9 +64,24 @@ def as_markdown(cells: Cells) -> str:
     return "\n\n".join(["\n".join(f"| {' | '.join(row)} |" for row in rows), *map(escaped, cells.notes)]) + "\n"
 
 
+def _in_latex(letter: str) -> str:
+    """pdfLaTeX knows accented letters, but not Greek or symbols. Other scripts are left to the preamble."""
+    if letter.isascii():
+        return _LATEX.get(letter, letter)
+    from pylatexenc.latexencode import unicode_to_latex
+
+    form, _, codes = unicodedata.decomposition(letter).partition(" ")
+    if form in ("<super>", "<sub>"):
+        inside = "".join(_in_latex(chr(int(code, 16))) for code in codes.split())
+        return f"\\text{form.strip('<>')}script{{{inside}}}"
+    is_greek = unicodedata.name(letter, "").startswith("GREEK")
+    is_word = unicodedata.category(letter) in ("Ll", "Lu", "Lo") and not (is_greek or form.startswith("<"))
+    return letter if is_word else unicode_to_latex(letter, unknown_char_warning=False)
+
+
 def as_latex(cells: Cells) -> str:
     def escaped(text: str) -> str:
-        return re.sub(r"-(?=-)", "-{}", "".join(_LATEX.get(letter, letter) for letter in text))
+        return re.sub(r"-(?=-)", "-{}", "".join(map(_in_latex, unicodedata.normalize("NFC", text))))
 
     def row(texts: list[str]) -> str:
         return " & ".join(map(escaped, texts)) + r" \\"
@@ -102,58 +102,13 @@ def as_xlsx(cells: Cells, sheet_name: str = "Table") -> bytes:
             # The format "@" keeps a cell text when someone edits it.
             style = {"num_format": "@", "align": "left" if left else "right"}
             plain, head = book.add_format(style), book.add_format(style | {"bold": True, "bottom": 1})
-            sheet.set_column(column, column, min(max(map(len, texts)) + 2, 60))
+            sheet.set_column(column, column, min(max(map(cell_len, texts)) + 2, 60))
             for row, text in enumerate(texts):
                 if text:
                     sheet.write_string(row, column, text, plain if row else head)
         for row, note in enumerate(cells.notes, len(cells.rows) + 2):
             sheet.write_string(row, 0, note)
     return file.getvalue()
-
-
-def as_docx(cells: Cells) -> bytes:
-    """With a rule above and below the header, and one at the foot. A wide table gets a page on its side."""
-    import docx
-    from docx.enum.section import WD_ORIENT
-    from docx.enum.text import WD_ALIGN_PARAGRAPH
-    from docx.shared import Inches, Pt
-
-    document, rows = docx.Document(), [cells.header, *cells.rows]
-    document.core_properties.author = document.core_properties.comments = ""
-    document.styles["Normal"].font.name = "Times New Roman"
-    # The header may wrap between its words.
-    sizes = [max(*map(len, name.split()), *map(len, texts), 1) for name, *texts in zip(*rows, strict=True)]
-    widths, page = [0.075 * min(size, 32) + 0.2 for size in sizes], document.sections[0]
-    page.left_margin = page.right_margin = Inches(1)
-    if wide := sum(widths) > 6.5:
-        page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, page.page_height, page.page_width
-    table = document.add_table(len(rows), len(cells.header))
-    table.autofit = False
-    for column, width in zip(table.columns, widths, strict=True):
-        column.width = Inches(width * (9 if wide else 6.5) / sum(widths))
-    for index, (row, texts) in enumerate(zip(table.rows, rows, strict=True)):
-        for cell, column, text, left in zip(row.cells, table.columns, texts, cells.are_words, strict=True):
-            paragraph, cell.width = cell.paragraphs[0], column.width
-            paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if left else WD_ALIGN_PARAGRAPH.RIGHT
-            paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(2)
-            run = paragraph.add_run(text)
-            run.bold, run.font.size = index == 0, Pt(10)
-            _rule(cell, ["top"] * (index == 0) + ["bottom"] * (index in (0, len(rows) - 1)))
-    notes = document.add_paragraph()
-    notes.paragraph_format.space_before = Pt(6)
-    notes.add_run(" ".join(cells.notes)).font.size = Pt(9)
-    document.save(file := io.BytesIO())
-    return file.getvalue()
-
-
-def _rule(cell: Any, sides: list[str]) -> None:
-    """python-docx has no call for a border."""
-    from docx.oxml import parse_xml
-    from docx.oxml.ns import nsdecls
-
-    if sides:
-        lines = "".join(f'<w:{side} w:val="single" w:sz="6" w:color="000000"/>' for side in sides)
-        cell._tc.get_or_add_tcPr().append(parse_xml(f"<w:tcBorders {nsdecls('w')}>{lines}</w:tcBorders>"))
 
 
 WRITERS: dict[str, Callable[[Cells], bytes]] = {

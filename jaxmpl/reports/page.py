@@ -1,7 +1,6 @@
 """The report: what goes in each of its sections. No figure has a mark for each subject, and no text names one."""
 
 import base64
-import io
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -10,12 +9,15 @@ import numpy as np
 
 from jaxmpl import inference, plots
 from jaxmpl.engine.wald import normal_quantile
+from jaxmpl.frames.formulas.curved import curved_terms
 from jaxmpl.frames.history import has_column
+from jaxmpl.frames.layout import plain_ratios
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.ratios.rounding import p_text
 from jaxmpl.plots.axes import without_pyplot
+from jaxmpl.plots.lettering import as_svg, standing_in
 from jaxmpl.reports import formats
 from jaxmpl.reports.columns import side_by_side
 from jaxmpl.reports.methods import CITATION, call_of, methods_paragraph
@@ -116,16 +118,17 @@ class _Sections:
         return name if self._layout.covariates.row_by_row else None
 
     def _picture(self, kind: str, caption: str, **options: Any) -> Picture:
-        with without_pyplot():
+        with without_pyplot(), standing_in():
             ax = plots.plot_fit(self._fitted, kind, None, self._wishes.level, self._wishes.labels, None, **options)
-        image, figure = io.BytesIO(), ax.get_figure(root=True)
-        assert figure is not None
-        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None})
-        return Picture(f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}", caption)
+            figure = ax.get_figure(root=True)
+            assert figure is not None
+            image = as_svg(figure).encode()
+        return Picture(f"data:image/svg+xml;base64,{base64.b64encode(image).decode()}", caption)
 
     def curves(self, lines: int) -> list[Picture]:
         layout, by, found = self._layout, self._by, []
-        if len(layout.expansion.ratios) and lines <= _MOST_LINES:
+        in_curves = sum(len(layout.expansion.terms.get(term, ())) for term in curved_terms(layout.covariates))
+        if len(layout.expansion.ratios) > in_curves and lines <= _MOST_LINES:
             found.append(self._picture("forest", "The ratios of the table.", units=self._wishes.units))
         risk = "A subject is counted as at risk until the last visit at which it was free of the event."
         if by is None or self._changing:
@@ -133,8 +136,10 @@ class _Sections:
         else:
             words = "The fitted chance of being free of the event, averaged over the sample with each level in turn."
             found.append(self._picture("standardized", f"{words} {risk}", by=by))
-        found.append(self._picture("hazard", "The fitted hazard: the rate of the event among those free of it.", by=by))
-        for smooth in (smooth for smooth in layout.expansion.smooths if smooth.kind != "ridge"):
+        # A curve for every level in each of many strata could not be read.
+        words = "The fitted hazard: the rate of the event among those free of it."
+        found.append(self._picture("hazard", words, by=by if len(layout.strata.levels) <= 2 else None))
+        for smooth in inference.effects.curves_in(layout):
             found.append(
                 self._picture("effect", f"The effect of {self._naming.column(smooth.inner[0])}.", term=smooth.label)
             )
@@ -160,7 +165,7 @@ class _Sections:
             if layout.expansion.outside("tv", "periods", "s", "ridge"):
                 words = "If an effect is constant, its periods show no trend about the model's line."
                 pictures.append(self._picture("proportional_hazards", words))
-        if own := layout.expansion.unpenalized:
+        if own := plain_ratios(layout):
             moves = np.abs(inference.residuals.residuals(training, "dfbeta").to_numpy() / fitted.solution.se)[:, own]
             name = fitted.terms[own[np.nan_to_num(moves).max(axis=0).argmax()]]
             shown = self._naming.coefficients(layout.covariates).get(name, name)

@@ -85,6 +85,11 @@ class Compiled(Generic[T]):
 
     def run(self, call: Call) -> T:
         """The result of a call of this `function`."""
+        if devices.is_forked():
+            raise RuntimeError(
+                "This needs compiled code, which would hang in a process that was forked after a fit. Start the "
+                'processes with multiprocessing.get_context("spawn"); or use `fit_many`, which needs none.'
+            )
         if call.is_ordinary():
             return executables.obtain(call.signature, lambda: self._read_or_compile(call)).run(call)
 
@@ -137,6 +142,8 @@ class Compiled(Generic[T]):
 
 def _with_known_settings(build: Callable[[dict[str, Any]], T], settings: dict[str, Any]) -> T:
     """Settings come and go between releases of XLA: that of JAX 0.12 has only one kind of emitter, and no choice."""
+    if jax.__version_info__ >= (0, 12):
+        settings = {name: value for name, value in settings.items() if name != "xla_cpu_use_fusion_emitters"}
     while True:
         try:
             return build(settings)

@@ -1,9 +1,21 @@
 """Which device work runs on, and where arrays are."""
 
 import contextlib
+import functools
+import os
 from typing import Any
 
 import jax
+
+
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def is_forked() -> bool:
+    """Whether this process was forked from one that had run a program. It lacks XLA's threads."""
+    return _first_process() != os.getpid()
 
 
 def is_accelerator(device: Any) -> bool:

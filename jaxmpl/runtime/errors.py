@@ -38,6 +38,7 @@ class Record(NamedTuple):
 
 
 _records: ContextVar[tuple[Record, ...]] = ContextVar("records", default=())
+_gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
 
 
 @contextlib.contextmanager
@@ -69,6 +70,9 @@ def warn(message: str, category: type[Warning]) -> None:
     """A warning that points at the user's own line."""
     for record in _records.get():
         record.messages.append(without_names(message))
+    if (gathered := _gathered.get()) is not None:
+        gathered.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxmpl", "numpy"):
         frame, level = frame.f_back, level + 1
@@ -77,19 +81,13 @@ def warn(message: str, category: type[Warning]) -> None:
 
 @contextlib.contextmanager
 def gathered_warnings() -> Iterator[list[str]]:
-    """Keep back jaxmpl's own warnings. Their messages are in the list once the block has ended."""
+    """Keep back jaxmpl's own warnings in this thread. Python's filters, which all threads share, are not touched."""
     messages: list[str] = []
+    token = _gathered.set(messages)
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            for category in (DataWarning, ConvergenceWarning):
-                warnings.simplefilter("always", category)
-            yield messages
+        yield messages
     finally:
-        for warning in caught:
-            if issubclass(warning.category, DataWarning | ConvergenceWarning):
-                messages.append(str(warning.message))
-            else:
-                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+        _gathered.reset(token)
 
 
 @contextlib.contextmanager

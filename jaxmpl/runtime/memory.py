@@ -10,7 +10,7 @@ from pathlib import Path
 from jaxmpl.runtime.errors import DataError
 
 _DEFAULT_GB = 32.0
-_CAPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def fit_bytes(rows: int, terms: int, bases: int = 0, strata: int = 1, clustered: bool = False) -> int:
@@ -51,10 +51,25 @@ def _limit() -> float:
         import resource
 
         limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for path in _CAPS:
+    for path in _caps():
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def _caps() -> Iterator[Path]:
+    """The files that may limit this process's control group, or one above it, in either version of Linux's scheme."""
+    lines = []
+    with contextlib.suppress(OSError):
+        lines = _OWN_GROUPS.read_text().splitlines()
+    # A container sees its own group at the root.
+    for line in [*lines, "0::/", "0:memory:/"]:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, name = (_GROUPS / "memory", "memory.limit_in_bytes") if controllers else (_GROUPS, "memory.max")
+        own = Path(group.lstrip("/"))
+        yield from (root / folder / name for folder in (own, *own.parents))
 
 
 def release_free_heap() -> None:

@@ -8,6 +8,7 @@ import contextlib
 import logging
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ from typing import Any, Generic, TypeVar
 
 from jaxmpl.runtime.calls import Call, Loaded, Skeleton
 from jaxmpl.runtime.compiling import FAST_TO_COMPILE, Compiled, executables
-from jaxmpl.runtime.devices import preferring_host
+from jaxmpl.runtime.devices import is_forked, preferring_host
 from jaxmpl.runtime.errors import check_choice
 from jaxmpl.runtime.interpreter.blocks import Meter, OverBudget, Translation
 from jaxmpl.runtime.memory import without_collections
@@ -49,10 +50,10 @@ interpreted: Loaded[_Interpreted] = Loaded(capacity=200)
 
 
 def compile_mode() -> str:
-    """`JAXMPL_COMPILE`, which is read at each call."""
+    """`JAXMPL_COMPILE`, which is read at each call. A forked process cannot compile."""
     mode = os.environ.get("JAXMPL_COMPILE") or "auto"
     check_choice("JAXMPL_COMPILE", mode, ("auto", "always", "never"))
-    return mode
+    return "never" if is_forked() else mode
 
 
 def forget_programs() -> None:
@@ -144,4 +145,8 @@ def _read_or_translate(call: Call) -> _Interpreted:
 
 
 def _log_fallback(call: Call) -> None:
-    _log.info("NumPy cannot run %s, so XLA compiles it.", call.function.__name__, exc_info=True)
+    """One line, with the notes that name the primitive. The traceback is for those who debug."""
+    error = sys.exception()
+    cause = "; ".join([repr(error), *getattr(error, "__notes__", ())[:1]])
+    is_debugging = _log.isEnabledFor(logging.DEBUG)
+    _log.info("NumPy cannot run %s, so XLA compiles it: %s.", call.function.__name__, cause, exc_info=is_debugging)

@@ -100,13 +100,13 @@ def _fit_missing(
         calls = _calls(scenarios, methods, settings, done)
         fits = sum(len(names) * len(block) for _, _, names, block, _ in calls)
         if on_engine or plan.client is not None:
-            yield from as_finished(executor_for(plan), plan.workers, _fit_block, calls)
+            yield from as_finished(executor_for(plan), plan.in_flight, _fit_block, calls)
         elif fits < _FITS_FOR_PROCESSES:
             yield from (_fit_block(*call) for call in calls)
         else:
             processes = loky.ProcessPoolExecutor(loky.cpu_count(), timeout=10, env=_ONE_THREAD)
             try:
-                yield from as_finished(processes, loky.cpu_count(), _fit_block, calls)
+                yield from as_finished(processes, lambda: 2 * loky.cpu_count(), _fit_block, calls)
             finally:
                 processes.shutdown(wait=False, kill_workers=True)
 

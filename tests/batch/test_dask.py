@@ -29,6 +29,7 @@ def test_a_study_of_a_users_design_is_the_same_on_a_cluster(client, method):
     np.testing.assert_allclose(found.value, expected.value, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_results_are_complete_and_the_same_when_a_worker_is_killed_mid_run(client):
     sets, killed = [samples.simple(seed) for seed in range(400)], []
     processes = client.run(os.getpid)

@@ -92,7 +92,7 @@ def test_dates_stand_in_for_left_and_right(spell):
         "--status",
         "st",
     ]
-    result = fit(pd.concat([frame, frame[:1].assign(d0=None)]), *names, "--status-values", "2,1", "--json")
+    result = fit(pd.concat([frame, frame[:1].assign(d0=None)]), *names, "--status-values", "2,1,9", "--json")
     np.testing.assert_allclose(table(result), jaxmpl.fit(days if seen[0] else days[1:], F).coef, rtol=1e-6)
     assert "d0 is missing in row 122" in result.stderr and result.stderr.count("Warning") == 1
 

@@ -9,6 +9,7 @@ from tests import samples
 from tests.awkward import awkward, outcome
 
 
+@pytest.mark.slow
 def test_small_awkward_data_give_a_kkt_point_or_name_the_cause():
     """Only those with no strata, which share one compiled program."""
     cases = [awkward(seed) for seed in range(150) if seed % 5 < 4]

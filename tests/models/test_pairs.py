@@ -54,7 +54,7 @@ QUICK = {("transformation", "roles"), ("history", "plain"), ("tv", "plain"), ("f
 OPTIONS = {
     "roles": samples.ROLES,
     "plain": {},
-    "columns": {"left": "low", "right": "coded", "no_event_code": 999, "weights": "count"},
+    "columns": {"left": "low", "right": "coded", "no_event_code": 999, "weights": "count", "weight_type": "counts"},
     "times": {"time": "t", "event": "died", "event_value": "dead"},
     "clusters": {"cluster": "site", "covariance": "sandwich"},
     "gaussian": {"basis": "gaussian", "smoothing": "marginal"},

@@ -71,4 +71,5 @@ def test_a_scaled_term_has_one_scale_in_every_subgroup():
     frame = TRIAL.assign(sex=TRIAL.sex.where(TRIAL.age.between(52, 72)))
     model = jaxmpl.fit(frame.dropna(), "scale(age) * sex").coef
     found = jaxmpl.fit(frame, "scale(age)").subgroups("age", "sex")
-    np.testing.assert_allclose(found["coef"], model.iloc[[0, 2]].cumsum(), rtol=1e-6)
+    to_the_fits_scale = frame.age.std() / frame.dropna().age.std()
+    np.testing.assert_allclose(found["coef"], to_the_fits_scale * model.iloc[[0, 2]].cumsum(), rtol=1e-6)

@@ -138,7 +138,7 @@ def test_saved_models_of_every_version_give_a_table(model):
     assert jaxmpl.load(SAVED / "version5.json").table().equals(model.table({"arm": "Treatment"}))
     for path in SAVED.glob("version[1-4]*.json"):
         table = jaxmpl.load(path).table()
-        assert "Subjects" not in table and len(table) >= len(jaxmpl.load(path).summary())
+        assert "Subjects" not in table and len(table) >= len(jaxmpl.load(path).wald_test())
 
 
 @pytest.fixture(scope="module")

@@ -4,14 +4,13 @@ import copy
 import dataclasses
 import math
 import re
-import warnings
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 from pandas.api import types
@@ -20,11 +19,19 @@ from jaxmpl.engine.options import MAX_PENALIZED_TERMS, MAX_TERMS
 from jaxmpl.frames.formulas.expressions import Expression
 from jaxmpl.frames.formulas.formula import declared_factors, factors_of, is_lookup, used_columns
 from jaxmpl.frames.formulas.safe_formulas import unlisted_part
+from jaxmpl.frames.formulas.transforms import refuse_other_levels
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.runtime.memory import fit_bytes, require_memory
 from jaxmpl.tables.cells import is_mostly_numbers
 from jaxmpl.tables.cells import is_number as is_spelled_number
-from jaxmpl.tables.columns import categories, column, finite_numbers, level_codes, refuse_dates
+from jaxmpl.tables.columns import (
+    categories,
+    column_as_it_is,
+    column_of_levels,
+    finite_numbers,
+    level_codes,
+    refuse_dates,
+)
 from jaxmpl.tables.rows import refuse_rows
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -60,6 +67,11 @@ class Recipe:
             else _checked(Expression(factor.expr, table).evaluate(series, states, self.counting), factor, len(rows))
             for factor in factors_of(self.formula)
         }
+        for text, (_, state) in self.encoders.items():
+            if "categories" in state and text in values and text not in table:
+                refuse_other_levels(
+                    values[text], state["categories"], Expression(text, table).categorized or text, index
+                )
         looked_up = [
             Term(
                 [Factor(f.expr, eval_method="lookup") if f.expr in values and term.degree else f for f in term.factors]
@@ -70,12 +82,10 @@ class Recipe:
             SimpleFormula(looked_up), output="pandas", na_action="ignore", encoder_state=dict(self.encoders)
         )
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                # Formulaic would only warn of a level that the fit never saw, and code it as the reference.
-                warnings.simplefilter("error", DataMismatchWarning)
+            with np.errstate(all="ignore"):
                 matrix = spec.get_model_matrix(pd.DataFrame(index=rows), context=values)
             x = matrix.iloc[:, 1:].to_numpy(float, copy=True)
-        except (FormulaicError, DataMismatchWarning, ArithmeticError, LookupError, ValueError, TypeError) as error:
+        except (FormulaicError, ArithmeticError, LookupError, ValueError, TypeError) as error:
             raise DataError(f"The formula cannot be evaluated: {error}") from None
         spec = matrix.model_spec
         for name, bad in zip(spec.column_names[1:], ~np.isfinite(x.T), strict=True):
@@ -107,8 +117,13 @@ class Covariates:
     terms: dict[str, list[int]]
     row_by_row: bool = True
 
+    def factor_levels(self) -> dict[str, list[Any]]:
+        """Each factor's levels, by the factor as it was written."""
+        encoders = {} if self.recipe is None else self.recipe.encoders
+        return {name: list(state["categories"]) for name, (_, state) in encoders.items() if "categories" in state}
+
     def factors(self) -> dict[str, tuple[list[Any], Any]]:
-        """Each factor's levels, and its reference level if its contrasts have one."""
+        """Each factor's levels, and its reference level if its contrasts have one. A loaded model has none."""
         found = {}
         for name, (_, state) in ({} if self.recipe is None else self.recipe.encoders).items():
             if "contrasts" in state:
@@ -131,7 +146,7 @@ class Covariates:
             raise DataError(_REBUILT)
         table: dict[str, Any] = {}
         for name in self.columns:
-            series = column(frame, name, "the formula")
+            series = column_of_levels(frame, name, "the formula", self.levels.get(name, []))
             refuse_rows(series.isna().to_numpy(), frame.index, f"Column {name!r} is missing", "Give it a value.")
             if name in self.levels:
                 levels = pd.Index(self.levels[name], dtype=object)
@@ -164,15 +179,16 @@ def _name_of(term: Term) -> str:
 
 
 def build_covariates(
-    formula: SimpleFormula, frame: pd.DataFrame, shrunk: Collection[str] = ()
+    formula: SimpleFormula, frame: pd.DataFrame, shrunk: Collection[str] = (), learned: dict[str, Any] | None = None
 ) -> tuple[np.ndarray, Covariates, dict[str, Any]]:
     """The matrix of a frame that has no missing values, the recipe for new rows, and the columns read.
 
-    The terms that are `shrunk` by a penalty may have more columns than there are rows.
+    The terms that are `shrunk` by a penalty may have more columns than there are rows. Transforms keep what they
+    have `learned` in an earlier fit.
     """
     used = used_columns(formula, frame)
     declared = declared_factors(formula, used)
-    table = {name: _covariate(column(frame, name, "the formula"), name in declared) for name in used}
+    table = {name: _covariate(column_as_it_is(frame, name, "the formula"), name in declared) for name in used}
     _refuse_too_wide(formula, len(frame), table, shrunk)
     levels = {name: values.categories.tolist() for name, values in table.items() if isinstance(values, pd.Categorical)}
     if not levels and all(map(_is_column, list(formula)[1:])):
@@ -180,7 +196,7 @@ def build_covariates(
         terms = {name: [position] for position, name in enumerate(columns)}
         return _side_by_side(table, len(frame)), Covariates(None, columns, {}, columns, terms), table
 
-    x, spec, recipe = Recipe(formula).apply(table, frame.index)
+    x, spec, recipe = Recipe(formula, learned or {}).apply(table, frame.index)
     terms = {_name_of(term): [i - 1 for i in found] for term, found in spec.term_indices.items() if term.degree}
     for term, found in terms.items():
         if not found:

@@ -22,7 +22,7 @@ _FUNCTIONS = {
     "tt": "For an effect that changes with time, write tv({x}).",
     **dict.fromkeys(("cluster", "offset", "weights"), _ROLE),
     "strata": "Take it out of the formula, and pass strata={columns}.",
-    "frailty": 'For standard errors that allow for the groups, take it out and pass cluster="{bare}".',
+    "frailty": 'Take it out of the formula, and pass frailty="{bare}"; or for robust errors alone, cluster="{bare}".',
     "Surv": "The formula is a right-hand side alone. Name the times with `left` and `right`, or `time` and `event`.",
     "ifelse": "Write np.where({arguments}).",
     **dict.fromkeys(("pmin", "min"), "Write np.minimum({arguments})."),
@@ -42,7 +42,7 @@ _SYMBOLS = {
     r"::": "Leave out the name of the R package.",
     r"(^|[\s+])\.($|[\s+-])": "List the columns: the dot does not stand for all of them.",
     r"(^|\+)[^()]*[<>=]": "Put a comparison inside I(), as in I(age > 60).",
-    r"\|": 'There are no random effects. For standard errors that allow for groups, pass cluster="...".',
+    r"\|": 'For a random intercept, pass its column as frailty="..."; for robust errors, cluster="...".',
 }
 
 

@@ -10,6 +10,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
+from jaxmpl.tables.columns import level_codes
 
 
 def is_stateful(function: Any) -> bool:
@@ -34,6 +35,20 @@ def whole_numbers(values: pd.Series) -> pd.Series:
     """As integers if they all are, so that levels keep their spelling in the coefficients' names."""
     whole = values.dtype.kind == "f" and (values == values.round()).all() and values.abs().max() < 2**53
     return values.astype(np.int64) if whole else values
+
+
+def refuse_other_levels(values: Any, levels: Any, name: Any, index: pd.Index) -> None:
+    """Formulaic would only warn of a value that is not among a factor's levels, and code it as the reference."""
+    series = pd.Series(getattr(values, "__wrapped__", values), name=name)
+    level_codes(series.set_axis(index), list(levels))
+
+
+def _factor(data: Any, *arguments: Any, levels: Any = None, **options: Any) -> Any:
+    if levels is not None:
+        others = pd.Series(data)[~pd.Series(data).isin(list(levels))]
+        for level in others[:1].tolist():
+            raise DataError(f"{others.name or 'A factor'!r} has the level {level!r}, which its `levels` leave out.")
+    return TRANSFORMS["C"](data, *arguments, levels=levels, **options)
 
 
 @stateful_transform
@@ -88,6 +103,7 @@ def _by_single_numbers(transform: Callable[..., Any]) -> Callable[..., Any]:
 
 
 NAMES: dict[str, Any] = TRANSFORMS | {
+    "C": _factor,
     "bs": _b_spline,
     "cr": _natural_spline,
     "cs": _natural_spline,

@@ -9,16 +9,18 @@ import pandas as pd
 from jaxmpl.frames.history import has_column
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.new_data.profiles import Profiles, new_profiles
-from jaxmpl.frames.sample import read_weights
+from jaxmpl.frames.weights import read_weights, weight_type_of
 from jaxmpl.runtime.errors import DataError
-from jaxmpl.tables.columns import as_frame, column, numbers
+from jaxmpl.tables.columns import column, numbers
+from jaxmpl.tables.libraries import as_frame
 
 _MOST_VALUES = 12
 
 
-def read_population(population: Any, weights: str | None) -> tuple[pd.DataFrame, np.ndarray]:
-    """A frame of covariates, and the column `weights` of it."""
+def read_population(population: Any, weights: str | None, weight_type: Any = None) -> tuple[pd.DataFrame, np.ndarray]:
+    """A frame of covariates, and the column `weights` of it. A mean is the same for either type of weights."""
     frame = as_frame(population)
+    weight_type_of(frame, weights, weight_type)
     shares = np.ones(len(frame)) if weights is None else read_weights(column(frame, weights, "`weights`"))
     if not shares.sum() > 0:
         raise DataError("The population has no rows, or its weights are missing or all zero.")

@@ -11,7 +11,8 @@ from jaxmpl.frames.sample import Sample
 from jaxmpl.likelihood.history import History, of_rows
 from jaxmpl.runtime.arrays import as_float
 from jaxmpl.runtime.errors import DataError
-from jaxmpl.tables.columns import as_frame, column, finite_numbers
+from jaxmpl.tables.columns import column, finite_numbers
+from jaxmpl.tables.libraries import as_frame
 
 
 class Profiles(NamedTuple):

@@ -7,7 +7,8 @@ import pandas as pd
 
 from jaxmpl.frames.history import has_column
 from jaxmpl.frames.layout import Layout
-from jaxmpl.tables.columns import as_frame, column
+from jaxmpl.tables.columns import column
+from jaxmpl.tables.libraries import as_frame
 
 # Beyond these, spelling out the covariates would take longer than the prediction, and no one would read them.
 _MOST_ROWS, _MOST_COLUMNS = 1000, 6

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmpl.frames.remoteness import FAR, remoteness
+
 DEFAULT_KNOTS = 8
 
 
@@ -24,10 +26,15 @@ class Bends(NamedTuple):
         return spline(inside) + (0 if (inside == x).all() else (x - inside)[:, None] * spline(inside, 1))
 
 
-def place_bends(x: np.ndarray, count: int) -> Bends:
-    """On quantiles of the distinct values, of which there must be three. Among those, the columns are uncorrelated."""
+def place_bends(x: np.ndarray, count: int, isolating: bool = False) -> Bends:
+    """On quantiles of the distinct values, of which there must be three. Among those, the columns are uncorrelated.
+
+    If it is `isolating`, far values get pieces of their own, so that they do not bend the curve among the others.
+    """
     distinct = distinct_values(x)
     knots = np.quantile(distinct, np.linspace(0, 1, min(count + 2, len(distinct))))
+    if isolating:
+        knots = distinct_values(np.append(knots, _beside_far_values(np.sort(x))))
     unit = (knots - knots[0]) / (knots[-1] - knots[0])
     # The unknowns are the second derivatives at the interior knots, between which they are straight.
     gaps, hats = np.diff(unit)[:, None], np.eye(len(knots))[:, 1:-1]
@@ -45,6 +52,12 @@ def place_bends(x: np.ndarray, count: int) -> Bends:
     rotation = np.linalg.svd(columns - lines[len(knots) :] @ straight, full_matrices=False)[2]
     values = (values - lines[: len(knots)] @ straight) @ rotation.T
     return Bends(knots, values * np.where(values[0] < 0, -1, 1))
+
+
+def _beside_far_values(ordered: np.ndarray) -> np.ndarray:
+    """The two values on either side of each place where those that are far begin."""
+    places = np.flatnonzero(np.diff(remoteness(ordered[:, None])[:, 0] > FAR))
+    return ordered[np.append(places, places + 1)]
 
 
 def distinct_values(x: np.ndarray) -> np.ndarray:

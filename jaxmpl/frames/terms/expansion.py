@@ -143,7 +143,8 @@ def _part(request: Request, groups: list[list[int]], x: np.ndarray, weights: np.
                 f"{request.label} needs one column of numbers with at least three values. "
                 f"A factor has no curve to smooth: write {request.inner[0]} alone."
             )
-        placed = bends.place_bends(own[:, 0], request.knots or bends.DEFAULT_KNOTS)
+        is_default = request.knots is None and request.smoothing is None
+        placed = bends.place_bends(own[:, 0], request.knots or bends.DEFAULT_KNOTS, is_default)
         count = placed.values.shape[1]
         suffixes = ["[line]", *(f"[bend {index}]" for index in range(1, count + 1))]
         reach = np.quantile(own[:, 0], [0, 0.5, 1], weights=weights, method="inverted_cdf").tolist()

@@ -1,11 +1,13 @@
 """Why a fit is not to be trusted, in the user's terms."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.frames import identifiability
+from jaxmpl.frames.far_values import far_values_in, swayed_penalty
 from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.formulas.formula import columns_of, factors_of
 from jaxmpl.frames.sample import Sample
@@ -17,17 +19,21 @@ from jaxmpl.tables.rows import name_rows
 # No cumulative hazard gets this large on its way to a maximum.
 _RUNAWAY = 1e30
 
+# A coefficient is not determined if one standard error of it moves some row's linear predictor so far.
+_UNDETERMINED = 100.0
+
 
 def failure_of(sample: Sample, solution: Solution) -> str | None:
     """Why the estimate is not a finite maximum, if it is not."""
     status, names, beta = Status(int(solution.status)), sample.layout.expansion.names, np.asarray(solution.params.beta)
     data, covariates, positions = _steady_part(sample)
     separating = identifiability.separating_columns(data, covariates.terms, beta[positions])
-    columns = {name: values for name, values in sample.columns.items() if name in covariates.columns}
-    level, moving = identifiability.one_sided_group(data, covariates, columns) or ("", separating)
+    level, moving = next(_one_sided_groups(sample, data, covariates), ("", separating))
     if status == Status.CONVERGED and not (separating | moving).any():
         return _runaway_addition(sample, solution)
     infinite = np.isin(np.arange(len(beta)), positions[separating | moving])
+    if not infinite.any() and (far := far_values_in(sample, "s")):
+        return f"{far}, and the fit did not converge. Check the values, or transform the column, as with a logarithm."
     at_entry = _events_at_entry(sample.data) & (status != Status.CONVERGED and solution.params.theta.max() > _RUNAWAY)
     if at_entry.any() and not infinite.any():
         return (
@@ -51,6 +57,30 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
         stopped = f"The fit did not converge in {int(solution.iterations):,} iterations"
         return f"{stopped}{_likely_cause(sample, solution)}. {status.message}"
     return None
+
+
+def _one_sided_groups(sample: Sample, data: Observations, covariates: Covariates) -> Iterator[tuple[str, np.ndarray]]:
+    columns = {name: values for name, values in sample.columns.items() if name in covariates.columns}
+    return identifiability.one_sided_groups(data, covariates, columns)
+
+
+def infinite_levels(sample: Sample, solution: Solution) -> list[int] | None:
+    """The coefficients that levels with no events send to infinity, if the others have settled without them.
+
+    In the limit those levels' rows add nothing, so the others are the coefficients of a fit to the remaining rows.
+    """
+    if Status(int(solution.status)) not in (Status.CONVERGED, Status.INFINITE_COEFFICIENT) or solution.params.extra:
+        return None
+    data, covariates, positions = _steady_part(sample)
+    moving = [columns for _, columns in _one_sided_groups(sample, data, covariates)]
+    if not moving:
+        return None
+    sources = np.array(sample.layout.expansion.sources)
+    infinite = np.isin(sources, sources[positions[np.any(moving, axis=0)]])
+    separating = identifiability.separating_columns(data, {}, np.zeros(len(positions)))
+    infinite[positions[separating]] = True
+    infinite |= ~(solution.se * identifiability.reach(sample.data) < _UNDETERMINED)
+    return np.flatnonzero(infinite).tolist()
 
 
 def _runaway_addition(sample: Sample, solution: Solution) -> str | None:
@@ -105,6 +135,24 @@ def too_few_clusters(clusters: int | None, contrasts: int = 1) -> str | None:
     )
 
 
+def too_few_frailties(sample: Sample) -> str | None:
+    """For a covariate that varies mostly between the clusters of a frailty, those are the sample."""
+    layout, data = sample.layout, sample.data
+    if layout.frailty is None or too_few_clusters(layout.clusters) is None:
+        return None
+    x, cluster = np.asarray(data.x) - np.mean(data.x, axis=0), np.asarray(data.cluster)
+    members = cluster == np.arange(cluster.max() + 1)[:, None]
+    between = np.sum((members @ x) ** 2 / members.sum(axis=1, keepdims=True), axis=0)
+    of_clusters = between > np.sum(x**2, axis=0) / 2
+    if not of_clusters.any():
+        return None
+    return (
+        f"There are only {layout.clusters} clusters. {identifiability.name_terms(layout.expansion.names, of_clusters)} "
+        "mostly a matter of the cluster, and from so few its standard error is too small and unsteady: its interval "
+        "is too narrow, and its p-value too low."
+    )
+
+
 def doubts_about(sample: Sample) -> list[str]:
     """What the data leave open, even if the fit converged."""
     doubts = []
@@ -123,4 +171,6 @@ def doubts_about(sample: Sample) -> list[str]:
             f"{small}. With a baseline fitted to each, the coefficients are likely to be 5% to 25% too far from zero. "
             "Merge strata, or give the column as `cluster=` or `frailty=` in place of `strata`."
         )
+    if swayed := swayed_penalty(sample):
+        doubts.append(swayed)
     return doubts

@@ -7,16 +7,28 @@ import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from jaxmpl.engine.solution import Solution
 from jaxmpl.engine.solve import solve_in_class
+from jaxmpl.frames.far_values import columns_along_paths
+from jaxmpl.frames.layout import plain_ratios
+from jaxmpl.frames.remoteness import FAR, remoteness
+from jaxmpl.frames.sample import Sample
 from jaxmpl.inference.checks.life_table import LifeTable, Periods
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.row_terms import RowTerms, projected_scores
+from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.tables.rows import name_rows
 
 # In standard errors: of the unsmoothed curve, and of a coefficient.
 _CURVE_LIMIT, _SMOOTHING_LIMIT, _ROW_LIMIT = 3.0, 0.5, 1.5
+
+# Rows with far values must move it by this many times that limit, in the errors of the fit without them.
+_LIMITS_FOR_SEVERAL = 2.0
+
+# A row is also tried if it is so remote in a column, and has this share of that column's sum of squares.
+_REMOTE, _LEAST_SHARE = 3.0, 0.1
 
 # With enough rows any gap is significant. One below this share of the cumulative hazard does not matter.
 _NEGLIGIBLE = 0.05
@@ -33,7 +45,7 @@ def second_opinions(training: Training, periods: Periods) -> list[str]:
         tables.append(periods.tabulate(part))
         suspicion.append(_suspicion(training, part.data, part.rows))
     table = LifeTable(*(np.sum(parts, axis=0) for parts in zip(*tables, strict=True)))
-    found = [_deciding_row(training, np.concatenate(suspicion))]
+    found = [_deciding_rows(training, np.concatenate(suspicion))]
     with jax.enable_x64(True):
         smoothed = solution.basis.size > solution.basis.nullity
     if smoothed:
@@ -80,8 +92,8 @@ def _shifted_coefficient(training: Training, table: LifeTable) -> str | None:
 
 
 def _in_standard_errors(training: Training, change: np.ndarray) -> np.ndarray:
-    """Zero for the coefficients of a penalized term, which are not read one by one."""
-    watched = np.isin(np.arange(len(change)), training.sample.layout.expansion.unpenalized)
+    """Zero for the coefficients of a penalized term or a spline, which are not read one by one."""
+    watched = np.isin(np.arange(len(change)), plain_ratios(training.sample.layout))
     return np.where(watched, np.nan_to_num(np.abs(change) / training.solution.se), 0)
 
 
@@ -94,7 +106,7 @@ def _advice(training: Training) -> str:
 
 def _suspicion(training: Training, data: Observations, rows: RowTerms) -> np.ndarray:
     """Above 1 for a row that may decide a coefficient. Of a row that counts several subjects, one is left out."""
-    solution, own = training.solution, training.sample.layout.expansion.unpenalized
+    solution, own = training.solution, plain_ratios(training.sample.layout)
     covariance, x = np.asarray(solution.covariance), np.asarray(rows.design.matrices["eta"])[own].T
     weights = np.minimum(data.weights, 1) if data.cluster is None else np.asarray(data.weights)
     change = np.abs(projected_scores(data, rows, solution.params, covariance[:, own])) / solution.se[own]
@@ -104,21 +116,64 @@ def _suspicion(training: Training, data: Observations, rows: RowTerms) -> np.nda
     return np.nan_to_num(np.maximum(change / _SUSPECT_CHANGE, leverage / _SUSPECT_LEVERAGE))
 
 
-def _deciding_row(training: Training, suspicion: np.ndarray) -> str | None:
-    """A suspect is confirmed by a fit without it, which needs no new compilation."""
-    sample, solution = training.sample, training.solution
-    suspects = np.flatnonzero(suspicion > 1)
-    for row in suspects[np.argsort(-suspicion[suspects])][:_MOST_TRIALS]:
-        weights = np.array(sample.data.weights)
-        weights[row] = max(weights[row] - 1, 0) if sample.data.cluster is None else 0
-        without = solve_in_class(replace_fields(sample.data, weights=weights), training.options)
-        beta = np.asarray(without.params.beta)
-        distance = _in_standard_errors(training, beta - solution.params.beta)
-        if without.converged and distance.max() > _ROW_LIMIT:
-            term = np.argmax(distance)
+def _deciding_rows(training: Training, suspicion: np.ndarray) -> str | None:
+    """A suspect is confirmed by a fit without it. A row that is only influential is judged by the plain ratios."""
+    sample, suspects = training.sample, np.flatnonzero(suspicion > 1)
+    influential = suspects[np.argsort(-suspicion[suspects])][:_MOST_TRIALS].tolist()
+    remote, names = _remote_rows(sample), _slope_names(sample)
+    before, errors = _slopes(training.solution)
+    for rows in [*remote, *([row] for row in influential if [row] not in remote)]:
+        without = solve_in_class(_without(sample.data, rows), training.options)
+        after, other_errors = _slopes(without)
+        # Without several rows, a skewed column's coefficient is far less certain than it was.
+        unit = errors if len(rows) == 1 else np.fmax(errors, _LIMITS_FOR_SEVERAL * other_errors)
+        watched = list(names) if rows in remote else plain_ratios(sample.layout)
+        distance = np.nan_to_num(np.abs(after - before) / unit)[watched]
+        if without.converged and distance.max(initial=0) > _ROW_LIMIT:
+            term = watched[np.argmax(distance)]
+            who, whose = ("One row decides", "that row's") if len(rows) == 1 else ("A few far values decide", "those")
             return (
-                f"One row decides the coefficient of {sample.layout.names[term]!r}: without "
-                f"{name_rows(sample.index[[row]])} it would be {beta[term]:.3g}, not {solution.params.beta[term]:.3g}. "
-                "Check that row's values."
+                f"{who} the coefficient of {names[term]}: without {name_rows(sample.index[rows])} "
+                f"it would be {after[term]:.3g}, not {before[term]:.3g}. Check {whose} values."
             )
     return None
+
+
+def _slopes(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients, then those of any cure but its intercept; and their standard errors."""
+    if CURE not in solution.params.extra:
+        return np.asarray(solution.params.beta), np.asarray(solution.se)
+    return np.append(solution.params.beta, solution.cure_beta[1:]), np.append(solution.se, solution.cure_se[1:])
+
+
+def _slope_names(sample: Sample) -> dict[int, str]:
+    """By position among the `_slopes`: all but the bends of an `s` and the changes of a `tv`, which follow one row."""
+    expansion, cure = sample.layout.expansion, sample.layout.cure
+    means = [at for at, name in enumerate(expansion.names) if name.endswith("[mean]")]
+    names = {at: repr(expansion.names[at]) for at in sorted({*expansion.ratios, *means})}
+    in_cure = [] if cure is None else cure.covariates.names
+    return names | {len(expansion.names) + at: f"{name!r} in `cure`" for at, name in enumerate(in_cure)}
+
+
+def _remote_rows(sample: Sample) -> list[list[int]]:
+    """The one that stands out most from its column; and all those with far values, which would hide each other."""
+    terms, cure_x = len(sample.layout.names), sample.data.cure_x
+    x, owners = columns_along_paths(sample, [at for at in _slope_names(sample) if at < terms])
+    x = x if cure_x is None else np.c_[x, np.asarray(cure_x)[owners]]
+    distance = remoteness(x)
+    if distance.max(initial=0) <= _REMOTE:
+        return []
+    # The measurements are in the order of their rows.
+    rows, firsts = np.unique(owners, return_index=True)
+    distance = np.maximum.reduceat(distance, firsts)
+    shares = np.where(distance > _REMOTE, distance**2 / np.sum(distance**2, axis=0), 0).max(axis=1)
+    alone, far = [int(rows[np.argmax(shares)])], rows[(distance > FAR).any(axis=1)].tolist()
+    return [alone] * bool(shares.max() > _LEAST_SHARE) + [far] * (len(far) > 1)
+
+
+def _without(data: Observations, rows: list[int]) -> Observations:
+    """The centre moves too: a far value can drag it so far that every other row's risk would overflow."""
+    weights = np.array(data.weights)
+    is_one_subject = data.cluster is None and len(rows) == 1
+    weights[rows] = np.maximum(weights[rows] - 1, 0) if is_one_subject else 0
+    return replace_fields(data, weights=weights, center=weights @ data.x / weights.sum())

@@ -22,7 +22,7 @@ def refitted(fitted: Fitted, marker: np.ndarray) -> tuple[float, float]:
         knots=checked_knot_option(fitted.origin_for("A refit").keywords["knots"]),
         model=_with_constant_effect(training.options.model),
     )
-    if training.sample.layout.weights is not None and training.sample.weight_unit != 1:
+    if training.sample.sampled:
         data = replace_fields(data, weights=data.weights / np.mean(data.weights, where=data.weights > 0))
     options = with_knots_for(data, options)
     solution, last = solve_in_class(data, options), data.x.shape[1] - 1

@@ -31,7 +31,8 @@ def scan(fitted: Fitted, table: Any, missing: Any, refit_below: Any) -> pd.DataF
         raise DataError("A scan cannot take a model with a `frailty`. Give that column as `cluster` instead.")
     if not (isinstance(refit_below, numbers.Real) and 0 <= float(refit_below) <= 1):
         raise DataError(f"`refit_below` must be a p-value from 0 to 1, such as 1e-4; not {refit_below!r}.")
-    markers, tester = Markers(table, training.sample, missing), _Tester(fitted)
+    origin = fitted.origin_for("A scan")
+    markers, tester = Markers(table, training.sample, missing, origin.frame.iloc[origin.rows]), _Tester(fitted)
     count, step = len(markers.names), max(_BLOCK_BYTES // (8 * len(training.sample.weights)), _LEAST_COLUMNS)
     found = np.empty((3, count))
 
@@ -47,12 +48,12 @@ def scan(fitted: Fitted, table: Any, missing: Any, refit_below: Any) -> pd.DataF
         # BLAS's own threads would share only the product, and spin through the rest.
         with threadpool_limits(1, "blas"):
             list(pool.map(test, range(0, count, step)))
+        markers.warn_of_codes()
         p = 2 * ndtr(-np.abs(found[2]))
         hits = np.flatnonzero(p < refit_below)
         list(pool.map(refit, hits.tolist()))
     finally:
         pool.shutdown(cancel_futures=True)
-    markers.warn_of_assumed_codes()
     if len(failed := markers.names[hits[np.isnan(found[0, hits])]]):
         warn(
             f"The refit failed for {name_rows(failed, 'marker')}, as it does when no carrier has had the event and "

@@ -11,7 +11,7 @@ from jaxmpl.inference.fitted import Fitted
 from jaxmpl.likelihood.cure import CURE, CureModel
 from jaxmpl.likelihood.families import Transformation
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
-from jaxmpl.tables.columns import as_frame
+from jaxmpl.tables.libraries import as_frame
 
 
 class CureEstimate:

@@ -16,7 +16,7 @@ from jaxmpl.inference.checks.life_table import Periods
 from jaxmpl.inference.fitted import Cured, Training
 from jaxmpl.inference.predictions.mixing import mixed_at
 from jaxmpl.inference.stretches import closed
-from jaxmpl.likelihood.cure import CURE, END_OF_FOLLOW_UP
+from jaxmpl.likelihood.cure import CURE, END_OF_FOLLOW_UP, CureModel
 
 _RATIO, _CONFIDENCE = 0.3, 0.95
 
@@ -32,6 +32,10 @@ def missing_plateau(training: Training, periods: Periods) -> str | None:
     """Why the share cured is not identified, if it is not."""
     rows = closed(training.sample.data)
     entry, left, right, weights = map(np.asarray, (rows.entry, rows.left, rows.right, rows.weights))
+    # A very wide interval would count as time at risk that nobody was followed for.
+    model = training.solution.row_model
+    assert isinstance(model, CureModel)
+    right = np.minimum(right, max(left[weights > 0].max(), model.cure.horizon)).clip(left)
     seen = np.asarray(rows.exact | rows.interval)
     censored, first = ~seen & (weights > 0), entry[weights > 0].min()
     if not censored.any():
@@ -105,6 +109,7 @@ def runaway_susceptibility(sample: Sample, solution: Solution) -> str | None:
 def cured_of(training: Training, plateau: bool) -> Cured:
     """The mean over the fit's rows."""
     x, weights = np.c_[np.ones(len(training.strata)), training.sample.data.cure_x], training.sample.weights
+    weights = weights * training.sample.firsts()
     shares = np.exp(-np.logaddexp(0, x @ training.solution.params.extra[CURE]))
     return Cured(
         plateau, float(np.average(shares, weights=weights)), -(weights * shares * (1 - shares)) @ x / weights.sum()

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmpl.engine.solution import Solution
+from jaxmpl.engine.solution import Solution, as_fitted
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.predictions.courses import Courses, needs_courses, values_per_row
 from jaxmpl.inference.predictions.delta import Band, Stratum
 from jaxmpl.inference.predictions.evaluation import basis_at, relative_risk
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
+from jaxmpl.inference.predictions.unseen import in_tail
 from jaxmpl.runtime.errors import check_choice
 from jaxmpl.runtime.memory import require_memory
 
@@ -27,10 +28,19 @@ def curve_bands(
     check_choice("kind", kind, KINDS)
     z, times, given = normal_quantile(level), checked_times(times), checked_given(given)
     warn_of_extrapolation(times, given, solution, profiles.follow_up)
-    terms = basis_at(solution.basis, times, given)
     require_memory(
         56 * len(profiles.x) * len(times), f"{len(profiles.x):,} rows at {len(times):,} times", "Ask for fewer at once."
     )
+    band = _bands(solution, profiles, times, kind, z, given)
+    if (late := in_tail(solution, times)).any():
+        bare = _bands(as_fitted(solution), profiles, times[late], kind, z, given)
+        band.lower[:, late] = np.fmin(band.lower[:, late], bare.lower)
+        band.upper[:, late] = np.fmax(band.upper[:, late], bare.upper)
+    return times, band
+
+
+def _bands(solution: Solution, profiles: Profiles, times: np.ndarray, kind: str, z: float, given: float | None) -> Band:
+    terms = basis_at(solution.basis, times, given)
     result = Band(*np.empty((4, len(profiles.x), len(times))))
     changing = needs_courses(solution, profiles.history is not None)
     values = values_per_row(solution, profiles, len(times)) // 64 if changing else len(times)
@@ -48,7 +58,7 @@ def curve_bands(
                     band = Stratum(solution, stratum, x).band(risk[:, None], terms, kind, z)
             for whole, part in zip(result, band, strict=True):
                 whole[rows] = part
-    return times, result
+    return result
 
 
 def curve_frame(curves: dict[str, np.ndarray], times: np.ndarray, name: str, labels: Any) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jaxmpl.engine.solution import Solution
+from jaxmpl.engine.solution import Solution, as_fitted
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.predictions.courses import Linearized, needs_courses
@@ -18,7 +18,7 @@ from jaxmpl.inference.predictions.functionals import Survival
 from jaxmpl.inference.predictions.path_functionals import PathSurvival
 from jaxmpl.inference.predictions.plateaus import CureSurvival
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
-from jaxmpl.inference.predictions.unseen import unseen_allowance, unseen_exposure
+from jaxmpl.inference.predictions.unseen import in_tail, unseen_allowance, unseen_exposure
 from jaxmpl.likelihood.cure import CURE
 from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
 
@@ -43,7 +43,9 @@ class Question:
     ) -> None:
         check_choice("kind", kind, list(_POINT_NAMES))
         self.kind, self.z = kind, normal_quantile(level)
-        given, self._level = checked_given(given), level
+        given, self._level, self._paths = checked_given(given), level, paths
+        # A quantile that only the tail would reach is not known.
+        solution = as_fitted(solution) if kind == "quantile" else solution
         survival = (PathSurvival if needs_courses(solution, paths) else Survival)(solution, given)
         self.survival = survival = CureSurvival(solution, given, plateau) if CURE in solution.params.extra else survival
         self.points = _checked_shares(points) if kind == "quantile" else checked_times(points, _POINT_NAMES[kind])
@@ -57,17 +59,23 @@ class Question:
     @np.errstate(all="ignore")
     def of_rows(self, profiles: Profiles, reference: Any) -> pd.DataFrame:
         """For each row; or its difference from the row at the position `reference`."""
+        count = len(profiles.x)
+        is_position = isinstance(reference, numbers.Integral) and reference in range(count) and count > 1
+        if reference is not None and not is_position:
+            raise DataError(f"`reference` must be the position of one of several rows; not {reference!r}.")
+        table, never = self._of_rows(profiles, reference)
+        self._warn(table, [], profiles.follow_up, never)
+        return self._widened(table, lambda bare: bare._of_rows(profiles, reference)[0])
+
+    def _of_rows(self, profiles: Profiles, reference: Any) -> tuple[pd.DataFrame, bool]:
+        """The table, and whether a figure behind it is infinite."""
         rows, base = np.arange(len(profiles.x)), None
         if reference is not None:
-            if not isinstance(reference, numbers.Integral) or reference not in range(len(rows)) or len(rows) < 2:
-                raise DataError(f"`reference` must be the position of one of several rows; not {reference!r}.")
             base, rows = self.measure(profiles.take(rows == reference)), rows[rows != reference]
         table = self._table(self._each(profiles.take(rows)), base, "row", rows)
         if base is None:
             table = self._inverted(table, lambda curves: curves._each(profiles))
-        never = np.isinf(table["estimate"]).any() or (base is not None and np.isinf(base.value).any())
-        self._warn(table, [], profiles.follow_up, bool(never))
-        return table
+        return table, bool(np.isinf(table["estimate"]).any() or (base is not None and np.isinf(base.value).any()))
 
     @np.errstate(all="ignore")
     def of_populations(
@@ -77,15 +85,31 @@ class Question:
         if reference is not None and (reference not in list(populations) or len(populations) < 2):
             levels = ", ".join(map(repr, populations)) if name is not None else "none, as `by` was not given"
             raise DataError(f"`reference` must be one of several levels, not {reference!r}. The levels are {levels}.")
+        table, values = self._of_populations(populations, name, reference)
+        spans = np.vstack([profiles.follow_up[weights > 0] for profiles, weights in populations.values()])
+        self._warn(table, values[np.isfinite(values)], spans, bool(np.isinf(values).any()))
+        return self._widened(table, lambda bare: bare._of_populations(populations, name, reference)[0])
+
+    def _of_populations(
+        self, populations: dict[Any, tuple[Profiles, np.ndarray]], name: str | None, reference: Any
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """The table, and the means behind it."""
         means = {label: self._mean(*population) for label, population in populations.items()}
         values = np.concatenate([mean.value for mean in means.values()], axis=None)
         base = None if reference is None else means.pop(reference)
         table = self._table(means.values(), base, "group", None if name is None else list(means))
         if base is None:
             table = self._inverted(table, lambda curves: [curves._mean(*each) for each in populations.values()])
-        spans = np.vstack([profiles.follow_up[weights > 0] for profiles, weights in populations.values()])
-        self._warn(table, values[np.isfinite(values)], spans, bool(np.isinf(values).any()))
-        return table
+        return table, values
+
+    def _widened(self, table: pd.DataFrame, table_of: Callable[["Question"], pd.DataFrame]) -> pd.DataFrame:
+        """Where the tail bears on a figure, its limits also hold those of the fit with no tail."""
+        solution, given = self.survival.solution, self.survival.given
+        if not in_tail(solution, self.points).any():
+            return table
+        bare = table_of(Question(as_fitted(solution), self.kind, self.points, self._level, given, self._paths))
+        widest = {"lower": np.fmin, "upper": np.fmax, "p": np.fmax}
+        return table.assign(**{name: pick(table[name], bare[name]) for name, pick in widest.items() if name in table})
 
     def _each(self, profiles: Profiles) -> Iterable[Linearized]:
         return (part for _, part in self.survival.in_slices(self.measure, profiles, len(self.points)))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmpl.basis.log_spline import has_tail
 from jaxmpl.engine.solution import Solution
 from jaxmpl.likelihood.cure import CureModel
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
@@ -36,7 +37,7 @@ def warn_of_extrapolation(times: Any, given: float | None, solution: Solution, f
     earliest, latest = times.min(initial=np.inf, where=times > 0), times.max() / (1 + 1e-12)
     first, last = follow_up[:, 0].max(), follow_up[:, 1].min()
     if latest > knots[-1]:
-        held = "its value at the last event" if basis.on_log_scale else "its last value"
+        held = "its value at the last event" if basis.on_log_scale and not has_tail(basis) else "its last value"
         held = "zero" if isinstance(model, CureModel) and model.cure.horizon < np.inf else held
         message = f"Some times lie past the last knot, {knots[-1]:g}, where the data end. There the hazard is held "
         warn(f"{message}at {held}: that is extrapolation.", DataWarning)

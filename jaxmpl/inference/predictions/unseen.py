@@ -1,13 +1,23 @@
 """How large the hazard may be where no event was seen: in a stratum that has none, or after the last one.
 
-There the estimate and its standard error are zero, and the likelihood is that of a Poisson count of none.
+There the fit's own estimate and its standard error are zero, and the likelihood is that of a Poisson count of none.
+An interval in the tail of the default basis is widened to hold the interval that this gives.
 """
 
 import math
 
 import numpy as np
 
+from jaxmpl.basis.log_spline import has_tail
 from jaxmpl.engine.solution import Solution
+
+
+def in_tail(solution: Solution, times: np.ndarray) -> np.ndarray:
+    """Marks the times at which a curve rests on the tail of the default basis."""
+    basis = solution.basis
+    if has_tail(basis) and basis.last_event < basis.knots[-1]:
+        return times > np.asarray(basis.last_event)
+    return np.zeros(len(times), bool)
 
 
 def unseen_exposure(solution: Solution) -> np.ndarray:

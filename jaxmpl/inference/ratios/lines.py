@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.frames.formulas.covariates import Covariates
+from jaxmpl.frames.formulas.curved import curved_terms, modified_by_curves
 from jaxmpl.frames.tallies import Count
 from jaxmpl.inference import mixtures
 from jaxmpl.inference.fitted import Fitted
+from jaxmpl.inference.hypotheses import quadratic_form
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.ratios.rounding import NOT_ESTIMABLE, ratio_text
 from jaxmpl.likelihood.families import ProportionalHazards
@@ -35,26 +38,47 @@ class Line(NamedTuple):
         return self.words if self.figures is None else ratio_text(*self.figures, digits)
 
 
+def curve_tests(fitted: Fitted) -> dict[str, float]:
+    """For each ordinary term such as `bs(x)`, the `p` of the joint test that it has no effect."""
+    solution, positions, found = fitted.solution, fitted.layout.expansion.terms, {}
+    for term in (term for term in curved_terms(fitted.layout.covariates) if term in positions):
+        own = positions[term]
+        statistic = quadratic_form(
+            np.asarray(solution.params.beta)[own], np.asarray(solution.covariance)[np.ix_(own, own)]
+        )
+        found[term] = chdtrc(len(own), statistic) if all(map(fitted.is_estimable, own)) else np.nan
+    return found
+
+
 def event_lines(fitted: Fitted, naming: Naming, level: float) -> list[Line]:
-    """Of the formula's terms. A `tv` or `s` term has no ratio, and the test of its having any effect."""
+    """Of the formula's terms. A `tv`, `s` or spline term has no ratio, and the test of its having any effect."""
     layout, solution, tallies = fitted.layout, fitted.solution, fitted.tallies
     expansion, covariates = layout.expansion, layout.covariates
     smooths = {inner: smooth for smooth in expansion.smooths for inner in smooth.inner}
     counter = _Counter(covariates, None if tallies is None else tallies.total, {} if tallies is None else tallies.ones)
-    lines = []
+    lines, curved = [], curve_tests(fitted)
     for term in covariates.terms:
+        if term in curved:
+            variable = naming.term(covariates, term).variable
+            lines.append(Line((variable, "s"), variable, "", counter.total, None, curved[term], _SHAPES["s"]))
+            continue
         if term in smooths and (smooth := smooths[term]).kind in _SHAPES:
             test, variable = fitted.term_tests[smooth.label].absent, naming.column(term)
             lines.append(Line((variable, smooth.kind), variable, "", counter.total, None, test.p, _SHAPES[smooth.kind]))
             continue
         coefficients = {
             column: [
-                (expansion.names[at].removeprefix(covariates.names[column]), solution.params.beta[at], solution.se[at])
-                for at in np.flatnonzero(np.equal(expansion.sources, column))
+                _Coefficient(
+                    expansion.names[at].removeprefix(covariates.names[column]),
+                    solution.params.beta[at],
+                    solution.se[at],
+                    fitted.is_estimable(at),
+                )
+                for at in np.flatnonzero(np.equal(expansion.sources, column)).tolist()
             ]
             for column in covariates.terms[term]
         }
-        lines += _of_term(counter, term, naming, coefficients, level, fitted.converged)
+        lines += _of_term(counter, term, naming, coefficients, level)
     return lines
 
 
@@ -64,12 +88,17 @@ def cure_lines(fitted: Fitted, naming: Naming, level: float) -> list[Line]:
         return []
     cure, covariates, tallies = mixtures.cure.CureEstimate(fitted), fitted.layout.cure.covariates, fitted.tallies
     counter = _Counter(covariates, *((None, {}) if tallies is None else (tallies.total, tallies.cure_ones)))
-    coefficients = {column: [("", *pair)] for column, pair in enumerate(zip(cure.coef[1:], cure.se[1:], strict=True))}
-    lines = [
-        line
-        for term in covariates.terms
-        for line in _of_term(counter, term, naming, coefficients, level, fitted.converged)
-    ]
+    pairs = zip(cure.coef[1:], cure.se[1:], strict=True)
+    coefficients = {column: [_Coefficient("", coef, se, fitted.converged)] for column, (coef, se) in enumerate(pairs)}
+    lines, curved = [], curved_terms(covariates)
+    for term, columns in covariates.terms.items():
+        if term in curved:
+            own, variable = 1 + np.array(columns), naming.term(covariates, term).variable
+            statistic = quadratic_form(np.asarray(cure.coef)[own], cure.cov().to_numpy()[np.ix_(own, own)])
+            p = chdtrc(len(own), statistic) if fitted.converged else np.nan
+            lines.append(Line((variable, "s"), variable, "", counter.total, None, p, _SHAPES["s"]))
+        else:
+            lines += _of_term(counter, term, naming, coefficients, level)
     return [line._replace(key=(f"cure: {line.key[0]}", *line.key[1:])) for line in lines]
 
 
@@ -89,6 +118,15 @@ def subgroup_lines(fitted: Fitted, table: pd.DataFrame, naming: Naming, level: f
     return lines
 
 
+class _Coefficient(NamedTuple):
+    """`period` is empty unless the effect has one for each."""
+
+    period: str
+    coef: Any
+    se: Any
+    is_estimable: bool
+
+
 class _Counter(NamedTuple):
     covariates: Covariates
     total: Count | None
@@ -104,20 +142,26 @@ class _Counter(NamedTuple):
 
 
 def _of_term(
-    counter: _Counter, term: str, naming: Naming, coefficients: dict[int, list[Any]], level: float, converged: bool
+    counter: _Counter, term: str, naming: Naming, coefficients: dict[int, list[_Coefficient]], level: float
 ) -> Iterator[Line]:
-    """Each column has a list of its coefficients: a period, or nothing; the estimate; and its standard error."""
+    """Each of the term's columns has a list of its coefficients."""
     covariates = counter.covariates
     variable, levels, unit = naming.term(covariates, term, counter.ones)
+    parsed, factors = covariates.parsed_terms().get(term), covariates.factor_levels()
     is_factor = any(column is None for _, column in levels)
+    is_factor |= parsed is not None and any(factor.expr in factors for factor in parsed.factors)
+    varies = term in modified_by_curves(covariates)
     for text, column in levels:
         count = counter.of(column, covariates.terms[term], is_factor)
         if column is None:
             yield Line((variable, text), variable, text, count, words=REFERENCE)
             continue
-        for at, (period, coef, se) in enumerate(coefficients[column]):
+        for at, (period, coef, se, is_estimable) in enumerate(coefficients[column]):
             shown = ", time".join(filter(None, (text, period)))
             line = Line((variable, shown), variable, shown, None if at else count)
             row = symmetric_table([0], [unit * coef], [abs(unit) * se], level, ProportionalHazards()).iloc[0]
             figures: Any = tuple(row[["hazard_ratio", "lower", "upper"]])
-            yield line._replace(figures=figures, p=row["p"]) if converged else line._replace(words=NOT_ESTIMABLE)
+            if varies or not is_estimable:
+                yield line._replace(words="varies" if varies else NOT_ESTIMABLE)
+            else:
+                yield line._replace(figures=figures, p=row["p"])

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from formulaic.parser.types import Factor, Term
 
 from jaxmpl.frames.formulas.covariates import Covariates
-from jaxmpl.frames.formulas.formula import declared_factors
+from jaxmpl.frames.formulas.curved import curve_columns
+from jaxmpl.frames.formulas.formula import declared_factors, is_lookup
 from jaxmpl.frames.layout import Layout
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import folded
@@ -37,9 +38,19 @@ class Naming:
         self._labels = {_key(key): str(text) for key, text in (own | dict(labels or {})).items()}
         self.units = {folded(name): _checked_unit(name, unit) for name, unit in (units or {}).items()}
         self.scaled: set[str] = set()
+        self._columns = layout.columns
 
     def column(self, name: Any) -> str:
-        return self._labels.get(_key(name), str(name))
+        """A transform with no label of its own, such as `log(nodes)`, shows those of its columns."""
+        if _key(name) in self._labels or name in self._columns or not isinstance(name, str):
+            return self._labels.get(_key(name), str(name))
+
+        def labelled(found: re.Match[str]) -> str:
+            own = found[0].strip("`")
+            return self._labels.get(_key(own), found[0]) if own in self._columns else found[0]
+
+        text = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])\w+(?![\w.(]|=[^=])""", labelled, str(name))
+        return text if text == str(name) else re.sub(r"^(np\.|I(?=\())", "", text)
 
     def level(self, name: Any, level: Any) -> str:
         return self._labels.get(_key((name, level)), level_text(level))
@@ -51,16 +62,12 @@ class Naming:
 
     def term(self, covariates: Covariates, term: str, flags: Any = ()) -> Named:
         """`flags` names the columns that have only 0 and 1. Such a term reads as a factor."""
-        columns, parsed = covariates.terms[term], covariates.parsed_terms().get(term)
-        factors = [Factor(term, eval_method="lookup")] if parsed is None else list(parsed.factors)
-        owners = [_owner(factor, covariates) for factor in factors]
+        columns, factors, marks = covariates.terms[term], _factors_in(covariates, term), marks_of(covariates, term)
+        owners = [owner_of(factor, covariates) for factor in factors]
         variable = self._labels.get(_key(term)) or " × ".join(map(self.column, owners))
-        pattern = ":".join(rf"{re.escape(factor.expr)}(?:\[(.*)\])?" for factor in factors)
-        matches = [re.fullmatch(pattern, covariates.names[column], re.DOTALL) for column in columns]
-        if not all(matches):
+        if marks is None:
             return Named(variable, [(covariates.names[column], column) for column in columns])
-        marks = [match.groups() for match in matches if match]
-        known = [_levels_of(factor, covariates) for factor in factors]
+        known = [covariates.factor_levels().get(factor.expr) for factor in factors]
         if len(factors) == 1 and known[0] is not None:
             coded = {mark: column for (mark,), column in zip(marks, columns, strict=True)}
             levels = [(self.level(owners[0], level), coded.get(f"T.{level}")) for level in known[0]]
@@ -110,14 +117,22 @@ def _key(key: Any) -> Any:
     return (folded(key[0]), level_text(key[1])) if isinstance(key, tuple) and len(key) == 2 else folded(key)
 
 
-def _owner(factor: Factor, covariates: Covariates) -> str:
-    """The column of `C(column)`, or else the factor as it was written."""
-    return next(iter(declared_factors([Term([factor])], covariates.columns)), factor.expr)
+def _factors_in(covariates: Covariates, term: str) -> list[Factor]:
+    parsed = covariates.parsed_terms().get(term)
+    return [Factor(term, eval_method="lookup")] if parsed is None else list(parsed.factors)
 
 
-def _levels_of(factor: Factor, covariates: Covariates) -> list[Any] | None:
-    state = {} if covariates.recipe is None else covariates.recipe.encoders.get(factor.expr, (None, {}))[1]
-    return list(state["categories"]) if "categories" in state else None
+def marks_of(covariates: Covariates, term: str) -> list[tuple[Any, ...]] | None:
+    """For each column, what its name has in brackets after each factor; `None` if a column lacks a factor."""
+    pattern = ":".join(rf"{re.escape(factor.expr)}(?:\[(.*)\])?" for factor in _factors_in(covariates, term))
+    matches = [re.fullmatch(pattern, covariates.names[column], re.DOTALL) for column in covariates.terms[term]]
+    return [match.groups() for match in matches if match] if all(matches) else None
+
+
+def owner_of(factor: Factor, covariates: Covariates) -> str:
+    """The column of `C(column)` or of a spline, or else the factor as it was written."""
+    declared = next(iter(declared_factors([Term([factor])], covariates.columns)), factor.expr)
+    return declared if is_lookup(factor) else curve_columns(covariates).get(factor.expr, declared)
 
 
 def _checked_unit(name: Any, unit: Any) -> tuple[float, str]:

@@ -1,6 +1,7 @@
 """A fit in plain words: the sentences that its printed form, its table and its report share."""
 
 from jaxmpl.inference.fitted import Fitted
+from jaxmpl.inference.ratios.interactions import interaction_notes
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.ratios.rounding import RATIO_NAMES
 from jaxmpl.likelihood.families import Family, r_of, ratio_name
@@ -27,7 +28,8 @@ def counted(count: int, noun: str) -> str:
 
 def unit_noun(fitted: Fitted) -> str:
     """With times of entry, one subject may have several rows."""
-    return "row" if fitted.layout.outcome.entry is not None and fitted.layout.tracking is None else "subject"
+    are_known = fitted.layout.tracking is not None or (fitted.tallies is not None and fitted.tallies.joined)
+    return "subject" if are_known or fitted.layout.outcome.entry is None else "row"
 
 
 def size_words(fitted: Fitted) -> str:
@@ -36,6 +38,8 @@ def size_words(fitted: Fitted) -> str:
     subjects, events = (rows, rows - fitted.counts.get("right-censored", 0)) if tallies is None else tallies.total
     noun = "row" if tallies is None and layout.weights is not None else unit_noun(fitted)
     clusters = f" in {counted(layout.clusters, 'cluster')}" if layout.clusters else ""
+    if tallies is not None and tallies.joined:
+        clusters = f" in {counted(rows, 'row')}"
     words = f"{counted(subjects, noun)}{clusters}, {counted(events, 'event')}"
     if layout.weights is None:
         return words
@@ -68,11 +72,7 @@ def caveats(fitted: Fitted, naming: Naming) -> list[str]:
     if layout.frailty is not None:
         found.append(f"Frailty shared by {naming.column(layout.frailty)}. Ratios compare rows that share one.")
         found += ["The frailty is not conditioned on survival to entry."] * (layout.outcome.entry is not None)
-    if any(len(term.factors) > 1 for term in layout.covariates.parsed_terms().values()):
-        found.append(
-            "With an interaction, a term's ratio is that at the other's reference level, or at zero. "
-            "The interaction's is a ratio of ratios."
-        )
+    found += interaction_notes(layout.covariates, naming)
     if any(smooth.kind == "ridge" for smooth in layout.expansion.smooths):
         found.append("The ratios of a ridge are shrunk toward 1.")
     # Unlike a hazard ratio, any other effect depends on when the cumulative hazard starts.
