@@ -95,7 +95,8 @@ class Transformation(Family):
 
     def _r_like(self, u: Array) -> Array:
         """In the precision of `u`. A traced `r` was not checked, and must not give plausible numbers if negative."""
-        return jnp.where(self.r >= 0, self.r, jnp.nan).astype(jnp.result_type(u, float))
+        r = jnp.asarray(self.r, jnp.result_type(u, float))
+        return jnp.where(r >= 0, r, jnp.nan)
 
 
 @jax.custom_jvp

@@ -104,3 +104,15 @@ def test_a_fit_its_methods_and_their_derivatives(order):
         program = for_cuda(jax.grad(figure) if order == 1 else jax.hessian(figure))
     assert len(products(program)) > 100
     assert unguarded(program) == []
+
+
+def test_a_named_family_serves_one_precision_after_the_other():
+    """JAX remembers the type of a NumPy array that it has traced, and every model shares a named family."""
+
+    def survival(scale):
+        return jaxmpl.survival(theta(scale), BASIS, scale * jnp.ones(2), family="odds")
+
+    in_float64 = jax.jit(survival)
+    with jax.enable_x64(True):
+        expected = in_float64(1.0)
+    np.testing.assert_allclose(jax.jit(survival)(np.float32(1)), expected, rtol=1e-5)
