@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmpl.basis.log_spline import has_tail, without_tail
 from jaxmpl.batch.chunks import Chunk
 from jaxmpl.batch.plan import Plan, Shape
 from jaxmpl.batch.schedules import Job
@@ -182,10 +183,11 @@ def widened(solutions: Solution, size: int) -> Solution:
     covariance[:, real[:, None] & real] = solutions.covariance.reshape(count, -1)
     bias: Any = np.zeros((count, len(real)), solutions.bias.dtype)
     bias[:, real] = solutions.bias
+    basis = jax.tree.map(lambda leaf: extend(leaf, "edge") if leaf.ndim > 1 else leaf, without_tail(solutions.basis))
     return dataclasses.replace(
         solutions,
         params=wider(params),
-        basis=jax.tree.map(lambda leaf: extend(leaf, "edge") if leaf.ndim > 1 else leaf, solutions.basis),
+        basis=replace_fields(basis, tail=solutions.basis.tail) if has_tail(solutions.basis) else basis,
         covariance=covariance,
         bias=bias,
         boundary=jax.tree.map(extend, solutions.boundary),

@@ -88,6 +88,7 @@ def test_sizes_with_other_default_knots_keep_their_own():
         np.testing.assert_allclose(found.covariance[np.ix_(real, real)], single.covariance, rtol=1e-6, atol=1e-12)
         np.testing.assert_allclose(found.params.theta[:, :size], single.params.theta, atol=1e-9)
         np.testing.assert_allclose(np.unique(found.basis.knots), single.basis.knots)
+        np.testing.assert_allclose(found.basis.tail, single.basis.tail)
 
 
 @pytest.mark.parametrize(
