@@ -1,2 +1,2 @@
-"""From the text of a formula to a matrix of covariates: reading it, the Python that it may hold,
-and what its transforms learn from the rows."""
+"""This folder turns the text of a formula into a matrix of covariates. It parses the text, evaluates the Python
+inside it, and keeps what the transforms and factors learn from the rows."""

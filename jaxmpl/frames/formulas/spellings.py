@@ -1,4 +1,4 @@
-"""What people write in a formula out of habit from R, and how it is spelled here."""
+"""Recognizing what people write in a formula out of habit from R, and telling them how it is spelled here."""
 
 import ast
 import builtins
@@ -7,20 +7,22 @@ import re
 import numpy as np
 
 from jaxmpl.frames.formulas.expressions import Expression, spelled
-from jaxmpl.frames.formulas.transforms import NAMES
+from jaxmpl.frames.formulas.transforms import FORMULA_NAMES
 from jaxmpl.runtime.errors import DataError
 
-_NATURAL = 'Write cr({x}, df={count}, constraints="center") for a natural cubic spline, or s({x}) for a penalized one.'
-_ROLE = 'Take it out of the formula, and pass {name}="{bare}".'
+_USE_A_SPLINE = (
+    'Write cr({x}, df={count}, constraints="center") for a natural cubic spline, or s({x}) for a penalized one.'
+)
+_USE_A_KEYWORD = 'Take it out of the formula, and pass {name}="{bare}".'
 
-# Each gets the function's `name`, its `arguments`, the first as `x` and as a `bare` name, and the next `count`.
-_FUNCTIONS = {
+# The remedy for each function that a formula cannot call. `_fill_in` explains the fields of these templates.
+_FUNCTION_REMEDIES = {
     **dict.fromkeys(("factor", "ordered", "as_factor"), "Write C({x})."),
     **dict.fromkeys(("relevel", "fct_relevel"), 'Write C({x}, contr.treatment("the reference level")).'),
-    **dict.fromkeys(("ns", "nsk", "rcs", "pspline"), _NATURAL),
+    **dict.fromkeys(("ns", "nsk", "rcs", "pspline"), _USE_A_SPLINE),
     **dict.fromkeys(("tv", "s", "ridge"), "It must be a term of its own, and not inside another function."),
     "tt": "For an effect that changes with time, write tv({x}).",
-    **dict.fromkeys(("cluster", "offset", "weights"), _ROLE),
+    **dict.fromkeys(("cluster", "offset", "weights"), _USE_A_KEYWORD),
     "strata": "Take it out of the formula, and pass strata={columns}.",
     "frailty": 'Take it out of the formula, and pass frailty="{bare}"; or for robust errors alone, cluster="{bare}".',
     "Surv": "The formula is a right-hand side alone. Name the times with `left` and `right`, or `time` and `event`.",
@@ -32,7 +34,8 @@ _FUNCTIONS = {
     "interaction": "Write {crossed}.",
 }
 
-_SYMBOLS = {
+# The remedy for each pattern in a formula that cannot be parsed. The first that matches is given.
+_SYNTAX_REMEDIES = {
     r"\bas\.(factor|ordered|character)\b": "For a factor, write C(x).",
     r"\bas\.(numeric|integer)\b": "A comparison, such as I(age > 60), is already a number.",
     r"\bis\.na\b": "Rows with missing values are dropped: compute such a column before fitting.",
@@ -47,61 +50,96 @@ _SYMBOLS = {
 
 
 def hint_for(text: str) -> str:
-    """The likeliest remedy for a formula that cannot be parsed."""
-    hints = (hint for pattern, hint in _SYMBOLS.items() if re.search(pattern, text))
-    return next(hints, "Put a name that has spaces or symbols between backticks.")
+    """Return the likeliest remedy for a formula that cannot be parsed."""
+    for pattern, remedy in _SYNTAX_REMEDIES.items():
+        if re.search(pattern, text):
+            return remedy
+    return "Put a name that has spaces or symbols between backticks."
 
 
 def check_expression(expression: Expression) -> None:
     """Raise `DataError` for a function that does not exist here, or an operator that Python reads unlike R."""
     for node in ast.walk(expression.tree):
-        if (remedy := _remedy(node)) is not None:
+        remedy = _remedy_for(node)
+        if remedy is not None:
             raise DataError(f"The formula has {spelled(node)}, which cannot be used. {remedy}")
 
 
-def _remedy(node: ast.AST) -> str | None:
+def _remedy_for(node: ast.AST) -> str | None:
+    """Return what to write in place of one node of an expression, or `None` if it can stay."""
     match node:
-        case ast.Call(func=ast.Name(id=name)) if name not in NAMES:
-            return _for_function(name, node)
-        case ast.Call(func=ast.Name(id="log") | ast.Attribute(attr="log"), args=[x, *_]) if (
-            node.args[1:] or node.keywords
-        ):
-            return f"For another base, write I(log({spelled(x)}) / log(the base)), or log2 or log10."
-        case ast.BinOp(op=ast.BitXor()) if not _compares(node):
-            return f"For a power, write ** for ^, as in I({spelled(node).replace(' ^ ', '**')})."
+        case ast.Call(func=ast.Name(id=name)) if name not in FORMULA_NAMES:
+            return _remedy_for_function(name, node)
+        case ast.Call(func=ast.Name(id="log") | ast.Attribute(attr="log"), args=[x, *others]):
+            if others or node.keywords:
+                return f"For another base, write I(log({spelled(x)}) / log(the base)), or log2 or log10."
+        case ast.BinOp(op=ast.BitXor()) if not _is_made_of_comparisons(node):
+            as_power = spelled(node).replace(" ^ ", "**")
+            return f"For a power, write ** for ^, as in I({as_power})."
         case ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
             return "Write &, | and ~ for and, or and not, with each comparison between parentheses."
-        case ast.Compare(left=left, comparators=others) if others[1:] or any(map(_is_loose_logic, [left, *others])):
+        case ast.Compare() if _lacks_parentheses(node):
             return "Put each comparison between parentheses, as in I((age > 60) & (age < 80))."
     return None
 
 
-def _for_function(name: str, call: ast.Call) -> str | None:
+def _remedy_for_function(name: str, call: ast.Call) -> str | None:
+    """Return the remedy for a call of a function that formulas do not define, or `None` if Python itself does."""
     arguments = [spelled(argument) for argument in call.args] or ["x"]
-    if name in _FUNCTIONS and not (hasattr(builtins, name) and len(arguments) == 1):
-        bare = [argument.strip("`") for argument in arguments]
-        counts = [*arguments[1:], *(spelled(item.value) for item in call.keywords if item.arg == "df"), "3"]
-        return _FUNCTIONS[name].format(
-            name=name,
-            arguments=", ".join(arguments),
-            x=arguments[0],
-            bare=bare[0],
-            count=counts[0],
-            columns=repr(bare if bare[1:] else bare[0]).replace("'", '"'),
-            crossed=" * ".join(arguments),
-        )
-    if hasattr(builtins, name):
+    is_builtin = hasattr(builtins, name)
+    # With one argument, as in max(age), Python's own function does what R's would.
+    works_as_in_r = is_builtin and len(arguments) == 1
+    if name in _FUNCTION_REMEDIES and not works_as_in_r:
+        return _fill_in(_FUNCTION_REMEDIES[name], name, arguments, call.keywords)
+    if is_builtin:
         return None
-    return f"Write np.{name}({', '.join(arguments)})." if hasattr(np, name) else "There is no such function."
+    if hasattr(np, name):
+        return f"Write np.{name}({', '.join(arguments)})."
+    return "There is no such function."
 
 
-def _compares(node: ast.AST) -> bool:
-    """Whether this is made of comparisons alone."""
+def _fill_in(template: str, name: str, arguments: list[str], keywords: list[ast.keyword]) -> str:
+    """Fill in a remedy with the parts of the user's call.
+
+    The fields are the function's `name`, and its `arguments` as they were written. The first argument is `x`, or
+    `bare` without backticks. `count` is the degrees of freedom. `columns` has the arguments as a Python literal, and
+    `crossed` has them as an interaction.
+    """
+    bare_names = [argument.strip("`") for argument in arguments]
+    columns = bare_names if len(bare_names) > 1 else bare_names[0]
+
+    # The degrees of freedom are the second argument, or else the keyword `df`, or else 3.
+    df_keywords = [spelled(keyword.value) for keyword in keywords if keyword.arg == "df"]
+    counts = [*arguments[1:], *df_keywords, "3"]
+    return template.format(
+        name=name,
+        arguments=", ".join(arguments),
+        x=arguments[0],
+        bare=bare_names[0],
+        count=counts[0],
+        columns=repr(columns).replace("'", '"'),
+        crossed=" * ".join(arguments),
+    )
+
+
+def _is_made_of_comparisons(node: ast.AST) -> bool:
+    """Return whether the node is a comparison, or only combines comparisons."""
     if isinstance(node, ast.BinOp):
-        return _compares(node.left) and _compares(node.right)
-    return _compares(node.operand) if isinstance(node, ast.UnaryOp) else isinstance(node, ast.Compare)
+        return _is_made_of_comparisons(node.left) and _is_made_of_comparisons(node.right)
+    if isinstance(node, ast.UnaryOp):
+        return _is_made_of_comparisons(node.operand)
+    return isinstance(node, ast.Compare)
 
 
-def _is_loose_logic(side: ast.AST) -> bool:
-    """Python reads `flag & age > 60` as `(flag & age) > 60`."""
-    return isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr) and not _compares(side)
+def _lacks_parentheses(comparison: ast.Compare) -> bool:
+    """Return whether a comparison is chained, or has `&` or `|` on one side.
+
+    Python reads `flag & age > 60` as `(flag & age) > 60`.
+    """
+    if len(comparison.comparators) > 1:
+        return True
+    for side in (comparison.left, *comparison.comparators):
+        is_logical = isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        if is_logical and not _is_made_of_comparisons(side):
+            return True
+    return False
