@@ -1,2 +1,2 @@
-"""The terms `tv`, `s` and `ridge`. Each stands on ordinary terms of the formula, and adds columns, shapes in time
-or a penalty to them."""
+"""This folder builds the special terms `tv`, `s` and `ridge`. Each wraps ordinary terms of the formula,
+and adds columns, shapes in time or a penalty to them."""

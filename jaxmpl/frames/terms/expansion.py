@@ -1,29 +1,37 @@
-"""From the matrix of the ordinary terms to the coefficients that are fitted, with their penalties."""
+"""Expanding the matrix of the ordinary terms into a column for each coefficient that is fitted.
 
+An ordinary term keeps its columns. A special term, which is `tv`, `s` or `ridge`, replaces those of the terms inside it
+by a block of coefficients, and may add a penalty and shapes in time.
+"""
+
+import itertools
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmpl.engine.restraints import Prior
 from jaxmpl.frames.formulas.covariates import Covariates
-from jaxmpl.frames.terms import bends, time_effects
 from jaxmpl.frames.terms.bends import Bends
+from jaxmpl.frames.terms.blocks import Block, build_block
 from jaxmpl.frames.terms.syntax import Request
-from jaxmpl.frames.terms.time_effects import Events, Waves
+from jaxmpl.frames.terms.time_effects import Events, time_shapes
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.likelihood.time_shapes import TimeShapes
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
 
 
 class Smooth(NamedTuple):
-    """A term of the `kind` "tv", "periods", "s" or "ridge", over the ordinary terms `inner`.
+    """A special term of a fit, with its place among the coefficients.
 
     Attributes:
-        positions: Its coefficients.
-        penalized: Those of them that its penalty bears on.
-        reach: For "s" the least, median and greatest value of its column; for `tv`, the first and last time.
+        kind: `"tv"`, `"s"`, `"ridge"`, or `"periods"` for a `tv` with breaks.
+        label: The term's name in tables and messages.
+        inner: The names of the ordinary terms inside it.
+        positions: The positions of its coefficients.
+        penalized: The positions of those that its penalty bears on.
+        reach: For `s`, the least, median and greatest value of its column. For `tv`, the first and last time.
+        bends: For `s`, its curved basis functions.
     """
 
     kind: str
@@ -37,7 +45,14 @@ class Smooth(NamedTuple):
 
 @dataclass(frozen=True)
 class Expansion:
-    """Each coefficient's name, and the column of the ordinary matrix that it comes from; each term's coefficients."""
+    """The map from the matrix of the ordinary terms to the coefficients of a fit.
+
+    Attributes:
+        names: The name of each coefficient.
+        sources: For each coefficient, the column of the ordinary matrix that it comes from.
+        terms: The positions of each term's coefficients, by the term's name or label.
+        smooths: The special terms.
+    """
 
     names: list[str]
     sources: list[int]
@@ -46,142 +61,152 @@ class Expansion:
 
     @classmethod
     def of_ordinary(cls, covariates: Covariates) -> "Expansion":
-        return cls(covariates.names, list(range(len(covariates.names))), covariates.terms, [])
+        """Return the expansion of a formula without special terms, in which each column is one coefficient."""
+        sources = list(range(len(covariates.names)))
+        return cls(names=covariates.names, sources=sources, terms=covariates.terms, smooths=[])
 
     def apply(self, x: np.ndarray, quietly: bool = False) -> np.ndarray:
-        """The columns of the coefficients."""
+        """Return a column for each coefficient, from the ordinary matrix. `quietly` is as in `bent`."""
         if not self.smooths:
             return x
-        x = x[:, self.sources]
+        expanded = x[:, self.sources]
         for smooth in self.smooths:
             if smooth.bends is not None:
-                x[:, smooth.positions] = bent(smooth, x[:, smooth.positions[0]], quietly)
-        return x
+                values = expanded[:, smooth.positions[0]]
+                expanded[:, smooth.positions] = bent(smooth, values, quietly)
+        return expanded
 
     def outside(self, *kinds: str) -> list[int]:
-        """The coefficients that belong to no term of these kinds."""
+        """Return the positions of the coefficients that belong to no special term of these kinds."""
         inside = {position for smooth in self.smooths if smooth.kind in kinds for position in smooth.positions}
         return [position for position in range(len(self.names)) if position not in inside]
 
     @property
     def ratios(self) -> list[int]:
-        """The coefficients that are log ratios, which those of a spline are not."""
+        """The positions of the coefficients that are log ratios, which those of a spline are not."""
         return self.outside("tv", "s")
 
     @property
     def unpenalized(self) -> list[int]:
-        """The coefficients of the terms that have no penalty."""
+        """The positions of the coefficients of the terms that have no penalty."""
         return self.outside("tv", "s", "ridge")
 
 
+class ExpandedTerms(NamedTuple):
+    """All that the special terms of a formula add to a fit.
+
+    Attributes:
+        expansion: The map from the ordinary matrix to the coefficients.
+        penalties: The penalty of each term that has one, with the prior on its λ, by the term's label.
+        shapes: The function of time that each coefficient acts through, if there are `tv` terms.
+    """
+
+    expansion: Expansion
+    penalties: dict[str, tuple[Penalty, Prior]]
+    shapes: TimeShapes | None
+
+
 def bent(smooth: Smooth, values: np.ndarray, quietly: bool = False) -> np.ndarray:
-    """The columns of an `s` term."""
+    """Return the columns of an `s` term at these values of its covariate: the values, and then the curved functions.
+
+    Unless it is done `quietly`, values outside the range of the fit give a warning.
+    """
     assert smooth.bends is not None
-    low, high = smooth.bends.knots[[0, -1]]
-    if not quietly and (count := np.sum(np.abs(values - values.clip(low, high)) > 1e-9 * (high - low))):
-        warn(
-            f"{count:,} of the values of {smooth.inner[0]} lie outside {low:g} to {high:g}, the range of the fit. "
-            f"There {smooth.label} goes on as a straight line: that is extrapolation.",
-            DataWarning,
-        )
+    if not quietly:
+        low, high = smooth.bends.knots[[0, -1]]
+        distances = np.abs(values - values.clip(low, high))
+        n_outside = np.sum(distances > 1e-9 * (high - low))
+        if n_outside:
+            warn(
+                f"{n_outside:,} of the values of {smooth.inner[0]} lie outside {low:g} to {high:g}, the range of the "
+                f"fit. There {smooth.label} goes on as a straight line: that is extrapolation.",
+                DataWarning,
+            )
     return np.c_[values, smooth.bends.at(values)]
-
-
-class _Part(NamedTuple):
-    """What one request makes of its `columns`: so many `suffixes` each. The penalty is on all of those coefficients."""
-
-    kind: str
-    suffixes: list[str]
-    penalty: np.ndarray | None
-    reach: list[float]
-    waves: Waves | None = None
-    bends: Bends | None = None
 
 
 def expand(
     requests: tuple[Request, ...], covariates: Covariates, x: np.ndarray, weights: np.ndarray, events: Events
-) -> tuple[Expansion, dict[str, tuple[Penalty, Prior]], TimeShapes | None]:
-    """From the ordinary matrix of the rows or measurements that count, and their weights."""
-    holders = {name: request for request in requests for name in request.inner}
-    if absent := holders.keys() - covariates.terms.keys():
-        raise DataError(f"{holders[min(absent)].label} is constant within each stratum, so the baselines absorb it.")
-    names: list[str] = []
-    sources: list[int] = []
-    terms, smooths, penalties, waves = {}, [], {}, []
+) -> ExpandedTerms:
+    """Lay out the coefficients of a formula that has special terms, in the order of its ordinary terms.
+
+    Args:
+        requests: The special terms as they were written.
+        covariates: The ordinary terms.
+        x: Their matrix, for the rows or the measurements that have weight.
+        weights: The weight of each row of `x`.
+        events: The events of the sample.
+    """
+    request_of_term = {name: request for request in requests for name in request.inner}
+    absorbed = request_of_term.keys() - covariates.terms.keys()
+    if absorbed:
+        label = request_of_term[min(absorbed)].label
+        raise DataError(f"{label} is constant within each stratum, so the baselines absorb it.")
+
+    expansion = Expansion(names=[], sources=[], terms={}, smooths=[])
+    penalties = {}
+    time_bases = []
     for name, columns in covariates.terms.items():
-        request = holders.get(name)
+        request = request_of_term.get(name)
         if request is None:
-            terms[name] = list(range(len(names), len(names) + len(columns)))
-            names, sources = names + [covariates.names[column] for column in columns], [*sources, *columns]
-        elif request.label not in terms:
-            groups = [covariates.terms[inner] for inner in request.inner]
-            part, columns = _part(request, groups, x, weights, events), [column for own in groups for column in own]
-            positions = terms[request.label] = list(range(len(names), len(names) + len(columns) * len(part.suffixes)))
-            names += [covariates.names[column] + suffix for column in columns for suffix in part.suffixes]
-            sources += [column for column in columns for _ in part.suffixes]
-            penalized = []
-            if part.penalty is not None:
-                own = np.flatnonzero(np.diagonal(part.penalty))
-                penalized = [positions[index] for index in own]
-                prior = Prior() if part.waves is None else Prior(len(columns) * part.waves.floor, len(columns))
-                penalties[request.label] = Penalty(penalized, part.penalty[np.ix_(own, own)], request.smoothing), prior
-            waves += [] if part.waves is None else [(part.waves, positions)]
-            smooths.append(
-                Smooth(part.kind, request.label, [*request.inner], positions, penalized, part.reach, part.bends)
-            )
-    shapes = time_effects.time_shapes(waves, len(names)) if waves else None
-    return Expansion(names, sources, terms, smooths), penalties, shapes
+            _append_term(expansion, name, columns, [""], covariates)
+            continue
+        if request.label in expansion.terms:
+            # A ridge over several terms was laid out at the first of them.
+            continue
+
+        inner_columns = [covariates.terms[inner] for inner in request.inner]
+        block = build_block(request, inner_columns, x, weights, events)
+        block_columns = list(itertools.chain.from_iterable(inner_columns))
+        positions = _append_term(expansion, request.label, block_columns, block.suffixes, covariates)
+
+        penalized = []
+        if block.penalty is not None:
+            penalty = _placed_penalty(block.penalty, positions, request.smoothing)
+            penalties[request.label] = (penalty, _prior_of(block, len(block_columns)))
+            penalized = list(penalty.columns)
+        if block.time_basis is not None:
+            time_bases.append((block.time_basis, positions))
+        smooth = Smooth(
+            kind=block.kind,
+            label=request.label,
+            inner=list(request.inner),
+            positions=positions,
+            penalized=penalized,
+            reach=block.reach,
+            bends=block.bends,
+        )
+        expansion.smooths.append(smooth)
+
+    shapes = time_shapes(time_bases, len(expansion.names)) if time_bases else None
+    return ExpandedTerms(expansion=expansion, penalties=penalties, shapes=shapes)
 
 
-def _part(request: Request, groups: list[list[int]], x: np.ndarray, weights: np.ndarray, events: Events) -> _Part:
-    if request.kind == "ridge":
-        return _Part("ridge", [""], _ridge(request, groups, x, weights), [])
-    own, span = x[:, groups[0]], [events.start, float(events.right.max())]
-    if request.kind == "s":
-        if own.shape[1] > 1 or len(bends.distinct_values(own)) < 3:
-            raise DataError(
-                f"{request.label} needs one column of numbers with at least three values. "
-                f"A factor has no curve to smooth: write {request.inner[0]} alone."
-            )
-        is_default = request.knots is None and request.smoothing is None
-        placed = bends.place_bends(own[:, 0], request.knots or bends.DEFAULT_KNOTS, is_default)
-        count = placed.values.shape[1]
-        suffixes = ["[line]", *(f"[bend {index}]" for index in range(1, count + 1))]
-        reach = np.quantile(own[:, 0], [0, 0.5, 1], weights=weights, method="inverted_cdf").tolist()
-        return _Part("s", suffixes, np.diag([0.0] + [1.0] * count), reach, bends=placed)
-    if request.breaks is not None:
-        return _Part("periods", _periods(request, events), None, span, time_effects.steps(request.breaks))
-    if span[1] <= span[0]:
-        raise DataError(f"{request.label} cannot be fitted: every event is at the start of follow-up.")
-    waves = time_effects.spline(events, request.knots or time_effects.DEFAULT_KNOTS)
-    suffixes = ["[mean]", *(f"[change {index}]" for index in range(1, len(waves.roughness)))]
-    return _Part("tv", suffixes, np.kron(_spread(own, weights), np.diag(waves.roughness)), span, waves)
+def _append_term(
+    expansion: Expansion, label: str, columns: list[int], suffixes: list[str], covariates: Covariates
+) -> list[int]:
+    """Add a term to an expansion, with a coefficient for each column and suffix. Return their positions."""
+    first_position = len(expansion.names)
+    for column in columns:
+        for suffix in suffixes:
+            expansion.names.append(covariates.names[column] + suffix)
+            expansion.sources.append(column)
+    expansion.terms[label] = list(range(first_position, len(expansion.names)))
+    return expansion.terms[label]
 
 
-def _periods(request: Request, events: Events) -> list[str]:
-    assert request.breaks is not None
-    names = []
-    for start, end in pairwise([0, *request.breaks, np.inf]):
-        names.append(f" ({start:g}, {end:g}]" if end < np.inf else f" after {start:g}")
-        if not np.any(((events.right > start) | (start == 0)) & ((events.left < end) | (events.right <= end))):
-            raise DataError(
-                f"In {request.label}, no event can lie in the period{names[-1]}, so it has no effect to estimate. "
-                f"The events lie between {events.left.min():g} and {events.right.max():g}. Move or remove a break."
-            )
-    return names
+def _placed_penalty(matrix: np.ndarray, positions: list[int], smoothing: float | None) -> Penalty:
+    """Return a block's penalty on the coefficients of the fit, without those that it leaves free."""
+    penalized = np.flatnonzero(np.diagonal(matrix))
+    return Penalty(
+        columns=[positions[index] for index in penalized],
+        matrix=matrix[np.ix_(penalized, penalized)],
+        smoothing=smoothing,
+    )
 
 
-def _ridge(request: Request, groups: list[list[int]], x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    matrix, first = np.eye(sum(map(len, groups))), 0
-    for columns in groups if request.scale else ():
-        own = slice(first, first := first + len(columns))
-        # A constant column says nothing, and its penalty alone holds it at zero.
-        if np.ptp(x[:, columns], axis=0).all():
-            matrix[own, own] = _spread(x[:, columns], weights)
-    return matrix
-
-
-def _spread(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The covariance of a term's columns. A penalty through it depends neither on units nor on a reference level."""
-    centred = x - weights @ x / weights.sum()
-    return (centred.T * weights) @ centred / weights.sum()
+def _prior_of(block: Block, n_columns: int) -> Prior:
+    """Return the prior on a block's λ. Only that of a `tv` term differs from plain REML."""
+    if block.time_basis is None:
+        return Prior()
+    return Prior(floor=n_columns * block.time_basis.prior_floor, extra=n_columns)
