@@ -1,7 +1,7 @@
-"""The populations that curves are averaged over, and the groups that they are compared between."""
+"""Reading the populations that curves are averaged over, and the groups that they are compared between."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,63 +14,115 @@ from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.columns import column, numbers
 from jaxmpl.tables.libraries import as_frame
 
+# A numeric column with more values than this is not split into a group for each.
 _MOST_VALUES = 12
 
 
-def read_population(population: Any, weights: str | None, weight_type: Any = None) -> tuple[pd.DataFrame, np.ndarray]:
-    """A frame of covariates, and the column `weights` of it. A mean is the same for either type of weights."""
+def read_population(
+    population: object, weights: str | None, weight_type: str | None = None
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return a population's covariates as a frame, and each row's weight from the column called `weights`.
+
+    A mean is the same for either type of weights, so `weight_type` is only checked.
+    """
     frame = as_frame(population)
     weight_type_of(frame, weights, weight_type)
-    shares = np.ones(len(frame)) if weights is None else read_weights(column(frame, weights, "`weights`"))
-    if not shares.sum() > 0:
+    row_weights = np.ones(len(frame)) if weights is None else read_weights(column(frame, weights, "`weights`"))
+    if not row_weights.sum() > 0:
         raise DataError("The population has no rows, or its weights are missing or all zero.")
-    return frame, shares
+    return frame, row_weights
 
 
-def levels_of(layout: Layout, frame: pd.DataFrame, by: Any) -> tuple[Any, list[Any]]:
-    """The column and its levels, from a name or from `{name: values}`."""
-    if isinstance(by, Mapping) and len(by) != 1:
-        raise DataError("`by` must be a column's name, or {name: values} for one column.")
-    name = next(iter(by)) if isinstance(by, Mapping) else by
-    known = [*layout.columns, *layout.strata.columns]
-    if name not in known:
-        raise DataError(f"`by` must be a column that the model uses, one of {known}; not {name!r}.")
+def levels_of(layout: Layout, frame: pd.DataFrame, by: object) -> tuple[str, list[Hashable]]:
+    """Return the column that `by` names, and the levels of it to compare.
+
+    `by` is a column's name, or `{name: values}`. With a name alone, the levels are those of the fit for a factor,
+    and the distinct values in `frame` for a column of numbers.
+    """
     if isinstance(by, Mapping):
-        return name, list(by[name]) if pd.api.types.is_list_like(by[name]) else [by[name]]
-    if name in layout.levels():
-        return name, layout.levels()[name]
+        if len(by) != 1:
+            raise DataError("`by` must be a column's name, or {name: values} for one column.")
+        name = _checked_name(layout, next(iter(by)))
+        if pd.api.types.is_list_like(by[name]):
+            return name, list(by[name])
+        return name, [by[name]]
+
+    name = _checked_name(layout, by)
+    factor_levels = layout.levels()
+    if name in factor_levels:
+        return name, factor_levels[name]
+
     values = np.unique(numbers(column(frame, name, "`by`")))
     if len(values) > _MOST_VALUES:
         raise DataError(f"Column {name!r} has {len(values):,} values. Choose some, as by={{{name!r}: [..., ...]}}.")
     return name, [int(value) if value.is_integer() else value for value in values.tolist()]
 
 
+def _checked_name(layout: Layout, name: object) -> str:
+    """Return the name, or raise `DataError` if it is not that of a column that the model uses."""
+    model_columns = [*layout.columns, *layout.strata.columns]
+    if name not in model_columns:
+        raise DataError(f"`by` must be a column that the model uses, one of {model_columns}; not {name!r}.")
+    return cast(str, name)
+
+
 def set_to_each(
-    layout: Layout, frame: pd.DataFrame, by: Any, history: Any = None, start: Any = None
-) -> tuple[Any, dict[Any, Profiles]]:
-    """The whole population with one column set to each of its levels in turn; or as it is, if `by` is `None`."""
+    layout: Layout, frame: pd.DataFrame, by: object, history: object = None, start: float | np.ndarray | None = None
+) -> tuple[str | None, dict[Hashable, Profiles]]:
+    """Return the column that `by` names, and for each of its levels the whole population set to that level.
+
+    These are the populations that standardized curves compare. If `by` is `None`, so are the column and the one
+    level, and the population stays as it is. `history` and `start` are as in `new_profiles`.
+    """
     if by is None:
         return None, {None: new_profiles(layout, frame, history, start)}
     name, levels = levels_of(layout, frame, by)
     if not levels:
         raise DataError("`by` gives no values.")
-    if history is not None and has_column(history := as_frame(history), name):
-        history = history.drop(columns=[column(history, name, "`by`").name])
-    changed, profiles = frame.copy(deep=False), {}
+    if history is not None:
+        # The level must hold at all times, so the history may not change it.
+        history = _without_column(as_frame(history), name)
+
+    population = frame.copy(deep=False)
+    profiles_by_level = {}
     for level in levels:
-        changed[name] = pd.Series([level] * len(frame), frame.index)
-        profiles[level] = new_profiles(layout, changed, history, start)
-    return name, profiles
+        population[name] = pd.Series([level] * len(frame), frame.index)
+        profiles_by_level[level] = new_profiles(layout, population, history, start)
+    return name, profiles_by_level
 
 
-def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: Any) -> tuple[Profiles, list[Any]]:
-    """For each level of `by`, and each stratum, the mean of the other covariates; and the level of each."""
-    populations = set_to_each(layout, frame, by)[1]
-    rows, levels, mixings = [], [], []
-    for level, (x, offset, strata, _, _, mixing) in populations.items():
-        for stratum in np.unique(strata):
-            rows.append((np.average(x, 0, weights), np.average(offset, 0, weights), stratum, layout.follow_up[stratum]))
-            mixings += [] if mixing is None else [np.average(mixing, 0, weights)]
+def _without_column(history: pd.DataFrame, name: str) -> pd.DataFrame:
+    if not has_column(history, name):
+        return history
+    return history.drop(columns=[column(history, name, "`by`").name])
+
+
+def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: object) -> tuple[Profiles, list[Hashable]]:
+    """Return a typical subject for each level of `by` and each stratum, and the level of each of those subjects.
+
+    A typical subject has the weighted mean of the other covariates, over the whole population.
+    """
+    _, profiles_by_level = set_to_each(layout, frame, by)
+    levels = []
+    strata = []
+    mean_x = []
+    mean_offset = []
+    mean_mixing = []
+    for level, profiles in profiles_by_level.items():
+        for stratum in np.unique(profiles.strata):
             levels.append(level)
-    x, offset, strata, follow_up = map(np.array, zip(*rows, strict=True))
-    return Profiles(x, offset, strata, follow_up, None, np.array(mixings) if mixings else None), levels
+            strata.append(stratum)
+            mean_x.append(np.average(profiles.x, axis=0, weights=weights))
+            mean_offset.append(np.average(profiles.offset, axis=0, weights=weights))
+            if profiles.mixing is not None:
+                mean_mixing.append(np.average(profiles.mixing, axis=0, weights=weights))
+
+    subjects = Profiles(
+        x=np.array(mean_x),
+        offset=np.array(mean_offset),
+        strata=np.array(strata),
+        follow_up=layout.follow_up[strata],
+        history=None,
+        mixing=np.array(mean_mixing) if mean_mixing else None,
+    )
+    return subjects, levels

@@ -1,7 +1,6 @@
-"""What to call each row of new data, in a table of predictions or a legend."""
+"""Choosing what to call each row of new data, in a table of predictions or in a legend."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import pandas as pd
 
@@ -11,30 +10,62 @@ from jaxmpl.tables.columns import column
 from jaxmpl.tables.libraries import as_frame
 
 # Beyond these, spelling out the covariates would take longer than the prediction, and no one would read them.
-_MOST_ROWS, _MOST_COLUMNS = 1000, 6
+_MOST_ROWS = 1000
+_MOST_COLUMNS = 6
 
 
-def _plain(name: Any, value: Any) -> str:
-    return f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
+def _name_equals_value(name: Hashable, value: object) -> str:
+    if isinstance(value, float):
+        return f"{name}={value:.6g}"
+    return f"{name}={value}"
 
 
-def row_labels(layout: Layout, newdata: Any, spell: Callable[[Any, Any], str] = _plain, names: Any = None) -> pd.Index:
-    """The subject's id; or the index, if it is more than numbers; or else the covariates that tell the rows apart."""
+def row_labels(
+    layout: Layout,
+    newdata: object,
+    spell: Callable[[Hashable, object], str] = _name_equals_value,
+    names: Sequence[Hashable] | None = None,
+) -> pd.Index:
+    """Return a label for each row of new data.
+
+    The label is the subject's id, if the fit had a history. Otherwise it is the row's index, if that is more than
+    unnamed integers. Failing both, it spells out the covariates that tell the rows apart, as in `arm=b, age=60`.
+
+    Args:
+        layout: How the fit read its frame.
+        newdata: The user's table.
+        spell: Gives the text for one column's name and value.
+        names: The columns that a label may show. The default is all that a prediction needs.
+    """
     frame = as_frame(newdata)
-    index = frame.index.to_flat_index() if len(frame) else pd.RangeIndex(1)
     if layout.tracking is not None and has_column(frame, layout.tracking.id):
         return pd.Index(column(frame, layout.tracking.id, "`id`"))
-    if index.name is not None or index.dtype.kind not in "iu" or len(frame) > _MOST_ROWS:
+
+    # An empty table stands for the one subject of a model without covariates.
+    index = frame.index.to_flat_index() if len(frame) else pd.RangeIndex(1)
+    index_is_meaningful = index.name is not None or index.dtype.kind not in "iu"
+    if index_is_meaningful or len(frame) > _MOST_ROWS:
         return index
-    used = {name: column(frame, name, "the fit") for name in names or layout.needed if has_column(frame, name)}
-    shown = {name: own for name, own in used.items() if len(frame) > 1 and len(own.unique()) > 1} or used
+
+    shown = _distinguishing_columns(frame, names or layout.needed)
     if not 0 < len(shown) <= _MOST_COLUMNS:
         return index
-    rows = zip(*(own.tolist() for own in shown.values()), strict=True)
-    return pd.Index([", ".join(map(spell, shown, values)) for values in rows], dtype=object)
+    labels = []
+    for values in zip(*(series.tolist() for series in shown.values()), strict=True):
+        labels.append(", ".join(spell(name, value) for name, value in zip(shown, values, strict=True)))
+    return pd.Index(labels, dtype=object)
+
+
+def _distinguishing_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> dict[Hashable, pd.Series]:
+    """Return those of the named columns that differ between the rows, or all of them if none does."""
+    columns = {name: column(frame, name, "the fit") for name in names if has_column(frame, name)}
+    if len(frame) <= 1:
+        return columns
+    varying = {name: series for name, series in columns.items() if len(series.unique()) > 1}
+    return varying or columns
 
 
 def with_labels(table: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
-    """With a last column of text, `label`, for the position in `row`."""
+    """Add a last column, `label`, with the label as text of each position in the column `row`. Return the table."""
     table["label"] = labels.astype(str).take(table["row"].to_numpy())
     return table
