@@ -1,2 +1,2 @@
-"""From a data frame and a formula to arrays, with every check on the way in:
-the rows of a fit, and the new rows that predictions are made for."""
+"""This folder turns a data frame and a formula into arrays, with every check on the way in.
+It reads both the rows of a fit and the new rows that predictions are made for."""

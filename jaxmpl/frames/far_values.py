@@ -1,4 +1,7 @@
-"""Values that lie far beyond the rest of their column, as a code for a missing value does."""
+"""Finding outliers in the columns of `tv`, `s` and `ridge` terms, and describing them for a warning.
+
+A value is called far if it lies far beyond the rest of its column, as a code for a missing value does.
+"""
 
 import numpy as np
 
@@ -9,29 +12,56 @@ from jaxmpl.tables.rows import name_rows
 
 
 def columns_along_paths(sample: Sample, positions: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Those of some coefficients, for each measurement of the rows that count; and the row that each belongs to."""
+    """Return every value that the columns of some coefficients take, and the row of the sample that each belongs to.
+
+    The matrix has a row for each measurement if there is a history, and otherwise for each row of the sample.
+    Rows without weight are left out.
+    """
     data = sample.data
-    owners = np.arange(len(data.left)) if data.history is None else np.asarray(data.history.row)
-    counts = selector(np.asarray(data.weights)[owners] > 0)
-    return np.asarray(data.x if data.history is None else data.history.x)[counts][:, positions], owners[counts]
+    if data.history is None:
+        x = np.asarray(data.x)
+        rows = np.arange(len(data.left))
+    else:
+        x = np.asarray(data.history.x)
+        rows = np.asarray(data.history.row)
+    used = selector(np.asarray(data.weights)[rows] > 0)
+    return x[used][:, positions], rows[used]
 
 
 def far_values_in(sample: Sample, *kinds: str) -> str | None:
-    """The first term of these kinds that has any, and its rows, in words."""
+    """Return a clause that names the first column with far values in the terms of these kinds, and its rows.
+
+    If no such term has a far value, return `None`.
+    """
     expansion = sample.layout.expansion
-    for smooth in (smooth for smooth in expansion.smooths if smooth.kind in kinds):
-        positions = smooth.positions[:1] if smooth.kind == "s" else smooth.positions
-        x, owners = columns_along_paths(sample, positions)
-        marks = remoteness(x) > FAR
-        for at in np.flatnonzero(marks.any(axis=0))[:1]:
-            name = sample.layout.covariates.names[expansion.sources[positions[at]]]
-            rows = name_rows(sample.index[np.unique(owners[marks[:, at]])])
-            return f"The column {name!r} of `{smooth.kind}` is far beyond its other values in {rows}"
+    for smooth in expansion.smooths:
+        if smooth.kind not in kinds:
+            continue
+        positions = smooth.positions
+        if smooth.kind == "s":
+            # The first column is the covariate itself, and the others are functions of it.
+            positions = positions[:1]
+
+        x, rows = columns_along_paths(sample, positions)
+        is_far = remoteness(x) > FAR
+        far_columns = np.flatnonzero(is_far.any(axis=0))
+        if len(far_columns):
+            first = far_columns[0]
+            name = sample.layout.covariates.names[expansion.sources[positions[first]]]
+            far_rows = name_rows(sample.index[np.unique(rows[is_far[:, first]])])
+            return f"The column {name!r} of `{smooth.kind}` is far beyond its other values in {far_rows}"
     return None
 
 
 def swayed_penalty(sample: Sample) -> str | None:
-    """The penalties of `tv` and `ridge` go by a column's variance, which a far value makes its own."""
-    found = far_values_in(sample, "tv", "ridge")
-    remedy = "Check the values. If they are right, transform the column, as with a logarithm."
-    return found and f"{found}. That decides its effect, and how much it is shrunk. {remedy}"
+    """Return a warning if a far value decides the penalty of a `tv` or `ridge` term, and otherwise `None`.
+
+    Those penalties go by a column's variance, which one far value can dominate.
+    """
+    description = far_values_in(sample, "tv", "ridge")
+    if description is None:
+        return None
+    return (
+        f"{description}. That decides its effect, and how much it is shrunk. "
+        "Check the values. If they are right, transform the column, as with a logarithm."
+    )

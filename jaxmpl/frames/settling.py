@@ -1,8 +1,11 @@
-"""The options of a fit, settled for its rows: the formula's penalties, the number of knots, and the limits on size."""
+"""Adapting the options of a fit to its sample.
 
-from typing import Any
+The user's options are checked before any row is read, so some of them are still open. Once the sample is known, this
+module adds the formula's penalties, chooses the number of knots, and refuses a fit that is too large.
+"""
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxmpl.engine.options import LOG_SPLINE, Options, basis_size, check_size, subject_count, with_default_knots
 from jaxmpl.engine.restraints import stacked
@@ -16,62 +19,118 @@ from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.memory import fit_bytes, frailty_bytes, path_bytes, require_memory
 
 # Exact times count as rounded if, on average, more than this many events share each.
-_TIES = 10
+_TIES_OF_ROUNDED_TIMES = 10
 
 # A censored row at a far value of `s` is a cliff in the likelihood, which can take so many iterations to edge along.
-_BESIDE_A_FAR_VALUE = 3000
+_ITERATIONS_WITH_A_FAR_VALUE = 3000
 
 
 def settled(sample: Sample, options: Options) -> Options:
-    """Raise `DataError` for a fit that is too large, or whose strata are too small."""
-    options = with_knots_for(sample.data, _with_terms_of(sample, options))
+    """Return the options with which the engine should fit this sample.
+
+    Raises:
+        DataError: If the fit is too large, or its strata are too small.
+    """
+    options = _with_special_terms(sample, options)
+    options = with_knots_for(sample.data, options)
     if far_values_in(sample, "s") and options.solver == Newton():
-        options = options._replace(solver=Newton(max_iterations=_BESIDE_A_FAR_VALUE))
-    data, bases = sample.data, basis_size(options)
-    check_size(data, options)
-    refuse_tiny_strata(data)
-    rows, terms = data.x.shape
-    needed = fit_bytes(rows, terms, bases, data.n_strata, data.cluster is not None)
-    if data.history is not None:
-        nodes = 2 if sample.shapes is not None and sample.shapes.is_smooth else 1
-        needed += path_bytes(nodes * (len(data.history.row) + rows), terms, bases)
-    if isinstance(options.model, FrailtyModel):
-        needed += frailty_bytes(rows, options.model.frailty.nodes)
-    require_memory(needed, f"{rows:,} rows on {bases} basis functions", "Use fewer knots, terms or strata.")
+        options = options._replace(solver=Newton(max_iterations=_ITERATIONS_WITH_A_FAR_VALUE))
+
+    check_size(sample.data, options)
+    refuse_tiny_strata(sample.data)
+    _require_memory_for(sample, options)
     return options
 
 
-def _with_terms_of(sample: Sample, options: Options) -> Options:
-    """With the formula's penalties and shapes, and each given λ on the scale of the sample's weights."""
+def _with_special_terms(sample: Sample, options: Options) -> Options:
+    """Return the options with the formula's penalties and shapes in time, and with each given λ rescaled."""
+    penalties = []
+    priors = []
+    for penalty, prior in sample.penalties.values():
+        smoothing = _rescaled_smoothing(penalty.smoothing, sample.weight_unit)
+        penalties.append(replace_fields(penalty, smoothing=smoothing))
+        priors.append(prior)
 
-    def scaled(smoothing: Any) -> Any:
-        return None if smoothing is None else np.asarray(smoothing / sample.weight_unit, float)
-
-    penalties = [replace_fields(item, smoothing=scaled(item.smoothing)) for item, _ in sample.penalties.values()]
     return options._replace(
-        smoothing=scaled(options.smoothing),
-        penalties=stacked(penalties, [prior for _, prior in sample.penalties.values()]),
+        smoothing=_rescaled_smoothing(options.smoothing, sample.weight_unit),
+        penalties=stacked(penalties, priors),
         model=replace_fields(options.model, shapes=sample.shapes),
     )
 
 
+def _rescaled_smoothing(smoothing: float | np.ndarray | Array | None, weight_unit: float) -> np.ndarray | None:
+    """Divide a given λ by the number that the sample's weights were divided by, so that it keeps its meaning."""
+    if smoothing is None:
+        return None
+    return np.asarray(smoothing / weight_unit, float)
+
+
+def _require_memory_for(sample: Sample, options: Options) -> None:
+    """Raise `DataError` if the fit would need more memory than it may use."""
+    data = sample.data
+    n_rows, n_terms = data.x.shape
+    n_bases = basis_size(options)
+
+    needed_bytes = fit_bytes(n_rows, n_terms, n_bases, data.n_strata, data.cluster is not None)
+    if data.history is not None:
+        n_pieces = len(data.history.row) + n_rows
+        has_smooth_shapes = sample.shapes is not None and sample.shapes.is_smooth
+        nodes_per_piece = 2 if has_smooth_shapes else 1
+        needed_bytes += path_bytes(nodes_per_piece * n_pieces, n_terms, n_bases)
+    if isinstance(options.model, FrailtyModel):
+        needed_bytes += frailty_bytes(n_rows, options.model.frailty.nodes)
+
+    require_memory(needed_bytes, f"{n_rows:,} rows on {n_bases} basis functions", "Use fewer knots, terms or strata.")
+
+
 def with_knots_for(data: Observations, options: Options) -> Options:
-    """The default number, or the one given, lowered if the data have too few distinct times for it."""
+    """Return the options with a number of knots that suits the data.
+
+    That is the number given, or else the default, lowered if the data have too few distinct times for it.
+    Knots that were given by position are left alone.
+    """
     options = with_default_knots(options, subject_count(data), data.n_strata)
     if not isinstance(options.knots, int):
         return options
-    used = np.asarray(data.weights) > 0
-    left, right, weights = (np.asarray(part)[used] for part in (data.left, data.right, data.weights))
+
     if options.basis != LOG_SPLINE:
-        times, start = np.stack([left, right]), 0 if data.entry is None else np.asarray(data.entry)[used]
-        return options._replace(knots=min(options.knots, _distinct(times[np.isfinite(times) & (times > start)]) - 1))
+        most_knots = _count_distinct(_times_after_entry(data)) - 1
+        return options._replace(knots=min(options.knots, most_knots))
+
     # Between coarsely rounded exact times, the likeliest hazard is zero. With enough knots it would be a comb.
-    count, exact = _distinct(left[left == right]), weights[left == right].sum()
-    rounded = exact > max(_TIES * count, weights[np.isfinite(right)].sum() / 2)
-    return options._replace(knots=min(options.knots, max(count // 2, 2))) if rounded else options
+    n_rounded_times = _count_rounded_times(data)
+    if n_rounded_times is None:
+        return options
+    most_knots = max(n_rounded_times // 2, 2)
+    return options._replace(knots=min(options.knots, most_knots))
 
 
-def _distinct(times: np.ndarray) -> int:
-    """Times that differ only by rounding error count as one."""
+def _times_after_entry(data: Observations) -> np.ndarray:
+    """Return the finite ends of the intervals that come after their row's entry, for the rows that have weight."""
+    is_used = np.asarray(data.weights) > 0
+    times = np.stack([np.asarray(data.left)[is_used], np.asarray(data.right)[is_used]])
+    entry = 0 if data.entry is None else np.asarray(data.entry)[is_used]
+    return times[np.isfinite(times) & (times > entry)]
+
+
+def _count_rounded_times(data: Observations) -> int | None:
+    """Count the distinct exact times, if most events are exact and those are heavily tied. Else return `None`."""
+    is_used = np.asarray(data.weights) > 0
+    left = np.asarray(data.left)[is_used]
+    right = np.asarray(data.right)[is_used]
+    weights = np.asarray(data.weights)[is_used]
+
+    is_exact = left == right
+    n_times = _count_distinct(left[is_exact])
+    exact_events = weights[is_exact].sum()
+    all_events = weights[np.isfinite(right)].sum()
+    if exact_events > max(_TIES_OF_ROUNDED_TIMES * n_times, all_events / 2):
+        return n_times
+    return None
+
+
+def _count_distinct(times: np.ndarray) -> int:
+    """Count the distinct times. Those that differ only by rounding error count as one."""
     times = np.sort(times)
-    return 1 + int(np.count_nonzero(times[1:] - times[:-1] > 1e-9 * times[1:]))
+    is_new = times[1:] - times[:-1] > 1e-9 * times[1:]
+    return 1 + int(np.count_nonzero(is_new))

@@ -1,6 +1,9 @@
-"""Whether weights count subjects or stand for a sample's design. That is decided here, once, from the whole column."""
+"""Reading weights, and deciding whether they count subjects or come from a sampling design.
 
-from typing import Any
+That is decided here, once, from the whole column.
+"""
+
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -10,46 +13,68 @@ from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
 from jaxmpl.tables.columns import column, numbers
 from jaxmpl.tables.rows import refuse_rows
 
-# Counts that are so large, in so many rows, are seldom a table of counts.
-_LARGE, _MANY_ROWS = 50, 100
+# Weights with so large a median, in so many rows, are seldom a table of counts.
+_LARGE_WEIGHT = 50
+_MANY_ROWS = 100
 
 # Counts run through neighbouring values. A design gives one weight to at least so many rows, and none beside it.
-_ROWS_OF_A_DESIGN = 10
+_ROWS_SHARING_A_DESIGN_WEIGHT = 10
 
 # Below this, one weight for many rows may just be rows that were entered a few times over.
-_LEAST_OF_A_DESIGN = 4
+_LEAST_DESIGN_WEIGHT = 4
 
 
 def read_weights(series: pd.Series) -> np.ndarray:
-    """NaN where missing."""
+    """Return a column of weights, with NaN where one is missing. Raise `DataError` for a negative or infinite one."""
     weights = numbers(series)
-    fault = f"Column {series.name!r} is negative or infinite"
-    refuse_rows((weights < 0) | np.isinf(weights), series.index, fault, "Use weight 0 to leave a row out.")
+    refuse_rows(
+        (weights < 0) | np.isinf(weights),
+        series.index,
+        f"Column {series.name!r} is negative or infinite",
+        "Use weight 0 to leave a row out.",
+    )
     return weights
 
 
-def weight_type_of(frame: pd.DataFrame, name: Any, declared: Any) -> str | None:
-    """The type that was `declared`, if the column allows it; or else the one it suggests. `None` with no column."""
+def weight_type_of(frame: pd.DataFrame, name: Hashable | None, declared: str | None) -> str | None:
+    """Return `"counts"` or `"sampling"` for the column of weights called `name`, or `None` if there is none.
+
+    A type that was `declared` is kept, provided that the column allows it. Otherwise whole numbers are counts.
+    """
     if declared is not None:
         check_choice("weight_type", declared, WEIGHT_TYPES)
     if name is None:
         if declared is not None:
             raise DataError("`weight_type` says what `weights` are, so give that column too.")
         return None
+
     series = column(frame, name, "`weights`")
-    is_fraction = read_weights(series) % 1 > 0
+    is_fractional = read_weights(series) % 1 > 0
     if declared == "counts":
-        fault = f"Column {series.name!r} was declared to hold counts, but is not a whole number"
-        refuse_rows(is_fraction, series.index, fault, 'For sampling weights, pass weight_type="sampling".')
-    return declared or ("sampling" if is_fraction.any() else "counts")
+        refuse_rows(
+            is_fractional,
+            series.index,
+            f"Column {series.name!r} was declared to hold counts, but is not a whole number",
+            'For sampling weights, pass weight_type="sampling".',
+        )
+
+    if declared is not None:
+        return declared
+    if is_fractional.any():
+        return "sampling"
+    return "counts"
 
 
 def warn_of_doubtful_counts(series: pd.Series, is_robust: bool) -> None:
-    """For whole weights whose type was not declared. Taken as counts, sampling weights make intervals too narrow."""
+    """Warn if whole weights, whose type was not declared, may well be sampling weights.
+
+    Taken as counts, sampling weights make confidence intervals too narrow.
+    """
     weights = numbers(series)
     weights = weights[weights > 0]
     if (weights == 1).all():
         return
+
     if is_robust:
         doubt = "robust errors often go with sampling weights"
     elif _look_like_a_design(weights):
@@ -65,8 +90,16 @@ def warn_of_doubtful_counts(series: pd.Series, is_robust: bool) -> None:
 
 
 def _look_like_a_design(weights: np.ndarray) -> bool:
-    if len(weights) >= _MANY_ROWS and np.median(weights) >= _LARGE:
+    """Return whether whole weights are large throughout, or have one common value whose neighbours are rare."""
+    if len(weights) >= _MANY_ROWS and np.median(weights) >= _LARGE_WEIGHT:
         return True
-    rows = pd.Series(weights).value_counts()
-    beside = sum(rows.reindex(rows.index + step, fill_value=0).to_numpy() for step in (-1, 1))
-    return bool(((rows.index >= _LEAST_OF_A_DESIGN) & (rows >= _ROWS_OF_A_DESIGN) & (rows > 10 * beside)).any())
+
+    n_rows = pd.Series(weights).value_counts()
+    values = n_rows.index
+    n_one_lower = n_rows.reindex(values - 1, fill_value=0).to_numpy()
+    n_one_higher = n_rows.reindex(values + 1, fill_value=0).to_numpy()
+
+    is_large = values >= _LEAST_DESIGN_WEIGHT
+    is_common = n_rows >= _ROWS_SHARING_A_DESIGN_WEIGHT
+    is_isolated = n_rows > 10 * (n_one_lower + n_one_higher)
+    return bool((is_large & is_common & is_isolated).any())
