@@ -1,64 +1,100 @@
-"""How people spell numbers, missing values and open ends."""
+"""This module knows how people spell what is in a cell: numbers, missing values, open ends and levels."""
 
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-# "None" is not among them: it is a level of many a factor.
+# The usual spellings of a missing value. "None" is not among them: it is a level of many a factor.
 MISSING = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "#NA", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "NaT")
 
-# What a workbook's reader puts in a cell whose formula has no stored result; and a spreadsheet's own errors.
+# The reader of workbooks puts this in a cell whose formula has no stored result.
 UNCALCULATED = "#UNCALCULATED!"
+
+# This matches that text, and the errors that a spreadsheet itself shows.
 SPREADSHEET_ERROR = re.compile(
     r"#(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|FIELD|UNCALCULATED|WERT|BEZUG|ZAHL)!|#NAME\?|#{3,}"
 )
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff\xad"))
-_INFINITE = r"(?i:inf|infinity|∞)"
+_DELETE_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff\xad"))
 _SPACERS = " '’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 
-
-def _pattern(decimal: str) -> str:
-    mark, other = re.escape(decimal), "," if decimal == "." else "."
-    grouped = rf"[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{3}})+"
-    return rf"[-+−]?(?:(?:(?:\d+|{grouped})(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?|{_INFINITE})"
+# Under each decimal mark, these characters may stand between thousands.
+_THOUSANDS_MARKS = {".": "," + _SPACERS, ",": "." + _SPACERS}
 
 
-_NUMBER = {decimal: re.compile(_pattern(decimal), re.ASCII) for decimal in ".,"}
-_TO_PLAIN = {
-    decimal: str.maketrans({**dict.fromkeys(other + _SPACERS), decimal: ".", "−": "-", "∞": "inf"})
-    for decimal, other in (".,", ",.")
-}
+def _number_pattern(decimal: str) -> re.Pattern[str]:
+    """Return the pattern of a number that is written with this decimal mark."""
+    mark = re.escape(decimal)
+    grouped = rf"[1-9]\d{{0,2}}(?:[{_THOUSANDS_MARKS[decimal]}]\d{{3}})+"
+    mantissa = rf"(?:(?:\d+|{grouped})(?:{mark}\d*)?|{mark}\d+)"
+    exponent = r"(?:[eE][-+]?\d+)?"
+    infinite = r"(?i:inf|infinity|∞)"
+    return re.compile(rf"[-+−]?(?:{mantissa}{exponent}|{infinite})", re.ASCII)
+
+
+def _translation_for_float(decimal: str) -> dict[int, str | None]:
+    """Return the table that respells a number with this decimal mark, so that `float` can read it."""
+    deletions = dict.fromkeys(_THOUSANDS_MARKS[decimal])
+    return str.maketrans({**deletions, decimal: ".", "−": "-", "∞": "inf"})
+
+
+_NUMBER_PATTERNS = {decimal: _number_pattern(decimal) for decimal in ".,"}
+_TRANSLATIONS = {decimal: _translation_for_float(decimal) for decimal in ".,"}
 
 
 def as_number(text: str, decimal: str) -> float | None:
-    """The value under this decimal mark, with the other mark or a space between thousands; `None` if it has none."""
-    return float(text.translate(_TO_PLAIN[decimal])) if _NUMBER[decimal].fullmatch(text) else None
+    """Return the number that the text spells under this decimal mark, or `None` if it spells none.
+
+    The other mark, a space or an apostrophe may stand between thousands.
+    """
+    if not _NUMBER_PATTERNS[decimal].fullmatch(text):
+        return None
+    return float(text.translate(_TRANSLATIONS[decimal]))
 
 
 def is_number(text: str) -> bool:
-    """Under either decimal mark."""
-    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+    """Return whether the text spells a number under either decimal mark."""
+    return any(pattern.fullmatch(text) for pattern in _NUMBER_PATTERNS.values())
 
 
-def marks_shown(texts: Iterable[str]) -> tuple[set[str], str | None]:
-    """The decimal marks that some text can only be read with; and a text, such as 1,234, that both read differently."""
-    shown, unclear = set(), None
+class DecimalMarks(NamedTuple):
+    """A `DecimalMarks` says what some texts reveal about their decimal mark.
+
+    Attributes:
+        shown: Each mark that is the only one under which some text is a number.
+        ambiguous_text: The first text, such as 1,234, that the two marks read as different numbers.
+    """
+
+    shown: set[str]
+    ambiguous_text: str | None
+
+
+def decimal_marks(texts: Iterable[str]) -> DecimalMarks:
+    """Return what the numbers among these texts reveal about the decimal mark."""
+    shown = set()
+    ambiguous_text = None
     for text in texts:
-        if "," in text or "." in text:
-            fits = [decimal for decimal, pattern in _NUMBER.items() if pattern.fullmatch(text)]
-            if len(fits) == 1:
-                shown.add(fits[0])
-            elif fits:
-                unclear = unclear or text
-    return shown, unclear
+        if "," not in text and "." not in text:
+            continue
+        possible_marks = [decimal for decimal, pattern in _NUMBER_PATTERNS.items() if pattern.fullmatch(text)]
+        if len(possible_marks) == 1:
+            shown.add(possible_marks[0])
+        elif possible_marks and ambiguous_text is None:
+            ambiguous_text = text
+    return DecimalMarks(shown=shown, ambiguous_text=ambiguous_text)
 
 
 def is_mostly_numbers(numeric: np.ndarray, codes: np.ndarray) -> bool:
-    """Whether at least half of the cells that have a value are numbers. `codes` index `numeric`, or are -1."""
+    """Return whether at least half of the cells that have a value are numbers.
+
+    Args:
+        numeric: For each distinct value, whether it is a number.
+        codes: For each cell, the position of its value in `numeric`, or -1 if it is missing.
+    """
     if not numeric.any():
         return False
     counts = np.bincount(codes.astype(int) + 1, minlength=len(numeric) + 1)[1:]
@@ -66,24 +102,44 @@ def is_mostly_numbers(numeric: np.ndarray, codes: np.ndarray) -> bool:
 
 
 def is_empty(cell: object) -> bool:
-    """Missing, or nothing but spaces."""
-    return pd.api.types.is_scalar(cell) and (pd.isna(cell) or not str(cell).strip())
+    """Return whether the cell is missing, or holds nothing but spaces."""
+    if not pd.api.types.is_scalar(cell):
+        return False
+    return pd.isna(cell) or not str(cell).strip()
 
 
 def tidied(text: str) -> str:
-    """Without spaces around it, and with none that a reader could not tell from an ordinary one, or from nothing."""
+    """Return the text as a reader sees it.
+
+    Spaces around it and invisible characters are removed, and a space that looks like an ordinary one becomes one.
+    """
     if text.isascii():
         return text.strip()
-    return re.sub(r"[^\S\t\n\r]", " ", unicodedata.normalize("NFC", text).translate(_INVISIBLE)).strip()
+    visible = unicodedata.normalize("NFC", text).translate(_DELETE_INVISIBLE)
+    return re.sub(r"[^\S\t\n\r]", " ", visible).strip()
+
+
+def tidied_if_text(value: object) -> object:
+    """Return text `tidied`, and any other value as it is."""
+    if isinstance(value, str):
+        return tidied(value)
+    return value
 
 
 def folded(name: object) -> str:
-    """Without regard to letter case or spaces."""
+    """Return a key by which names are compared without regard to letter case or spaces."""
     return "".join(str(name).casefold().split())
 
 
 def lookalikes(levels: pd.Index) -> list[object]:
-    """The first levels that differ only in case, spaces, the width of letters or a final stop."""
-    keys = levels.map(lambda level: folded(unicodedata.normalize("NFKC", str(level))).rstrip("."))
-    repeated = keys[keys.duplicated()]
-    return levels[keys == repeated[0]].tolist() if len(repeated) else []
+    """Return the first group of levels that differ only in case, spaces, the width of letters or a final stop."""
+    keys = levels.map(_lookalike_key)
+    repeated_keys = keys[keys.duplicated()]
+    if len(repeated_keys) == 0:
+        return []
+    return levels[keys == repeated_keys[0]].tolist()
+
+
+def _lookalike_key(level: object) -> str:
+    in_ordinary_width = unicodedata.normalize("NFKC", str(level))
+    return folded(in_ordinary_width).rstrip(".")

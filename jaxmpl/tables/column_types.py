@@ -1,238 +1,220 @@
-"""Deciding what each column of a sheet holds, whatever the file's format: numbers, dates, a factor or text."""
+"""This module decides what each column of a sheet holds: numbers, dates, a factor or text.
 
-import numbers
-import re
-from collections.abc import Collection, Mapping
-from decimal import Decimal
-from typing import Any
+The rules are the same for every format, so that one table gives the same frame from any kind of file.
+"""
+
+import itertools
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxmpl.runtime.errors import DataError, DataWarning, warn
-from jaxmpl.tables.cells import (
-    SPREADSHEET_ERROR,
-    UNCALCULATED,
-    as_number,
-    folded,
-    is_empty,
-    is_mostly_numbers,
-    is_number,
-    marks_shown,
-    tidied,
-)
+from jaxmpl.runtime.errors import DataError
+from jaxmpl.tables.cells import as_number, decimal_marks, folded, is_empty, is_mostly_numbers, tidied_if_text
+from jaxmpl.tables.distinct_cells import DistinctCells, value_as_text, warn_of_merged_levels
+from jaxmpl.tables.libraries import LARGEST_EXACT
 from jaxmpl.tables.missing import MissingCodes
-from jaxmpl.tables.rows import refuse_rows
-from jaxmpl.tables.sheet import Reading, Sheet
-from jaxmpl.tables.spelled_dates import looks_like_a_date, read_dates
-
-_TRUTH = {"true": True, "false": False}
-_LONG_INTEGER = re.compile(r"[-+]?\d{16,30}", re.ASCII)
-
-
-class _Cells:
-    """A column that is not yet numbers, as its distinct values without stray spaces. Missing is code -1."""
-
-    def __init__(self, series: pd.Series, missing: MissingCodes) -> None:
-        self.series, (codes, values) = series, pd.factorize(series)
-        self.raw = values.tolist()
-        self.values = [tidied(value) if isinstance(value, str) else value for value in self.raw]
-        kept = [not missing.holds(value) for value in self.values]
-        self.codes = np.where([*kept, False], np.append(np.cumsum(kept, dtype=int) - 1, -1), -1)[codes]
-        self.raw, self.values = (
-            [v for v, keep in zip(part, kept, strict=True) if keep] for part in (self.raw, self.values)
-        )
-        self.numeric = np.array(list(map(_is_numeric, self.values)), bool)
-        self.texts = [value for value in self.values if isinstance(value, str)]
-
-    def spread(self, values: list[Any], dtype: Any = object) -> pd.Series:
-        return pd.Series(np.array([*values, np.nan], dtype)[self.codes], self.series.index, name=self.series.name)
-
-    def refuse_errors(self, position: int) -> None:
-        """`position` is that of the column in the sheet."""
-        for text in (text for text in self.texts if text.startswith("#") and SPREADSHEET_ERROR.fullmatch(text)):
-            bad = self.codes == self.values.index(text)
-            shown = "a formula with no stored result" if text == UNCALCULATED else repr(text)
-            remedy = (
-                "Open the workbook and save it again."
-                if text == UNCALCULATED
-                else "Correct it, or declare it as `missing`."
-            )
-            cell = f"{_letters(position)}{self.series.index[bad][0]}"
-            refuse_rows(
-                bad, self.series.index, f"Column {self.series.name!r} has {shown}", f"See cell {cell}. {remedy}"
-            )
-
-    def are_dates(self) -> bool:
-        some = self.values[:: 1 + len(self.values) // 200]
-        return 2 * sum(map(looks_like_a_date, some)) > len(some)
-
-    def as_numbers(self, decimal: str) -> pd.Series:
-        found = [
-            as_number(value, decimal) if isinstance(value, str) else float(value) if numeric else None
-            for value, numeric in zip(self.values, self.numeric, strict=True)
-        ]
-        for code in (code for code, number in enumerate(found) if number is None):
-            fault = f"Column {self.series.name!r} holds numbers, but has {self.values[code]!r}"
-            remedy = "Correct the cell, declare it as `missing`, or list the column in `text` if it is a factor."
-            refuse_rows(self.codes == code, self.series.index, fault, remedy)
-        if any(map(_LONG_INTEGER.fullmatch, map(str, self.values))) and all(
-            re.fullmatch(r"[-+]?\d+", str(v)) for v in self.values
-        ):
-            return self._as_long_integers([int(value) for value in self.values])
-        return self.spread(found, float)
-
-    def _as_long_integers(self, values: list[int]) -> pd.Series:
-        """Identifiers, which a float would merge. The longest fit only as text."""
-        if max(map(abs, values)) >= 2**63:
-            return self.as_text()
-        return pd.Series(
-            pd.array(values, "Int64").take(self.codes, allow_fill=True), self.series.index, name=self.series.name
-        )
-
-    def as_text(self) -> pd.Series:
-        if all(str(value).lower() in _TRUTH for value in self.values):
-            return self.spread([_TRUTH[str(value).lower()] for value in self.values]).infer_objects()
-        texts = list(map(_as_text, self.values))
-        levels = pd.Index(texts)
-        _warn_of_merging(self.series.name, self.raw, levels)
-        if texts == self.raw and levels.dtype == self.series.dtype and (self.codes >= 0).all():
-            return self.series
-        return pd.Series(levels.array.take(self.codes, allow_fill=True), self.series.index, name=self.series.name)
-
-
-def _as_text(value: Any) -> str:
-    return (
-        f"{value:.15g}"
-        if isinstance(value, float) and not 1e15 <= abs(value) <= 2**53
-        else str(value).removesuffix(".0" * isinstance(value, float))
-    )
-
-
-def _warn_of_merging(name: Any, spellings: list[Any], levels: pd.Index) -> None:
-    for level in levels[levels.duplicated()][:1]:
-        merged = [spelling for spelling, other in zip(spellings, levels, strict=True) if other == level]
-        warn(f"Column {name!r} has {merged}, which were taken as one level.", DataWarning)
-
-
-def _letters(position: int) -> str:
-    """A spreadsheet's name for the column at this position, from 0."""
-    return (_letters(position // 26 - 1) if position >= 26 else "") + chr(ord("A") + position % 26)
-
-
-def _with_labels(series: pd.Series, labels: Mapping[Any, str], missing: MissingCodes) -> pd.Series:
-    """A factor, if every value has a label. A label on one code, such as 999 "unknown", must not make one."""
-    codes, values = pd.factorize(missing.masked(series), sort=True)
-    shown = [labels.get(value, value) for value in values.tolist()]
-    shown = [tidied(value) if isinstance(value, str) else value for value in shown]
-    kept = np.array([not missing.declares(value) for value in shown], bool)
-    labelled = np.array([value in labels for value in values.tolist()], bool)
-    if not labelled[kept].any():
-        return series.where(np.append(kept, False)[codes])
-    cells = pd.Series([value if keep else None for value, keep in zip(shown, kept, strict=True)], dtype=object)
-    if not labelled[kept].all():
-        return pd.Series(np.array([*cells, None], object)[codes], series.index, object, series.name)
-    _warn_of_merging(
-        series.name,
-        [f"{a!r} = {b}" for a, b in zip(values[kept].tolist(), cells[kept], strict=True)],
-        pd.Index(cells[kept]),
-    )
-    merged, levels = pd.factorize(cells)
-    ordered = series.dtype != "category" or series.cat.ordered
-    factor = pd.Categorical.from_codes(np.append(merged, -1)[codes], levels.tolist(), ordered)
-    return pd.Series(factor, series.index, name=series.name)
-
-
-def _is_numeric(value: Any) -> bool:
-    if isinstance(value, str):
-        return is_number(value)
-    return isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool)
+from jaxmpl.tables.sheet import Reading, Sheet, ValueLabels
+from jaxmpl.tables.spelled_dates import read_dates
 
 
 def typed(
-    sheet: Sheet, reading: Reading, wanted: Collection[Any] | None, factors: Collection[Any] = ()
+    sheet: Sheet, reading: Reading, wanted: Collection[Hashable] | None, factors: Collection[Hashable] = ()
 ) -> pd.DataFrame:
-    """The `wanted` columns, or all that have a name, without the empty rows. `factors` may mix numbers and words."""
-    frame, text = sheet.frame, set(map(folded, reading.text))
-    missing = MissingCodes(reading.missing, reading.decimal or sheet.decimal)
-    chosen = [at for at, name in enumerate(frame.columns) if name and (wanted is None or name in wanted)]
-    columns = {at: frame.iloc[:, at] for at in chosen}
-    for at, series in columns.items():
-        if series.dtype == "category" and series.cat.categories.inferred_type == "string":
-            columns[at] = _with_labels(series, {level: level for level in series.cat.categories}, missing)
-        elif labels := (sheet.labels or {}).get(series.name):
-            columns[at] = _with_labels(series, labels, missing)
-    cells = {at: _Cells(series, missing) for at, series in columns.items() if _needs_reading(series)}
-    for at, found in cells.items():
-        found.refuse_errors(at)
-    marks, dates = marks_shown(text for found in cells.values() if found.numeric.all() for text in found.texts)[0], {}
-    for at, found in cells.items():
-        name = found.series.name
-        if folded(name) in text or (name in factors and not found.numeric.all()):
-            columns[at] = found.as_text()
-        elif found.are_dates():
-            dates[at] = found.spread(found.values)
-        elif found.numeric.all() or is_mostly_numbers(found.numeric, found.codes):
-            columns[at] = found.as_numbers(
-                reading.decimal or _decimal_of(found, {sheet.decimal} if sheet.decimal else marks)
-            )
-        else:
-            columns[at] = found.as_text()
-    columns |= zip(dates, read_dates(list(dates.values()), reading.day_first), strict=True)
+    """Return a frame of the sheet's columns, each with its type, and without the empty rows.
 
-    table = pd.DataFrame(columns, frame.index, copy=False)
-    empty = table.isna().all(axis=1).to_numpy(copy=True)
-    if empty.any():
-        # A row that is empty only in the columns asked for is a subject with missing values.
-        empty[empty] = frame[empty].map(is_empty).all(axis=1)
-        table = table[~empty]
-    for at, series in table.items():
+    Args:
+        sheet: The cells of the file.
+        reading: The user's options.
+        wanted: The names of the columns to keep, or `None` for all that have a name.
+        factors: The names of the columns that may mix numbers and words.
+    """
+    names = sheet.frame.columns
+    text_names = set(map(folded, reading.text))
+    missing = MissingCodes(reading.missing, reading.decimal or sheet.decimal)
+
+    # Names may be repeated, so until the end a column is known by its position in the sheet.
+    positions = [position for position, name in enumerate(names) if name and (wanted is None or name in wanted)]
+    columns = {position: _apply_labels(sheet.frame.iloc[:, position], sheet, missing) for position in positions}
+    untyped = {position: DistinctCells(series, missing) for position, series in columns.items() if _is_untyped(series)}
+    columns |= _convert_cells(untyped, sheet, reading, text_names, factors)
+
+    table = pd.DataFrame(columns, index=sheet.frame.index, copy=False)
+    table = _without_empty_rows(table, sheet.frame)
+    for position, series in table.items():
         if missing.declared:
-            table[at] = series = missing.masked(series)
-        if series.dtype.kind in "iuf":
-            table[at] = _plain_numbers(series, folded(frame.columns[at]) in text)
-    table = table.set_axis(frame.columns[chosen], axis=1)
-    if titles := {name: title for name, title in (sheet.titles or {}).items() if name in table.columns}:
+            series = missing.masked(series)
+            table[position] = series
+        if series.dtype.kind not in "iuf":
+            continue
+        if folded(names[position]) in text_names:
+            table[position] = _numbers_as_text(series)
+        else:
+            table[position] = _plain_numbers(series)
+    table = table.set_axis(names[positions], axis=1)
+
+    titles = {name: title for name, title in (sheet.titles or {}).items() if name in table.columns}
+    if titles:
         table.attrs["labels"] = titles
     return table
 
 
-def _needs_reading(series: pd.Series) -> bool:
-    """A column of lists is left as it is."""
+def _apply_labels(series: pd.Series, sheet: Sheet, missing: MissingCodes) -> pd.Series:
+    """Return the column with its value labels in place of its codes, if it has any."""
+    if series.dtype == "category" and series.cat.categories.inferred_type == "string":
+        # The levels of a factor are tidied, and may be declared missing, just as labels are.
+        levels_as_labels = {level: level for level in series.cat.categories}
+        return _with_labels(series, levels_as_labels, missing)
+    labels = (sheet.labels or {}).get(series.name)
+    if labels:
+        return _with_labels(series, labels, missing)
+    return series
+
+
+def _with_labels(series: pd.Series, labels: ValueLabels, missing: MissingCodes) -> pd.Series:
+    """Return the column as a factor if every value has a label.
+
+    A label on one code, such as 999 "unknown", must not make a factor. So if only some values have labels, the column
+    comes back as a mix of labels and values, and is typed like any other column of cells.
+    """
+    codes, distinct = pd.factorize(missing.masked(series), sort=True)
+    values = distinct.tolist()
+    displayed = [tidied_if_text(labels.get(value, value)) for value in values]
+    is_present = np.array([not missing.declares(cell) for cell in displayed], bool)
+    has_label = np.array([value in labels for value in values], bool)
+
+    # In each lookup by `codes` below, the added last entry serves the missing rows, whose code is -1.
+    if not has_label[is_present].any():
+        return series.where(np.append(is_present, False)[codes])
+
+    cells = pd.Series(
+        [cell if present else None for cell, present in zip(displayed, is_present, strict=True)], dtype=object
+    )
+    if not has_label[is_present].all():
+        mixed = np.array([*cells, None], object)[codes]
+        return pd.Series(mixed, index=series.index, dtype=object, name=series.name)
+
+    present_values = distinct[is_present].tolist()
+    present_labels = cells[is_present]
+    spellings = [f"{value!r} = {label}" for value, label in zip(present_values, present_labels, strict=True)]
+    warn_of_merged_levels(series.name, spellings, pd.Index(present_labels))
+
+    level_codes, levels = pd.factorize(cells)
+    ordered = series.dtype != "category" or series.cat.ordered
+    factor = pd.Categorical.from_codes(np.append(level_codes, -1)[codes], categories=levels.tolist(), ordered=ordered)
+    return pd.Series(factor, index=series.index, name=series.name)
+
+
+def _is_untyped(series: pd.Series) -> bool:
+    """Return whether the column holds text or mixed cells. A column of lists is left as it is."""
     if types.is_object_dtype(series):
-        first = series.first_valid_index()
-        return first is None or not types.is_list_like(series[first])
+        first_filled = series.first_valid_index()
+        return first_filled is None or not types.is_list_like(series[first_filled])
     return types.is_string_dtype(series) and series.dtype != "category"
 
 
-def _decimal_of(cells: _Cells, in_file: set[str]) -> str:
-    """The column's own numbers decide, and then the file's."""
-    shown, unclear = marks_shown(cells.texts)
-    if len(shown) > 1:
-        points, commas = (sum(as_number(text, mark) is not None for text in cells.texts) for mark in ".,")
-        return "." if points >= commas else ","
-    if shown or len(in_file) == 1:
-        return min(shown or in_file)
-    if unclear:
+def _convert_cells(
+    untyped: dict[int, DistinctCells],
+    sheet: Sheet,
+    reading: Reading,
+    text_names: set[str],
+    factors: Collection[Hashable],
+) -> dict[int, pd.Series]:
+    """Return each untyped column as text, dates or numbers, under its position in the sheet."""
+    for position, cells in untyped.items():
+        cells.refuse_errors(position)
+    file_marks = _marks_of_file(sheet, untyped.values())
+
+    converted = {}
+    date_columns = {}
+    for position, cells in untyped.items():
+        name = cells.series.name
+        all_numeric = cells.numeric.all()
+        if folded(name) in text_names or (name in factors and not all_numeric):
+            converted[position] = cells.as_text()
+        elif cells.are_dates():
+            date_columns[position] = cells.as_objects()
+        elif all_numeric or is_mostly_numbers(cells.numeric, cells.codes):
+            decimal = reading.decimal or _mark_of_column(cells, file_marks)
+            converted[position] = cells.as_numbers(decimal)
+        else:
+            converted[position] = cells.as_text()
+
+    # The dates are read together, since one column can settle the order of day and month for all.
+    dates = read_dates(list(date_columns.values()), reading.day_first)
+    converted.update(zip(date_columns, dates, strict=True))
+    return converted
+
+
+def _marks_of_file(sheet: Sheet, columns: Collection[DistinctCells]) -> set[str]:
+    """Return the file's decimal mark if that is known, or else the marks that its columns of numbers show."""
+    if sheet.decimal:
+        return {sheet.decimal}
+    texts = itertools.chain.from_iterable(cells.texts for cells in columns if cells.numeric.all())
+    return decimal_marks(texts).shown
+
+
+def _mark_of_column(cells: DistinctCells, file_marks: set[str]) -> str:
+    """Return the decimal mark of a column. Its own numbers decide, and then the file's."""
+    marks = decimal_marks(cells.texts)
+    if len(marks.shown) > 1:
+        return _commoner_mark(cells.texts)
+    if marks.shown:
+        return marks.shown.pop()
+    if len(file_marks) == 1:
+        return next(iter(file_marks))
+    if marks.ambiguous_text:
         raise DataError(
-            f"In column {cells.series.name!r}, {unclear!r} could have decimals or thousands. Give the mark of "
-            "decimals, as decimal='.' or decimal=','."
+            f"In column {cells.series.name!r}, {marks.ambiguous_text!r} could have decimals or thousands. Give the "
+            "mark of decimals, as decimal='.' or decimal=','."
         )
     return "."
 
 
-def _plain_numbers(series: pd.Series, as_text: bool) -> pd.Series:
-    """Whole numbers as integers, so that they make the same levels from any kind of file."""
-    if as_text:
-        return series.astype(object).map(_as_text, na_action="ignore").infer_objects()
-    if series.dtype == np.int64 or (
-        series.dtype.kind == "f" and (series.iloc[:100] % 1 != 0).any() and isinstance(series.dtype, np.dtype)
-    ):
+def _commoner_mark(texts: list[str]) -> str:
+    """Return the decimal mark under which more of the texts are numbers. A tie goes to the point."""
+    with_point = sum(as_number(text, ".") is not None for text in texts)
+    with_comma = sum(as_number(text, ",") is not None for text in texts)
+    if with_point >= with_comma:
+        return "."
+    return ","
+
+
+def _without_empty_rows(table: pd.DataFrame, all_cells: pd.DataFrame) -> pd.DataFrame:
+    """Return the table without the rows that are empty across the whole sheet, whose cells are `all_cells`."""
+    empty = table.isna().all(axis=1).to_numpy(copy=True)
+    if not empty.any():
+        return table
+    # A row that is empty only in the columns asked for is a subject with missing values.
+    empty[empty] = all_cells[empty].map(is_empty).all(axis=1)
+    return table[~empty]
+
+
+def _numbers_as_text(series: pd.Series) -> pd.Series:
+    return series.astype(object).map(value_as_text, na_action="ignore").infer_objects()
+
+
+def _plain_numbers(series: pd.Series) -> pd.Series:
+    """Return whole numbers as integers, so that they make the same levels from any kind of file.
+
+    The result has one of NumPy's types, unless that would merge long identifiers.
+    """
+    if series.dtype == np.int64:
         return series
+    is_float = series.dtype.kind == "f"
+    has_numpy_type = isinstance(series.dtype, np.dtype)
+    # A fraction or a gap among the first rows saves a pass over all of them.
+    if is_float and has_numpy_type and (series.iloc[:100] % 1 != 0).any():
+        return series
+
     values = series.to_numpy(float, na_value=np.nan)
-    if series.dtype.kind != "f" and (np.abs(values) >= 2**53).any():
-        return series.astype(series.dtype.type) if series.notna().all() else series
-    if (np.abs(values) < 2**53).all() and (values == values.round()).all():
+    if not is_float and (np.abs(values) >= LARGEST_EXACT).any():
+        if series.notna().all():
+            return series.astype(series.dtype.type)
+        return series
+    if (np.abs(values) < LARGEST_EXACT).all() and (values == values.round()).all():
         return series.astype(np.int64)
-    return series if isinstance(series.dtype, np.dtype) else pd.Series(values, series.index)
+    if has_numpy_type:
+        return series
+    return pd.Series(values, index=series.index)

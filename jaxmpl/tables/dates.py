@@ -1,7 +1,9 @@
-"""From the dates of a follow-up to the interval in which the event lies."""
+"""This module turns the dates of a follow-up into the interval in which the event lies.
 
-from collections.abc import Iterable
-from typing import Any
+It also holds what `visits.py` shares with it: the units of time, and the reading of a status.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,12 +14,14 @@ from jaxmpl.tables.libraries import as_frame
 from jaxmpl.tables.rows import counted_values, name_rows
 from jaxmpl.tables.spelled_dates import read_dates
 
-_DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 INTERVAL_COLUMNS = ("left", "right", "problem")
+
+_DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+_STATUS_WORDS = YES_OR_NO | {"positive": 1, "negative": 0, "unknown": np.nan, "": np.nan}
 
 
 def intervals_from_dates(
-    frame: Any,
+    frame: object,
     origin: str = "origin",
     last_negative: str = "last_negative",
     first_positive: str = "first_positive",
@@ -25,10 +29,10 @@ def intervals_from_dates(
     status: str = "status",
     *,
     unit: str = "years",
-    status_values: tuple[Any, ...] | None = None,
+    status_values: tuple[object, ...] | None = None,
     day_first: bool | None = None,
 ) -> pd.DataFrame:
-    """The frame with the columns `left`, `right` and `problem` added.
+    """Return the frame with each subject's interval added, in the columns `left`, `right` and `problem`.
 
     | `first_positive` | `status` | The event lies in |
     | --- | --- | --- |
@@ -53,43 +57,73 @@ def intervals_from_dates(
     Warns:
         DataWarning: Once, with the rows that could not be placed.
     """
-    frame = as_frame(frame)
-    days = days_in(unit)
-    refuse_taken(frame, INTERVAL_COLUMNS)
-    names = {
-        "origin": origin,
-        "last_negative": last_negative,
-        "first_positive": first_positive,
-        "last_follow_up": last_follow_up,
-    }
-    start, *later = read_dates([column(frame, name, f"`{role}`") for role, name in names.items()], day_first)
-    negative, positive, last = ((dates.to_numpy() - start.to_numpy()) / np.timedelta64(1, "D") for dates in later)
-    had_event = read_status(column(frame, status, "`status`"), status_values)
+    subjects = as_frame(frame)
+    days_per_unit = days_in(unit)
+    refuse_taken(subjects, INTERVAL_COLUMNS)
 
-    found = ~np.isnan(positive)
-    reasons = {
-        f"{origin} is missing": start.isna().to_numpy(),
-        f"{first_positive} is before {origin}": positive < 0,
-        f"{last_negative} is before {origin}": (found | (had_event == 1)) & (negative < 0),
-        f"{last_negative} is after {first_positive}": negative > positive,
-        f"{first_positive} is missing and {status} is unknown": ~found & np.isnan(had_event),
-        f"{first_positive} and {last_follow_up} are missing": ~found & np.isnan(last),
-        f"{last_follow_up} is before {origin}": ~found & (last < 0),
-        f"{last_negative} is after {last_follow_up}": ~found & (had_event == 1) & (negative > last),
-    }
-    problem = pd.Categorical.from_codes(np.select(list(reasons.values()), list(range(len(reasons))), -1), list(reasons))
-    left = np.where(found | (had_event == 1), np.nan_to_num(negative), np.fmax(last, negative))
-    right = np.select([found, had_event == 1], [positive, last], np.inf)
-    if (unplaced := problem.codes >= 0).any():
-        causes = [f"{reason} in {name_rows(frame.index[problem == reason])}" for reason in problem.dropna().unique()]
-        message = f"{unplaced.sum():,} of {len(frame):,} rows cannot be placed: {'; '.join(causes)}."
-        warn(f"{message} Their `left` and `right` are missing.", DataWarning)
-    left, right = np.where(unplaced, np.nan, [left, right]) / days
-    return frame.assign(left=left, right=right, problem=problem.remove_unused_categories())
+    date_columns = [
+        column(subjects, origin, "`origin`"),
+        column(subjects, last_negative, "`last_negative`"),
+        column(subjects, first_positive, "`first_positive`"),
+        column(subjects, last_follow_up, "`last_follow_up`"),
+    ]
+    origin_date, negative_date, positive_date, follow_up_date = read_dates(date_columns, day_first)
+    negative_day = _days_between(origin_date, negative_date)
+    positive_day = _days_between(origin_date, positive_date)
+    follow_up_day = _days_between(origin_date, follow_up_date)
+    final_status = read_status(column(subjects, status, "`status`"), status_values)
+
+    is_dated = ~np.isnan(positive_day)
+    is_positive = final_status == 1
+    had_event = is_dated | is_positive
+    problem = first_problem(
+        {
+            f"{origin} is missing": origin_date.isna().to_numpy(),
+            f"{first_positive} is before {origin}": positive_day < 0,
+            f"{last_negative} is before {origin}": had_event & (negative_day < 0),
+            f"{last_negative} is after {first_positive}": negative_day > positive_day,
+            f"{first_positive} is missing and {status} is unknown": ~is_dated & np.isnan(final_status),
+            f"{first_positive} and {last_follow_up} are missing": ~is_dated & np.isnan(follow_up_day),
+            f"{last_follow_up} is before {origin}": ~is_dated & (follow_up_day < 0),
+            f"{last_negative} is after {last_follow_up}": ~is_dated & is_positive & (negative_day > follow_up_day),
+        }
+    )
+    is_unplaced = problem.codes >= 0
+    if is_unplaced.any():
+        _warn_of_unplaced_rows(problem, subjects.index)
+
+    left_day = np.where(had_event, np.nan_to_num(negative_day), np.fmax(follow_up_day, negative_day))
+    right_day = np.select([is_dated, is_positive], [positive_day, follow_up_day], default=np.inf)
+    return subjects.assign(
+        left=np.where(is_unplaced, np.nan, left_day) / days_per_unit,
+        right=np.where(is_unplaced, np.nan, right_day) / days_per_unit,
+        problem=problem.remove_unused_categories(),
+    )
 
 
-def days_in(unit: Any) -> float:
-    """The length of a unit of time."""
+def _days_between(start: pd.Series, end: pd.Series) -> np.ndarray:
+    return (end.to_numpy() - start.to_numpy()) / np.timedelta64(1, "D")
+
+
+def _warn_of_unplaced_rows(problem: pd.Categorical, index: pd.Index) -> None:
+    count = np.sum(problem.codes >= 0)
+    causes = [f"{reason} in {name_rows(index[problem == reason])}" for reason in problem.dropna().unique()]
+    message = f"{count:,} of {len(index):,} rows cannot be placed: {'; '.join(causes)}."
+    warn(f"{message} Their `left` and `right` are missing.", DataWarning)
+
+
+def first_problem(reasons: Mapping[str, np.ndarray]) -> pd.Categorical:
+    """Return the column `problem`: for each subject, the first of the reasons that holds, or else a missing value.
+
+    `reasons` gives, under each reason's text, whether it holds for each subject.
+    """
+    codes = np.select(list(reasons.values()), list(range(len(reasons))), default=-1)
+    return pd.Categorical.from_codes(codes, categories=list(reasons))
+
+
+def days_in(unit: str) -> float:
+    """Return the length of a unit of time in days, or raise `DataError` if there is no such unit."""
+    # A tuple can be searched even for a value that cannot be hashed.
     if unit not in tuple(_DAYS_IN):
         raise DataError(f"`unit` must be one of {', '.join(map(repr, _DAYS_IN))}; not {unit!r}.")
     return _DAYS_IN[unit]
@@ -97,40 +131,75 @@ def days_in(unit: Any) -> float:
 
 def refuse_taken(frame: pd.DataFrame, names: Iterable[str]) -> None:
     """Raise `DataError` if a column that is to be added is there already."""
-    for name in (name for name in names if name in frame.columns):
-        raise DataError(f"The data already have a column {name!r}, which would be overwritten. Rename it.")
+    for name in names:
+        if name in frame.columns:
+            raise DataError(f"The data already have a column {name!r}, which would be overwritten. Rename it.")
 
 
-def read_status(series: pd.Series, status_values: Any) -> np.ndarray:
-    """1 for positive, 0 for negative, and NaN for unknown."""
-    codes, values = pd.factorize(series)
-    shown = ", ".join(map(repr, values.tolist()[:6]))
+def read_status(series: pd.Series, status_values: object) -> np.ndarray:
+    """Return each row's status as 1 for positive, 0 for negative, and NaN for unknown.
+
+    `status_values` is the user's own coding, or `None` for the usual words.
+    """
+    codes, distinct = pd.factorize(series)
     if status_values is None:
-        words = YES_OR_NO | {"positive": 1, "negative": 0, "unknown": np.nan, "": np.nan}
-        meanings = [words.get(str(value).strip().lower()) for value in values]
+        meanings = _usual_meanings(series, distinct)
     else:
-        known = _meanings_of(status_values)
-        meanings = [known.get(value, np.nan) for value in values]
-    if None in meanings or (status_values is not None and len(values) and not {0, 1} & set(meanings)):
-        raise DataError(
-            f"Column {series.name!r} has the values {shown}. Name the positive and the negative one, in that "
-            "order, with `status_values`."
-        )
-    if status_values is not None and (others := [value for value in values if value not in known]):
-        warn(
-            f"Column {series.name!r} has values that `status_values` does not name, which were taken as no result: "
-            f"{counted_values(series[series.isin(others)])}. List any that mean positive or negative there. To say "
-            "that they mean no result, give them as its third item.",
-            DataWarning,
-        )
+        meanings = _declared_meanings(series, distinct, status_values)
+    # The last entry serves the missing rows, whose code is -1.
     return np.array([*meanings, np.nan], dtype=float)[codes]
 
 
-def _meanings_of(status_values: Any) -> dict[Any, float]:
-    """Each of its items may be one value, or a list of them."""
-    items = status_values if isinstance(status_values, tuple | list) else ()
-    lists = [list(item) if isinstance(item, tuple | list | set | frozenset) else [item] for item in items]
-    meanings = {value: meaning for own, meaning in zip(lists, (1, 0, np.nan), strict=False) for value in own}
-    if len(lists) not in (2, 3) or not all(lists) or len(meanings) < sum(map(len, lists)):
-        raise DataError(f"`status_values` must be the positive and the negative value, not {status_values!r}.")
+def _usual_meanings(series: pd.Series, distinct: pd.Index) -> list[float]:
+    """Return the status that each distinct value stands for, as one of the usual words."""
+    words = [str(value).strip().lower() for value in distinct]
+    if not all(word in _STATUS_WORDS for word in words):
+        raise _unknown_coding(series, distinct)
+    return [_STATUS_WORDS[word] for word in words]
+
+
+def _declared_meanings(series: pd.Series, distinct: pd.Index, status_values: object) -> list[float]:
+    """Return the status that each distinct value stands for in the user's coding, and warn of any that it omits."""
+    coding = _parse_coding(status_values)
+    meanings = [coding.get(value, np.nan) for value in distinct]
+    if meanings and 0 not in meanings and 1 not in meanings:
+        raise _unknown_coding(series, distinct)
+    omitted = [value for value in distinct if value not in coding]
+    if omitted:
+        warn(
+            f"Column {series.name!r} has values that `status_values` does not name, which were taken as no result: "
+            f"{counted_values(series[series.isin(omitted)])}. List any that mean positive or negative there. To say "
+            "that they mean no result, give them as its third item.",
+            DataWarning,
+        )
     return meanings
+
+
+def _unknown_coding(series: pd.Series, distinct: pd.Index) -> DataError:
+    """Return the error for a column in which positive and negative cannot be recognized."""
+    listed = ", ".join(map(repr, distinct.tolist()[:6]))
+    return DataError(
+        f"Column {series.name!r} has the values {listed}. Name the positive and the negative one, in that "
+        "order, with `status_values`."
+    )
+
+
+def _parse_coding(status_values: object) -> dict[Hashable, float]:
+    """Return the status of each value that `status_values` names. Each of its items is one value, or a list of them."""
+    groups = []
+    if isinstance(status_values, tuple | list):
+        groups = [_as_group(entry) for entry in status_values]
+    coding = {}
+    for group, meaning in zip(groups, (1, 0, np.nan), strict=False):
+        for value in group:
+            coding[value] = meaning
+    has_repeats = len(coding) < sum(map(len, groups))
+    if len(groups) not in (2, 3) or not all(groups) or has_repeats:
+        raise DataError(f"`status_values` must be the positive and the negative value, not {status_values!r}.")
+    return coding
+
+
+def _as_group(entry: object) -> list[Hashable]:
+    if isinstance(entry, tuple | list | set | frozenset):
+        return list(entry)
+    return [entry]

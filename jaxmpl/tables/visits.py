@@ -1,13 +1,13 @@
-"""From a row for each visit to a row for each subject, with the interval in which the event lies."""
+"""This module turns a row for each visit into a row for each subject, with the interval in which the event lies."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
 from jaxmpl.tables.columns import check_ids, column, holds_dates, numbers
-from jaxmpl.tables.dates import INTERVAL_COLUMNS, days_in, read_status, refuse_taken
+from jaxmpl.tables.dates import INTERVAL_COLUMNS, days_in, first_problem, read_status, refuse_taken
 from jaxmpl.tables.libraries import as_frame, without_blanks
 from jaxmpl.tables.rows import name_rows, refuse_rows, refuse_subjects
 from jaxmpl.tables.spelled_dates import read_dates
@@ -20,19 +20,55 @@ _MOST_LATE = 0.1
 _POSITIVE_AT_FIRST = "positive at the first visit"
 
 
+class _Subjects(NamedTuple):
+    """A `_Subjects` says whose each visit is.
+
+    Attributes:
+        codes: For each visit, the position of its subject in `ids`.
+        ids: The distinct ids, in order.
+    """
+
+    codes: np.ndarray
+    ids: pd.Index
+
+    def have_any(self, is_selected: np.ndarray) -> np.ndarray:
+        """Return, for each subject, whether any of its visits is selected."""
+        return np.bincount(self.codes, weights=is_selected, minlength=len(self.ids)) > 0
+
+    def earliest(self, times: np.ndarray, is_selected: np.ndarray) -> np.ndarray:
+        """Return the time of each subject's first selected visit, or ∞ if none of them has a time."""
+        earliest_times = np.full(len(self.ids), np.inf)
+        np.fmin.at(earliest_times, self.codes[is_selected], times[is_selected])
+        return earliest_times
+
+    def latest(self, times: np.ndarray, is_selected: np.ndarray) -> np.ndarray:
+        """Return the time of each subject's last selected visit, or -∞ if none of them has a time."""
+        return -self.earliest(-times, is_selected)
+
+
+class _FollowUp(NamedTuple):
+    """A `_FollowUp` holds the three times that sum up each subject's visits. One that never came is infinite."""
+
+    first_result: np.ndarray
+    last_negative: np.ndarray
+    first_positive: np.ndarray
+
+
 def intervals_from_visits(
-    visits: Any,
+    visits: object,
     id: str = "id",
     time: str = "time",
     status: str = "status",
     *,
     origin: str | None = None,
     unit: str = "years",
-    status_values: tuple[Any, ...] | None = None,
+    status_values: tuple[object, ...] | None = None,
     day_first: bool | None = None,
     first_visit: str = "flag",
 ) -> pd.DataFrame:
-    """A row for each subject, in order of `id`: that column, `left`, `right`, `problem`, and those that never change.
+    """Return a row for each subject, in order of `id`, with the interval in which the event lies.
+
+    The columns are `id`, `left`, `right`, `problem`, and those that never change.
 
     The event lies between the last negative visit and the first positive one. A visit with no `status` was missed.
     A subject whose visits contradict each other has NaN at both ends, and the reason in `problem`.
@@ -54,49 +90,41 @@ def intervals_from_visits(
     Warns:
         DataWarning: Once, with the subjects that have a `problem`; and if all the visits are far from time 0.
     """
-    visits = as_frame(visits)
+    frame = as_frame(visits)
     check_choice("first_visit", first_visit, FIRST_VISITS)
-    codes, ids = _subjects(visits, id)
-    times = visit_times(visits, id, time, origin=origin, unit=unit, day_first=day_first).to_numpy()
-    result = read_status(column(visits, status, "`status`"), status_values)
-    roles = [column(visits, name, "the visits").name for name in (id, time, status)]
-    others = visits.loc[:, ~visits.columns.isin(roles)]
-    refuse_taken(visits.drop(columns=roles[1:]), [*INTERVAL_COLUMNS, *(["entry"] if first_visit == "entry" else [])])
+    subjects = _find_subjects(frame, id)
+    times = visit_times(frame, id, time, origin=origin, unit=unit, day_first=day_first).to_numpy()
+    statuses = read_status(column(frame, status, "`status`"), status_values)
 
-    def earliest(chosen: np.ndarray, values: np.ndarray = times) -> np.ndarray:
-        found = np.full(len(ids), np.inf)
-        np.fmin.at(found, codes[chosen], values[chosen])
-        return found
+    # The frame may spell these names in another case.
+    id_name = column(frame, id, "the visits").name
+    time_name = column(frame, time, "the visits").name
+    status_name = column(frame, status, "the visits").name
+    covariates = frame.loc[:, ~frame.columns.isin([id_name, time_name, status_name])]
+    added_names = list(INTERVAL_COLUMNS)
+    if first_visit == "entry":
+        added_names.append("entry")
+    refuse_taken(frame.drop(columns=[time_name, status_name]), added_names)
 
-    left, right, first = -earliest(result == 0, -times), earliest(result == 1), earliest(result >= 0)
-    early = np.isinf(left) & np.isfinite(right)
-    reasons = {
-        "a result has no time": np.bincount(codes, (result >= 0) & np.isnan(times)) > 0,
-        "no visit has a result": np.isinf(first),
-        "two results at one time": _disagree(codes, times, result),
-        "negative after a positive": left > right,
-        _POSITIVE_AT_FIRST: early & ((right <= 0) | (first_visit != "left-censored")),
-        "the last negative visit is before the origin": (left < 0) & ~early,
-    }
-    problem = pd.Categorical.from_codes(np.select(list(reasons.values()), list(range(len(reasons))), -1), list(reasons))
-    _warn_of(problem, ids, first_visit == "flag" and bool((right[problem == _POSITIVE_AT_FIRST] > 0).any()))
-    if first_visit == "flag" and 2 * first.min() > np.max(times, where=result >= 0, initial=0) > first.min() > 0:
-        warn(
-            f"Time counts from 0, but no visit comes before {first.min():g}. If {time!r} holds dates as numbers, or "
-            'ages, give their `origin`, or set `first_visit` to "entry". If everyone was truly negative at time 0, '
-            'set it to "left-censored".',
-            DataWarning,
-        )
-    ends = {"left": np.maximum(left, 0), "right": right} | ({"entry": first.clip(0)} if first_visit == "entry" else {})
-    ends = {name: np.where(problem.codes >= 0, np.nan, values) for name, values in ends.items()}
-    subjects = pd.DataFrame({roles[0]: ids, **ends, "problem": problem.remove_unused_categories()})
-    at_first = ~(times > first[codes])
-    steady = (_steady(others.iloc[:, at], codes, at_first, ids) for at in range(others.shape[1]))
-    return pd.concat([subjects, *(series for series in steady if series is not None)], axis=1)
+    has_result = statuses >= 0
+    follow_up = _FollowUp(
+        first_result=subjects.earliest(times, has_result),
+        last_negative=subjects.latest(times, statuses == 0),
+        first_positive=subjects.earliest(times, statuses == 1),
+    )
+    problem = _find_problems(subjects, times, statuses, follow_up, first_visit)
+    _warn_of_unplaced_subjects(problem, subjects.ids, follow_up, first_visit)
+    if first_visit == "flag":
+        _warn_of_distant_origin(time, follow_up.first_result.min(), np.max(times, where=has_result, initial=0))
+
+    ends = _interval_ends(follow_up, problem, first_visit)
+    intervals = pd.DataFrame({id_name: subjects.ids, **ends, "problem": problem.remove_unused_categories()})
+    is_later_visit = times > follow_up.first_result[subjects.codes]
+    return pd.concat([intervals, *_constant_columns(covariates, subjects, is_later_visit)], axis=1)
 
 
 def visit_times(
-    visits: Any,
+    visits: object,
     id: str = "id",
     time: str = "time",
     *,
@@ -104,7 +132,7 @@ def visit_times(
     unit: str = "years",
     day_first: bool | None = None,
 ) -> pd.Series:
-    """The time of each visit, as a number on the scale of `intervals_from_visits`: what `history_time` needs.
+    """Return the time of each visit as a number on the scale of `intervals_from_visits`, as `history_time` needs it.
 
     Args:
         visits: A table with a row for each visit.
@@ -115,74 +143,174 @@ def visit_times(
         unit: For dates and durations: `"days"`, `"weeks"`, `"months"` or `"years"`. A year is 365.25 days.
         day_first: Whether 01/02/2020 is in February, if no date shows the order.
     """
-    visits, days = as_frame(visits), pd.Timedelta(days=days_in(unit))
-    series, (codes, ids) = column(visits, time, "`time`"), _subjects(visits, id)
-    start = None
-    if isinstance(origin, pd.Series):
-        start = origin.reindex(ids[codes]).set_axis(visits.index)
-    elif origin is not None:
-        start = column(visits, origin, "`origin`")
-    if holds_dates(series):
-        series, *dated = read_dates([series, *([] if start is None else [start])], day_first)
-        start = dated[0] if dated else series.groupby(codes).transform("min")
-    elif series.dtype.kind != "m":
-        series, start = (None if part is None else pd.Series(numbers(part), visits.index) for part in (series, start))
-    elif start is not None:
+    frame = as_frame(visits)
+    unit_length = pd.Timedelta(days=days_in(unit))
+    times = column(frame, time, "`time`")
+    subjects = _find_subjects(frame, id)
+    origins = _origin_of_each_visit(frame, origin, subjects)
+
+    if holds_dates(times):
+        if origins is None:
+            (times,) = read_dates([times], day_first)
+            origins = times.groupby(subjects.codes).transform("min")
+        else:
+            times, origins = read_dates([times, origins], day_first)
+    elif times.dtype.kind != "m":
+        times = pd.Series(numbers(times), index=frame.index)
+        if origins is not None:
+            origins = pd.Series(numbers(origins), index=frame.index)
+    elif origins is not None:
         raise DataError(f"Column {time!r} holds durations, which have their origin already. Leave `origin` out.")
-    if start is not None:
-        by_subject = start.groupby(codes)
-        refuse_subjects(ids[by_subject.nunique().to_numpy() > 1], "The `origin` has several values", "Keep one.")
-        series = series - by_subject.transform("first")
-    elapsed = (series / days if series.dtype.kind == "m" else series).astype(float).rename(time)
-    refuse_rows(np.isinf(elapsed).to_numpy(), visits.index, f"Column {time!r} is infinite", "Correct or remove it.")
+
+    if origins is not None:
+        times = times - _shared_origin(origins, subjects)
+    if times.dtype.kind == "m":
+        times = times / unit_length
+    elapsed = times.astype(float).rename(time)
+    refuse_rows(np.isinf(elapsed).to_numpy(), frame.index, f"Column {time!r} is infinite", "Correct or remove it.")
     return elapsed
 
 
-def _subjects(visits: pd.DataFrame, name: Any) -> tuple[np.ndarray, pd.Index]:
-    series = column(visits, name, "`id`")
+def _find_subjects(visits: pd.DataFrame, id_name: str) -> _Subjects:
+    series = column(visits, id_name, "`id`")
     if visits.empty:
         raise DataError("The data have no rows.")
     check_ids(series)
-    return pd.factorize(series, sort=True)
+    codes, ids = pd.factorize(series, sort=True)
+    return _Subjects(codes=codes, ids=ids)
 
 
-def _disagree(codes: np.ndarray, times: np.ndarray, result: np.ndarray) -> np.ndarray:
-    order = np.flatnonzero(result >= 0)
-    order = order[np.lexsort((times[order], codes[order]))]
-    twice = (np.diff(codes[order]) == 0) & (np.diff(times[order]) == 0) & (np.diff(result[order]) != 0)
-    return np.bincount(codes[order][1:][twice], minlength=codes.max() + 1) > 0
-
-
-def _steady(series: pd.Series, codes: np.ndarray, at_first: np.ndarray, ids: pd.Index) -> pd.Series | None:
-    """Each subject's one value, if the column never changes."""
-    try:
-        values = pd.factorize(series := without_blanks(series))[0]
-    except TypeError:
+def _origin_of_each_visit(
+    visits: pd.DataFrame, origin: str | pd.Series | None, subjects: _Subjects
+) -> pd.Series | None:
+    """Return the user's `origin` as a column of the visits, or `None` if none was given."""
+    if origin is None:
         return None
-    source, known = np.zeros(len(ids), int), np.flatnonzero(values >= 0)
-    source[codes] = np.arange(len(codes))
-    source[codes[known]] = known
-    if (values[known] != values[source][codes[known]]).any():
-        return None
-    has_value, has_it_at_first = (
-        np.bincount(codes, own, len(ids)) > 0 for own in (values >= 0, (values >= 0) & at_first)
+    if isinstance(origin, pd.Series):
+        return origin.reindex(subjects.ids[subjects.codes]).set_axis(visits.index)
+    return column(visits, origin, "`origin`")
+
+
+def _shared_origin(origins: pd.Series, subjects: _Subjects) -> pd.Series:
+    """Return for each visit its subject's one origin, which need be filled in at only one of the visits."""
+    by_subject = origins.groupby(subjects.codes)
+    has_several = by_subject.nunique().to_numpy() > 1
+    refuse_subjects(subjects.ids[has_several], "The `origin` has several values", "Keep one.")
+    return by_subject.transform("first")
+
+
+def _find_problems(
+    subjects: _Subjects, times: np.ndarray, statuses: np.ndarray, follow_up: _FollowUp, first_visit: str
+) -> pd.Categorical:
+    """Return, for each subject, the reason why no interval can be given, or a missing value if one can."""
+    only_positive = np.isinf(follow_up.last_negative) & np.isfinite(follow_up.first_positive)
+    can_be_left_censored = (first_visit == "left-censored") & (follow_up.first_positive > 0)
+    return first_problem(
+        {
+            "a result has no time": subjects.have_any((statuses >= 0) & np.isnan(times)),
+            "no visit has a result": np.isinf(follow_up.first_result),
+            "two results at one time": _have_two_results_at_once(subjects, times, statuses),
+            "negative after a positive": follow_up.last_negative > follow_up.first_positive,
+            _POSITIVE_AT_FIRST: only_positive & ~can_be_left_censored,
+            "the last negative visit is before the origin": (follow_up.last_negative < 0) & ~only_positive,
+        }
     )
-    is_late = has_value & ~has_it_at_first
-    is_kept = is_late.sum() <= _MOST_LATE * has_value.sum()
-    if is_late.any() and has_it_at_first.any():
-        fate = "The later value was taken to hold throughout" if is_kept else "So it was left out, as one that changes"
-        subjects = name_rows(ids[is_late], "subject")
-        warn(f"Column {series.name!r} has a value only after the first visit, for {subjects}. {fate}.", DataWarning)
-    return series.iloc[source].reset_index(drop=True) if is_kept else None
 
 
-def _warn_of(problem: pd.Categorical, ids: pd.Index, late_start: bool) -> None:
-    if not (count := int(np.sum(problem.codes >= 0))):
+def _have_two_results_at_once(subjects: _Subjects, times: np.ndarray, statuses: np.ndarray) -> np.ndarray:
+    """Return, for each subject, whether it is both positive and negative at one time."""
+    with_result = np.flatnonzero(statuses >= 0)
+    order = with_result[np.lexsort((times[with_result], subjects.codes[with_result]))]
+    sorted_codes = subjects.codes[order]
+    same_subject = np.diff(sorted_codes) == 0
+    same_time = np.diff(times[order]) == 0
+    other_status = np.diff(statuses[order]) != 0
+    contradicted_codes = sorted_codes[1:][same_subject & same_time & other_status]
+    return np.bincount(contradicted_codes, minlength=len(subjects.ids)) > 0
+
+
+def _interval_ends(follow_up: _FollowUp, problem: pd.Categorical, first_visit: str) -> dict[str, np.ndarray]:
+    """Return the columns `left` and `right`, and `entry` if it is asked for, with NaN where there is a problem."""
+    ends = {"left": np.maximum(follow_up.last_negative, 0), "right": follow_up.first_positive}
+    if first_visit == "entry":
+        ends["entry"] = follow_up.first_result.clip(min=0)
+    is_unplaced = problem.codes >= 0
+    return {name: np.where(is_unplaced, np.nan, times) for name, times in ends.items()}
+
+
+def _warn_of_unplaced_subjects(problem: pd.Categorical, ids: pd.Index, follow_up: _FollowUp, first_visit: str) -> None:
+    count = int(np.sum(problem.codes >= 0))
+    if count == 0:
         return
     causes = [f"{reason}, {name_rows(ids[problem == reason], 'subject')}" for reason in problem.dropna().unique()]
-    message = f"{count:,} of {len(ids):,} subjects cannot be placed: {'; '.join(causes)}."
-    advice = (
-        " Some were positive at a first visit after time 0, and leaving them out biases the fit unless the rest "
-        'enter late. Set `first_visit` to "entry"; or, if all were negative at time 0, to "left-censored".'
+    message = (
+        f"{count:,} of {len(ids):,} subjects cannot be placed: {'; '.join(causes)}. "
+        "Their `left` and `right` are missing."
     )
-    warn(f"{message} Their `left` and `right` are missing.{advice if late_start else ''}", DataWarning)
+    positive_first_visits = follow_up.first_positive[problem == _POSITIVE_AT_FIRST]
+    if first_visit == "flag" and (positive_first_visits > 0).any():
+        message += (
+            " Some were positive at a first visit after time 0, and leaving them out biases the fit unless the rest "
+            'enter late. Set `first_visit` to "entry"; or, if all were negative at time 0, to "left-censored".'
+        )
+    warn(message, DataWarning)
+
+
+def _warn_of_distant_origin(time_name: str, first_time: float, last_time: float) -> None:
+    """Warn if the first visit of all is further from time 0 than from the last, as with ages or calendar years."""
+    if 0 < first_time < last_time < 2 * first_time:
+        warn(
+            f"Time counts from 0, but no visit comes before {first_time:g}. If {time_name!r} holds dates as numbers, "
+            'or ages, give their `origin`, or set `first_visit` to "entry". If everyone was truly negative at time 0, '
+            'set it to "left-censored".',
+            DataWarning,
+        )
+
+
+def _constant_columns(covariates: pd.DataFrame, subjects: _Subjects, is_later_visit: np.ndarray) -> list[pd.Series]:
+    """Return those of the columns that never change, each with a row for each subject."""
+    columns = []
+    for position in range(covariates.shape[1]):
+        by_subject = _value_by_subject(covariates.iloc[:, position], subjects, is_later_visit)
+        if by_subject is not None:
+            columns.append(by_subject)
+    return columns
+
+
+def _value_by_subject(series: pd.Series, subjects: _Subjects, is_later_visit: np.ndarray) -> pd.Series | None:
+    """Return each subject's one value in the column, or `None` if the column changes."""
+    try:
+        series = without_blanks(series)
+        value_codes, _ = pd.factorize(series)
+    except TypeError:
+        # Cells such as lists cannot be compared.
+        return None
+
+    # One visit stands for each subject: one that has a value, if any has.
+    is_filled = value_codes >= 0
+    filled_visits = np.flatnonzero(is_filled)
+    their_subjects = subjects.codes[filled_visits]
+    representative = np.zeros(len(subjects.ids), int)
+    representative[subjects.codes] = np.arange(len(subjects.codes))
+    representative[their_subjects] = filled_visits
+    subject_value_codes = value_codes[representative]
+    if (value_codes[filled_visits] != subject_value_codes[their_subjects]).any():
+        return None
+
+    has_value = subjects.have_any(is_filled)
+    has_value_at_first = subjects.have_any(is_filled & ~is_later_visit)
+    is_late = has_value & ~has_value_at_first
+    is_kept = is_late.sum() <= _MOST_LATE * has_value.sum()
+    if is_late.any() and has_value_at_first.any():
+        _warn_of_late_values(series, subjects.ids[is_late], is_kept)
+    if not is_kept:
+        return None
+    return series.iloc[representative].reset_index(drop=True)
+
+
+def _warn_of_late_values(series: pd.Series, late_ids: pd.Index, is_kept: bool) -> None:
+    message = f"Column {series.name!r} has a value only after the first visit, for {name_rows(late_ids, 'subject')}."
+    if is_kept:
+        warn(f"{message} The later value was taken to hold throughout.", DataWarning)
+    else:
+        warn(f"{message} So it was left out, as one that changes.", DataWarning)

@@ -1,2 +1,2 @@
-"""One module for each kind of file. Each finds the table in it, as a `Sheet`,
-and leaves what its columns hold to be decided in the same way for all."""
+"""This folder holds the reader of each kind of file. Each finds the table in its file, as a `Sheet`,
+and leaves what the columns hold to be decided in the same way for all."""
