@@ -1,4 +1,4 @@
-"""The score and Hessian in closed form: the paper's Appendix A, and its counterpart in other families.
+"""This folder holds the score and Hessian in closed form: the paper's Appendix A, and its like in other families.
 `check.py` compares these, or a user's own, with autodiff."""
 
 from jaxmpl.analytic.appendix import KINDS

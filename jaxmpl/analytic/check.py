@@ -1,15 +1,16 @@
-"""Locating the wrong term in a hand-written score or Hessian."""
+"""This module locates the wrong term in a hand-written score or Hessian."""
 
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxmpl.analytic import appendix, penalized
 from jaxmpl.basis.base import Basis
@@ -22,15 +23,19 @@ from jaxmpl.likelihood.params import Params
 from jaxmpl.runtime.arrays import lenient, replace_fields
 from jaxmpl.runtime.errors import DataError
 
-Derivative = Callable[[Params, Observations, Basis, float], Any]
+# A function that is to be checked returns an array. A score may also come as `Params`.
+Derivative = Callable[[Params, Observations, Basis, float], ArrayLike | Params]
 
-# The finite-difference step, and the size below which a block counts as zero; both in standard errors.
-_STEP, _NEGLIGIBLE = 1e-4, 1e-2
+# This is the step of the finite differences, in standard errors.
+_STEP = 1e-4
+
+# A block whose entries are below this size, in standard errors, counts as zero.
+_NEGLIGIBLE = 1e-2
 
 
 @dataclass(frozen=True)
 class DerivativeCheck:
-    """The result of `check_derivatives`. It is true if every block agrees; print it for the table.
+    """A `DerivativeCheck` is the result of `check_derivatives`. It is true if all blocks agree; print it for the table.
 
     Attributes:
         errors: Indexed by `kind` and `block`. The columns `autodiff` and `finite_difference` hold the
@@ -41,23 +46,55 @@ class DerivativeCheck:
 
     @property
     def ok(self) -> bool:
-        """Whether every block agrees."""
+        """This is true if every block agrees."""
         return bool(self.errors["ok"].all())
 
     @property
     def failures(self) -> list[tuple[str, str]]:
-        """The `(kind, block)` of each error. The kind `"all"` is listed only if no part explains it."""
+        """This lists the `(kind, block)` of each error. The kind `"all"` is listed only if no part explains it."""
         failed = self.errors.index[~self.errors["ok"]].tolist()
-        explained = {block for kind, block in failed if kind != "all"}
-        return [(kind, block) for kind, block in failed if kind != "all" or block not in explained]
+        explained_blocks = {block for kind, block in failed if kind != "all"}
+        return [(kind, block) for kind, block in failed if kind != "all" or block not in explained_blocks]
 
     def __bool__(self) -> bool:
         return self.ok
 
     def __repr__(self) -> str:
+        table = self.errors.to_string(float_format="{:.1e}".format)
         wrong = "; ".join(f"{block} in the {kind} term" for kind, block in self.failures)
-        verdict = f"Wrong: {wrong}." if wrong else "All blocks agree."
-        return f"{self.errors.to_string(float_format='{:.1e}'.format)}\n{verdict}"
+        if wrong:
+            return f"{table}\nWrong: {wrong}."
+        return f"{table}\nAll blocks agree."
+
+
+class _Values(NamedTuple):
+    """A `_Values` is a score and a Hessian that one method gave, to be compared with another's."""
+
+    score: np.ndarray
+    hessian: np.ndarray
+
+
+class _Term(NamedTuple):
+    """A `_Term` is one part of the penalized log-likelihood, which is checked apart from the others.
+
+    Attributes:
+        kind: A kind of censoring, `"penalty"` or `"all"`.
+        claimed: The derivatives of this part, by the functions that are being checked.
+        data: Data that, with `smoothing`, make the penalized log-likelihood just this part.
+        smoothing: The λ that goes with those data.
+    """
+
+    kind: str
+    claimed: _Values
+    data: Observations
+    smoothing: float
+
+
+class _Errors(NamedTuple):
+    """An `_Errors` is a row of the table: the relative errors of one block against the two references."""
+
+    autodiff: float
+    finite_difference: float
 
 
 @lenient
@@ -84,126 +121,202 @@ def check_derivatives(
         params, data, basis, smoothing: Where to differentiate the penalized log-likelihood.
         score, hessian: Functions of those four, ordered `β` then `θ`. The defaults are `jaxmpl.analytic`'s.
         tolerance, difference_tolerance: The relative errors allowed against autodiff and differences.
-        family: That of the likelihood. Your own `score` and `hessian` are not given it.
+        family: The family of the likelihood. Your own `score` and `hessian` are not given it.
     """
     params, data, basis, family = jax.tree.map(_in_float64, (params, data, basis, checked_family(family)))
     penalized.refuse_extra(params)
     check_center(data)
     data = without_late_follow_up(data, basis)
-    ours = [functools.partial(function, family=family) for function in (penalized.score, penalized.hessian)]
-    given = (score or ours[0], hessian or ours[1])
-    position, terms = np.append(params.beta, params.theta), len(params.beta)
-    blocks = {
-        "beta": np.s_[:terms],
-        "theta": np.s_[terms:],
-        "beta_beta": np.s_[:terms, :terms],
-        "beta_theta": np.not_equal.outer(*[np.arange(len(position)) < terms] * 2),
-        "theta_theta": np.s_[terms:, terms:],
-    }
+    score = score or functools.partial(penalized.score, family=family)
+    hessian = hessian or functools.partial(penalized.hessian, family=family)
+    position = np.append(params.beta, params.theta)
+
     rows = {}
     with jax.enable_x64(True):
-        unit = _natural_units(position, data, basis, family)
-        units = (unit, np.outer(unit, unit))
-        for kind, found, used, value in _parts(given, params, data, basis, float(smoothing)):
-            automatic, differences = jax.device_get(_references(position, _STEP * unit, used, basis, value, family))
-            # A large penalty's gradient is a difference of huge terms, which no one can form more exactly.
-            cancelled = 1e-6 * np.max(np.abs(automatic[1]) @ np.abs(position) * unit) if value else 0
-            for block, part in blocks.items():
-                order = int("_" in block)
-                floor = _NEGLIGIBLE + (0 if order else cancelled)
-                scaled = [(values[order] * units[order])[part] for values in (found, automatic, differences)]
-                if scaled[0].size:
-                    rows[kind, block] = [_relative_error(scaled[0], reference, floor) for reference in scaled[1:]]
-        if type(basis).__module__.partition(".")[0] != "jaxmpl":
+        units = _natural_units(position, data, basis, family)
+        for term in _separate_terms(score, hessian, params, data, basis, float(smoothing)):
+            errors_by_block = _errors_by_block(term, position, len(params.beta), units, basis, family)
+            for block, block_errors in errors_by_block.items():
+                rows[term.kind, block] = block_errors
+        is_users_basis = type(basis).__module__.partition(".")[0] != "jaxmpl"
+        if is_users_basis:
             rows["basis", "integrals"] = _integral_errors(basis)
+
     index = pd.MultiIndex.from_tuples(rows, names=["kind", "block"])
-    errors = pd.DataFrame(list(rows.values()), index, ["autodiff", "finite_difference"])
+    errors = pd.DataFrame(list(rows.values()), index=index, columns=list(_Errors._fields))
     errors["ok"] = (errors["autodiff"] <= tolerance) & (errors["finite_difference"] <= difference_tolerance)
-    return DerivativeCheck(errors)
+    return DerivativeCheck(errors=errors)
 
 
-def _integral_errors(basis: Basis) -> list[float]:
-    """Against each function's largest: of the slope of `Ψ`, and of its rise between knots, which sees steps in it."""
-    nodes, weights = np.polynomial.legendre.leggauss(8)
-    edges = np.unique(np.linspace(basis.breaks()[:-1], basis.breaks()[1:], 65))
-    half = np.diff(edges)[:, None] / 2
-    values, slopes, at_edges = jax.device_get(
-        _basis_terms(basis, (edges[:-1, None] + half * (1 + nodes)).ravel(), edges)
-    )
-    areas = np.cumsum(np.einsum("pn,pnb->pb", half * weights, values.reshape(len(half), len(nodes), -1)), axis=0)
-    pairs = (slopes, values), (at_edges[1:] - at_edges[0], areas)
-    return [np.max(np.abs(found - truth) / np.maximum(np.abs(truth).max(axis=0), 1e-300)) for found, truth in pairs]
+def _in_float64(leaf: object) -> object:
+    if eqx.is_inexact_array(leaf):
+        return np.asarray(leaf, float)
+    return leaf
 
 
-@eqx.filter_jit
-def _basis_terms(basis: Basis, times: Any, edges: Any) -> tuple[jax.Array, ...]:
-    return basis.values(times), jax.jvp(basis.integrals, (times,), (jnp.ones_like(times),))[1], basis.integrals(edges)
-
-
-def _in_float64(leaf: Any) -> Any:
-    return np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf
-
-
-def _parts(
-    given: tuple[Derivative, Derivative], params: Params, data: Observations, basis: Basis, smoothing: float
-) -> Iterator[tuple[str, list[np.ndarray], Observations, float]]:
-    """Each term's name, the given derivatives of it, and the data and λ that isolate it."""
+def _separate_terms(
+    score: Derivative, hessian: Derivative, params: Params, data: Observations, basis: Basis, smoothing: float
+) -> Iterator[_Term]:
+    """Yield the term of each kind of censoring that occurs, then the penalty's if there is one, and then their sum."""
     size = np.size(params.beta) + np.size(params.theta)
 
-    def evaluate(data: Observations, smoothing: float) -> list[np.ndarray]:
-        score, hessian = (function(params, data, basis, smoothing) for function in given)
-        values = [np.append(score.beta, score.theta) if isinstance(score, Params) else np.asarray(score)]
-        values.append(np.asarray(hessian))
-        for name, value, shape in zip(("score", "hessian"), values, ((size,), (size, size)), strict=True):
-            if value.shape != shape:
-                raise DataError(f"`{name}` returned shape {value.shape}, but must return {shape}: β, then θ.")
+    def evaluate(data: Observations, smoothing: float) -> _Values:
+        claimed_score = score(params, data, basis, smoothing)
+        claimed_hessian = hessian(params, data, basis, smoothing)
+        if isinstance(claimed_score, Params):
+            claimed_score = np.append(claimed_score.beta, claimed_score.theta)
+        values = _Values(score=np.asarray(claimed_score), hessian=np.asarray(claimed_hessian))
+        _check_shape("score", values.score, (size,))
+        _check_shape("hessian", values.hessian, (size, size))
         return values
 
     for kind, chosen in appendix.rows_of_kind(data).items():
         if np.any(chosen & (data.weights != 0)):
+            claimed = evaluate(take_rows(data, np.asarray(chosen)), 0.0)
             # The references take weights of zero instead, which keeps one shape to compile.
-            isolated = replace_fields(data, weights=np.where(chosen, data.weights, 0))
-            yield kind, evaluate(take_rows(data, np.asarray(chosen)), 0.0), isolated, 0.0
-    whole = evaluate(data, smoothing)
+            only_this_kind = replace_fields(data, weights=np.where(chosen, data.weights, 0))
+            yield _Term(kind=kind, claimed=claimed, data=only_this_kind, smoothing=0.0)
+
+    total = evaluate(data, smoothing)
     if smoothing:
-        found = [with_it - without for with_it, without in zip(whole, evaluate(data, 0.0), strict=True)]
-        yield "penalty", found, replace_fields(data, weights=np.zeros_like(data.weights)), smoothing
-    yield "all", whole, data, smoothing
+        unpenalized = evaluate(data, 0.0)
+        claimed = _Values(score=total.score - unpenalized.score, hessian=total.hessian - unpenalized.hessian)
+        no_rows = replace_fields(data, weights=np.zeros_like(data.weights))
+        yield _Term(kind="penalty", claimed=claimed, data=no_rows, smoothing=smoothing)
+    yield _Term(kind="all", claimed=total, data=data, smoothing=smoothing)
+
+
+def _check_shape(name: str, value: np.ndarray, shape: tuple[int, ...]) -> None:
+    if value.shape != shape:
+        raise DataError(f"`{name}` returned shape {value.shape}, but must return {shape}: β, then θ.")
+
+
+def _errors_by_block(
+    term: _Term, position: np.ndarray, n_beta: int, units: np.ndarray, basis: Basis, family: Family
+) -> dict[str, _Errors]:
+    """Return the errors in each block of one term's score and Hessian. A block with no entries is left out."""
+    automatic, differences = _references(position, _STEP * units, term.data, basis, term.smoothing, family)
+    score_floor = _NEGLIGIBLE
+    if term.smoothing:
+        # A large penalty's gradient is a difference of huge terms, which no one can form more exactly.
+        score_floor += 1e-6 * np.max(np.abs(automatic.hessian) @ np.abs(position) * units)
+
+    automatic_blocks = _scaled_blocks(automatic, n_beta, units)
+    difference_blocks = _scaled_blocks(differences, n_beta, units)
+    errors = {}
+    for block, claimed in _scaled_blocks(term.claimed, n_beta, units).items():
+        if claimed.size == 0:
+            continue
+        floor = score_floor if block in ("beta", "theta") else _NEGLIGIBLE
+        errors[block] = _Errors(
+            autodiff=_relative_error(claimed, automatic_blocks[block], floor),
+            finite_difference=_relative_error(claimed, difference_blocks[block], floor),
+        )
+    return errors
+
+
+def _scaled_blocks(values: _Values, n_beta: int, units: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the entries of each block in natural units. The mixed block has those from both sides of the diagonal."""
+    score = values.score * units
+    hessian = values.hessian * np.outer(units, units)
+    is_beta = np.arange(len(units)) < n_beta
+    return {
+        "beta": score[:n_beta],
+        "theta": score[n_beta:],
+        "beta_beta": hessian[:n_beta, :n_beta],
+        "beta_theta": hessian[np.not_equal.outer(is_beta, is_beta)],
+        "theta_theta": hessian[n_beta:, n_beta:],
+    }
+
+
+def _relative_error(claimed: np.ndarray, reference: np.ndarray, floor: float) -> float:
+    """Return the largest error, relative to the reference's largest entry or to `floor` if that is larger."""
+    largest_error = np.max(np.abs(claimed - reference))
+    scale = max(np.max(np.abs(reference)), floor)
+    return float(largest_error / scale)
 
 
 def _natural_units(position: np.ndarray, data: Observations, basis: Basis, family: Family) -> np.ndarray:
-    """About one standard error of each parameter, so that errors and steps do not depend on units."""
-    (score, hessian), _ = jax.device_get(_references(position, np.ones_like(position), data, basis, 0.0, family))
-    if not np.isfinite(score).all():
+    """Return about one standard error of each parameter, so that errors and steps do not depend on units."""
+    automatic, _ = _references(position, np.ones_like(position), data, basis, 0.0, family)
+    if not np.isfinite(automatic.score).all():
         raise DataError("The log-likelihood is not finite at `params`: a row is impossible, or has zero hazard.")
-    terms = data.x.shape[1]
-    natural = np.append(np.ones(terms), np.full(len(position) - terms, position[terms:].max()))
+
+    n_beta = data.x.shape[1]
+    theta = position[n_beta:]
+    theta_sizes = np.full(len(theta), theta.max())
     if basis.on_log_scale:
         # A step must not take a `θ` through zero, where its logarithm ends.
-        natural[terms:] = np.where(position[terms:] > 0, position[terms:], natural[terms:])
-    curvature = np.abs(np.diagonal(hessian))
-    return 1 / np.sqrt(np.where((np.arange(len(position)) < terms) & (curvature > 0), 0, natural**-2) + curvature)
+        theta_sizes = np.where(theta > 0, theta, theta_sizes)
+    typical_sizes = np.append(np.ones(n_beta), theta_sizes)
+
+    # A `β` that has curvature needs no other scale. Any other unit is at most the parameter's typical size.
+    curvature = np.abs(np.diagonal(automatic.hessian))
+    is_beta = np.arange(len(position)) < n_beta
+    added_curvature = np.where(is_beta & (curvature > 0), 0, typical_sizes**-2)
+    return 1 / np.sqrt(added_curvature + curvature)
 
 
-def _references(position: Any, steps: Any, data: Observations, basis: Basis, smoothing: float, family: Family) -> tuple:
-    return _compiled_references(position, steps, data, basis, np.asarray(smoothing), family)
+def _references(
+    position: np.ndarray, steps: np.ndarray, data: Observations, basis: Basis, smoothing: float, family: Family
+) -> tuple[_Values, _Values]:
+    """Return the derivatives by autodiff and by central differences, as NumPy arrays."""
+    # As an array, λ is traced, so that each value of it does not compile a program of its own.
+    return jax.device_get(_compiled_references(position, steps, data, basis, np.asarray(smoothing), family))
 
 
 @eqx.filter_jit
 def _compiled_references(
-    position: Any, steps: Any, data: Observations, basis: Basis, smoothing: Any, family: Family
-) -> tuple:
-    """Score and Hessian by autodiff; then by differences of the value, and of the automatic score."""
-    terms = data.x.shape[1]
+    position: np.ndarray, steps: np.ndarray, data: Observations, basis: Basis, smoothing: np.ndarray, family: Family
+) -> tuple[_Values, _Values]:
+    """Return the score and Hessian by autodiff; and then by differences of the value, and of the automatic score."""
+    n_beta = data.x.shape[1]
 
     def objective(position: jax.Array) -> jax.Array:
-        return penalized_log_likelihood(Params(position[:terms], position[terms:]), data, basis, smoothing, family)
+        params = Params(beta=position[:n_beta], theta=position[n_beta:])
+        return penalized_log_likelihood(params, data, basis, smoothing, family)
 
+    # The first axis has the step forward and the step back, and the second has the parameter that is moved.
     shifted = position + jnp.stack([jnp.diag(steps), -jnp.diag(steps)])
     values, scores = jax.vmap(jax.vmap(jax.value_and_grad(objective)))(shifted)
-    differences = (values[0] - values[1]) / (2 * steps), (scores[0] - scores[1]) / (2 * steps[:, None])
-    return (jax.grad(objective)(position), jax.hessian(objective)(position)), differences
+    differences = _Values(
+        score=(values[0] - values[1]) / (2 * steps),
+        hessian=(scores[0] - scores[1]) / (2 * steps[:, None]),
+    )
+    automatic = _Values(score=jax.grad(objective)(position), hessian=jax.hessian(objective)(position))
+    return automatic, differences
 
 
-def _relative_error(found: np.ndarray, reference: np.ndarray, floor: float) -> float:
-    return float(np.max(np.abs(found - reference)) / max(np.max(np.abs(reference)), floor))
+def _integral_errors(basis: Basis) -> _Errors:
+    """Return how far a basis's `integrals` are from those of its `values`.
+
+    The slope of `Ψ` is compared with `ψ`. The rise of `Ψ` is compared with a quadrature of `ψ`, which sees steps in it.
+    """
+    # The span between two knots is cut into 64 panels, each with a Gauss-Legendre rule.
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    edges = np.unique(np.linspace(basis.breaks()[:-1], basis.breaks()[1:], 65))
+    half_widths = np.diff(edges)[:, None] / 2
+    times = (edges[:-1, None] + half_widths * (1 + nodes)).ravel()
+    values, slopes, integrals_at_edges = jax.device_get(_evaluate_basis(basis, times, edges))
+
+    values_by_panel = values.reshape(len(half_widths), len(nodes), -1)
+    panel_areas = np.einsum("pn,pnb->pb", half_widths * weights, values_by_panel)
+    rises = integrals_at_edges[1:] - integrals_at_edges[0]
+    return _Errors(
+        autodiff=_error_by_function(slopes, values),
+        finite_difference=_error_by_function(rises, np.cumsum(panel_areas, axis=0)),
+    )
+
+
+@eqx.filter_jit
+def _evaluate_basis(basis: Basis, times: np.ndarray, edges: np.ndarray) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return `ψ` and the slope of `Ψ` at the `times`, and `Ψ` at the `edges`."""
+    values = basis.values(times)
+    _, slopes = jax.jvp(basis.integrals, (times,), (jnp.ones_like(times),))
+    return values, slopes, basis.integrals(edges)
+
+
+def _error_by_function(claimed: np.ndarray, reference: np.ndarray) -> float:
+    """Return the largest error in any basis function, which is a column, relative to that function's largest value."""
+    scales = np.maximum(np.abs(reference).max(axis=0), 1e-300)
+    return np.max(np.abs(claimed - reference) / scales)
