@@ -1,9 +1,9 @@
-"""What is maximized: a smooth function, less quadratic penalties, above lower bounds."""
+"""The function that is maximized: a smooth one, less quadratic penalties, above lower bounds."""
 
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,10 @@ from jaxmpl.runtime.arrays import reciprocal
 
 
 class Expansion(NamedTuple):
-    """A function to second order. `information` is minus its Hessian, and need not be positive definite."""
+    """An expansion describes a function to second order at one position.
+
+    `information` is minus the Hessian, and need not be positive definite.
+    """
 
     value: Float[Array, ""]
     gradient: Float[Array, " position"]
@@ -23,11 +26,17 @@ class Expansion(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """A `number` of runs of `size` unknowns, from index `first`, with no information between one run and another.
+    """Groups are consecutive runs of unknowns, of one size, with no information between one run and another.
 
-    The first penalty has `contrasts` rows for each run in turn. The Newton equations are solved a group at a time.
-    `concave` promises that the objective is concave in the unknowns of any one group. If the runs are `coupled`,
-    there is information between them after all, and the equations are solved whole.
+    The Newton equations are solved a group at a time.
+
+    Attributes:
+        first: The index of the first group's first unknown.
+        number: How many groups there are.
+        size: How many unknowns each has.
+        contrasts: The first penalty has so many rows for each group in turn.
+        concave: Whether the objective is promised to be concave in the unknowns of any one group.
+        coupled: Whether there is information between the groups after all. The equations are then solved whole.
     """
 
     first: int = 0
@@ -39,101 +48,145 @@ class Groups(NamedTuple):
 
     @property
     def unknowns(self) -> slice:
+        """This slice of a position holds all the groups."""
         return slice(self.first, self.first + self.number * self.size)
 
     def holds(self, size: int) -> Bool[np.ndarray, " position"]:
-        """Which of `size` unknowns are in a group."""
-        return (np.arange(size) >= self.first) & (np.arange(size) < self.unknowns.stop)
+        """Return which of `size` unknowns are in a group."""
+        index = np.arange(size)
+        return (index >= self.first) & (index < self.unknowns.stop)
 
     def of(self, vector: Float[Array, " position"]) -> Float[Array, "groups size"]:
-        """The groups' entries, a row for each."""
+        """Return the groups' entries of a vector, in a row for each group."""
         return vector[self.unknowns].reshape(self.number, self.size)
 
-    def spread(self, values: Float[Array, "groups #size"], others: Float[Array, " position"]) -> Array:
-        """`others`, with the groups' entries replaced."""
+    def spread(
+        self, values: Float[Array, "groups #size"], others: Float[Array, " position"]
+    ) -> Float[Array, " position"]:
+        """Return the vector `others`, with the groups' entries replaced by `values`."""
         inside = jnp.broadcast_to(values, (self.number, self.size)).ravel()
         return jnp.concatenate([others[: self.first], inside, others[self.unknowns.stop :]])
 
 
 class Penalties(eqx.Module):
-    """Penalty `j` is `stiffness[j] |L position|² / 2`, where `L` is its own rows of `root`.
+    """All the quadratic penalties of an objective are held together, as the rows of one matrix.
 
-    The `first` so many rows are penalty 0, which alone may bear on unknowns that have a bound. `owners` has the penalty
-    of every row, if their `count` is more than 1. `slop @ |position|` bounds the rounding of `root @ position`.
+    Penalty `j` is `stiffness[j] |L position|² / 2`, where `L` is its own rows of `root`. A row times the position is a
+    contrast. Penalty 0 alone may bear on unknowns that have a bound.
+
+    Attributes:
+        root: The rows of every penalty.
+        rounding_weights: `rounding_weights @ |position|` bounds the rounding error of `root @ position`.
+        owners: The penalty of every row, or `None` if there is only one penalty.
+        first: So many rows, at the top, are penalty 0.
+        count: The number of penalties.
     """
 
     root: Float[Array, "contrasts position"]
-    slop: Float[Array, "contrasts position"]
+    rounding_weights: Float[Array, "contrasts position"]
     owners: Int[Array, " contrasts"] | None
     first: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
 
     @property
-    def members(self) -> Any:
-        """Ones where a row belongs to a penalty."""
+    def members(self) -> Float[Array, "penalties contrasts"]:
+        """This matrix has ones where a row belongs to a penalty, so a product with it sums over each penalty's rows."""
         if self.owners is None:
-            return np.ones((1, self.first), self.root.dtype)
+            # NumPy's array is a constant of the trace, and costs no operation.
+            return cast(Array, np.ones((1, self.first), self.root.dtype))
         return (self.owners == jnp.arange(self.count)[:, None]).astype(self.root.dtype)
 
     def by_row(self, values: Float[Array, " penalties"]) -> Float[Array, " contrasts"]:
-        """Each penalty's value, repeated for its rows."""
-        return jnp.broadcast_to(values[0], self.first) if self.owners is None else values[self.owners]
+        """Return each penalty's value, repeated for its rows."""
+        if self.owners is None:
+            return jnp.broadcast_to(values[0], self.first)
+        return values[self.owners]
 
     def as_stiff_as(self, information: Float[Array, " position"]) -> Float[Array, " penalties"]:
-        """The stiffness at which each penalty matches this information on its unknowns, on average."""
-        diagonal = self.members @ self.root**2
-        return jnp.sum(information * reciprocal(diagonal), axis=1) / jnp.sum(diagonal > 0, axis=1).astype(
-            diagonal.dtype
-        )
+        """Return the stiffness at which each penalty matches this information on its unknowns, on average."""
+        diagonals = self._diagonals()
+        sum_of_ratios = jnp.sum(information * reciprocal(diagonals), axis=1)
+        penalized_count = jnp.sum(diagonals > 0, axis=1).astype(diagonals.dtype)
+        return sum_of_ratios / penalized_count
 
     def typically_as_stiff_as(self, information: Float[Array, " position"]) -> Float[Array, " penalties"]:
-        """`as_stiff_as`, by the geometric mean, which one unknown with far more information does not sway."""
-        ratios = information * reciprocal(self.members @ self.root**2)
+        """Return `as_stiff_as` by the geometric mean, which one unknown with far more information does not sway."""
+        ratios = information * reciprocal(self._diagonals())
         counted = (ratios > 0).astype(ratios.dtype)
-        logs = jnp.log(jnp.where(ratios > 0, ratios, 1))
-        return jnp.exp(jnp.sum(logs, axis=1) * reciprocal(jnp.sum(counted, axis=1)))
+        log_ratios = jnp.log(jnp.where(ratios > 0, ratios, 1))
+        return jnp.exp(jnp.sum(log_ratios, axis=1) * reciprocal(jnp.sum(counted, axis=1)))
 
     def rounding(self, position: Float[Array, " position"]) -> Float[Array, " contrasts"]:
-        return self.slop @ jnp.abs(position)
+        """Return a bound on the rounding error of each contrast at this position."""
+        return self.rounding_weights @ jnp.abs(position)
 
-    def resolved(self, rough: Float[Array, " contrasts"], position: Array) -> Float[Array, " contrasts"]:
-        """The size of `rough` beyond what rounding can cause. Stiff rows would magnify that rounding."""
-        return jnp.maximum(jnp.abs(rough) - self.rounding(position), 0)
+    def beyond_rounding(
+        self, contrasts: Float[Array, " contrasts"], position: Float[Array, " position"]
+    ) -> Float[Array, " contrasts"]:
+        """Return the size of each contrast beyond what rounding can cause. Stiff rows would magnify that rounding."""
+        return jnp.maximum(jnp.abs(contrasts) - self.rounding(position), 0)
+
+    def _diagonals(self) -> Float[Array, "penalties position"]:
+        """Return the diagonal of each penalty's matrix `L'L`."""
+        return self.members @ self.root**2
 
 
 def stack_penalties(
     parts: Sequence[tuple[Array, np.ndarray]], size: int, owners: Array | None = None, count: int = 1
 ) -> Penalties:
-    """From roots, and the unknowns that each bears on: a row of them for each copy of the root.
+    """Return the penalties whose rows are these roots, each placed on the unknowns that it bears on.
 
-    The first root is one penalty. The rows after it belong to their `owners`, counted from 1.
+    Args:
+        parts: Pairs of a root and the indices of its unknowns, which have a row for each copy of the root.
+            The first root, with all its copies, is one penalty.
+        size: The number of unknowns.
+        owners: The penalty of each row after those of the first root, counted from 1.
+        count: The number of penalties.
     """
-    roots, slops = [], []
+    roots = []
+    rounding_weights = []
     for root, unknowns in parts:
-        # A solve leaves the rounding of the larger unknowns in the smallest too.
         magnitude = jnp.abs(lax.stop_gradient(root))
-        slop = 4 * jnp.finfo(root.dtype).eps * (magnitude + jnp.mean(magnitude, axis=1, keepdims=True))
+        # A solve leaves the rounding of the larger unknowns in the smallest too.
+        rounding = 4 * jnp.finfo(root.dtype).eps * (magnitude + jnp.mean(magnitude, axis=1, keepdims=True))
         roots.append(_placed(root, unknowns, size))
-        slops.append(_placed(slop, unknowns, size))
-    owners = None if owners is None else jnp.pad(owners, (len(roots[0]), 0))
-    return Penalties(jnp.concatenate(roots), jnp.concatenate(slops), owners, len(roots[0]), count)
+        rounding_weights.append(_placed(rounding, unknowns, size))
+
+    first_rows = len(roots[0])
+    if owners is not None:
+        owners = jnp.pad(owners, (first_rows, 0))
+    return Penalties(
+        root=jnp.concatenate(roots),
+        rounding_weights=jnp.concatenate(rounding_weights),
+        owners=owners,
+        first=first_rows,
+        count=count,
+    )
 
 
-def _placed(root: Float[Array, "rows columns"], unknowns: np.ndarray, size: int) -> Float[Array, "contrasts size"]:
+def _placed(
+    root: Float[Array, "rows columns"], unknowns: Int[np.ndarray, "copies columns"], size: int
+) -> Float[Array, "contrasts size"]:
+    """Return the copies of `root` one below another, each with its columns at its `unknowns` and zeros elsewhere."""
     copies, columns = unknowns.shape
-    source = np.full((copies, size), columns)
-    np.put_along_axis(source, unknowns, np.arange(columns), axis=1)
-    return jnp.pad(root, ((0, 0), (0, 1)))[:, source].swapaxes(0, 1).reshape(copies * len(root), size)
+    # An unknown that a copy does not bear on reads a column of zeros, which is added at the end.
+    with_zeros = jnp.pad(root, ((0, 0), (0, 1)))
+    source_column = np.full((copies, size), columns)
+    np.put_along_axis(source_column, unknowns, np.arange(columns), axis=1)
+    by_copy = with_zeros[:, source_column].swapaxes(0, 1)
+    return by_copy.reshape(copies * len(root), size)
 
 
 class Objective(eqx.Module):
-    """A function of one vector, to be maximized. It need not be concave, and it can be differentiated.
+    """An objective is a function of one vector, to be maximized. It need not be concave, and it can be differentiated.
 
     A subclass gives the part without the penalties, in units in which the unknowns are of moderate size.
 
     Attributes:
         lower: Each unknown's bound, or `-inf`.
+        penalties: The quadratic penalties, apart from their weights.
         stiffness: The present weight of each penalty, `2λ`.
+        groups: The runs of unknowns whose Newton equations can be solved apart.
     """
 
     lower: Float[Array, " position"]
@@ -143,59 +196,70 @@ class Objective(eqx.Module):
 
     @abc.abstractmethod
     def unpenalized(self, position: Float[Array, " position"]) -> Float[Array, ""]:
-        """The value without the penalties."""
+        """Return the value without the penalties."""
 
     @abc.abstractmethod
     def expand(self, position: Float[Array, " position"], store: bool = False) -> Expansion:
-        """`unpenalized` to second order. With `store`, the result is not going to be differentiated."""
+        """Return `unpenalized` to second order. With `store`, the result is not going to be differentiated."""
 
     def __call__(self, position: Float[Array, " position"]) -> Float[Array, ""]:
-        """The value to maximize."""
+        """Return the value to maximize, which includes the penalties."""
         return self.unpenalized(position) - self.penalty(position)
 
     def at(self, log_stiffness: Float[Array, " penalties"]) -> Self:
-        """The same objective, with other weights on its penalties."""
+        """Return the same objective, with other weights on its penalties."""
         return dataclasses.replace(self, stiffness=jnp.exp(log_stiffness))
 
     @property
     def imprecision(self) -> float:
-        """By how much each term of the value may disagree with the gradient, beyond rounding."""
+        """Each term of the value may disagree with the gradient by this much, beyond rounding."""
         return 0.0
 
     @property
     def bounded(self) -> Bool[Array, " position"]:
+        """These unknowns have a lower bound."""
         return self.lower > -jnp.inf
 
     @property
     def row_stiffness(self) -> Float[Array, " contrasts"]:
+        """Each row of the penalties has the stiffness of the penalty that it belongs to."""
         return self.penalties.by_row(self.stiffness)
 
     def project(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
-        """The nearest position within the bounds."""
+        """Return the nearest position within the bounds."""
         return jnp.where(position < self.lower, self.lower, position)
 
     def height(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
-        """How far each unknown is above its bound; zero if it has none."""
+        """Return how far each unknown is above its bound, or zero if it has none."""
         return jnp.where(self.bounded, position - self.lower, 0)
 
     def extent(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
-        """How high a bounded unknown could plausibly be: as high as all of its group together."""
+        """Return how high each bounded unknown could plausibly be.
+
+        In a group, that is as high as all of the group together. Elsewhere it is one more than the present height.
+        """
         height = self.height(position)
-        return self.groups.spread(jnp.sum(self.groups.of(height), axis=1, keepdims=True), 1 + height)
+        group_totals = jnp.sum(self.groups.of(height), axis=1, keepdims=True)
+        return self.groups.spread(group_totals, 1 + height)
 
     def penalty(self, position: Float[Array, " position"]) -> Float[Array, ""]:
-        """The sum of the penalties."""
-        rough = self.penalties.resolved(self.penalties.root @ position, position)
-        return jnp.sum(self.row_stiffness * rough**2) / 2
+        """Return the sum of the penalties."""
+        contrasts = self.penalties.beyond_rounding(self.penalties.root @ position, position)
+        return jnp.sum(self.row_stiffness * contrasts**2) / 2
 
     def penalty_gradient(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
-        return (self.row_stiffness * (self.penalties.root @ position)) @ self.penalties.root
+        """Return the gradient of the sum of the penalties."""
+        contrasts = self.penalties.root @ position
+        return (self.row_stiffness * contrasts) @ self.penalties.root
 
     def penalty_noise(self, position: Float[Array, " position"]) -> Float[Array, ""]:
-        """A bound on the rounding error of `penalty`."""
-        rough = self.penalties.resolved(self.penalties.root @ position, position)
-        return 2 * jnp.sum(self.row_stiffness * rough * self.penalties.rounding(position))
+        """Return a bound on the rounding error of `penalty`."""
+        contrasts = self.penalties.beyond_rounding(self.penalties.root @ position, position)
+        return 2 * jnp.sum(self.row_stiffness * contrasts * self.penalties.rounding(position))
 
     def downward_pull(self, position: Array, gradient: Array) -> Float[Array, " position"]:
-        """The negative terms of the `gradient`, which scale a multiplicative step. Any positive numbers will ascend."""
+        """Return the sum of the negative terms of the `gradient`, which scales a multiplicative step.
+
+        With any positive numbers the step ascends, so a subclass need not replace this stand-in.
+        """
         return jnp.abs(gradient) + 1

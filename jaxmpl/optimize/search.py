@@ -17,34 +17,52 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmpl.optimize.drift import Drift, drift_of
 from jaxmpl.optimize.objective import Groups, Objective
 from jaxmpl.optimize.quadratic import Quadratic
 from jaxmpl.optimize.rule import Balance, Rule, balance
 from jaxmpl.optimize.sweep import take
 from jaxmpl.runtime import loops
 
-# The equation that a λ satisfies at the end. From 0 up, it is the index of the bound where `ν` jumps.
-FIXED, RULE, CAP = -3, -2, -1
+# These codes say which equation a λ satisfies at the end. From 0 up, a code is the index of the bound where `ν` jumps.
+FIXED = -3
+RULE = -2
+CAP = -1
 
-# The degrees of freedom left to the penalized shapes at the cap.
+# The penalized shapes have so many degrees of freedom left at the cap.
 CAP_FREEDOM = 1e-3
 
-# In log λ, from the start: the lowest value; and the highest for a penalty that overlaps others. Such a penalty
-# can leave little freedom just because the others leave none, so that cannot be its cap.
-_LOWEST, _HIGHEST = -40.0, 12.0
+# These limit `log λ`, measured from the rule's start. The upper limit is only for a penalty that overlaps others.
+# Such a penalty can leave little freedom just because the others leave none, so that cannot be its cap.
+_LOWEST = -40.0
+_HIGHEST = 12.0
 
-# In log λ: the first and the largest move, and the longest that gives a useful secant.
-_FIRST_RADIUS, _LARGEST_RADIUS, _SECANT_RANGE = 2.0, 4.0, 0.3
+# The radius limits one move of `log λ`. Only a move shorter than `_SECANT_RANGE` gives a useful secant.
+_FIRST_RADIUS = 2.0
+_LARGEST_RADIUS = 4.0
+_SECANT_RANGE = 0.3
 
-# The fall in the rule's `level` that shows it to have no root.
+# A fall in the rule's `level` by this factor shows it to have no root.
 _COLLAPSE = 20.0
 
-# Gauss-Seidel sweeps over the linearized equations of several λ.
+# The linearized equations of several λ are solved by so many Gauss-Seidel sweeps.
 _SWEEPS = 30
 
 
 class Search(NamedTuple):
-    """The last move of the search, the equations that it aimed at, and what it saw before making it."""
+    """A search records its last move, the equations that it aimed at, and what it saw before making that move.
+
+    Attributes:
+        move: The last change of each `log λ`.
+        equation: The code of the equation that each move aimed at.
+        radius: The longest that a move may be at present.
+        ceiling: The most that the radius may grow to.
+        gap: The logarithm of each equation's right side over its left side, which is zero at a root.
+        slope: The slopes of the gap in each `log λ`, with the information held fixed.
+        free: Which unknowns were free.
+        highest_level: The highest value that the rule's `level` has had.
+        collapsed: Whether the level has ever fallen far below that.
+    """
 
     move: Float[Array, " penalties"]
     equation: Int[Array, " penalties"]
@@ -53,12 +71,18 @@ class Search(NamedTuple):
     gap: Float[Array, " penalties"]
     slope: Float[Array, "penalties penalties"]
     free: Bool[Array, " position"]
-    level: Float[Array, ""]
+    highest_level: Float[Array, ""]
     collapsed: Bool[Array, ""]
 
 
 class Proposal(NamedTuple):
-    """The search after its next move, and the step to the optimum that is predicted for it."""
+    """A proposal is the search's next move, which the loop may take or leave.
+
+    Attributes:
+        ready: Whether the iterate is near enough to the optimum. Farther out, the rule is too uncertain to act on.
+        step: The step of the unknowns to the optimum that is predicted after the move.
+        search: The search after the move.
+    """
 
     ready: Bool[Array, ""]
     step: Float[Array, " position"]
@@ -72,17 +96,19 @@ class _Aim(NamedTuple):
     coupling: Float[Array, "penalties penalties"]
     equation: Int[Array, " penalties"]
 
-    def unless(self, chosen: Bool[Array, " penalties"], other: "_Aim") -> "_Aim":
+    def replaced_where(self, condition: Bool[Array, " penalties"], other: "_Aim") -> "_Aim":
+        """Return this aim, but with the `other` one for the penalties where the condition holds."""
         return _Aim(
-            jnp.where(chosen, other.move, self.move),
-            jnp.where(chosen[:, None], other.coupling, self.coupling),
-            jnp.where(chosen, other.equation, self.equation),
+            move=jnp.where(condition, other.move, self.move),
+            coupling=jnp.where(condition[:, None], other.coupling, self.coupling),
+            equation=jnp.where(condition, other.equation, self.equation),
         )
 
 
 def start_search(size: int, log_stiffness: Float[Array, " penalties"]) -> Search:
-    """No move has been made."""
-    zero, zeros = jnp.zeros((), log_stiffness.dtype), jnp.zeros_like(log_stiffness)
+    """Return a search that has made no move, for an objective of `size` unknowns."""
+    zero = jnp.zeros((), log_stiffness.dtype)
+    zeros = jnp.zeros_like(log_stiffness)
     return Search(
         move=zeros,
         equation=jnp.full(len(zeros), FIXED, jnp.int32),
@@ -91,7 +117,7 @@ def start_search(size: int, log_stiffness: Float[Array, " penalties"]) -> Search
         gap=zeros,
         slope=jnp.diag(zeros),
         free=jnp.zeros(size, bool),
-        level=zero,
+        highest_level=zero,
         collapsed=jnp.zeros((), bool),
     )
 
@@ -99,125 +125,173 @@ def start_search(size: int, log_stiffness: Float[Array, " penalties"]) -> Search
 def propose(
     rule: Rule, objective: Objective, search: Search, quadratic: Quadratic, position: Array, log_stiffness: Array
 ) -> Proposal:
-    """The next `log λ`, from the equations as they will stand at the end of the Newton step."""
-    tableau, free, size = quadratic.tableau, quadratic.free, len(quadratic.free)
-    members, first = objective.penalties.members, jnp.arange(len(log_stiffness)) == 0
-    level = rule.level @ position
-    highest = jnp.maximum(search.level, level)
-    collapsed = search.collapsed | (level < highest / _COLLAPSE)
-    discount, discount_change = (collapsed * part for part in _held_beyond_nullity(rule, objective.groups, free))
+    """Return the next move of each `log λ`, from the equations as they will stand at the end of the Newton step."""
+    free = quadratic.free
+    is_first = jnp.arange(len(log_stiffness)) == 0
+    drift = drift_of(rule, objective, quadratic, position)
 
-    # How the free unknowns, and the multipliers of the held ones, drift with each log λ; how far each is from
-    # changing sides; and the freedom that the change would add.
-    coupling, ratio = tableau[size:-1, :size], quadratic.split.ratio
-    drift = (members * (ratio * quadratic.forces)) @ coupling
-    margin = jnp.maximum(jnp.where(free, position - objective.lower + quadratic.step, -tableau[-1, :size]), 0)
-    jumps = -((members * (ratio * rule.counted)) @ coupling**2) / jnp.diagonal(tableau)[:size]
+    # After a collapse, the first equation no longer counts the held unknowns as freedom.
+    level = rule.level @ position
+    highest_level = jnp.maximum(search.highest_level, level)
+    collapsed = search.collapsed | (level < highest_level / _COLLAPSE)
+    held_count, held_count_changes = _held_beyond_nullity(rule, objective.groups, free)
+    discount = collapsed * held_count
+    first_jumps = drift.jumps[0] - collapsed * held_count_changes
 
     sides = balance(rule, objective.penalties, quadratic)
     # While the first λ sits at a jump, rounding decides the side. The others must see one side only.
-    sitting = jnp.sum(jnp.where(free & (jnp.arange(size) == search.equation[0]), jumps, 0), axis=1)
-    sides = sides._replace(freedom=sides.freedom + jnp.where(first, -discount, sitting))
-    allowed = _floor(sides.freedom + rule.extra)
-    gap, model_slope = jnp.log(allowed / sides.cost), sides.freedom_slope / allowed[:, None] - sides.log_cost_slope
+    is_free_at_jump = free & (jnp.arange(len(free)) == search.equation[0])
+    freedom_if_held = jnp.sum(jnp.where(is_free_at_jump, drift.jumps, 0), axis=1)
+    sides = sides._replace(freedom=sides.freedom + jnp.where(is_first, -discount, freedom_if_held))
+
+    right_side = _at_least_epsilon(sides.freedom + rule.extra)
+    gap = jnp.log(right_side / sides.cost)
+    model_slope = sides.freedom_slope / right_side[:, None] - sides.log_cost_slope
     slope = _with_secant(search, free, gap, model_slope)
 
-    aim = _aim(rule, sides, slope)
-    direction = jnp.sign(aim.move[0])
-    nearest, bound = _first_to_change(margin, direction * jnp.where(free, -drift[0], drift[0]))
-    beyond = _aim(rule, sides._replace(freedom=sides.freedom + take(jumps[0] - discount_change, bound)), slope)
-    at_jump = (nearest < jnp.abs(aim.move[0])) & (direction * beyond.move[0] < nearest)
-    along = take(drift.T, bound)
-    aim = aim.unless(first & at_jump, _Aim(direction * nearest, -along / along[0], bound))
-
-    # Data that say nothing about a penalty's shapes leave λ open, and every value gives the same fit.
-    least = jnp.finfo(gap.dtype).eps ** 0.5 / 10
-    no_shapes = (jnp.abs(sides.freedom) < least) & (log_stiffness <= rule.start) & (rule.floor == 0)
-    overshadowed = rule.overlapping & (jnp.abs(sides.freedom) + sides.cost < 100 * least)
-    arbitrary = no_shapes | overshadowed | ((log_stiffness < rule.start + _LOWEST) & (aim.move < 0))
+    aim = _aim_at_root_or_cap(rule, sides, slope)
+    stops_at_jump, to_jump = _aim_at_jump(rule, sides, slope, drift, first_jumps, aim)
+    aim = aim.replaced_where(is_first & stops_at_jump, to_jump)
     zero = jnp.zeros((), gap.dtype)
-    aim = aim.unless(arbitrary | ~rule.chosen, _Aim(zero, zero, jnp.int32(FIXED)))
+    staying = _Aim(move=zero, coupling=zero, equation=jnp.int32(FIXED))
+    aim = aim.replaced_where(_is_arbitrary(rule, sides, log_stiffness, aim) | ~rule.chosen, staying)
 
     headroom = jnp.where(rule.overlapping & rule.chosen, rule.start + _HIGHEST - log_stiffness, jnp.inf)
-    wanted = _together(aim, search.radius, headroom)
-    radius, ceiling = _bracket(search, wanted)
-    move, equation = jnp.clip(wanted, -radius, radius), jnp.where(wanted == headroom, FIXED, aim.equation)
-    # Stiff shapes are linear in 1/λ and soft ones in λ; this much of the drift overshoots neither.
-    carried = jnp.where(free, (jnp.sign(move) * -jnp.expm1(-jnp.abs(move))) @ drift, 0)
+    wanted_move = _joint_move(aim, search.radius, headroom)
+    radius, ceiling = _next_radius(search, wanted_move)
+    moved_search = Search(
+        move=jnp.clip(wanted_move, -radius, radius),
+        equation=jnp.where(wanted_move == headroom, FIXED, aim.equation),
+        radius=radius,
+        ceiling=ceiling,
+        gap=gap,
+        slope=model_slope,
+        free=free,
+        highest_level=highest_level,
+        collapsed=collapsed,
+    )
     return Proposal(
-        # Farther out, the rule's value is too uncertain to act on.
         ready=quadratic.decrement < rule.gate * jnp.minimum(1, search.radius) ** 2,
-        step=quadratic.step + jnp.minimum(1, _first_to_change(margin, -carried)[0]) * carried,
-        search=Search(move, equation, radius, ceiling, gap, model_slope, free, highest, collapsed),
+        step=quadratic.step + drift.carry(moved_search.move),
+        search=moved_search,
     )
 
 
-def _aim(rule: Rule, sides: Balance, slope: Float[Array, "penalties penalties"]) -> _Aim:
-    """Each λ's Newton move to its root or to its cap, whichever comes first."""
-    left, allowed = _floor(sides.freedom), _floor(sides.freedom + rule.extra)
+def _aim_at_root_or_cap(rule: Rule, sides: Balance, slope: Float[Array, "penalties penalties"]) -> _Aim:
+    """Return each λ's Newton move to its root or to its cap, whichever comes first."""
+    freedom = _at_least_epsilon(sides.freedom)
+    right_side = _at_least_epsilon(sides.freedom + rule.extra)
+
     # Near the cap the rule's slope shrinks with the freedom left, and a fixed least slope would make λ crawl.
-    fall = jnp.maximum(-jnp.diagonal(slope), 0.01 * jnp.minimum(allowed, 1))
-    to_root = _Aim(jnp.log(allowed / sides.cost) / fall, slope / fall[:, None], jnp.int32(RULE))
+    gap_decline = jnp.maximum(-jnp.diagonal(slope), 0.01 * jnp.minimum(right_side, 1))
+    to_root = _Aim(
+        move=jnp.log(right_side / sides.cost) / gap_decline,
+        coupling=slope / gap_decline[:, None],
+        equation=jnp.int32(RULE),
+    )
 
-    relative = sides.freedom_slope / left[:, None]
-    fall = jnp.maximum(-jnp.diagonal(relative), 0.1)
-    to_cap = _Aim(jnp.log(left / CAP_FREEDOM) / fall, relative / fall[:, None], jnp.int32(CAP))
-    return to_root.unless((to_cap.move < to_root.move) & ~rule.overlapping & (rule.floor == 0), to_cap)
+    log_freedom_slope = sides.freedom_slope / freedom[:, None]
+    freedom_decline = jnp.maximum(-jnp.diagonal(log_freedom_slope), 0.1)
+    to_cap = _Aim(
+        move=jnp.log(freedom / CAP_FREEDOM) / freedom_decline,
+        coupling=log_freedom_slope / freedom_decline[:, None],
+        equation=jnp.int32(CAP),
+    )
+    stops_at_cap = (to_cap.move < to_root.move) & ~rule.overlapping & (rule.floor == 0)
+    return to_root.replaced_where(stops_at_cap, to_cap)
 
 
-def _together(aim: _Aim, radius: Array, headroom: Array) -> Float[Array, " penalties"]:
-    """The moves that allow for one another, if none goes beyond the `radius`, or rises by more than its `headroom`."""
+def _aim_at_jump(
+    rule: Rule,
+    sides: Balance,
+    slope: Float[Array, "penalties penalties"],
+    drift: Drift,
+    first_jumps: Float[Array, " position"],
+    aim: _Aim,
+) -> tuple[Bool[Array, ""], _Aim]:
+    """Return whether the first λ should stop where an unknown changes sides, and the aim that takes it there.
+
+    It should if its `aim` passes that point, and the equation on the far side would send it back.
+    `first_jumps` is the freedom that the first penalty gains when each unknown changes sides.
+    """
+    direction = jnp.sign(aim.move[0])
+    distance, unknown = drift.first_change_of_side(direction)
+    far_sides = sides._replace(freedom=sides.freedom + take(first_jumps, unknown))
+    far_aim = _aim_at_root_or_cap(rule, far_sides, slope)
+    passes_the_jump = distance < jnp.abs(aim.move[0])
+    is_sent_back = direction * far_aim.move[0] < distance
+
+    # When the other λ move, the first must make up for it, to keep that unknown just at its bound.
+    rates = take(drift.rates.T, unknown)
+    to_jump = _Aim(move=direction * distance, coupling=-rates / rates[0], equation=unknown)
+    return passes_the_jump & is_sent_back, to_jump
+
+
+def _is_arbitrary(
+    rule: Rule, sides: Balance, log_stiffness: Float[Array, " penalties"], aim: _Aim
+) -> Bool[Array, " penalties"]:
+    """Return which λ are left open. Where the data say nothing about a penalty's shapes, every λ gives the same fit."""
+    negligible = jnp.finfo(sides.freedom.dtype).eps ** 0.5 / 10
+    has_no_shapes = (jnp.abs(sides.freedom) < negligible) & (log_stiffness <= rule.start) & (rule.floor == 0)
+    is_overshadowed = rule.overlapping & (jnp.abs(sides.freedom) + sides.cost < 100 * negligible)
+    is_vanishing = (log_stiffness < rule.start + _LOWEST) & (aim.move < 0)
+    return has_no_shapes | is_overshadowed | is_vanishing
+
+
+def _joint_move(aim: _Aim, radius: Float[Array, ""], headroom: Float[Array, " penalties"]) -> Array:
+    """Return the moves that allow for one another, if none goes beyond the `radius`, or rises beyond its `headroom`."""
     count = len(aim.move)
     if count == 1:
         return aim.move
     coupling = jnp.where(jnp.eye(count, dtype=bool), 0, aim.coupling)
 
-    def update(turn: Array, moves: Array) -> Array:
-        answers = jnp.minimum(aim.move + coupling @ moves.clip(-radius, radius), headroom)
-        return jnp.where(jnp.arange(count) == turn % count, answers, moves)
+    def update_one(turn: Array, moves: Array) -> Array:
+        responses = jnp.minimum(aim.move + coupling @ moves.clip(-radius, radius), headroom)
+        return jnp.where(jnp.arange(count) == turn % count, responses, moves)
 
-    return loops.fori_loop(0, _SWEEPS * count, update, jnp.zeros_like(aim.move))
-
-
-def _first_to_change(margin: Array, closing: Array) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """When the first of the margins closes, at these rates, and which one."""
-    reach = jnp.where(closing > 0, margin / closing, jnp.inf)
-    nearest = jnp.min(reach)
-    return nearest, jnp.min(jnp.where(reach == nearest, jnp.arange(len(reach), dtype=jnp.int32), len(reach) - 1))
+    return loops.fori_loop(0, _SWEEPS * count, update_one, jnp.zeros_like(aim.move))
 
 
-def _held_beyond_nullity(rule: Rule, groups: Groups, free: Bool[Array, " position"]) -> tuple[Array, Array]:
-    """How many held unknowns the first equation counts as freedom, and how a pivot on each would change that."""
+def _held_beyond_nullity(
+    rule: Rule, groups: Groups, free: Bool[Array, " position"]
+) -> tuple[Float[Array, ""], Float[Array, " position"]]:
+    """Return how many held unknowns the first equation counts as freedom, and how a pivot on each would change that."""
     held = ~groups.of(free)
     excess = jnp.sum(held, axis=1, keepdims=True, dtype=rule.level.dtype) - rule.nullity
-    excess = jnp.where(jnp.any(groups.of(rule.level) > 0, axis=1, keepdims=True), excess, -1)
-    change = jnp.where(held, -1 * (excess > 0), 1 * (excess >= 0)).astype(excess.dtype)
-    return jnp.sum(jnp.maximum(excess, 0)), groups.spread(change, jnp.zeros_like(rule.level))
+    is_counted = jnp.any(groups.of(rule.level) > 0, axis=1, keepdims=True)
+    excess = jnp.where(is_counted, excess, -1)
+
+    change_if_freed = -1 * (excess > 0)
+    change_if_held = 1 * (excess >= 0)
+    changes = jnp.where(held, change_if_freed, change_if_held).astype(excess.dtype)
+    return jnp.sum(jnp.maximum(excess, 0)), groups.spread(changes, jnp.zeros_like(rule.level))
 
 
-def _with_secant(search: Search, free: Array, gap: Array, model_slope: Array) -> Array:
-    """The slopes at fixed `G`, corrected by what the last short move showed of the change in `G`."""
+def _with_secant(search: Search, free: Array, gap: Array, model_slope: Array) -> Float[Array, "penalties penalties"]:
+    """Return the slopes at fixed information, corrected by what the last short move showed of the change in it."""
     length = jnp.max(jnp.abs(search.move))
-    usable = (length > 0) & (length < _SECANT_RANGE) & jnp.all(search.free == free)
-    missed = gap - search.gap - (model_slope + search.slope) @ search.move / 2
-    correction = missed[:, None] * (search.move / (search.move @ search.move))
+    is_usable = (length > 0) & (length < _SECANT_RANGE) & jnp.all(search.free == free)
+    predicted_change = (model_slope + search.slope) @ search.move / 2
+    unexplained_change = gap - search.gap - predicted_change
+    correction = unexplained_change[:, None] * (search.move / (search.move @ search.move))
     limit = jnp.abs(jnp.diagonal(model_slope))[:, None] / 2
-    return model_slope + jnp.where(usable, jnp.clip(correction, -limit, limit), 0)
+    return model_slope + jnp.where(is_usable, jnp.clip(correction, -limit, limit), 0)
 
 
-def _bracket(search: Search, wanted: Array) -> tuple[Array, Array]:
-    """Halve the largest move when the search turns back; widen it while it is in the way.
+def _next_radius(search: Search, wanted_move: Float[Array, " penalties"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Return the next radius and its ceiling. The radius halves when the search turns back, and widens if in the way.
 
     A hard bracket could trap the search, since the first values of the rule are approximate.
     The ceiling falls at every turn, so the search cannot cycle.
     """
     length = jnp.max(jnp.abs(search.move))
-    turned = wanted.clip(-search.radius, search.radius) @ search.move < 0
-    narrower = jnp.maximum(length / 2, search.radius / 4)
-    ceiling = jnp.where(turned, 0.75, 1) * search.ceiling
-    radius = jnp.where(turned, narrower, jnp.where(length >= search.radius, 1.5 * search.radius, search.radius))
+    turns_back = wanted_move.clip(-search.radius, search.radius) @ search.move < 0
+    narrowed = jnp.maximum(length / 2, search.radius / 4)
+    widened = jnp.where(length >= search.radius, 1.5 * search.radius, search.radius)
+    radius = jnp.where(turns_back, narrowed, widened)
+    ceiling = jnp.where(turns_back, 0.75, 1) * search.ceiling
     return jnp.minimum(radius, ceiling), ceiling
 
 
-def _floor(value: Array) -> Array:
+def _at_least_epsilon(value: Array) -> Array:
     return jnp.maximum(value, jnp.finfo(value.dtype).eps)

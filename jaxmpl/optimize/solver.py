@@ -1,18 +1,18 @@
-"""What every solver provides."""
+"""The interface between a solver, which proposes positions, and the loop, which judges them."""
 
 import abc
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmpl.optimize.objective import Expansion, Objective
 from jaxmpl.runtime.errors import DataError
 
 
 class Iterate(NamedTuple):
-    """The best position so far.
+    """An iterate is the best position so far, with what the loop knows about it. A solver steps from there.
 
     Attributes:
         position: The unknowns.
@@ -34,7 +34,7 @@ class Iterate(NamedTuple):
 
 
 class Solver(eqx.Module):
-    """Proposes the next position. The loop owns the bounds, λ and the test for convergence.
+    """A solver proposes the next position. The loop owns the bounds, λ and the test for convergence.
 
     A proposal is clipped to the bounds. If it lowers the objective it is refused, and `step` is called
     again from the same position with `current.rejections` one higher.
@@ -54,10 +54,10 @@ class Solver(eqx.Module):
         if not isinstance(self.max_iterations, numbers.Integral) or self.max_iterations < 0:
             raise DataError(f"`max_iterations` must be a whole number, not {self.max_iterations!r}.")
 
-    def init(self, objective: Objective, position: Float[Array, " position"]) -> Any:
-        """The solver's own state, a pytree of arrays. By default there is none."""
+    def init(self, objective: Objective, position: Float[Array, " position"]) -> PyTree:
+        """Return the solver's own state before its first step, as a pytree of arrays. By default there is none."""
         return None
 
     @abc.abstractmethod
-    def step(self, objective: Objective, current: Iterate, state: Any) -> tuple[Float[Array, " position"], Any]:
-        """The position to try next, and the new state."""
+    def step(self, objective: Objective, current: Iterate, state: PyTree) -> tuple[Float[Array, " position"], PyTree]:
+        """Return the position to try next, and the solver's new state."""
