@@ -1,4 +1,6 @@
-"""Parabolic kernels."""
+"""The Epanechnikov basis, whose functions are parabolic kernels."""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,8 +13,17 @@ from jaxmpl.runtime.arrays import lenient, reciprocal
 from jaxmpl.runtime.errors import DataError
 
 
+class _Standardized(NamedTuple):
+    """These are times on each kernel's own scale `z`, which runs from `low` to `high` at the `rate` `dz/dt`."""
+
+    z: Float[Array, "*times bases"]
+    low: Float[Array, " bases"]
+    high: Float[Array, " bases"]
+    rate: Float[Array, " bases"]
+
+
 class Epanechnikov(Basis):
-    """The kernel `1 - z²`, with integral one, on the support of each M-spline of the same `order`.
+    """Each function is the kernel `1 - z²`, with integral one, on the support of an M-spline of the same `order`.
 
     The first and last are half kernels that peak at the boundary, so the hazard need not vanish there.
 
@@ -45,15 +56,21 @@ class Epanechnikov(Basis):
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
         return spline_on(self, self.order).roughness_root()
 
-    def _standardized(self, t: ArrayLike) -> tuple[Array, Array, Array, Array]:
-        """`z`, its range on each support, and `dz/dt`."""
-        start, second, end = jnp.asarray(self.knots)[support_knots(len(self.knots), self.order)[[0, 1, -1]]]
+    def _standardized(self, t: ArrayLike) -> _Standardized:
+        """Return the times on each kernel's scale. A time outside a kernel's support is moved to its nearer end."""
+        supports = support_knots(len(self.knots), self.order)
+        start, second, end = jnp.asarray(self.knots)[supports[[0, 1, -1]]]
+        # A whole kernel runs from -1 to 1. The first starts at its peak, and the last ends there.
         low = jnp.asarray(np.where(np.arange(self.size) == 0, 0, -1), start.dtype)
         high = (second < self.knots[-1]).astype(start.dtype)
         rate = (high - low) * reciprocal(end - start)
+
         t = jnp.asarray(t)[..., None]
-        return jnp.where(t < start, low, jnp.where(t > end, high, low + (t - start) * rate)), low, high, rate
+        z = low + (t - start) * rate
+        z = jnp.where(t < start, low, jnp.where(t > end, high, z))
+        return _Standardized(z=z, low=low, high=high, rate=rate)
 
 
 def _area(low: Array, high: Array) -> Array:
+    """Return the integral of `1 - z²` from `low` to `high`."""
     return (high - low) * (1 - (low**2 + low * high + high**2) / 3)

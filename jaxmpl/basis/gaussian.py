@@ -1,4 +1,4 @@
-"""Truncated Gaussian densities."""
+"""The Gaussian basis, whose functions are truncated normal densities."""
 
 import math
 from typing import Any
@@ -17,15 +17,17 @@ from jaxmpl.runtime.errors import DataError
 _PANEL_EDGES = (-7.0, -3.0, 0.0, 3.0, 7.0)
 
 
-def neighbour_gaps(knots: Any) -> tuple[Any, Any]:
-    """Each knot's distance to the one before and the one after; a boundary's one gap counts twice."""
+def neighbour_gaps(knots: Float[Array, " knots"]) -> tuple[Float[Array, " knots"], Float[Array, " knots"]]:
+    """Return each knot's distance to the one before, and to the one after. A boundary's one gap counts as both."""
     xp = namespace(knots)
     gaps = xp.diff(knots)
-    return xp.concatenate([gaps[:1], gaps]), xp.concatenate([gaps, gaps[-1:]])
+    before = xp.concatenate([gaps[:1], gaps])
+    after = xp.concatenate([gaps, gaps[-1:]])
+    return before, after
 
 
 class Gaussian(Basis):
-    """A normal density at each knot, truncated to the boundary knots.
+    """This basis has a normal density at each knot, truncated to the boundary knots.
 
     `widths` are the standard deviations. `solve(basis="gaussian")` takes them from the data by the
     paper's rule; here they default to the mean distance to the neighbouring knots.
@@ -34,8 +36,7 @@ class Gaussian(Basis):
     widths: Float[Array, " knots"]
 
     def __init__(self, knots: Any, widths: Any = None, *, roughness_weights: Any = None) -> None:
-        self.roughness_weights = roughness_weights
-        self.knots = knots = checked_knots(knots)
+        knots = checked_knots(knots)
         if widths is None:
             before, after = neighbour_gaps(knots)
             widths = (before + after) / 2
@@ -44,6 +45,8 @@ class Gaussian(Basis):
             raise DataError(f"`widths` must be one number, or one for each of the {len(knots)} knots.")
         if not is_traced(widths) and not (np.isfinite(widths) & (widths > 0)).all():
             raise DataError(f"`widths` must be positive and finite, but are {widths.tolist()}.")
+        self.roughness_weights = roughness_weights
+        self.knots = knots
         self.widths = namespace(widths).broadcast_to(widths, knots.shape)
 
     @property
@@ -52,8 +55,8 @@ class Gaussian(Basis):
 
     @lenient
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
-        scale = math.sqrt(2 * math.pi) * self.widths * self._mass_before(self.knots[-1])
-        return jnp.exp(-(self._standardized(t) ** 2) / 2) / scale
+        normalizer = math.sqrt(2 * math.pi) * self.widths * self._mass_before(self.knots[-1])
+        return jnp.exp(-(self._standardized(t) ** 2) / 2) / normalizer
 
     @lenient
     def integrals(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
@@ -62,23 +65,29 @@ class Gaussian(Basis):
     @lenient
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
         knots = jnp.asarray(self.knots)
-        inner = knots[:, None] + self.widths[:, None] * jnp.asarray(_PANEL_EDGES, knots.dtype)
+        edges = knots[:, None] + self.widths[:, None] * jnp.asarray(_PANEL_EDGES, knots.dtype)
         # The integral does not depend on where its panels meet, only on where they end.
-        inner = jnp.sort(lax.stop_gradient(inner).ravel())
-        edges = jnp.where(inner <= knots[0], knots[0], jnp.where(inner >= knots[-1], knots[-1], inner))
+        edges = jnp.sort(lax.stop_gradient(edges).ravel())
+        edges = jnp.where(edges <= knots[0], knots[0], jnp.where(edges >= knots[-1], knots[-1], edges))
         return gram_root(weighted(self, self._curvatures), edges, nodes=12)
 
     def _curvatures(self, t: Float[Array, " times"]) -> Float[Array, "times bases"]:
+        """Return `ψ''(t)`, in closed form."""
         return self.values(t) * (self._standardized(t) ** 2 - 1) / self.widths**2
 
-    def _standardized(self, t: ArrayLike) -> Array:
+    def _standardized(self, t: ArrayLike) -> Float[Array, "*times bases"]:
+        """Return how many widths each time lies after each knot."""
         return (jnp.asarray(t)[..., None] - self.knots) / self.widths
 
-    def _mass_before(self, t: ArrayLike) -> Array:
-        low, high = self._standardized(self.knots[0]), self._standardized(t)
+    def _mass_before(self, t: ArrayLike) -> Float[Array, "*times bases"]:
+        """Return the probability that each untruncated density gives to the times from the first knot to `t`."""
+        low = self._standardized(self.knots[0])
+        high = self._standardized(t)
         # erfc keeps the relative accuracy of the left tail, where early events lie.
         difference = (lax.erfc(-high / math.sqrt(2)) - lax.erfc(-low / math.sqrt(2))) / 2
+
         # Just after the first knot the difference cancels; a series does not.
-        step = (jnp.asarray(t)[..., None] - self.knots[0]) / self.widths
-        series = jnp.exp(-(low**2) / 2) / math.sqrt(2 * math.pi) * step * (1 - low * step / 2)
-        return jnp.where(step < jnp.finfo(step.dtype).eps ** 0.4, series, difference)
+        distance = (jnp.asarray(t)[..., None] - self.knots[0]) / self.widths
+        density_at_start = jnp.exp(-(low**2) / 2) / math.sqrt(2 * math.pi)
+        series = density_at_start * distance * (1 - low * distance / 2)
+        return jnp.where(distance < jnp.finfo(distance.dtype).eps ** 0.4, series, difference)

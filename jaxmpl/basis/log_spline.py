@@ -13,15 +13,15 @@ from jaxmpl.basis.mspline import checked_order, splines, support_knots
 from jaxmpl.runtime.arrays import as_float, is_traced, lenient, reciprocal, replace_fields
 from jaxmpl.runtime.errors import DataError
 
-# The weight of the mean slope in the roughness. It only keeps that slope finite where the data cannot.
-_MEAN_SLOPE = 0.4
+# This weighs the mean slope in the roughness. It only keeps that slope finite where the data cannot.
+_MEAN_SLOPE_WEIGHT = 0.4
 
-# Shares of a tail's length. It can fade within the first hundredth, which quadrature must not step over.
+# These are shares of a tail's length. It can fade within the first hundredth, which quadrature must not step over.
 _TAIL_BREAKS = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1])
 
 
 class LogScaleSpline(Basis):
-    """M-splines up to `last_event`, then a tail across the follow-up that comes after it.
+    """This basis has M-splines up to `last_event`, then a tail across the follow-up that comes after it.
 
     The penalty is on `log h0` as a function of `log t`, with `t` counted from the first knot. Each spline has a
     height and a centre, and so each pair of neighbours a slope between them, per `spread` of log time. With `w` the
@@ -62,13 +62,13 @@ class LogScaleSpline(Basis):
         roughness_weights: Any = None,
         tail: Any = None,
     ) -> None:
-        self.knots, self.order, self.roughness_weights = checked_knots(knots), checked_order(order), roughness_weights
-        self.last_event, self.spread = as_float(last_event, "last_event"), as_float(spread, "spread")
-        if not is_traced(self.knots, self.last_event, self.spread) and not (
-            self.knots[0] < float(self.last_event) <= self.knots[-1] and 0 < float(self.spread) < np.inf
-        ):
-            raise DataError("`last_event` must lie within the knots, and `spread` must be positive.")
-        self.tail = None if tail is None else _checked_tail(tail)
+        self.knots = checked_knots(knots)
+        self.order = checked_order(order)
+        self.roughness_weights = roughness_weights
+        self.last_event = as_float(last_event, "last_event")
+        self.spread = as_float(spread, "spread")
+        _check_events(self.knots, self.last_event, self.spread)
+        self.tail = _checked_tail(tail)
 
     @property
     def size(self) -> int:
@@ -76,12 +76,15 @@ class LogScaleSpline(Basis):
 
     @property
     def nullity(self) -> int:
-        """The level of the splines, and the step."""
-        return super().nullity if has_own_penalty(self) else 2
+        """Two shapes cost no penalty: the level of the splines, and the step."""
+        if has_own_penalty(self):
+            return super().nullity
+        return 2
 
     def breaks(self) -> np.ndarray:
         length = 0 if self.tail is None else float(self.tail[1])
-        return np.union1d(self.knots, np.minimum(self.last_event + length * _TAIL_BREAKS, self.knots[-1]))
+        tail_breaks = np.minimum(self.last_event + length * _TAIL_BREAKS, self.knots[-1])
+        return np.union1d(self.knots, tail_breaks)
 
     @lenient
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
@@ -97,60 +100,94 @@ class LogScaleSpline(Basis):
 
     @lenient
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
-        supports, live = self._supports()[:, :-1], self.heights()[:-1] > 0
-        log_time = jnp.log(jnp.mean(supports - self.knots[0], axis=0))
-        per_step = jnp.where(live[1:], self.spread * reciprocal(jnp.diff(log_time)), 0)
-        slopes = per_step[:, None] * np.diff(np.eye(self.size - 1, self.size, dtype=per_step.dtype), axis=0)
-        count = jnp.maximum(jnp.sum(live.astype(per_step.dtype)) - 1, 1)
-        give = jnp.where(live[2:], reciprocal(log_time[2:] - log_time[:-2]), 0)
-        bends = jnp.diff(slopes, axis=0) * jnp.sqrt(jnp.sum(give) * reciprocal(give))[:, None]
-        return jnp.vstack([_MEAN_SLOPE**0.5 * jnp.sum(slopes, axis=0) / count, bends])[: len(slopes)]
+        # The last function is never a spline. Nor is any other that would begin after the last event.
+        supports = self._supports()[:, :-1]
+        is_spline = self.heights()[:-1] > 0
+        log_centres = jnp.log(jnp.mean(supports - self.knots[0], axis=0))
+
+        # Each row of `slopes` takes the log heights to the slope between two neighbours.
+        inverse_gaps = jnp.where(is_spline[1:], self.spread * reciprocal(jnp.diff(log_centres)), 0)
+        differences = np.diff(np.eye(self.size - 1, self.size, dtype=inverse_gaps.dtype), axis=0)
+        slopes = inverse_gaps[:, None] * differences
+        slope_count = jnp.maximum(jnp.sum(is_spline.astype(inverse_gaps.dtype)) - 1, 1)
+
+        # These are the `1/w` of the formula, so each change of slope is weighted by the root of `w Σ 1/w`.
+        inverse_distances = jnp.where(is_spline[2:], reciprocal(log_centres[2:] - log_centres[:-2]), 0)
+        root_weights = jnp.sqrt(jnp.sum(inverse_distances) * reciprocal(inverse_distances))
+        slope_changes = jnp.diff(slopes, axis=0) * root_weights[:, None]
+        mean_slope = _MEAN_SLOPE_WEIGHT**0.5 * jnp.sum(slopes, axis=0) / slope_count
+        # A single spline has no slope, and then the root has no rows.
+        return jnp.vstack([mean_slope, slope_changes])[: len(slopes)]
 
     def _supports(self) -> Float[Array, "support bases"]:
-        """The knots under each function, cut off at the last event."""
-        knots = jnp.append(jnp.where(self.knots < self.last_event, self.knots, self.last_event), self.last_event)
+        """Return the knots under each function, cut off at the last event."""
+        cut_knots = jnp.where(self.knots < self.last_event, self.knots, self.last_event)
+        knots = jnp.append(cut_knots, self.last_event)
         return knots[support_knots(len(knots), self.order)]
 
     def _values_or_integrals(self, t: Array, integrated: Bool[Array, "*times"] | bool) -> Float[Array, "bases *times"]:
-        supports, end = self._supports(), self.knots[-1]
+        supports = self._supports()
+        end = self.knots[-1]
         t = t.astype(jnp.result_type(supports, t))
-        after = t > self.last_event
-        found = splines(jnp.where(after, self.last_event, t), tuple(as_column(supports.astype(t.dtype), t)), integrated)
-        between = after & (t < end)
-        step = jnp.where(integrated, jnp.where(after, t - self.last_event, 0), between) * reciprocal(
-            end - self.last_event
-        )
-        place = jnp.arange(self.size) - jnp.sum(supports[0] < self.last_event)
-        splines_alone = jnp.where(between & jnp.logical_not(integrated), 0, found)
-        stepped = jnp.where(as_column(place == 0, t), step, splines_alone)
+        is_late = t > self.last_event
+
+        # At a late time, the splines keep the values and the integrals that they had at the last event.
+        spline_time = jnp.where(is_late, self.last_event, t)
+        spline_knots = tuple(as_column(supports.astype(t.dtype), t))
+        spline_terms = splines(spline_time, spline_knots, integrated)
+
+        # The step is the function that follows the last spline. While it lasts, the splines add no hazard.
+        is_under_step = is_late & (t < end)
+        time_since = jnp.where(is_late, t - self.last_event, 0)
+        step_terms = jnp.where(integrated, time_since, is_under_step) * reciprocal(end - self.last_event)
+        places_after_step = jnp.arange(self.size) - jnp.sum(supports[0] < self.last_event)
+        is_step = as_column(places_after_step == 0, t)
+        splines_alone = jnp.where(is_under_step & jnp.logical_not(integrated), 0, spline_terms)
+        with_step = jnp.where(is_step, step_terms, splines_alone)
         if self.tail is None:
-            return stepped
+            return with_step
 
-        fading, area = _fading(jnp.where(after, t - self.last_event, 0), *self.tail)
-        at_last_event = as_column(jnp.where(place == -1, self.heights(), 0), t)
-        continued = jnp.where(integrated, found + area * at_last_event, found * fading)
-        return jnp.where(self.tail[1] > 0, jnp.where(as_column(place == 0, t), 0, continued), stepped)
+        # Only the last spline is above zero at the last event, so it alone gains area in the tail.
+        rate, length = self.tail
+        fading, area = _fading(time_since, rate, length)
+        at_last_event = as_column(jnp.where(places_after_step == -1, self.heights(), 0), t)
+        continued = jnp.where(integrated, spline_terms + area * at_last_event, spline_terms * fading)
+        return jnp.where(length > 0, jnp.where(is_step, 0, continued), with_step)
 
 
-def _checked_tail(tail: Any) -> Any:
+def _check_events(knots: Array, last_event: Array, spread: Array) -> None:
+    if is_traced(knots, last_event, spread):
+        return
+    if not (knots[0] < float(last_event) <= knots[-1] and 0 < float(spread) < np.inf):
+        raise DataError("`last_event` must lie within the knots, and `spread` must be positive.")
+
+
+def _checked_tail(tail: Any) -> Float[Array, " 2"] | None:
+    if tail is None:
+        return None
     tail = as_float(tail, "tail")
-    if tail.shape != (2,) or not (is_traced(tail) or (np.isfinite(tail) & (tail >= 0)).all()):
+    is_valid = is_traced(tail) or (np.isfinite(tail) & (tail >= 0)).all()
+    if tail.shape != (2,) or not is_valid:
         raise DataError("`tail` must be a rate and a length, both finite and not negative.")
     return tail
 
 
-def _fading(since: Array, rate: Array, length: Array) -> tuple[Array, Array]:
-    """The tail's factor on the hazard, and its integral."""
-    faded_for = jnp.minimum(since, length)
-    root = jax.lax.rsqrt(1 + (rate * faded_for) ** 2)
-    return root**3, faded_for * root + (since - faded_for) * root**3
+def _fading(time_since: Array, rate: Array, length: Array) -> tuple[Array, Array]:
+    """Return the tail's factor on the hazard at a time since the last event, and the integral of that factor."""
+    time_fading = jnp.minimum(time_since, length)
+    inverse_root = jax.lax.rsqrt(1 + (rate * time_fading) ** 2)
+    factor = inverse_root**3
+    area = time_fading * inverse_root + (time_since - time_fading) * inverse_root**3
+    return factor, area
 
 
 def has_tail(basis: Basis) -> TypeGuard[LogScaleSpline]:
-    """Whether it is a default basis that continues the hazard after the last event."""
+    """Return whether this is a default basis that continues the hazard after the last event."""
     return isinstance(basis, LogScaleSpline) and basis.tail is not None
 
 
 def without_tail(basis: Basis) -> Basis:
-    """The basis that a fit is made on, and that its own rows are judged by."""
-    return replace_fields(basis, tail=None) if has_tail(basis) else basis
+    """Return the basis that a fit is made on, and that its own rows are judged by."""
+    if has_tail(basis):
+        return replace_fields(basis, tail=None)
+    return basis

@@ -2,7 +2,7 @@
 
 import numbers
 from itertools import pairwise
-from typing import Any, cast
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -18,20 +18,21 @@ from jaxmpl.runtime.errors import DataError
 MAX_ORDER = 20
 
 
-def checked_order(order: Any) -> int:
-    """The order of a spline, as an `int`."""
+def checked_order(order: object) -> int:
+    """Return the order of a spline as an `int`, or raise `DataError` if it is not a possible one."""
     if not isinstance(order, numbers.Integral) or not 1 <= int(order) <= MAX_ORDER:
         raise DataError(f"`order` must be a whole number from 1 to {MAX_ORDER}, not {order!r}.")
     return int(order)
 
 
 def support_knots(count: int, order: int) -> np.ndarray:
-    """Indices of the `order + 1` knots under each spline (a column each); the boundaries repeat."""
-    return np.clip(np.arange(order + 1)[:, None] + np.arange(1 - order, count - 1), 0, count - 1)
+    """Return the indices of the `order + 1` knots under each spline, in a column for each. The boundaries repeat."""
+    first_knots = np.arange(1 - order, count - 1)
+    return np.clip(np.arange(order + 1)[:, None] + first_knots, 0, count - 1)
 
 
 class MSpline(Basis):
-    """Piecewise polynomials of degree `order - 1`, each with integral one.
+    """M-splines are piecewise polynomials of degree `order - 1`, each with integral one.
 
     The I-spline on knots `k[0], ..., k[r]` mixes the two of the order below:
 
@@ -52,7 +53,9 @@ class MSpline(Basis):
 
     @property
     def nullity(self) -> int:
-        return super().nullity if has_own_penalty(self) else min(self.order, 2)
+        if has_own_penalty(self):
+            return super().nullity
+        return min(self.order, 2)
 
     @lenient
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
@@ -66,46 +69,57 @@ class MSpline(Basis):
     def roughness_root(self) -> Float[Array, "contrasts bases"]:
         knots = jnp.asarray(self.knots)
         # `solve_many` pads a basis by repeating its last knot, which adds functions that are zero.
-        real = (self._heights(self.order) > 0)[min(self.order, 2) :, None]
-        steps = jnp.diff(jnp.diag(self._heights(self.order)), axis=0)
+        is_real = (self._heights(self.order) > 0)[min(self.order, 2) :, None]
+        height_changes = jnp.diff(jnp.diag(self._heights(self.order)), axis=0)
         if self.order == 1:
-            return weighted_at_knots(self, real * steps)
-        # The coefficients of h'' on the M-splines two orders down.
-        bends = real * jnp.diff(self._heights(self.order - 1)[:, None] * steps, axis=0)
+            return weighted_at_knots(self, is_real * height_changes)
+
+        # These rows give the coefficients of h'' on the M-splines two orders down.
+        slopes = self._heights(self.order - 1)[:, None] * height_changes
+        slope_changes = is_real * jnp.diff(slopes, axis=0)
         if self.order == 2:
-            return weighted_at_knots(self, bends * jnp.sqrt(reciprocal((knots[2:] - knots[:-2]) / 2))[:, None])
+            mean_widths = (knots[2:] - knots[:-2]) / 2
+            return weighted_at_knots(self, slope_changes * jnp.sqrt(reciprocal(mean_widths))[:, None])
         if self.order == 3:
-            weights = 1 if self.roughness_weights is None else jnp.sqrt(self.roughness_weights)
-            return bends * (weights * jnp.sqrt(reciprocal(jnp.diff(knots))))[:, None]
-        return gram_root(weighted(self, spline_on(self, self.order - 2).values), knots, self.order - 2) @ bends
+            # Here h'' is constant on each knot interval, so the integral needs no quadrature.
+            root_weights = 1 if self.roughness_weights is None else jnp.sqrt(self.roughness_weights)
+            return slope_changes * (root_weights * jnp.sqrt(reciprocal(jnp.diff(knots))))[:, None]
+        lower_splines = spline_on(self, self.order - 2)
+        return gram_root(weighted(self, lower_splines.values), knots, nodes=self.order - 2) @ slope_changes
 
     def _heights(self, order: int) -> Float[Array, " bases"]:
-        """The factor from a B-spline to an M-spline."""
-        index = support_knots(len(self.knots), order)
+        """Return the factor that takes each B-spline of this order to its M-spline."""
+        supports = support_knots(len(self.knots), order)
         knots = jnp.asarray(self.knots)
-        return order * reciprocal(knots[index[-1]] - knots[index[0]])
+        return order * reciprocal(knots[supports[-1]] - knots[supports[0]])
 
     def _values_or_integrals(self, t: Array, integrated: Bool[Array, "*times"]) -> Float[Array, "bases *times"]:
-        # One recursion halves the derivatives to be stored. A subclass may have other functions.
-        return self._evaluate(t, integrated) if type(self) is MSpline else super()._values_or_integrals(t, integrated)
+        # One recursion halves the derivatives to be stored. A subclass may have other functions, so it cannot use it.
+        if type(self) is MSpline:
+            return self._evaluate(t, integrated)
+        return super()._values_or_integrals(t, integrated)
 
     def _evaluate(self, t: ArrayLike, integrated: ArrayLike) -> Float[Array, "bases *times"]:
+        """Return the I-splines at the times that are marked `integrated`, and the M-splines at the others."""
         knots = jnp.asarray(self.knots)
         dtype = jnp.result_type(knots, t)
-        local = as_column(knots.astype(dtype)[support_knots(len(knots), self.order)], t)
-        return splines(jnp.asarray(t, dtype), tuple(local), integrated)
+        supports = knots.astype(dtype)[support_knots(len(knots), self.order)]
+        return splines(jnp.asarray(t, dtype), tuple(as_column(supports, t)), integrated)
 
 
 def _recursion(t: Array, knots: tuple[Array, ...], integrated: ArrayLike) -> Float[Array, "bases *times"]:
-    """Each I-spline or M-spline, from the knots under it."""
+    """Return each I-spline or M-spline, by the recursion in `MSpline`. `knots[j]` has knot `j` under every spline."""
     # Knot intervals are closed on the right, as observed intervals are, and the first on both sides.
-    level = [((t > k) | (k == knots[0][0])).astype(t.dtype) for k in knots]
-    for r in range(1, len(knots)):
-        rates = [reciprocal(end - start) for start, end in zip(knots, knots[r:], strict=False)]
-        if len(level) == 2:
-            density = nonnegative(level[0] - level[1]) * (r * rates[0])
-        level = [late + (t - knots[j]) * rates[j] * (early - late) for j, (early, late) in enumerate(pairwise(level))]
-    return jnp.where(integrated, level[0], density)
+    i_splines = [((t > knot) | (knot == knots[0][0])).astype(t.dtype) for knot in knots]
+    for order in range(1, len(knots)):
+        inverse_widths = [reciprocal(end - start) for start, end in zip(knots, knots[order:], strict=False)]
+        if len(i_splines) == 2:
+            m_spline = nonnegative(i_splines[0] - i_splines[1]) * (order * inverse_widths[0])
+        i_splines = [
+            late + (t - knots[j]) * inverse_widths[j] * (early - late)
+            for j, (early, late) in enumerate(pairwise(i_splines))
+        ]
+    return jnp.where(integrated, i_splines[0], m_spline)
 
 
 # Under `jit`, the recursion is traced once for each shape, and not at each of its dozen uses in a fit.
@@ -114,22 +128,24 @@ splines = jax.custom_jvp(jax.jit(_recursion))
 
 @splines.defjvp
 @lenient
-def splines_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """One partial derivative for each knot. Reverse mode would store every step of the recursion instead."""
-    (t, knots, integrated), (d_t, d_knots, _) = primals, tangents
+def splines_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Differentiate by one partial derivative for each knot. Reverse mode would store every step of the recursion."""
+    t, knots, integrated = primals
+    t_tangent, knot_tangents, _ = tangents
 
-    def partial(j: int) -> Array:
-        def moved(knot: Array) -> Array:
+    def partial_derivative(j: int) -> Array:
+        def with_knot_at(knot: Array) -> Array:
             return _recursion(t, (*knots[:j], knot, *knots[j + 1 :]), integrated)
 
-        return jax.jvp(moved, (knots[j],), (jnp.ones_like(knots[j]),))[1]
+        return jax.jvp(with_knot_at, (knots[j],), (jnp.ones_like(knots[j]),))[1]
 
     # Moving `t` is the same as moving every knot the other way.
-    terms = [partial(j) * (d_knot - d_t) for j, d_knot in enumerate(d_knots)]
+    terms = [partial_derivative(j) * (knot_tangent - t_tangent) for j, knot_tangent in enumerate(knot_tangents)]
     return splines(t, knots, integrated), sum(terms[1:], terms[0])
 
 
 def spline_on(basis: Basis, order: int) -> Basis:
-    """An M-spline with another basis's knots and roughness weights, which are not checked again."""
-    spline = jax.tree.map(lambda _: basis.knots, MSpline(cast(Array, (0, 1)), order))
+    """Return an M-spline with another basis's knots and roughness weights, which are not checked again."""
+    template = MSpline(cast(Array, (0, 1)), order)
+    spline = jax.tree.map(lambda _: basis.knots, template)
     return replace_fields(spline, roughness_weights=basis.roughness_weights)

@@ -15,33 +15,37 @@ def gram_root(
     edges: Float[Array, " edges"],
     nodes: int,
 ) -> Float[Array, "bases bases"]:
-    """A triangular `L` with `L'L = ∫ f f'`, from `nodes` points on each panel between `edges`.
+    """Return a triangular `L` with `L'L = ∫ f f'`, from `nodes` points on each panel between `edges`.
 
     Orthogonalizing the samples, rather than factoring their Gram matrix, keeps the small
     eigenvalues: those are the smooth shapes that the penalty must leave alone.
     """
-    points, weights = (part.astype(edges.dtype) for part in np.polynomial.legendre.leggauss(nodes))
-    half = jnp.diff(edges)[:, None] / 2
-    times = (edges[:-1, None] + half * (1 + points)).ravel()
-    return triangular_factor(functions(times).T * _root((half * weights).ravel()))
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    points = points.astype(edges.dtype)
+    weights = weights.astype(edges.dtype)
+    half_widths = jnp.diff(edges)[:, None] / 2
+    times = (edges[:-1, None] + half_widths * (1 + points)).ravel()
+    samples = functions(times).T
+    return triangular_factor(samples * _safe_sqrt((half_widths * weights).ravel()))
 
 
 def triangular_factor(columns: Float[Array, "count length"]) -> Float[Array, "count count"]:
-    """A triangular `L` with `L'L = columns @ columns.T`, by modified Gram-Schmidt."""
-    # Squares of curvatures leave the range of float32 when time is in seconds.
-    size = lax.stop_gradient(jnp.max(jnp.abs(columns)))
-    size = jnp.where(size > 0, size, 1)
-    index = jnp.arange(len(columns))
+    """Return a triangular `L` with `L'L = columns @ columns.T`, by modified Gram-Schmidt."""
+    # Without this scale, squares of curvatures leave the range of float32 when time is in seconds.
+    scale = lax.stop_gradient(jnp.max(jnp.abs(columns)))
+    scale = jnp.where(scale > 0, scale, 1)
+    indices = jnp.arange(len(columns))
 
-    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
-        length = _root(rest[k] @ rest[k])
-        direction = rest[k] / jnp.where(length > 0, length, 1)
-        row = jnp.where(index >= k, rest @ direction, 0)
-        return rest - row[:, None] * direction, row
+    def project_out(remainder: Array, k: Array) -> tuple[Array, Array]:
+        length = _safe_sqrt(remainder[k] @ remainder[k])
+        direction = remainder[k] / jnp.where(length > 0, length, 1)
+        row = jnp.where(indices >= k, remainder @ direction, 0)
+        return remainder - row[:, None] * direction, row
 
-    return size * loops.scan(eliminate, columns / size, index)[1]
+    _, rows = loops.scan(project_out, columns / scale, indices)
+    return scale * rows
 
 
-def _root(value: Array) -> Array:
-    """The square root, with derivative zero at zero."""
+def _safe_sqrt(value: Array) -> Array:
+    """Return the square root, with a derivative of zero at zero."""
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)
