@@ -19,12 +19,15 @@ from jaxmpl.runtime.errors import warn
 
 DEFAULT_MEGABYTES = 256.0
 
-# Entries, and drafts that a killed process left. Nothing else in the folder is ever removed.
+# This matches entries, and drafts that a killed process left. Nothing else in the folder is ever removed.
 _OURS = re.compile(r"\w+-[0-9a-f]{64}\.program(\.\w+\.part)?")
 
 
 def folder() -> Path | None:
-    """`JAXMPL_CACHE_DIR`, or the user's usual place; `None` if that is empty, or cannot be made or trusted."""
+    """Return the cache's folder, which is `JAXMPL_CACHE_DIR` or the user's usual place.
+
+    The result is `None` if that variable is empty, if the limit is zero, or if the folder cannot be made or trusted.
+    """
     chosen = os.environ.get("JAXMPL_CACHE_DIR")
     if chosen == "" or _limit() == 0:
         return None
@@ -39,25 +42,34 @@ def folder() -> Path | None:
             f"Programs are not kept in {path}, because {exposure}. Set JAXMPL_CACHE_DIR to a folder of your own "
             "that only you can write to (chmod 700), or to an empty value for no cache."
         )
-    return None if exposure else path
+        return None
+    return path
 
 
 def read(where: Path, key: str) -> bytes | None:
-    """The entry, if it is whole and private."""
+    """Return the content of an entry, or `None` unless it is whole and private."""
     path = where / f"{key}.program"
     try:
-        # Without O_NONBLOCK, a pipe of that name would make this wait for ever.
-        with open(path, "rb", opener=lambda name, flags: os.open(name, flags | getattr(os, "O_NONBLOCK", 0))) as file:
+        with open(path, "rb", opener=_open_without_waiting) as file:
             # The open file is checked, not its name: the folder may have been swapped, or open to others before.
             details = os.fstat(file.fileno())
             if _exposure(details) or not stat.S_ISREG(details.st_mode):
                 return None
-            digest, content = file.read(hashlib.sha256().digest_size), file.read()
+            digest = file.read(hashlib.sha256().digest_size)
+            content = file.read()
     except OSError:
         return None
+    # The time of the file records its last use, for `_trim`.
     with contextlib.suppress(OSError):
         os.utime(path)
-    return content if digest == _digest(key, content) else None
+    if digest != _digest(key, content):
+        return None
+    return content
+
+
+def _open_without_waiting(name: str, flags: int) -> int:
+    # Without O_NONBLOCK, a pipe of that name would make this wait for ever.
+    return os.open(name, flags | getattr(os, "O_NONBLOCK", 0))
 
 
 def write(where: Path, key: str, content: bytes) -> None:
@@ -75,6 +87,7 @@ def write(where: Path, key: str, content: bytes) -> None:
 
 
 def _trim(where: Path, room: float) -> None:
+    """Keep each entry that still fits in so many bytes of `room`, from the one used last, and remove the others."""
     entries = []
     for path in where.iterdir():
         # Another process may be trimming too.
@@ -89,7 +102,7 @@ def _trim(where: Path, room: float) -> None:
 
 
 def _limit() -> float:
-    """`JAXMPL_CACHE_MB`, in bytes."""
+    """Return the limit that `JAXMPL_CACHE_MB` sets, in bytes."""
     text = os.environ.get("JAXMPL_CACHE_MB") or DEFAULT_MEGABYTES
     with contextlib.suppress(ValueError):
         if float(text) >= 0:
@@ -99,12 +112,17 @@ def _limit() -> float:
 
 
 def _exposure(details: os.stat_result) -> str | None:
-    """Why someone else could have written this. Windows has no such bits, and keeps a user's own folders private."""
+    """Return why someone else could have written this file or folder, or `None` if nobody could.
+
+    Windows has no such bits, and keeps a user's own folders private.
+    """
     if not hasattr(os, "geteuid"):
         return None
     if details.st_uid != os.geteuid():
         return "another user owns it"
-    return "others can write to it" if details.st_mode & (stat.S_IWGRP | stat.S_IWOTH) else None
+    if details.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        return "others can write to it"
+    return None
 
 
 def _digest(key: str, content: bytes) -> bytes:

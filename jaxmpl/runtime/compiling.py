@@ -1,4 +1,4 @@
-"""Compiling jaxmpl's functions: once for each shape of input, with settings that suit a CPU, and kept on disk."""
+"""A function is compiled once for each shape of input, with settings that suit a CPU, and is kept on disk."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ from jaxmpl.runtime.memory import release_free_heap
 
 T = TypeVar("T")
 
-# These change speed only. They stay because a first fit compiles in two thirds of the time with XLA's older emitters.
+# XLA's settings change speed only. With its older emitters, a first fit compiles in two thirds of the time.
 FAST_TO_COMPILE: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
@@ -26,25 +26,26 @@ FAST_TO_COMPILE: dict[str, Any] = {
 }
 # The older emitters add pieces into their rows, and rows into their clusters, several times as slowly.
 FAST_TO_SCATTER = FAST_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True}
-# For batches, whose other threads keep the other cores busy: no kernel is split between cores, and loops copy less.
-# They stay because a batch takes 12% longer without them, and one fit of a cure model 50%.
+# In a batch, other threads keep the other cores busy. So no kernel is split between cores, and loops copy less.
+# Without these settings a batch takes 12% longer, and some single fits 50%.
 FAST_TO_RUN = FAST_TO_COMPILE | {
     "xla_cpu_use_fusion_emitters": True,
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-# For a study, which has a program for each sample size, and would spend half its time compiling them.
+# A study has a program for each sample size, and would otherwise spend half its time compiling them.
 FAST_TO_START_MANY = FAST_TO_RUN | {"xla_cpu_use_fusion_emitters": False}
 
 
 class Executable(NamedTuple):
-    """Machine code, from the arguments' arrays to those of the `result`."""
+    """An executable is machine code that takes the arguments' arrays to those of the `result`."""
 
     code: jax.stages.Compiled
     result: Skeleton
 
     def run(self, call: Call) -> Any:
+        """Return the result of a call that has the signature for which this was compiled."""
         return self.result.filled(self.code(*call.arrays))
 
 
@@ -53,7 +54,7 @@ executables: Loaded[Executable] = Loaded(capacity=80)
 
 
 class Compiled(Generic[T]):
-    """`function` under `jit`, with arrays traced and all other leaves static.
+    """This runs `function` under `jit`, with arrays traced and all other leaves static.
 
     Called by itself on the first CPU, it is a whole program: it gets XLA's `settings`, and is kept in the cache.
     Under a transformation it is plain `jit`, and pure. A person who is watching is told of a `slow` compilation.
@@ -63,85 +64,125 @@ class Compiled(Generic[T]):
         self.function = lenient(function)
         self._settings = settings
         self._slow = slow
+        on_arrays = _on_arrays(self.function)
 
-        def call(arrays: list[Any], arguments: Skeleton) -> Any:
-            def run(arrays: list[Any]) -> Any:
-                arrays, result = split(self.function(*arguments.filled(varying_alike(arrays))))
-                return arrays, _Static(result)
+        @functools.cache
+        def jit_with(settings: tuple[tuple[str, Any], ...]) -> Callable[..., tuple[list[Any], _Static]]:
+            return jax.jit(on_arrays, static_argnums=1, compiler_options=dict(settings) or None)
 
-            if (mesh := explicit_mesh(arrays)) is None:
-                return run(arrays)
-            # A fit does not say how each of its steps is sharded, so the compiler chooses. A `vmap` keeps its own axis.
-            with jax.sharding.use_abstract_mesh(mesh):
-                return jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=jax.P())(arrays)
-
-        call.__name__ = call.__qualname__ = function.__name__
-        self._jit = functools.cache(
-            lambda settings: jax.jit(call, static_argnums=1, compiler_options=dict(settings) or None)
-        )
+        self._jit_with = jit_with
 
     def __call__(self, *args: Any) -> T:
         return self.run(Call(self.function, args))
 
     def run(self, call: Call) -> T:
-        """The result of a call of this `function`."""
+        """Return the result of a call of this `function`."""
         if devices.is_forked():
             raise RuntimeError(
                 "This needs compiled code, which would hang in a process that was forked after a fit. Start the "
                 'processes with multiprocessing.get_context("spawn"); or use `fit_many`, which needs none.'
             )
         if call.is_ordinary():
-            return executables.obtain(call.signature, lambda: self._read_or_compile(call)).run(call)
+            executable = executables.obtain(call.signature, lambda: self._read_or_compile(call))
+            return executable.run(call)
 
-        def with_jit(settings: dict[str, Any]) -> Any:
-            return self._jit(tuple(settings.items()))(call.arrays, call.arguments)
+        def run_with_jit(settings: dict[str, Any]) -> tuple[list[Any], _Static]:
+            jitted = self._jit_with(tuple(settings.items()))
+            return jitted(call.arrays, call.arguments)
 
-        arrays, static = _with_known_settings(with_jit, self._settings) if call.is_whole_on_cpu() else with_jit({})
-        return static.value.filled(arrays)
+        if call.is_whole_on_cpu():
+            arrays, result = _with_known_settings(run_with_jit, self._settings)
+        else:
+            arrays, result = run_with_jit({})
+        return result.skeleton.filled(arrays)
 
     def from_disk(self, call: Call) -> Executable | None:
-        """The program for an ordinary call, if it can be had without tracing."""
-        executable = None if call.description is None else self._read(call, None)
-        return executable and executables.obtain(call.signature, lambda: executable)
-
-    def _read(self, call: Call, text: str | None) -> Executable | None:
-        if (entry := call.read(text, self._settings)) is not None:
-            with contextlib.suppress(Exception):
-                return Executable(_deserialized(entry[0]), entry[1])
-        return None
+        """Return the program for an ordinary call, if it can be had without tracing."""
+        if call.description is None:
+            return None
+        executable = self._read(call, lowered_text=None)
+        if executable is None:
+            return None
+        return executables.obtain(call.signature, lambda: executable)
 
     def _read_or_compile(self, call: Call) -> Executable:
         if cache.folder() is None:
             return self._compile(call)
-        # The user's own code is known by what it computes.
-        text = call.trace().traced.lower().as_text() if call.description is None else None
-        if text is not None and "callback" in text:
-            # A call back to Python is an address in this process.
-            return self._compile(call)
-        if (executable := self._read(call, text)) is not None:
-            return executable
-        executable = self._compile(call)
+
+        lowered_text = None
+        if call.description is None:
+            # The user's own code is known by what it computes.
+            lowered_text = call.trace().traced.lower().as_text()
+            if "callback" in lowered_text:
+                # A call back to Python is an address in this process, so the program cannot be kept.
+                return self._compile(call)
+
+        executable = self._read(call, lowered_text)
+        if executable is None:
+            executable = self._compile(call)
+            self._write(call, lowered_text, executable)
+        return executable
+
+    def _read(self, call: Call, lowered_text: str | None) -> Executable | None:
+        entry = call.read(lowered_text, self._settings)
+        if entry is not None:
+            with contextlib.suppress(Exception):
+                return Executable(code=_deserialized(entry.program), result=entry.result)
+        return None
+
+    def _write(self, call: Call, lowered_text: str | None, executable: Executable) -> None:
         # Whatever keeps a program from being stored, it can still be run.
         with contextlib.suppress(Exception):
             serialized = serialize(executable.code)
             if jax.config.values["jax_compilation_cache_dir"]:
                 # A program that came from JAX's own cache is serialized without its kernels. Only a run shows it.
                 jax.block_until_ready(_deserialized(serialized)(*call.arrays))
-            call.write(serialized, text, self._settings)
-        return executable
+            call.write(serialized, lowered_text, self._settings)
 
     def _compile(self, call: Call) -> Executable:
-        notice = passing_line("jaxmpl is compiling, which takes a few seconds...")
-        with notice if self._slow else contextlib.nullcontext():
+        with contextlib.ExitStack() as notices:
+            if self._slow:
+                notices.enter_context(passing_line("jaxmpl is compiling, which takes a few seconds..."))
             traced, result = call.trace()
-            executable = Executable(_with_known_settings(traced.lower().compile, self._settings), result)
+            code = _with_known_settings(traced.lower().compile, self._settings)
         if self._slow:
             release_free_heap()
-        return executable
+        return Executable(code=code, result=result)
+
+
+@jax.tree_util.register_static
+class _Static:
+    """This carries the skeleton of a result out of `jit`, as a pytree with no leaves."""
+
+    def __init__(self, skeleton: Skeleton) -> None:
+        self.skeleton = skeleton
+
+
+def _on_arrays(function: Callable[..., Any]) -> Callable[[list[Any], Skeleton], tuple[list[Any], _Static]]:
+    """Return the function in a form for `jit`, which takes and gives its arrays apart from their skeleton."""
+
+    def call(arrays: list[Any], arguments: Skeleton) -> tuple[list[Any], _Static]:
+        def run(arrays: list[Any]) -> tuple[list[Any], _Static]:
+            args = arguments.filled(varying_alike(arrays))
+            result_arrays, result = split(function(*args))
+            return result_arrays, _Static(result)
+
+        mesh = explicit_mesh(arrays)
+        if mesh is None:
+            return run(arrays)
+        # A fit does not say how each of its steps is sharded, so the compiler chooses. A `vmap` keeps its own axis.
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=jax.P())(arrays)
+
+    call.__name__ = call.__qualname__ = function.__name__
+    return call
 
 
 def _with_known_settings(build: Callable[[dict[str, Any]], T], settings: dict[str, Any]) -> T:
-    """Settings come and go between releases of XLA: that of JAX 0.12 has only one kind of emitter, and no choice."""
+    """Return `build(settings)`, leaving out any setting that XLA refuses.
+
+    Settings come and go between releases of XLA: that of JAX 0.12 has only one kind of emitter, and no choice.
+    """
     if jax.__version_info__ >= (0, 12):
         settings = {name: value for name, value in settings.items() if name != "xla_cpu_use_fusion_emitters"}
     while True:
@@ -161,11 +202,8 @@ def _deserialized(serialized: tuple[bytes, Any, Any]) -> jax.stages.Compiled:
 
 @functools.cache
 def _bind_lapack() -> None:
-    """jaxlib binds all of LAPACK when it first lowers a call to it. Until then, a program that calls it would crash."""
+    """Make jaxlib bind all of LAPACK, as it does when it first lowers a call to it.
+
+    Until then, a stored program that calls LAPACK would crash.
+    """
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
-
-
-@jax.tree_util.register_static
-class _Static:
-    def __init__(self, value: Skeleton) -> None:
-        self.value = value

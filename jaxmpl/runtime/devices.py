@@ -1,61 +1,73 @@
-"""Which device work runs on, and where arrays are."""
+"""These functions say which device work runs on, and where arrays are."""
 
 import contextlib
 import functools
 import os
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
+
+# JAX does not expose its class of devices to type checkers.
+Device: TypeAlias = Any
 
 
 @functools.cache
 def _first_process() -> int:
+    """Return the id of the process that first asked. A fork inherits the answer."""
     return os.getpid()
 
 
 def is_forked() -> bool:
-    """Whether this process was forked from one that had run a program. It lacks XLA's threads."""
+    """Return whether this process was forked from one that had run a program. If so, it lacks XLA's threads."""
     return _first_process() != os.getpid()
 
 
-def is_accelerator(device: Any) -> bool:
-    """Whether it is anything but a CPU."""
+def is_accelerator(device: Device) -> bool:
+    """Return whether the device is anything but a CPU."""
     return device.platform != "cpu"
 
 
-def default_devices() -> list[Any]:
-    """The one that `jax.default_device` names; or else all those of the platform that it names, or of JAX's own."""
+def default_devices() -> list[Device]:
+    """Return the device that `jax.default_device` names, or all those of the platform that it names or JAX prefers."""
     chosen = jax.default_device.value
-    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    if isinstance(chosen, jax.Device):
+        return [chosen]
+    return jax.local_devices(backend=chosen)
 
 
-def host() -> Any:
-    """The first CPU; `None` if `JAX_PLATFORMS` leaves the CPU out."""
+def host() -> Device:
+    """Return the first CPU, or `None` if `JAX_PLATFORMS` leaves the CPU out."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return None
 
 
-def host_instead() -> Any:
-    """The CPU that small work should go to, if JAX would send it to an accelerator that the user has not named."""
-    is_unasked = jax.default_device.value is None and is_accelerator(default_devices()[0])
-    return host() if is_unasked else None
+def host_instead() -> Device:
+    """Return the CPU for small work, if JAX would send it to an accelerator that the user has not named, or `None`."""
+    if jax.default_device.value is None and is_accelerator(default_devices()[0]):
+        return host()
+    return None
 
 
 def preferring_host() -> contextlib.AbstractContextManager[Any]:
-    """Small work is done on a CPU sooner than an accelerator's compiler would finish."""
+    """Return a context that sends small work to a CPU, which ends it sooner than an accelerator's compiler would."""
     cpu = host_instead()
-    return contextlib.nullcontext() if cpu is None else jax.default_device(cpu)
+    if cpu is None:
+        return contextlib.nullcontext()
+    return jax.default_device(cpu)
 
 
-def is_on_accelerator(value: Any) -> bool:
-    """Whether it is an array that NumPy could read only by copying it to the host."""
-    is_concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-    return is_concrete and any(map(is_accelerator, value.devices()))
+def is_on_accelerator(value: object) -> bool:
+    """Return whether the value is an array that NumPy could read only by copying it to the host."""
+    if not isinstance(value, jax.Array) or isinstance(value, jax.core.Tracer):
+        return False
+    return any(map(is_accelerator, value.devices()))
 
 
-def free_memory(device: Any) -> int | None:
-    """The bytes that JAX can still take on it; `None` if it does not say, as a CPU does not."""
+def free_memory(device: Device) -> int | None:
+    """Return the bytes that JAX can still take on the device, or `None` if it does not say, as a CPU does not."""
     statistics = device.memory_stats() or {}
-    return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0) if "bytes_limit" in statistics else None
+    if "bytes_limit" not in statistics:
+        return None
+    return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)

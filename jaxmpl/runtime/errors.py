@@ -8,7 +8,8 @@ import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from types import FrameType
+from typing import NamedTuple
 
 
 class DataError(ValueError):
@@ -30,21 +31,27 @@ class ConvergenceWarning(UserWarning):
     """A fit is not to be trusted. The message says why."""
 
 
-class Record(NamedTuple):
-    """The warnings given so far, and the texts in them that name rows, each with what to say in its place."""
+class _Record(NamedTuple):
+    """A record collects warnings for a report.
+
+    Attributes:
+        messages: The warnings given so far.
+        replacements: The texts in them that name rows, each with what to say in its place.
+    """
 
     messages: list[str]
-    names: dict[str, str]
+    replacements: dict[str, str]
 
 
-_records: ContextVar[tuple[Record, ...]] = ContextVar("records", default=())
+_records: ContextVar[tuple[_Record, ...]] = ContextVar("records", default=())
 _gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
 
 
 @contextlib.contextmanager
 def recording() -> Iterator[list[str]]:
-    """Note each warning as it is given, for a report. That holds no row's label, which may identify a subject."""
-    token = _records.set((*_records.get(), record := Record([], {})))
+    """Note each warning as it is given, for a report. The notes hold no row's label, which may identify a subject."""
+    record = _Record(messages=[], replacements={})
+    token = _records.set((*_records.get(), record))
     try:
         yield record.messages
     finally:
@@ -52,31 +59,44 @@ def recording() -> Iterator[list[str]]:
 
 
 def private(text: str, instead: str) -> str:
-    """The text, which a recorded warning will replace."""
+    """Return the text, after marking it as one that a recorded warning must replace by `instead`."""
     for record in _records.get():
-        record.names[text] = instead
+        record.replacements[text] = instead
     return text
 
 
 def without_names(message: str) -> str:
-    """As it is recorded."""
-    names = {text: instead for record in _records.get() for text, instead in record.names.items()}
-    for text in sorted(names, key=len, reverse=True):
-        message = message.replace(f": {text}.", ".").replace(text, names[text])
+    """Return the message as it would be recorded, without the texts that were marked `private`."""
+    replacements: dict[str, str] = {}
+    for record in _records.get():
+        replacements.update(record.replacements)
+    # The longest go first, since one text may hold another.
+    for text in sorted(replacements, key=len, reverse=True):
+        message = message.replace(f": {text}.", ".")
+        message = message.replace(text, replacements[text])
     return message
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """A warning that points at the user's own line."""
+    """Give a warning that points at the user's own line."""
     for record in _records.get():
         record.messages.append(without_names(message))
-    if (gathered := _gathered.get()) is not None:
+    gathered = _gathered.get()
+    if gathered is not None:
         gathered.append(message)
         return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxmpl", "numpy"):
-        frame, level = frame.f_back, level + 1
+
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and _is_library_frame(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _is_library_frame(frame: FrameType) -> bool:
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package in ("jaxmpl", "numpy")
 
 
 @contextlib.contextmanager
@@ -106,15 +126,20 @@ def passing_line(text: str) -> Iterator[None]:
         show(f"\r{' ' * len(text)}\r")
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str], otherwise: str = "") -> None:
-    """Raise `DataError` unless `value` is one of `choices`."""
-    if not (isinstance(value, str) and value in choices):
-        listed = ", ".join([*map(repr, choices), *([otherwise] if otherwise else [])])
-        close = difflib.get_close_matches(str(value).lower(), choices, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise DataError(f"`{name}` must be one of {listed}; not {value!r}.{hint}")
+def check_choice(name: str, value: object, choices: Sequence[str], otherwise: str = "") -> None:
+    """Raise `DataError` unless `value` is one of `choices`. `otherwise` describes what else the caller accepts."""
+    if isinstance(value, str) and value in choices:
+        return
+    allowed = [repr(choice) for choice in choices]
+    if otherwise:
+        allowed.append(otherwise)
+    message = f"`{name}` must be one of {', '.join(allowed)}; not {value!r}."
+    close_matches = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    if close_matches:
+        message += f" Did you mean {close_matches[0]!r}?"
+    raise DataError(message)
 
 
-def printable(name: Any) -> str:
-    """Control characters spelled out, so that they cannot act on a terminal."""
+def printable(name: object) -> str:
+    """Return the name with its control characters spelled out, so that they cannot act on a terminal."""
     return "".join(repr(letter)[1:-1] if unicodedata.category(letter) == "Cc" else letter for letter in str(name))

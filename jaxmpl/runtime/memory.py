@@ -1,4 +1,4 @@
-"""Refusing work that would not fit in memory, before it is allocated; and giving memory back."""
+"""These functions refuse work that would not fit in memory, before it is allocated, and give memory back."""
 
 import contextlib
 import ctypes
@@ -10,28 +10,42 @@ from pathlib import Path
 from jaxmpl.runtime.errors import DataError
 
 _DEFAULT_GB = 32.0
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+# A need of at most so many bytes is met without looking up the limit.
+_ALWAYS_ALLOWED = 1e8
+
+# Linux lists the control groups under the first path, and those of this process in the second.
+_GROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
 
 
 def fit_bytes(rows: int, terms: int, bases: int = 0, strata: int = 1, clustered: bool = False) -> int:
-    """The copies of the design that a fit holds at its peak, and its dense Newton equations."""
+    """Return the bytes that a fit holds at its peak, in copies of the design and in its dense Newton equations."""
     unknowns = terms + strata * bases
-    return 8 * (rows * (7 * terms + 3 * bases + 30 + clustered * unknowns) + 8 * (terms + 2 * strata * bases) ** 2)
+    numbers_per_row = 7 * terms + 3 * bases + 30 + clustered * unknowns
+    numbers_in_equations = 8 * (terms + 2 * strata * bases) ** 2
+    return 8 * (rows * numbers_per_row + numbers_in_equations)
 
 
 def path_bytes(pieces: int, terms: int, bases: int = 0) -> int:
-    """What the pieces of a history add to that."""
+    """Return the bytes that the pieces of a history add to `fit_bytes`."""
     return 8 * int(pieces) * (5 * terms + bases + 12)
 
 
 def frailty_bytes(rows: int, nodes: int) -> int:
-    """What a frailty's quadrature adds, with the finer one that checks it."""
+    """Return the bytes that a frailty's quadrature adds to `fit_bytes`, with the finer one that checks it."""
     return 8 * rows * (16 * nodes + 60)
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    """The limit is `JAXMPL_MAX_MEMORY_GB`; or else 32 GB, or what the machine or a cap on the process allows."""
-    if needed > 1e8 and needed > (limit := _limit()):
+    """Raise `DataError` if the bytes that are `needed` pass the limit.
+
+    The limit is `JAXMPL_MAX_MEMORY_GB`; or else 32 GB, or what the machine or a cap on the process allows.
+    """
+    if not needed > _ALWAYS_ALLOWED:
+        return
+    limit = _limit()
+    if needed > limit:
         raise DataError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory; the limit is {limit / 1e9:,.1f} GB. "
             f"{remedy} The environment variable JAXMPL_MAX_MEMORY_GB sets another limit."
@@ -39,7 +53,9 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
 
 
 def _limit() -> float:
-    if chosen := os.environ.get("JAXMPL_MAX_MEMORY_GB"):
+    """Return the limit in bytes."""
+    chosen = os.environ.get("JAXMPL_MAX_MEMORY_GB")
+    if chosen:
         try:
             return 1e9 * float(chosen)
         except ValueError:
@@ -51,36 +67,48 @@ def _limit() -> float:
         import resource
 
         limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for path in _caps():
+    for path in _limit_files():
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(path.read_text()))
     return min(limit for limit in limits if limit > 0)
 
 
-def _caps() -> Iterator[Path]:
-    """The files that may limit this process's control group, or one above it, in either version of Linux's scheme."""
+def _limit_files() -> Iterator[Path]:
+    """Yield the files that may limit this process's control group or one above it, in either of Linux's schemes."""
     lines = []
     with contextlib.suppress(OSError):
         lines = _OWN_GROUPS.read_text().splitlines()
     # A container sees its own group at the root.
     for line in [*lines, "0::/", "0:memory:/"]:
         _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
+        if not controllers:
+            root = _GROUPS
+            file_name = "memory.max"
+        elif "memory" in controllers.split(","):
+            root = _GROUPS / "memory"
+            file_name = "memory.limit_in_bytes"
+        else:
             continue
-        root, name = (_GROUPS / "memory", "memory.limit_in_bytes") if controllers else (_GROUPS, "memory.max")
-        own = Path(group.lstrip("/"))
-        yield from (root / folder / name for folder in (own, *own.parents))
+        group_folder = Path(group.lstrip("/"))
+        for folder in (group_folder, *group_folder.parents):
+            yield root / folder / file_name
 
 
 def release_free_heap() -> None:
-    """XLA's compiler leaves hundreds of megabytes of free heap, which a fit's large arrays never reuse."""
+    """Give the free part of the heap back to the system, where the C library can.
+
+    XLA's compiler leaves hundreds of megabytes of free heap, which a fit's large arrays never reuse.
+    """
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextlib.contextmanager
 def without_collections() -> Iterator[None]:
-    """Tracing makes many objects and little garbage. Python's collector would spend a fifth of the time on them."""
+    """Switch Python's garbage collector off meanwhile.
+
+    Tracing makes many objects and little garbage. The collector would spend a fifth of the time on them.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -1,4 +1,4 @@
-"""Answering at once in NumPy, and changing to compiled code when the work repays the compiler's time.
+"""A call is answered at once in NumPy, and changes to compiled code when the work repays the compiler's time.
 
 Nobody knows how many calls are to come. So a program is compiled once NumPy has spent on it about as long as compiling
 takes, and the total is never much more than twice that of the best choice.
@@ -23,7 +23,7 @@ from jaxmpl.runtime.memory import without_collections
 
 T = TypeVar("T")
 
-# XLA's time for an equation of a jaxpr, in the nanoseconds of a `Meter`.
+# XLA takes about this long to compile an equation of a jaxpr, in the nanoseconds of a `Meter`.
 _COMPILING_AN_EQUATION = 1e6
 
 _log = logging.getLogger("jaxmpl")
@@ -31,9 +31,14 @@ _log = logging.getLogger("jaxmpl")
 
 @dataclass
 class _Interpreted:
-    """A program for NumPy, and the `meter` of its work in this process. With no `translation`, XLA is needed.
+    """This is a program for NumPy, with the count of its work in this process.
 
-    Threads take a `turn` each. Side by side, they would pass the interpreter's lock at every call, and take longer.
+    Attributes:
+        translation: The program, or `None` if the call needs XLA.
+        result: The skeleton of its result.
+        meter: The work that it has done so far.
+        turn: Threads take a turn each. Side by side, they would pass the interpreter's lock at every call, and take
+            longer.
     """
 
     translation: Translation | None = None
@@ -50,20 +55,22 @@ interpreted: Loaded[_Interpreted] = Loaded(capacity=200)
 
 
 def compile_mode() -> str:
-    """`JAXMPL_COMPILE`, which is read at each call. A forked process cannot compile."""
+    """Return the setting `JAXMPL_COMPILE`, which is read at each call. A forked process can never compile."""
     mode = os.environ.get("JAXMPL_COMPILE") or "auto"
     check_choice("JAXMPL_COMPILE", mode, ("auto", "always", "never"))
-    return "never" if is_forked() else mode
+    if is_forked():
+        return "never"
+    return mode
 
 
 def forget_programs() -> None:
-    """Drop those that are loaded, as `jax.clear_caches` does its own."""
+    """Drop the programs that are loaded, as `jax.clear_caches` does its own."""
     executables.clear()
     interpreted.clear()
 
 
 class Tiered(Generic[T]):
-    """Like `Compiled`, but light work is done on the CPU, and starts in NumPy, which gives its own arrays.
+    """This is like `Compiled`, but light work is done on the CPU, and starts in NumPy, which gives its own arrays.
 
     Attributes:
         compiled: The same function, always compiled.
@@ -73,7 +80,7 @@ class Tiered(Generic[T]):
         self.compiled = Compiled(function, settings, slow)
 
     def __call__(self, *args: Any, heavy: bool = False, for_numpy: tuple[Any, ...] | None = None) -> T:
-        """The function's result.
+        """Return the function's result.
 
         Args:
             args: Its arguments.
@@ -90,7 +97,10 @@ class Tiered(Generic[T]):
             return self._run_light(call, for_numpy, mode)
 
     def _run_light(self, call: Call, for_numpy: tuple[Any, ...] | None, mode: str) -> T:
-        numpy_call = call if for_numpy is None else Call(call.function, for_numpy)
+        """Use a compiled program if one is at hand. Otherwise use NumPy, for as long as that is the better choice."""
+        numpy_call = call
+        if for_numpy is not None:
+            numpy_call = Call(call.function, for_numpy)
         if mode == "auto":
             executable = executables.get(call.signature)
             if executable is None and interpreted.get(numpy_call.signature) is None:
@@ -103,13 +113,19 @@ class Tiered(Generic[T]):
 
 
 def _in_numpy(call: Call, is_limited: bool) -> Any:
-    """A limited call is given up midway, if its program's work in this process passes that of compiling it."""
+    """Return the call's result from NumPy, or raise `_NeedsCompiling`.
+
+    A limited call is given up midway, if its program's work in this process passes that of compiling it.
+    """
     program = interpreted.obtain(call.signature, lambda: _read_or_translate(call))
     translation = program.translation
     if translation is None or program.result is None:
         raise _NeedsCompiling
     with program.turn:
-        program.meter.budget = _COMPILING_AN_EQUATION * translation.equations if is_limited else math.inf
+        if is_limited:
+            program.meter.budget = _COMPILING_AN_EQUATION * translation.equations
+        else:
+            program.meter.budget = math.inf
         try:
             arrays = translation.run(call.arrays, program.meter)
         except OverBudget:
@@ -123,10 +139,15 @@ def _in_numpy(call: Call, is_limited: bool) -> Any:
 
 @without_collections()
 def _read_or_translate(call: Call) -> _Interpreted:
-    """The user's own code is traced in every process, and translating costs little more, so it is not kept."""
+    """Return the call's program for NumPy, from the disk if it is there.
+
+    The user's own code is traced in every process, and translating costs little more, so its programs are not kept.
+    """
     is_ours = call.description is not None
-    if is_ours and (entry := call.read("numpy")) is not None:
-        return _Interpreted(*entry)
+    if is_ours:
+        entry = call.read("numpy")
+        if entry is not None:
+            return _Interpreted(translation=entry.program, result=entry.result)
 
     # An error in tracing is the caller's, and XLA would meet it too.
     traced, result = call.trace()
@@ -141,12 +162,13 @@ def _read_or_translate(call: Call) -> _Interpreted:
         return _Interpreted()
     if is_ours:
         call.write(translation, "numpy")
-    return _Interpreted(translation, result)
+    return _Interpreted(translation=translation, result=result)
 
 
 def _log_fallback(call: Call) -> None:
-    """One line, with the notes that name the primitive. The traceback is for those who debug."""
+    """Log one line on the present exception, with the note that names the primitive. Debugging adds the traceback."""
     error = sys.exception()
-    cause = "; ".join([repr(error), *getattr(error, "__notes__", ())[:1]])
+    notes = getattr(error, "__notes__", ())
+    cause = "; ".join([repr(error), *notes[:1]])
     is_debugging = _log.isEnabledFor(logging.DEBUG)
     _log.info("NumPy cannot run %s, so XLA compiles it: %s.", call.function.__name__, cause, exc_info=is_debugging)

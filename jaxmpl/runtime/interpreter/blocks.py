@@ -14,7 +14,7 @@ import numpy as np
 Values = Sequence[Any]
 
 # To broadcast along rows that are shorter than its buffer, NumPy copies them. A table has at least this many rows.
-_BUFFER = 1024
+_BUFFER_SIZE = 1024
 
 
 class OverBudget(Exception):
@@ -23,7 +23,7 @@ class OverBudget(Exception):
 
 @dataclass
 class Meter:
-    """The work done, and the most that is allowed, in about nanoseconds.
+    """A meter holds the work done, and the most that is allowed, in about nanoseconds.
 
     Work is counted from the steps and the sizes of their arrays, not timed, so it is the same in every run.
     """
@@ -36,7 +36,7 @@ _meter: ContextVar[Meter] = ContextVar("meter")
 
 
 class Step(NamedTuple):
-    """One call. `read` picks its arguments from the block's slots, and `target` is the slot for its result."""
+    """A step is one call. `read` picks its arguments from the block's slots, and its result goes to `target`."""
 
     function: Callable[..., Any]
     read: Callable[[list[Any]], Values]
@@ -45,7 +45,14 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Steps that run in order, on a list of slots: first the inputs, then the `workspace` with its constants."""
+    """A block is a list of steps that run in order, on a list of slots that starts with the block's inputs.
+
+    Attributes:
+        steps: The calls to make.
+        workspace: The slots after the inputs: the constants, and then room for the results of the steps.
+        read_results: The function that picks the block's results from the slots.
+        work: What one run adds to the meter.
+    """
 
     steps: list[Step]
     workspace: list[Any]
@@ -65,14 +72,20 @@ class Block:
 
 @dataclass(frozen=True)
 class Translation:
-    """A whole jaxpr. It had so many `equations`, which is a measure of how long XLA would take over it."""
+    """A translation is the program for a whole jaxpr.
+
+    Attributes:
+        block: Its outermost block.
+        dtypes: The types of its inputs.
+        equations: How many equations the jaxpr had, which is a measure of how long XLA would take over it.
+    """
 
     block: Block
     dtypes: list[np.dtype]
     equations: int
 
     def run(self, arrays: Values, meter: Meter) -> list[np.ndarray]:
-        """The results are read-only and share no memory with the inputs, as those of XLA are.
+        """Return the results. Like those of XLA, they are read-only and share no memory with the inputs.
 
         Raises:
             OverBudget: As soon as the `meter` passes its budget.
@@ -80,8 +93,8 @@ class Translation:
         token = _meter.set(meter)
         try:
             with np.errstate(all="ignore"):
-                # The end of this block restores the size.
-                np.setbufsize(_BUFFER)
+                # Leaving `errstate` restores the size.
+                np.setbufsize(_BUFFER_SIZE)
                 inputs = [np.asarray(array, dtype)[()] for array, dtype in zip(arrays, self.dtypes, strict=True)]
                 results = [np.array(result, order="C") for result in self.block(*inputs)]
         finally:
@@ -92,18 +105,18 @@ class Translation:
 
 
 def pack(*values: Any) -> Values:
-    """The arguments as a tuple."""
+    """Return the arguments as a tuple, so that one slot can hold them all."""
     return values
 
 
 def run_branch(index: Any, branches: Sequence[Block], *captured: Values) -> Values:
-    """`lax.switch`. Each branch has its own `captured` values, which are those that it uses from outside."""
+    """Run a `lax.switch`. Each branch has its own `captured` values, which are those that it uses from outside."""
     chosen = min(max(int(index), 0), len(branches) - 1)
     return branches[chosen](*captured[chosen])
 
 
 def run_while(goes_on: Block, test_captured: Values, body: Block, body_captured: Values, carry: Values) -> Values:
-    """`lax.while_loop`."""
+    """Run a `lax.while_loop`. Each of its two blocks takes the carry, and then the values that it captured."""
     while goes_on(*carry, *test_captured)[0]:
         carry = body(*carry, *body_captured)
     return carry
@@ -112,14 +125,18 @@ def run_while(goes_on: Block, test_captured: Values, body: Block, body_captured:
 def run_while_in_lanes(
     goes_on: Block, test_captured: Values, body: Block, body_captured: Values, carry: Values
 ) -> Values:
-    """`lax.while_loop` under `vmap`. The carry's leading axes are lanes. One that has finished stays as it is."""
-    while (running := goes_on(*carry, *test_captured)[0]).any():
+    """Run a `lax.while_loop` under `vmap`. The carry's leading axes are lanes. A finished lane stays as it is."""
+    while True:
+        running = goes_on(*carry, *test_captured)[0]
+        if not running.any():
+            return carry
         moved = body(*carry, *body_captured)
-        carry = [
-            np.where(running.reshape(running.shape + (1,) * (new.ndim - running.ndim)), new, old)
-            for new, old in zip(moved, carry, strict=True)
-        ]
-    return carry
+        carry = [_in_running_lanes(running, new, old) for new, old in zip(moved, carry, strict=True)]
+
+
+def _in_running_lanes(running: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    trailing_axes = (1,) * (new.ndim - running.ndim)
+    return np.where(running.reshape(running.shape + trailing_axes), new, old)
 
 
 def run_scan(
@@ -130,12 +147,12 @@ def run_scan(
     order: range,
     stacked: Sequence[tuple[tuple[int, ...], np.dtype]],
 ) -> Values:
-    """`lax.scan`, over the indices in `order`. `stacked` has the shape and the type of each result that is kept."""
+    """Run a `lax.scan` over the indices in `order`. `stacked` has the shape and type of each result that is kept."""
     stacks = [np.empty(shape, dtype) for shape, dtype in stacked]
-    carried = len(carry)
+    carry_count = len(carry)
     for index in order:
         results = body(*carry, *[sequence[index] for sequence in sequences], *captured)
-        carry = results[:carried]
-        for stack, result in zip(stacks, results[carried:], strict=True):
+        carry = results[:carry_count]
+        for stack, result in zip(stacks, results[carry_count:], strict=True):
             stack[index] = result
     return [*carry, *stacks]

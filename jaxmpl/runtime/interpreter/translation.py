@@ -1,79 +1,111 @@
-"""From a jaxpr to a program for NumPy: each equation by its rule, with calls inlined and loops as nested blocks.
+"""A jaxpr becomes a program for NumPy, each equation by its rule, with calls inlined and loops as nested blocks.
 
 A jaxpr's classes move between releases of JAX, so none is imported. If they change, translating fails, and XLA is used.
 """
 
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxmpl.runtime.interpreter import blocks
 from jaxmpl.runtime.interpreter.blocks import Block, Translation
-from jaxmpl.runtime.interpreter.graph import Call, Node, Scope, Shape, assemble
+from jaxmpl.runtime.interpreter.graph import Call, Node, Rule, Scope, Shape, assemble
 from jaxmpl.runtime.interpreter.rules import elementwise, indexing, reductions, shapes
 
 Jaxpr: TypeAlias = Any
 Equation: TypeAlias = Any
 Variable: TypeAlias = Any
+ArrayType: TypeAlias = Any
 
+# These rules need operands of their full shapes, with no broadcast put off.
 _SHAPED_RULES = shapes.RULES | reductions.RULES | indexing.RULES
 
 _DTYPES = {np.dtype(code) for code in ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")}
 
-# Parameters that many primitives have, and that ask for nothing when they are `None`.
+# Many primitives have these parameters, which ask for nothing when they are `None`.
 _OPTIONAL = {"sharding", "out_sharding", "accuracy", "out_dtype"}
 
-# Primitives that only call a jaxpr: the parameter that holds it, and then those for the compiler or for autodiff.
+
+class _CallParameters(NamedTuple):
+    """One parameter of a call holds its `jaxpr`. Those for the compiler or for autodiff can be `ignored`."""
+
+    jaxpr: str
+    ignored: set[str]
+
+
+# These primitives only call a jaxpr.
 _CALLS = {
-    "jit": "jaxpr name inline keep_unused donated_invars in_shardings out_shardings in_layouts out_layouts ctx_mesh "
-    "compiler_options_kvs",
-    "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
-    "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",
-    "remat2": "jaxpr prevent_cse differentiated policy",
+    "jit": _CallParameters(
+        jaxpr="jaxpr",
+        ignored={
+            "name",
+            "inline",
+            "keep_unused",
+            "donated_invars",
+            "in_shardings",
+            "out_shardings",
+            "in_layouts",
+            "out_layouts",
+            "ctx_mesh",
+            "compiler_options_kvs",
+        },
+    ),
+    "custom_jvp_call": _CallParameters(jaxpr="call_jaxpr", ignored={"jvp_jaxpr_fun", "num_consts", "symbolic_zeros"}),
+    "custom_vjp_call": _CallParameters(
+        jaxpr="call_jaxpr", ignored={"fwd_jaxpr_thunk", "bwd", "out_trees", "num_consts", "symbolic_zeros"}
+    ),
+    "remat2": _CallParameters(jaxpr="jaxpr", ignored={"prevent_cse", "differentiated", "policy"}),
 }
 
 
 def translate(jaxpr: Jaxpr) -> Translation:
-    """Any exception means that the jaxpr needs XLA. It has a note that names the primitive."""
-    writer = _Writer(Scope(), counts=[])
+    """Return the jaxpr's program for NumPy. Any exception means that it needs XLA, and a note names the primitive."""
+    writer = _Writer(Scope(), equation_counts=[])
     inputs = writer.inputs_like(jaxpr.in_avals)
     with np.errstate(all="ignore"):
         block, _ = writer.block(jaxpr, inputs, inputs)
-    return Translation(block, [node.dtype for node in inputs], sum(writer.counts))
+    return Translation(block=block, dtypes=[node.dtype for node in inputs], equations=sum(writer.equation_counts))
 
 
 class _Writer:
-    """Adds equations to one scope. `counts` has the number of equations in each jaxpr so far, in any scope."""
+    """A writer adds equations to one scope. `equation_counts` has the size of each jaxpr so far, in any scope."""
 
-    def __init__(self, scope: Scope, counts: list[int]) -> None:
+    def __init__(self, scope: Scope, equation_counts: list[int]) -> None:
         self.scope = scope
-        self.counts = counts
+        self.equation_counts = equation_counts
 
     def nested(self, is_loop: bool) -> "_Writer":
-        return _Writer(self.scope.nested(is_loop), self.counts)
+        """Return the writer for a loop or a branch inside this scope."""
+        return _Writer(self.scope.nested(is_loop), self.equation_counts)
 
-    def inputs_like(self, types: Sequence[Any]) -> list[Node]:
+    def inputs_like(self, types: Sequence[ArrayType]) -> list[Node]:
+        """Return new inputs of the scope, one of each type."""
         return [self.scope.input(each.shape, _dtype_of(each)) for each in types]
 
     def block(self, jaxpr: Jaxpr, inputs: list[Node], operands: Sequence[Node]) -> tuple[Block, list[Node]]:
-        """`assemble` for a jaxpr. Its `operands` are the scope's `inputs`, and nodes from outside."""
+        """Return the block of a jaxpr, and the nodes that it captures, as `assemble` does.
+
+        The jaxpr's `operands` are the scope's `inputs`, and nodes from outside.
+        """
         results = self.inline(jaxpr, operands)
         whole = [self.whole(node, each.shape) for node, each in zip(results, jaxpr.out_avals, strict=True)]
         return assemble(self.scope, inputs, whole)
 
     def inline(self, closed: Jaxpr, operands: Sequence[Node]) -> list[Node]:
-        """The results of a jaxpr, with or without constants of its own."""
+        """Add the equations of a jaxpr, which may have constants of its own, and return its results."""
         jaxpr: Jaxpr = getattr(closed, "jaxpr", closed)
-        self.counts.append(len(jaxpr.eqns))
+        self.equation_counts.append(len(jaxpr.eqns))
         nodes = dict(zip(jaxpr.invars, operands, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             nodes[variable] = self.scope.constant(value, _dtype_of(variable.aval))
 
         def read(atom: Variable) -> Node:
             is_literal = hasattr(atom, "val")
-            return self.scope.constant(atom.val, _dtype_of(atom.aval)) if is_literal else nodes[atom]
+            if is_literal:
+                return self.scope.constant(atom.val, _dtype_of(atom.aval))
+            return nodes[atom]
 
         for equation in jaxpr.eqns:
             try:
@@ -85,13 +117,11 @@ class _Writer:
         return [read(atom) for atom in jaxpr.outvars]
 
     def equation(self, equation: Equation, operands: list[Node]) -> list[Node]:
+        """Add one equation, and return its results."""
         name = equation.primitive.name
         params = {key: value for key, value in equation.params.items() if value is not None or key not in _OPTIONAL}
         if name in _CALLS:
-            known = _CALLS[name].split()
-            if unknown := params.keys() - known:
-                raise NotImplementedError(f"the parameters {sorted(unknown)}")
-            return self.inline(params[known[0]], operands)
+            return self.inline(_called_jaxpr(_CALLS[name], params), operands)
         if name == "broadcast_in_dim":
             return [self.broadcast(*operands, **params)]
         if name == "cond":
@@ -101,22 +131,34 @@ class _Writer:
             return [self.result(call, _broadcast_shape(operands), equation.outvars[0])]
 
         operands = [self.whole(node, atom.aval.shape) for node, atom in zip(operands, equation.invars, strict=True)]
-        loops: dict[str, Callable[..., Call]] = {"while": self.while_loop, "scan": self.scan}
-        if name not in _SHAPED_RULES and name not in loops:
-            raise NotImplementedError("a primitive that has no rule")
-        call = (loops.get(name) or _SHAPED_RULES[name])(*operands, **params)
+        call = self.shaped_rule(name)(*operands, **params)
         if equation.primitive.multiple_results:
             assert isinstance(call, Call)
             return self.unpacked(call, equation.outvars)
         return [self.result(call, equation.outvars[0].aval.shape, equation.outvars[0])]
 
+    def shaped_rule(self, name: str) -> Rule:
+        """Return the rule of a primitive that needs operands of their full shapes."""
+        if name == "while":
+            return self.while_loop
+        if name == "scan":
+            return self.scan
+        if name not in _SHAPED_RULES:
+            raise NotImplementedError("a primitive that has no rule")
+        return _SHAPED_RULES[name]
+
     def result(self, call: Call | Node, shape: Shape, variable: Variable) -> Node:
-        return call if isinstance(call, Node) else self.scope.add(call, shape, _dtype_of(variable.aval))
+        """Return the node for what a rule gave, as the value of this variable."""
+        if isinstance(call, Node):
+            return call
+        return self.scope.add(call, shape, _dtype_of(variable.aval))
 
     def packed(self, nodes: Sequence[Node]) -> Node:
+        """Return one node for the tuple of these nodes."""
         return self.scope.add(Call(blocks.pack, *nodes))
 
     def unpacked(self, call: Call, variables: Sequence[Variable]) -> list[Node]:
+        """Add a call that has several results, and return a node for each."""
         results = self.scope.add(call)
         return [
             self.result(Call(operator.getitem, results, index), variable.aval.shape, variable)
@@ -124,7 +166,7 @@ class _Writer:
         ]
 
     def broadcast(self, node: Node, *, shape: Shape, broadcast_dimensions: Sequence[int]) -> Node:
-        """Only axes of length 1 are added. NumPy broadcasts the rest as it goes, or else `whole` does."""
+        """Return the node with axes of length 1 added. NumPy broadcasts them as it goes, or else `whole` does."""
         if list(broadcast_dimensions) != sorted(broadcast_dimensions):
             raise NotImplementedError("a broadcast that transposes")
         if len(node.shape) in (0, len(shape)):
@@ -135,8 +177,10 @@ class _Writer:
         return self.scope.add(Call(operator.getitem, node, index), widened, node.dtype)
 
     def whole(self, node: Node, shape: Shape) -> Node:
-        """With any broadcast that was put off."""
-        return node if node.shape == shape else self.scope.add(Call(shapes.spread, node, shape), shape, node.dtype)
+        """Return the node in its full shape, by making any broadcast that was put off."""
+        if node.shape == shape:
+            return node
+        return self.scope.add(Call(shapes.spread, node, shape), shape, node.dtype)
 
     def cond(
         self,
@@ -146,16 +190,20 @@ class _Writer:
         branches: Sequence[Jaxpr],
         branches_platforms: Any = None,
     ) -> list[Node]:
-        """The index of a choice between platforms is a constant, so other platforms' branches are never looked at."""
+        """Add a conditional, and return its results.
+
+        The index of a choice between platforms is a constant, so other platforms' branches are never looked at.
+        """
         if index.is_constant:
-            return self.inline(branches[min(max(int(index.value), 0), len(branches) - 1)], operands)
+            chosen = min(max(int(index.value), 0), len(branches) - 1)
+            return self.inline(branches[chosen], operands)
         assembled = [self.nested(is_loop=False).block(branch, [], operands) for branch in branches]
         captured = [self.packed(nodes) for _, nodes in assembled]
-        choices = _unique([block for block, _ in assembled])
-        return self.unpacked(Call(blocks.run_branch, index, choices, *captured), equation.outvars)
+        branch_blocks = _unique([block for block, _ in assembled])
+        return self.unpacked(Call(blocks.run_branch, index, branch_blocks, *captured), equation.outvars)
 
     def loop_block(self, jaxpr: Jaxpr, fixed: Sequence[Node]) -> tuple[Node, Node]:
-        """The block of a jaxpr whose first operands are `fixed` throughout a loop, and what it captures."""
+        """Return the block of a jaxpr whose first operands are `fixed` throughout a loop, and what it captures."""
         inside = self.nested(is_loop=True)
         inputs = inside.inputs_like(jaxpr.in_avals[len(fixed) :])
         block, captured = inside.block(jaxpr, inputs, [*fixed, *inputs])
@@ -164,42 +212,57 @@ class _Writer:
     def while_loop(
         self, *operands: Node, cond_jaxpr: Jaxpr, cond_nconsts: int, body_jaxpr: Jaxpr, body_nconsts: int
     ) -> Call:
+        """Return the call of a while loop. Its operands are those fixed in the test and in the body, then the carry."""
         fixed_count = cond_nconsts + body_nconsts
-        test = self.loop_block(cond_jaxpr, operands[:cond_nconsts])
-        body = self.loop_block(body_jaxpr, operands[cond_nconsts:fixed_count])
-        run = blocks.run_while_in_lanes if cond_jaxpr.out_avals[0].shape else blocks.run_while
-        return Call(run, *test, *body, self.packed(operands[fixed_count:]))
+        test, test_captured = self.loop_block(cond_jaxpr, operands[:cond_nconsts])
+        body, body_captured = self.loop_block(body_jaxpr, operands[cond_nconsts:fixed_count])
+        carry = self.packed(operands[fixed_count:])
+        has_lanes = bool(cond_jaxpr.out_avals[0].shape)
+        run = blocks.run_while_in_lanes if has_lanes else blocks.run_while
+        return Call(run, test, test_captured, body, body_captured, carry)
 
     def scan(self, *operands: Node, jaxpr: Jaxpr, length: int, reverse: bool, unroll: Any, **layout: Any) -> Call:
+        """Return the call of a scan. Its operands are the fixed ones, the carry, and then the sequences."""
         fixed_count, carried_count = _scan_counts(**layout)
         carry_end = fixed_count + carried_count
-        body = self.loop_block(jaxpr, operands[:fixed_count])
+        body, captured = self.loop_block(jaxpr, operands[:fixed_count])
         carry = self.packed(operands[fixed_count:carry_end])
-        order = range(length)[:: -1 if reverse else 1]
+        sequences = self.packed(operands[carry_end:])
+        order = range(length)
+        if reverse:
+            order = order[::-1]
         stacked = [((length, *each.shape), _dtype_of(each)) for each in jaxpr.out_avals[carried_count:]]
-        return Call(blocks.run_scan, *body, carry, self.packed(operands[carry_end:]), order, stacked)
+        return Call(blocks.run_scan, body, captured, carry, sequences, order, stacked)
+
+
+def _called_jaxpr(known: _CallParameters, params: dict[str, Any]) -> Jaxpr:
+    """Return the jaxpr that a primitive calls, unless it has a parameter that might change what the call means."""
+    unknown = params.keys() - known.ignored - {known.jaxpr}
+    if unknown:
+        raise NotImplementedError(f"the parameters {sorted(unknown)}")
+    return params[known.jaxpr]
 
 
 def _scan_counts(num_consts: int = 0, num_carry: int = 0, ft_in: Any = None, ft_out: Any = None) -> tuple[int, int]:
-    """How many of a scan's operands are fixed, and how many are carried. Later releases of JAX say so by a tree."""
+    """Return how many of a scan's operands are fixed, and how many carried. Later releases of JAX say so by a tree."""
     if ft_in is None:
         return num_consts, num_carry
     fixed, carried, _ = ft_in.unpack()
     return len(fixed), len(carried)
 
 
-def _unique(value: Any) -> Node:
-    """A constant that is never taken for another."""
+def _unique(value: object) -> Node:
+    """Return a constant that is never taken for another."""
     return Node((), None, value=value)
 
 
 def _broadcast_shape(operands: Sequence[Node]) -> Shape:
-    """Each operand has either no axes, or all of them."""
+    """Return the shape of an elementwise result. Each operand has either no axes, or all of them."""
     distinct = {node.shape for node in operands if node.shape}
     return tuple(0 if 0 in lengths else max(lengths) for lengths in zip(*distinct, strict=True))
 
 
-def _dtype_of(array_type: Any) -> np.dtype:
+def _dtype_of(array_type: ArrayType) -> np.dtype:
     if array_type.dtype not in _DTYPES:
         raise NotImplementedError(f"arrays of {array_type.dtype}")
     return array_type.dtype

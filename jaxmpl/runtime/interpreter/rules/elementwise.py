@@ -1,4 +1,4 @@
-"""Primitives that work on each element alone. Their operands may still be waiting to be broadcast."""
+"""These rules work on each element alone. Their operands may still be waiting to be broadcast."""
 
 import operator
 from collections.abc import Callable
@@ -12,25 +12,30 @@ from jaxmpl.runtime.interpreter.graph import Call, Node, Rule, same_for_all
 
 
 def _divide(numerator: Node, denominator: Node) -> Call:
-    return Call(operator.truediv if numerator.dtype.kind == "f" else _whole_quotient, numerator, denominator)
+    if numerator.dtype.kind == "f":
+        return Call(operator.truediv, numerator, denominator)
+    return Call(_whole_quotient, numerator, denominator)
 
 
 def _whole_quotient(numerator: Any, denominator: Any) -> Any:
-    """It is rounded towards zero. Division by zero sets every bit."""
+    """Return the quotient of integers, rounded towards zero. Division by zero sets every bit."""
     quotient = (numerator - np.fmod(numerator, denominator)) // denominator
     return np.where(denominator == 0, ~numerator.dtype.type(0), quotient)
 
 
 def _remainder(numerator: Node, denominator: Node) -> Call:
-    return Call(np.fmod if numerator.dtype.kind == "f" else _whole_remainder, numerator, denominator)
+    if numerator.dtype.kind == "f":
+        return Call(np.fmod, numerator, denominator)
+    return Call(_whole_remainder, numerator, denominator)
 
 
 def _whole_remainder(numerator: Any, denominator: Any) -> Any:
+    """Return the remainder of integers, with the numerator's sign. Division by zero leaves the whole numerator."""
     return np.where(denominator == 0, numerator, np.fmod(numerator, denominator))
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """`np.power` takes an exponent of a half for a square root, which differs at `-inf`."""
+    # `np.power` would take an exponent of a half for a square root, which differs at `-inf`.
     return np.float_power(base, exponent).astype(base.dtype, copy=False)
 
 
@@ -39,12 +44,17 @@ def _integer_power(base: Node, *, y: int) -> Call:
 
 
 def _repeated_product(base: Any, exponent: int) -> Any:
+    """Return a whole power, by repeated squaring."""
     if exponent < 0:
         return 1 / _repeated_product(base, -exponent)
-    if exponent < 2:
-        return base if exponent else np.ones_like(base)
+    if exponent == 0:
+        return np.ones_like(base)
+    if exponent == 1:
+        return base
     root = _repeated_product(base, exponent // 2)
-    return root * root * base if exponent % 2 else root * root
+    if exponent % 2:
+        return root * root * base
+    return root * root
 
 
 def _reciprocal_root(values: Any) -> Any:
@@ -52,7 +62,7 @@ def _reciprocal_root(values: Any) -> Any:
 
 
 def _sign(values: Any) -> Any:
-    """A zero keeps its own sign."""
+    """Return the sign of each value. A zero keeps its own sign."""
     return np.where(values == 0, values, np.sign(values))
 
 
@@ -82,17 +92,19 @@ def _digamma(values: Any) -> Any:
 
 
 def _polygamma(order: Any, values: Any) -> Any:
-    """SciPy's own is in float64 whatever it is given."""
     derivative = np.where(order == 0, _digamma(values), special.polygamma(order, values))
-    return np.where((order >= 0) & (order == np.floor(order)), derivative, np.nan).astype(values.dtype)
+    is_defined = (order >= 0) & (order == np.floor(order))
+    # SciPy's own result is in float64 whatever it is given.
+    return np.where(is_defined, derivative, np.nan).astype(values.dtype)
 
 
 def _convert(values: Node, *, new_dtype: np.dtype, weak_type: bool) -> Call | Node:
-    """Weak types have done their work once a jaxpr exists."""
+    # Weak types have done their work once a jaxpr exists.
     if values.dtype == new_dtype:
         return values
-    saturates = values.dtype.kind == "f" and new_dtype.kind in "iu"
-    return Call(_saturated if saturates else _cast, values, new_dtype)
+    if values.dtype.kind == "f" and new_dtype.kind in "iu":
+        return Call(_saturated, values, new_dtype)
+    return Call(_cast, values, new_dtype)
 
 
 def _cast(values: Any, dtype: np.dtype) -> Any:
@@ -100,7 +112,7 @@ def _cast(values: Any, dtype: np.dtype) -> Any:
 
 
 def _saturated(values: Any, dtype: np.dtype) -> Any:
-    """A float beyond the range of the integers becomes the nearest of them, and NaN becomes zero."""
+    """Return floats as integers. One beyond their range becomes the nearest of them, and NaN becomes zero."""
     limits = np.iinfo(dtype)
     whole = np.where(np.isnan(values), 0, values).astype(dtype)
     whole = np.where(values <= float(limits.min), dtype.type(limits.min), whole)
@@ -115,8 +127,10 @@ def _select(which: Node, *cases: Node) -> Call | Node:
         return if_true
     if which.shape == () and which.is_constant:
         return if_true if which.value else if_false
-    takes_one_whole = which.shape == () and if_false.shape == if_true.shape
-    return Call(_either if takes_one_whole else np.where, which, if_true, if_false)
+    if which.shape == () and if_false.shape == if_true.shape:
+        # One of the two arrays is taken whole, so nothing need be copied.
+        return Call(_either, which, if_true, if_false)
+    return Call(np.where, which, if_true, if_false)
 
 
 def _either(condition: Any, if_true: Any, if_false: Any) -> Any:
@@ -136,7 +150,7 @@ def _not_above_in_total_order(left: Any, right: Any) -> Any:
 
 
 def _total_rank(values: Any) -> Any:
-    """Integers in the order `-NaN, -inf, -0, 0, inf, NaN`, which a search of sorted values relies on."""
+    """Return integers in the order `-NaN, -inf, -0, 0, inf, NaN`, which a search of sorted values relies on."""
     if values.dtype.kind != "f":
         return values
     bits = values.view(f"i{values.dtype.itemsize}")
@@ -147,6 +161,7 @@ def _unchanged(values: Node) -> Node:
     return values
 
 
+# Each of these primitives has no parameters, and is one function for operands of any type.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "add_any": operator.add,

@@ -1,4 +1,4 @@
-"""Primitives that make arrays, or move their elements by a pattern that is known beforehand."""
+"""These rules make arrays, or move their elements by a pattern that is known beforehand."""
 
 import itertools
 import operator
@@ -13,14 +13,14 @@ ALL = slice(None)
 
 
 def spread(values: Any, shape: Shape) -> np.ndarray:
-    """`np.broadcast_to` takes longer than this copy, and BLAS cannot use its result."""
+    """Return a copy that is broadcast to the shape. `np.broadcast_to` is slower, and BLAS cannot use its result."""
     whole = np.empty(shape, values.dtype)
     whole[...] = values
     return whole
 
 
 def reshaped(values: Any, shape: Shape) -> Any:
-    """With no axes left, the result is a scalar."""
+    """Return the values in another shape. With no axes left, the result is a scalar."""
     return values.reshape(shape)[()]
 
 
@@ -39,7 +39,8 @@ def _reordered_and_reshaped(values: Any, order: Sequence[int], shape: Shape) -> 
 
 
 def _squeeze(values: Node, *, dimensions: Sequence[int]) -> Call:
-    return Call(operator.getitem, values, tuple(0 if axis in dimensions else ALL for axis in range(len(values.shape))))
+    index = tuple(0 if axis in dimensions else ALL for axis in range(len(values.shape)))
+    return Call(operator.getitem, values, index)
 
 
 def _slice(values: Node, *, start_indices: Shape, limit_indices: Shape, strides: Shape | None) -> Call:
@@ -61,12 +62,14 @@ def _stacked(axis: int, *parts: Any) -> np.ndarray:
 
 
 def _split(values: Node, *, sizes: Sequence[int], axis: int) -> Call:
-    ends = list(itertools.accumulate(sizes, initial=0))
-    return Call(_parts, values, [(ALL,) * axis + (slice(start, end),) for start, end in itertools.pairwise(ends)])
+    edges = itertools.accumulate(sizes, initial=0)
+    indices = [(ALL,) * axis + (slice(start, end),) for start, end in itertools.pairwise(edges)]
+    return Call(_parts, values, indices)
 
 
 def _unstack(values: Node, *, axis: int) -> Call:
-    return Call(_parts, values, [(ALL,) * axis + (index,) for index in range(values.shape[axis])])
+    indices = [(ALL,) * axis + (index,) for index in range(values.shape[axis])]
+    return Call(_parts, values, indices)
 
 
 def _parts(values: np.ndarray, indices: list[Any]) -> list[Any]:
@@ -75,31 +78,39 @@ def _parts(values: np.ndarray, indices: list[Any]) -> list[Any]:
 
 def _pad(values: Node, filling: Node, *, padding_config: Sequence[tuple[int, int, int]]) -> Call:
     """Each axis has padding before, after and between its elements. A negative amount cuts the result."""
-    shape, places, kept = [], [], []
+    shape = []
+    places = []
+    crop = []
     for length, (before, after, between) in zip(values.shape, padding_config, strict=True):
         start = max(before, 0)
         end = start + length + max(length - 1, 0) * between
         shape.append(end + max(after, 0))
         places.append(slice(start, end, between + 1))
-        kept.append(slice(max(-before, 0), end + after))
-    return Call(_padded, values, filling, tuple(shape), tuple(places), tuple(kept))
+        crop.append(slice(max(-before, 0), end + after))
+    return Call(_padded, values, filling, tuple(shape), tuple(places), tuple(crop))
 
 
-def _padded(values: Any, filling: Any, shape: Shape, places: tuple[slice, ...], kept: tuple[slice, ...]) -> Any:
+def _padded(values: Any, filling: Any, shape: Shape, places: tuple[slice, ...], crop: tuple[slice, ...]) -> Any:
+    """Put the values at their `places` in a filled array of this `shape`, and return its part at `crop`."""
     whole = spread(filling, shape)
     whole[places] = values
-    return whole[kept]
+    return whole[crop]
 
 
 def _counting(shape: Shape, dtype: np.dtype, axis: int) -> np.ndarray:
+    """Return an array in which each element is its own index along the axis."""
     trailing = (1,) * (len(shape) - axis - 1)
     return spread(np.arange(shape[axis]).astype(dtype).reshape(shape[axis], *trailing), shape)
 
 
 def _platform_index(*, platforms: Sequence[Sequence[str] | None]) -> Call:
-    """Which of several ways of writing something to take: one for `numpy`, or else for a CPU, or else for any."""
-    places = {name: index for index, names in enumerate(platforms) for name in names or ["default"]}
-    return Call(np.int32, next(places[name] for name in ("numpy", "cpu", "default") if name in places))
+    """Choose among several ways of writing something: the one for `numpy`, or else for a CPU, or else for any."""
+    way_for = {}
+    for way, names in enumerate(platforms):
+        for name in names or ["default"]:
+            way_for[name] = way
+    chosen = next(way_for[name] for name in ("numpy", "cpu", "default") if name in way_for)
+    return Call(np.int32, chosen)
 
 
 RULES: dict[str, Rule] = {
