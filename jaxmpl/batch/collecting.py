@@ -1,12 +1,12 @@
-"""Putting the chunks' results in order, without ever holding two copies of them all."""
+"""This module puts the chunks' results in order, without ever holding two copies of them all."""
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from jaxmpl.batch.chunks import Finished
 
@@ -17,56 +17,82 @@ _BLOCK_BYTES = 34 * 2**20
 _ALIGNMENT = 64
 
 
-@dataclasses.dataclass
 class _Block:
-    """A record for each fit: its position in the batch, and its results."""
+    """A block is one allocation, with a record for each fit: its position in the batch, and its results.
 
-    records: np.ndarray
-    length: int = 0
+    `structure` is that of the pair of positions and results. A record has a field for each of its leaves.
+    """
 
-    def contents(self, structure: Any, count: int | None = None) -> tuple[np.ndarray, Any]:
-        records = self.records[: self.length][:count]
-        return jax.tree.unflatten(structure, [records[str(index)] for index in range(structure.num_leaves)])
+    def __init__(self, structure: PyTreeDef, record_type: np.dtype, capacity: int) -> None:
+        self._structure = structure
+        self._records = np.empty(capacity, record_type)
+        self.length = 0
+
+    def has_room_for(self, count: int) -> bool:
+        return self.length + count <= len(self._records)
+
+    def append(self, leaves: list[np.ndarray], count: int) -> None:
+        """Copy in the leaves of `count` fits."""
+        for index, leaf in enumerate(leaves):
+            self._records[str(index)][self.length : self.length + count] = leaf
+        self.length += count
+
+    def contents(self, count: int | None = None) -> tuple[np.ndarray, PyTree]:
+        """Return views of the positions and the results of the first `count` fits, or by default of them all."""
+        records = self._records[: self.length][:count]
+        leaves = [records[str(index)] for index in range(self._structure.num_leaves)]
+        return jax.tree.unflatten(self._structure, leaves)
 
 
 class Collector:
-    """Results as they arrive, in blocks that each hold one shape of result."""
+    """A collector keeps results as they arrive, in blocks that each hold one shape of result."""
 
     def __init__(self) -> None:
-        self._blocks: dict[tuple[Any, np.dtype], list[_Block]] = {}
+        self._blocks_by_shape: dict[tuple[PyTreeDef, np.dtype], list[_Block]] = {}
 
-    def add(self, part: Finished) -> None:
-        leaves, structure = jax.tree.flatten((part.positions, part.results))
-        layout = np.dtype([(str(index), leaf.dtype, leaf.shape[1:]) for index, leaf in enumerate(leaves)])
-        blocks, count = self._blocks.setdefault((structure, layout), []), len(part.positions)
-        if not blocks or blocks[-1].length + count > len(blocks[-1].records):
-            blocks.append(_Block(np.empty(max(count, _BLOCK_BYTES // layout.itemsize), layout)))
-        block = blocks[-1]
-        for index, leaf in enumerate(leaves):
-            block.records[str(index)][block.length : block.length + count] = leaf
-        block.length += count
+    def add(self, finished: Finished) -> None:
+        """Keep a copy of one chunk's results."""
+        leaves, structure = jax.tree.flatten((finished.positions, finished.results))
+        record_type = np.dtype([(str(index), leaf.dtype, leaf.shape[1:]) for index, leaf in enumerate(leaves)])
+        blocks = self._blocks_by_shape.setdefault((structure, record_type), [])
+        count = len(finished.positions)
+        if not blocks or not blocks[-1].has_room_for(count):
+            capacity = max(count, _BLOCK_BYTES // record_type.itemsize)
+            blocks.append(_Block(structure, record_type, capacity))
+        blocks[-1].append(leaves, count)
 
-    def examples(self) -> list[Any]:
-        """One result of each shape."""
-        return [blocks[0].contents(structure, 1)[1] for (structure, _), blocks in self._blocks.items()]
+    def examples(self) -> list[PyTree]:
+        """Return one result of each shape, as a batch of one."""
+        examples = []
+        for blocks in self._blocks_by_shape.values():
+            _, first_result = blocks[0].contents(1)
+            examples.append(first_result)
+        return examples
 
-    def in_order(self, conform: Callable[[Any], Any] = lambda results: results) -> Any:
-        """One pytree, in the order of the batch. `conform` gives results one shape. The blocks are used up."""
-        total = sum(block.length for blocks in self._blocks.values() for block in blocks)
+    def in_order(self, conform: Callable[[PyTree], PyTree] = lambda results: results) -> PyTree:
+        """Return all the results as one pytree, in the order of the batch. This uses up the blocks.
 
-        def reserve(*leaves: np.ndarray) -> np.ndarray:
-            return _aligned((total, *leaves[0].shape[1:]), np.result_type(*leaves))
+        If the results differ in shape, `conform` must give them all the same one.
+        """
+        n_fits = sum(block.length for blocks in self._blocks_by_shape.values() for block in blocks)
 
-        whole = jax.tree.map(reserve, *map(conform, self.examples()))
-        for (structure, _), blocks in self._blocks.items():
+        def allocate(*example_leaves: np.ndarray) -> np.ndarray:
+            shape = (n_fits, *example_leaves[0].shape[1:])
+            return _empty_aligned(shape, np.result_type(*example_leaves))
+
+        ordered = jax.tree.map(allocate, *map(conform, self.examples()))
+        for blocks in self._blocks_by_shape.values():
+            # Each block is dropped once it has been copied, which gives its memory back.
             while blocks:
-                positions, results = blocks.pop().contents(structure)
-                for store, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(conform(results)), strict=True):
-                    store[positions] = leaf
-        return whole
+                positions, results = blocks.pop().contents()
+                for target, leaf in zip(jax.tree.leaves(ordered), jax.tree.leaves(conform(results)), strict=True):
+                    target[positions] = leaf
+        return ordered
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    room = np.empty(size + _ALIGNMENT, np.uint8)
-    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+def _empty_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an empty array whose address is a multiple of `_ALIGNMENT`."""
+    n_bytes = math.prod(shape) * dtype.itemsize
+    buffer = np.empty(n_bytes + _ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[start : start + n_bytes].view(dtype).reshape(shape)
