@@ -1,4 +1,4 @@
-"""From answers to figures. `kinds.py` gathers the data of each kind of plot, and the others draw on matplotlib axes.
+"""This folder turns answers into figures: `kinds.py` gathers the data of each kind of plot, and the others draw them.
 The modules load on first use, so that a plain fit needs no matplotlib."""
 
 import lazy_loader

@@ -1,16 +1,31 @@
-"""Ratios with their intervals, between a column of labels and a column of numbers."""
+"""A forest plot shows ratios with their intervals, between a column of labels and a column of numbers."""
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxmpl.inference.ratios.lines import REFERENCE, Line
 from jaxmpl.inference.ratios.rounding import p_text
-from jaxmpl.plots.axes import WIDTH, axes_or_new, ink, ratio_ticks, wrapped
+from jaxmpl.plots.axes import POINTS_PER_INCH, WIDTH, axes_or_new, ink, longest_line, ratio_ticks, wrapped
 
-_SIZE = 9
+# These sizes are in points.
+_FONT_SIZE = 9
+_MARKER_SIZE = 4.5
+_GAP_AFTER_LABELS = 8
+
+# A level is indented under its variable's heading.
+_INDENT = "   "
+
+
+class _Row(NamedTuple):
+    """A row of the plot has a `label` on the left and `numbers` on the right. A heading has no `line` to draw."""
+
+    label: str
+    numbers: str
+    line: Line | None
 
 
 def draw_forest(
@@ -21,89 +36,160 @@ def draw_forest(
     subgroups_of: str | None = None,
     notes: Sequence[str] = (),
 ) -> Axes:
-    """An interval that runs off the scale ends in an arrow. Subgroups get their counts, and a test of interaction."""
-    rows = _rows(lines, subgroups_of is not None)
-    longest = max(len(part) for label, _, _ in rows for part in label.split("\n"))
-    tall = sum(1 + label.count("\n") for label, _, _ in rows)
+    """Draw the lines of a model's table as a forest plot, with the `notes` under it.
+
+    If the lines are subgroups, `subgroups_of` names the effect that they compare. They then get their counts, and a
+    test of interaction.
+    """
+    rows = _rows(lines, are_subgroups=subgroups_of is not None)
     footnote = "\n".join(wrapped(note, 64) for note in notes)
-    extra = 0.3 * bool(subgroups_of) + 0.15 * len(footnote.splitlines())
-    ax = axes_or_new(ax, 1.0 + 0.22 * tall + extra, max(WIDTH, 3.2 + 0.068 * longest))
-    places = np.array(
-        [at for at, (_, _, line) in enumerate(rows) if line is not None and line.figures is not None], int
-    )
-    figures = np.reshape(
-        [line.figures for _, _, line in rows if line is not None and line.figures is not None], (-1, 3)
-    )
-    shown = np.append(figures[(figures > 1e-3) & (figures < 1e3)], 1)
-    margin = max(shown.max() / shown.min(), 1.001) ** 0.06
-    low, high = shown.min() / margin, shown.max() * margin
-    estimate, lower, upper = figures.clip(1e-30, 1e30).T
+    height = _figure_height(rows, footnote, has_heading=bool(subgroups_of))
+    ax = axes_or_new(ax, height, _figure_width(rows))
 
-    ax.set_xscale("log")
-    ax.axvline(1, color="grey", lw=0.8)
-    ax.hlines(places, lower, upper, color=ink(), lw=1.2)
-    ax.plot(estimate, places, "s", color=ink(), ms=4.5)
-    references = [at for at, (_, _, line) in enumerate(rows) if line is not None and line.words == REFERENCE]
-    ax.plot(np.ones(len(references)), references, "s", mec=ink(), mfc=ax.get_facecolor(), ms=4.5)
-    for end, beyond, marker in ((low, lower < low, "<"), (high, upper > high, ">")):
-        ax.plot(np.full(beyond.sum(), end), places[beyond], marker, color=ink(), ms=4.5, clip_on=False)
+    low, high = _draw_ratios(ax, rows)
     ax.set(xlim=(low, high), ylim=(len(rows) - 0.4, -0.6))
-    ax.set_xlabel(f"{ratio} ({100 * level:g}% CI)", fontsize=_SIZE)
-    ratio_ticks(ax.xaxis, low, high, 4)
+    ax.set_xlabel(f"{ratio} ({100 * level:g}% CI)", fontsize=_FONT_SIZE)
+    ratio_ticks(ax.xaxis, low, high, most=4)
     ax.spines["left"].set_visible(False)
-    ax.tick_params(labelsize=_SIZE)
+    ax.tick_params(labelsize=_FONT_SIZE)
 
-    # Labels are set flush left, so they stand off from the axis by their own width.
-    ax.set_yticks(range(len(rows)), [label for label, _, _ in rows], parse_math=False, ha="left")
-    for text, (label, _, _) in zip(ax.get_yticklabels(), rows, strict=True):
-        text.set_fontweight("normal" if label.startswith(" ") else "bold")
-    width = max(text.get_window_extent().width for text in ax.get_yticklabels()) * 72 / ax.figure.dpi
-    ax.tick_params("y", length=0, pad=width + 8)
-    right = ax.secondary_yaxis("right")
-    right.set_yticks(range(len(rows)), [numbers for _, numbers, _ in rows], parse_math=False, fontsize=_SIZE)
-    right.tick_params(length=0)
-    right.spines["right"].set_visible(False)
+    labels_offset = _write_labels(ax, rows)
+    _write_numbers(ax, rows)
     if subgroups_of is not None:
-        words = f"{wrapped(subgroups_of, 60)}\nIn brackets: events / subjects"
         ax.annotate(
-            words,
-            (0, 1),
-            (-width - 8, 4),
-            "axes fraction",
-            "offset points",
-            fontsize=_SIZE,
+            f"{wrapped(subgroups_of, 60)}\nIn brackets: events / subjects",
+            xy=(0, 1),
+            xytext=(-labels_offset, 4),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            fontsize=_FONT_SIZE,
             parse_math=False,
             va="bottom",
         )
     if footnote:
         ax.annotate(
             footnote,
-            (0, 0),
-            (-width - 8, -36),
-            "axes fraction",
-            "offset points",
-            fontsize=_SIZE - 1,
+            xy=(0, 0),
+            xytext=(-labels_offset, -36),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            fontsize=_FONT_SIZE - 1,
             parse_math=False,
             va="top",
         )
     return ax
 
 
-def _rows(lines: list[Line], are_subgroups: bool) -> list[tuple[str, str, Line | None]]:
-    """A label, its numbers, and what to draw. A variable with several lines has a heading."""
-    rows: list[tuple[str, str, Line | None]] = []
+def _figure_height(rows: list[_Row], footnote: str, has_heading: bool) -> float:
+    lines_of_labels = sum(1 + row.label.count("\n") for row in rows)
+    room_for_text = 0.15 * len(footnote.splitlines())
+    if has_heading:
+        room_for_text += 0.3
+    return 1.0 + 0.22 * lines_of_labels + room_for_text
+
+
+def _figure_width(rows: list[_Row]) -> float:
+    longest_label = max(longest_line(row.label) for row in rows)
+    return max(WIDTH, 3.2 + 0.068 * longest_label)
+
+
+def _draw_ratios(ax: Axes, rows: list[_Row]) -> tuple[float, float]:
+    """Draw each ratio with its interval, and a hollow square for each reference level. Return the scale's limits.
+
+    An interval that runs off the scale ends in an arrow.
+    """
+    figures_by_row = {}
+    reference_rows = []
+    for position, row in enumerate(rows):
+        if row.line is None:
+            continue
+        if row.line.figures is not None:
+            figures_by_row[position] = row.line.figures
+        if row.line.words == REFERENCE:
+            reference_rows.append(position)
+    positions = np.array(list(figures_by_row), int)
+    figures = np.reshape(list(figures_by_row.values()), (-1, 3))
+    low, high = _scale_limits(figures)
+    estimate, lower, upper = figures.clip(1e-30, 1e30).T
+
+    ax.set_xscale("log")
+    ax.axvline(1, color="grey", lw=0.8)
+    ax.hlines(positions, lower, upper, color=ink(), lw=1.2)
+    ax.plot(estimate, positions, "s", color=ink(), ms=_MARKER_SIZE)
+    ax.plot(np.ones(len(reference_rows)), reference_rows, "s", mec=ink(), mfc=ax.get_facecolor(), ms=_MARKER_SIZE)
+    _draw_arrows(ax, low, positions[lower < low], "<")
+    _draw_arrows(ax, high, positions[upper > high], ">")
+    return low, high
+
+
+def _scale_limits(figures: np.ndarray) -> tuple[float, float]:
+    """Return limits that take in 1, and every ratio and end of an interval that is not extreme."""
+    is_moderate = (figures > 1e-3) & (figures < 1e3)
+    shown = np.append(figures[is_moderate], 1)
+    margin = max(shown.max() / shown.min(), 1.001) ** 0.06
+    return shown.min() / margin, shown.max() * margin
+
+
+def _draw_arrows(ax: Axes, limit: float, positions: np.ndarray, marker: str) -> None:
+    ax.plot(np.full(len(positions), limit), positions, marker, color=ink(), ms=_MARKER_SIZE, clip_on=False)
+
+
+def _write_labels(ax: Axes, rows: list[_Row]) -> float:
+    """Write the column of labels, and return how far to the left of the axes it begins, in points."""
+    ax.set_yticks(range(len(rows)), [row.label for row in rows], parse_math=False, ha="left")
+    for text, row in zip(ax.get_yticklabels(), rows, strict=True):
+        is_indented = row.label.startswith(" ")
+        text.set_fontweight("normal" if is_indented else "bold")
+    # Labels are set flush left, so they stand off from the axis by their own width.
+    width_in_pixels = max(text.get_window_extent().width for text in ax.get_yticklabels())
+    offset = width_in_pixels * POINTS_PER_INCH / ax.figure.dpi + _GAP_AFTER_LABELS
+    ax.tick_params("y", length=0, pad=offset)
+    return offset
+
+
+def _write_numbers(ax: Axes, rows: list[_Row]) -> None:
+    """Write the column of numbers, to the right of the axes."""
+    right_axis = ax.secondary_yaxis("right")
+    right_axis.set_yticks(range(len(rows)), [row.numbers for row in rows], parse_math=False, fontsize=_FONT_SIZE)
+    right_axis.tick_params(length=0)
+    right_axis.spines["right"].set_visible(False)
+
+
+def _rows(lines: list[Line], are_subgroups: bool) -> list[_Row]:
+    """Return a row for each line, and a heading for each variable that has several lines."""
+    rows = []
     for variable, group in itertools.groupby(lines, lambda line: line.variable):
-        own = list(group)
-        if own[1:]:
-            test = f"interaction p {p_text(own[0].p)}" if are_subgroups and p_text(own[0].p) else ""
-            rows.append((wrapped(variable, 30), test, None))
-        for line in own:
-            counts = f" ({line.tally[1]:,} / {line.tally[0]:,})" if are_subgroups and line.tally else ""
-            alone = ", ".join(filter(None, (variable, "" if line.level == "per unit" else line.level)))
-            label = (
-                "   " + wrapped(line.level + counts, 32).replace("\n", "\n   ")
-                if own[1:]
-                else wrapped(alone + counts, 30)
-            )
-            rows.append((label, line.text(), line))
+        variable_lines = list(group)
+        if len(variable_lines) == 1:
+            rows.append(_lone_row(variable_lines[0], are_subgroups))
+            continue
+        test = ""
+        p_interaction = p_text(variable_lines[0].p)
+        if are_subgroups and p_interaction:
+            test = f"interaction p {p_interaction}"
+        rows.append(_Row(label=wrapped(variable, 30), numbers=test, line=None))
+        rows.extend(_indented_row(line, are_subgroups) for line in variable_lines)
     return rows
+
+
+def _lone_row(line: Line, are_subgroups: bool) -> _Row:
+    """Return the row of a variable that has only one line, and so shares it with its level."""
+    names = [line.variable]
+    if line.level != "per unit":
+        names.append(line.level)
+    label = ", ".join(name for name in names if name) + _counts_text(line, are_subgroups)
+    return _Row(label=wrapped(label, 30), numbers=line.text(), line=line)
+
+
+def _indented_row(line: Line, are_subgroups: bool) -> _Row:
+    """Return the row of one level, under its variable's heading."""
+    label = wrapped(line.level + _counts_text(line, are_subgroups), 32)
+    return _Row(label=_INDENT + label.replace("\n", "\n" + _INDENT), numbers=line.text(), line=line)
+
+
+def _counts_text(line: Line, are_subgroups: bool) -> str:
+    """Return a subgroup's events and subjects in brackets. Other lines show no counts."""
+    if not (are_subgroups and line.tally):
+        return ""
+    subjects, events = line.tally
+    return f" ({events:,} / {subjects:,})"
