@@ -1,5 +1,5 @@
-"""What goes into a paper: the table and its files for Word, LaTeX, Markdown and Excel; and the HTML report.
-Users' text stays text in each. The modules load on first use."""
+"""This folder makes what goes into a paper: the table, its Word, LaTeX, Markdown and Excel files, and the HTML report.
+The user's text stays plain text in each of them. The modules load on first use."""
 
 import lazy_loader
 

@@ -1,11 +1,16 @@
-"""The report: what goes in each of its sections. No figure has a mark for each subject, and no text names one."""
+"""This module decides what goes in each section of the HTML report, and fills the template `report.html`.
+
+No figure has a mark for each subject, and no text names one.
+"""
 
 import base64
+from collections.abc import Hashable, Mapping
 from importlib import resources
 from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
+import pandas as pd
 
 from jaxmpl import inference, plots
 from jaxmpl.engine.wald import normal_quantile
@@ -25,156 +30,253 @@ from jaxmpl.runtime.errors import DataError, gathered_warnings, printable, recor
 from jaxmpl.runtime.files import Name, write_whole
 from jaxmpl.tables.columns import column
 
-_MOST_CURVES, _MOST_LINES = 4, 60
+# Unless the user chooses one, a column gets a curve for each level only if it has no more levels than this.
+_MOST_CURVES = 4
+
+# A table of more lines than this gets no forest plot.
+_MOST_FOREST_LINES = 60
+
+# In the table of the data, a count that is part of the one above it is indented.
+_INDENT = "\N{EM SPACE}"
 
 
 class Wishes(NamedTuple):
-    """The options of `Model.report`. The command adds its own line, and all the warnings that it gave."""
+    """These are the options of `Model.report`.
 
-    labels: Any
-    units: Any
+    The `jaxmpl` command adds its own line as `command`, and all the `warnings` that it gave.
+    """
+
+    labels: Mapping[Any, str] | None
+    units: Mapping[str, object] | None
     level: float
     title: str | None
-    by: Any
+    by: object
     command: str | None = None
     warnings: list[str] | None = None
 
 
 class Picture(NamedTuple):
+    """A picture is a figure of the report. Its `source` is a data URL, so that the report is one file."""
+
     source: str
     caption: str
 
 
 def write_report(fitted: Fitted, path: Name, wishes: Wishes) -> None:
-    """`Model.report`."""
+    """Write the report of a fit as one HTML file. This does the work of `Model.report`."""
+    # This refuses a level that is out of range, before any work is done.
     normal_quantile(wishes.level)
-    origin, naming = fitted.origin_for("A report"), Naming(fitted.layout, wishes.labels)
+    origin = fitted.origin_for("A report")
+    naming = Naming(fitted.layout, wishes.labels)
+
     # What the checks have to say belongs in the report.
-    with gathered_warnings(), recording() as further:
+    with gathered_warnings(), recording() as new_warnings:
         table = side_by_side({"": [fitted]}, wishes.labels, wishes.units, wishes.level, 2)._cells()
         sections = _Sections(fitted, wishes, naming)
-        found = {"curves": sections.curves(len(table.rows)), **sections.checks()} if fitted.converged else {}
-    given = origin.warnings if wishes.warnings is None else wishes.warnings
-    source = resources.files(__package__).joinpath("report.html").read_text("utf-8")
-    settings = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    settings.filters["printable"] = printable
-    page = settings.from_string(source).render(
+        curves_and_checks: dict[str, object] = {}
+        if fitted.converged:
+            curves_and_checks["curves"] = sections.curves(len(table.rows))
+            curves_and_checks.update(sections.checks())
+
+    warnings = origin.warnings
+    if wishes.warnings is not None:
+        warnings = wishes.warnings
+    # For a fit that failed, the table only repeats the reason, and may name a row in it.
+    if fitted.converged:
+        warnings = [*warnings, *new_warnings]
+
+    page = _template().render(
         title=wishes.title or wording.model_name(fitted.solution.family),
         formula=fitted.layout.formula,
         size=wording.size_words(fitted),
         converged=fitted.converged,
-        # For a fit that failed, the table only repeats the reason, and may name a row in it.
-        warnings=list(dict.fromkeys([*given, *(further if fitted.converged else [])])),
-        data=_data(fitted, naming),
+        warnings=list(dict.fromkeys(warnings)),
+        data=_data_table(fitted, naming),
         table=table,
         methods=methods_paragraph(fitted, naming, wishes.level),
         citation=CITATION,
         call=wishes.command or call_of(fitted),
         is_command=wishes.command is not None,
-        **found,
+        **curves_and_checks,
     )
     write_whole(path, page.encode())
 
 
-def _data(fitted: Fitted, naming: Naming) -> formats.Cells:
-    origin, sample, layout = fitted.origin_for("A report"), fitted.rows_for("A report").sample, fitted.layout
-    dropped, outcome = origin.frame.iloc[origin.rows][~sample.kept], layout.outcome
-    rows = [("Rows given", len(sample.kept)), ("Rows dropped", len(dropped))]
-    roles = (outcome.time, outcome.event, outcome.entry, layout.weights, layout.frailty, origin.keywords["cluster"])
-    names = [name for name in dict.fromkeys([*layout.needed, *roles]) if name is not None and has_column(dropped, name)]
-    reasons = {f"{naming.column(name)} is missing": column(dropped, name, "the fit").isna() for name in names}
-    if outcome.time is None:
-        ends = [column(dropped, name, "the fit").isna() for name in (outcome.left, outcome.right)]
-        reasons["both ends of the interval are missing"] = ends[0] & ends[1]
-    if layout.weights is not None:
-        reasons["the weight is zero"] = column(dropped, layout.weights, "the fit") == 0
-    rows += [(f"\N{EM SPACE}because {reason}", int(marks.sum())) for reason, marks in reasons.items() if marks.any()]
-    rows += [
-        ("Rows used", len(sample.weights)),
-        *((f"\N{EM SPACE}{kind}", count) for kind, count in fitted.counts.items()),
-    ]
-    if (tracking := layout.tracking) is not None:
-        rows += [
-            ("Measurements used", tracking.used),
-            ("Measurements after a subject's last time, ignored", tracking.late),
-        ]
-    notes = ["A row may be dropped for several reasons."] * bool(
-        sum(marks.sum() for marks in reasons.values()) > len(dropped)
-    )
+def _template() -> jinja2.Template:
+    source = resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["printable"] = printable
+    return environment.from_string(source)
+
+
+def _data_table(fitted: Fitted, naming: Naming) -> formats.Cells:
+    """Return the table that counts the rows given, dropped and used, and any measurements of a history."""
+    origin = fitted.origin_for("A report")
+    sample = fitted.rows_for("A report").sample
+    layout = fitted.layout
+    dropped = origin.frame.iloc[origin.rows][~sample.kept]
+    reasons = _reasons_for_dropping(fitted, dropped, naming)
+
+    counts = [("Rows given", len(sample.kept)), ("Rows dropped", len(dropped))]
+    for reason, count in reasons.items():
+        if count > 0:
+            counts.append((f"{_INDENT}because {reason}", count))
+    counts.append(("Rows used", len(sample.weights)))
+    for kind, count in fitted.counts.items():
+        counts.append((f"{_INDENT}{kind}", count))
+    if layout.tracking is not None:
+        counts.append(("Measurements used", layout.tracking.used))
+        counts.append(("Measurements after a subject's last time, ignored", layout.tracking.late))
+
+    notes = []
+    if sum(reasons.values()) > len(dropped):
+        notes.append("A row may be dropped for several reasons.")
     notes.append(f"Follow-up runs from time {layout.follow_up[:, 0].min():g} to {layout.follow_up.max():g}.")
-    return formats.Cells(["", "Number"], [[printable(name), f"{count:,}"] for name, count in rows], notes)
+    rows = [[printable(name), f"{count:,}"] for name, count in counts]
+    return formats.Cells(header=["", "Number"], rows=rows, notes=notes)
+
+
+def _reasons_for_dropping(fitted: Fitted, dropped: pd.DataFrame, naming: Naming) -> dict[str, int]:
+    """Return each reason that a row could be dropped for, with the number of the dropped rows that it applies to."""
+    origin = fitted.origin_for("A report")
+    layout = fitted.layout
+    outcome = layout.outcome
+
+    def is_missing(name: Hashable) -> pd.Series:
+        return column(dropped, name, "the fit").isna()
+
+    applies = {}
+    roles = (outcome.time, outcome.event, outcome.entry, layout.weights, layout.frailty, origin.keywords["cluster"])
+    for name in dict.fromkeys([*layout.needed, *roles]):
+        if name is not None and has_column(dropped, name):
+            applies[f"{naming.column(name)} is missing"] = is_missing(name)
+    if outcome.time is None:
+        applies["both ends of the interval are missing"] = is_missing(outcome.left) & is_missing(outcome.right)
+    if layout.weights is not None:
+        applies["the weight is zero"] = column(dropped, layout.weights, "the fit") == 0
+    return {reason: int(rows.sum()) for reason, rows in applies.items()}
 
 
 class _Sections:
+    """This makes the two sections that only a converged fit has: its curves, and the checks of its fit."""
+
     def __init__(self, fitted: Fitted, wishes: Wishes, naming: Naming) -> None:
-        self._fitted, self._wishes, self._naming, self._layout = fitted, wishes, naming, fitted.layout
-        self._changing = [] if fitted.layout.tracking is None else fitted.layout.tracking.columns
-        self._by = self._first_grouping() if wishes.by is None else wishes.by
+        self._fitted = fitted
+        self._layout = fitted.layout
+        self._wishes = wishes
+        self._naming = naming
+        self._changing_columns: list[str] = []
+        if fitted.layout.tracking is not None:
+            self._changing_columns = fitted.layout.tracking.columns
+        self._by = wishes.by
+        if self._by is None:
+            self._by = self._default_grouping()
 
-    def _first_grouping(self) -> Any:
+    def _default_grouping(self) -> str | None:
+        """Return the first column of the formula that is fixed in time and has only a few values, if there is one."""
         frame = self._fitted.rows_for("A report").sample.frame()
-        fixed = (name for name in self._layout.columns if name not in self._changing)
-        name = next((name for name in fixed if 1 < frame[name].nunique() <= _MOST_CURVES), None)
-        return name if self._layout.covariates.row_by_row else None
+        if not self._layout.covariates.row_by_row:
+            return None
+        for name in self._layout.columns:
+            if name not in self._changing_columns and 1 < frame[name].nunique() <= _MOST_CURVES:
+                return name
+        return None
 
-    def _picture(self, kind: str, caption: str, **options: Any) -> Picture:
+    def _picture(self, kind: str, caption: str, **options: object) -> Picture:
+        """Draw one kind of `Model.plot`, with these options."""
         with without_pyplot(), standing_in():
             ax = plots.plot_fit(self._fitted, kind, None, self._wishes.level, self._wishes.labels, None, **options)
             figure = ax.get_figure(root=True)
             assert figure is not None
-            image = as_svg(figure).encode()
-        return Picture(f"data:image/svg+xml;base64,{base64.b64encode(image).decode()}", caption)
+            svg = as_svg(figure)
+        encoded = base64.b64encode(svg.encode()).decode()
+        return Picture(source=f"data:image/svg+xml;base64,{encoded}", caption=caption)
 
-    def curves(self, lines: int) -> list[Picture]:
-        layout, by, found = self._layout, self._by, []
-        in_curves = sum(len(layout.expansion.terms.get(term, ())) for term in curved_terms(layout.covariates))
-        if len(layout.expansion.ratios) > in_curves and lines <= _MOST_LINES:
-            found.append(self._picture("forest", "The ratios of the table.", units=self._wishes.units))
-        risk = "A subject is counted as at risk until the last visit at which it was free of the event."
-        if by is None or self._changing:
-            found.append(self._picture("survival", f"The fitted chance of being free of the event. {risk}", by=by))
-        else:
-            words = "The fitted chance of being free of the event, averaged over the sample with each level in turn."
-            found.append(self._picture("standardized", f"{words} {risk}", by=by))
+    def curves(self, n_table_lines: int) -> list[Picture]:
+        """Return the pictures of the ratios, the survival, the hazard, and each effect that is a curve."""
+        pictures = []
+        if self._has_ratios_to_draw() and n_table_lines <= _MOST_FOREST_LINES:
+            pictures.append(self._picture("forest", "The ratios of the table.", units=self._wishes.units))
+        pictures.append(self._survival_picture())
+        pictures.append(self._hazard_picture())
+        for smooth in inference.effects.curves_in(self._layout):
+            caption = f"The effect of {self._naming.column(smooth.inner[0])}."
+            pictures.append(self._picture("effect", caption, term=smooth.label))
+        return pictures
+
+    def _has_ratios_to_draw(self) -> bool:
+        """Return whether any coefficient is a log ratio by itself, and not part of a curve such as `bs(x)`."""
+        layout = self._layout
+        n_in_curves = sum(len(layout.expansion.terms.get(term, ())) for term in curved_terms(layout.covariates))
+        return len(layout.expansion.ratios) > n_in_curves
+
+    def _survival_picture(self) -> Picture:
+        at_risk = "A subject is counted as at risk until the last visit at which it was free of the event."
+        if self._by is None or self._changing_columns:
+            return self._picture("survival", f"The fitted chance of being free of the event. {at_risk}", by=self._by)
+        caption = "The fitted chance of being free of the event, averaged over the sample with each level in turn."
+        return self._picture("standardized", f"{caption} {at_risk}", by=self._by)
+
+    def _hazard_picture(self) -> Picture:
+        by = self._by
         # A curve for every level in each of many strata could not be read.
-        words = "The fitted hazard: the rate of the event among those free of it."
-        found.append(self._picture("hazard", words, by=by if len(layout.strata.levels) <= 2 else None))
-        for smooth in inference.effects.curves_in(layout):
-            found.append(
-                self._picture("effect", f"The effect of {self._naming.column(smooth.inner[0])}.", term=smooth.label)
-            )
-        return found
+        if len(self._layout.strata.levels) > 2:
+            by = None
+        return self._picture("hazard", "The fitted hazard: the rate of the event among those free of it.", by=by)
 
-    def checks(self) -> dict[str, Any]:
-        fitted, layout, pictures, remarks, test = self._fitted, self._layout, [], [], None
+    def checks(self) -> dict[str, object]:
+        """Return the template's variables for the checks: their pictures, the test of constant effects, and remarks."""
+        pictures = []
+        if not self._changing_columns:
+            caption = "If the model fits, each smooth curve follows Turnbull's steps, which assume no model."
+            pictures.append(self._picture("turnbull", caption, by=self._by, at_risk=False))
+        caption = "If the model fits, the points follow the diagonal, except at the far end."
+        pictures.append(self._picture("cox_snell", caption))
+
+        fitted = self._fitted
         training = fitted.rows_for("A report")
-        if not self._changing:
-            words = "If the model fits, each smooth curve follows Turnbull's steps, which assume no model."
-            pictures.append(self._picture("turnbull", words, by=self._by, at_risk=False))
-        pictures.append(
-            self._picture("cox_snell", "If the model fits, the points follow the diagonal, except at the far end.")
-        )
+        remarks = []
+        test = None
         try:
             table = inference.proportionality.proportionality_test(training, fitted.covariance == "robust", "survival")
         except DataError as error:
             remarks.append(str(error).replace("`", ""))
         else:
-            rows = [[self._term(name), f"{chi:.2f}", f"{df:.0f}", p_text(p)] for name, chi, df, p in table.itertuples()]
-            notes = [table.attrs.get("advice", "A small p would mean that an effect changes with time.")]
-            test = formats.Cells(["Is the effect constant in time?", "χ²", "df", "p"], rows, notes)
-            if layout.expansion.outside("tv", "periods", "s", "ridge"):
-                words = "If an effect is constant, its periods show no trend about the model's line."
-                pictures.append(self._picture("proportional_hazards", words))
-        if own := plain_ratios(layout):
-            moves = np.abs(inference.residuals.residuals(training, "dfbeta").to_numpy() / fitted.solution.se)[:, own]
-            name = fitted.terms[own[np.nan_to_num(moves).max(axis=0).argmax()]]
-            shown = self._naming.coefficients(layout.covariates).get(name, name)
-            remarks.append(
-                f"Leaving out any one row moves a coefficient by at most about {np.nanmax(moves):.2f} "
-                f"standard errors. The one most affected is {shown}."
-            )
+            test = self._proportionality_cells(table)
+            if self._layout.expansion.outside("tv", "periods", "s", "ridge"):
+                caption = "If an effect is constant, its periods show no trend about the model's line."
+                pictures.append(self._picture("proportional_hazards", caption))
+
+        positions = plain_ratios(self._layout)
+        if positions:
+            remarks.append(self._influence_remark(positions))
         return {"checks": pictures, "test": test, "remarks": remarks}
 
-    def _term(self, name: str) -> str:
+    def _proportionality_cells(self, table: pd.DataFrame) -> formats.Cells:
+        """Return the test of proportional hazards as a table for the report."""
+        rows = [
+            [self._term_label(term), f"{statistic:.2f}", f"{df:.0f}", p_text(p)]
+            for term, statistic, df, p in table.itertuples()
+        ]
+        advice = table.attrs.get("advice", "A small p would mean that an effect changes with time.")
+        return formats.Cells(header=["Is the effect constant in time?", "χ²", "df", "p"], rows=rows, notes=[advice])
+
+    def _term_label(self, term: str) -> str:
         covariates = self._layout.covariates
-        return printable(self._naming.term(covariates, name).variable if name in covariates.terms else name)
+        if term in covariates.terms:
+            return printable(self._naming.term(covariates, term).variable)
+        return printable(term)
+
+    def _influence_remark(self, positions: list[int]) -> str:
+        """Say how far leaving out one row can move the coefficients at these positions."""
+        fitted = self._fitted
+        training = fitted.rows_for("A report")
+        dfbeta = inference.residuals.residuals(training, "dfbeta").to_numpy()
+        moves = np.abs(dfbeta / fitted.solution.se)[:, positions]
+        most_affected = positions[np.nan_to_num(moves).max(axis=0).argmax()]
+        name = fitted.terms[most_affected]
+        label = self._naming.coefficients(self._layout.covariates).get(name, name)
+        return (
+            f"Leaving out any one row moves a coefficient by at most about {np.nanmax(moves):.2f} "
+            f"standard errors. The one most affected is {label}."
+        )

@@ -1,8 +1,7 @@
-"""A frame of text that knows how to write itself for a journal."""
+"""A `Table` is a data frame of text that can write itself in the formats that journals ask for."""
 
 import os
-from pathlib import Path
-from typing import Any
+from typing import BinaryIO, TextIO, cast
 
 import pandas as pd
 
@@ -12,7 +11,7 @@ from jaxmpl.runtime.files import write_whole
 
 
 class Table(pd.DataFrame):
-    """What `Model.table` and `jaxmpl.table` return: a data frame of text, with footnotes in `attrs["notes"]`.
+    """A data frame of text, with footnotes in `attrs["notes"]`, as `Model.table` and `jaxmpl.table` return it.
 
     Rename, reorder or cut it as any frame. The methods below leave out its index, and keep every cell as text,
     whatever characters it has.
@@ -23,38 +22,56 @@ class Table(pd.DataFrame):
         return Table
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """In the format that the name ends with: `.docx`, `.tex`, `.md`, `.xlsx` or `.html`."""
-        write_whole(path, formats.WRITERS[formats.format_of(path)](self._cells()))
+        """Write the table in the format that the name ends with: `.docx`, `.tex`, `.md`, `.xlsx` or `.html`."""
+        writer = formats.WRITERS[formats.format_of(path)]
+        write_whole(path, writer(self._cells()))
 
-    def to_docx(self, path: Any) -> None:
-        """A Word document, to a path or a binary file."""
-        _write(path, formats.as_docx(self._cells()))
+    def to_docx(self, path: str | os.PathLike[str] | BinaryIO) -> None:
+        """Write the table as a Word document, to a path or a binary file."""
+        _write_bytes(path, formats.as_docx(self._cells()))
 
-    def to_excel(self, path: Any, *, sheet_name: str = "Table", index: bool = False) -> None:
-        """A workbook, to a path or a binary file."""
-        _write(path, formats.as_xlsx(self._cells(index), sheet_name))
+    def to_excel(
+        self, path: str | os.PathLike[str] | BinaryIO, *, sheet_name: str = "Table", index: bool = False
+    ) -> None:
+        """Write the table as an Excel workbook, to a path or a binary file."""
+        _write_bytes(path, formats.as_xlsx(self._cells(index), sheet_name))
 
     def to_latex(
-        self, path: Any = None, *, index: bool = False, caption: str | None = None, label: str | None = None
+        self,
+        path: str | os.PathLike[str] | TextIO | BinaryIO | None = None,
+        *,
+        index: bool = False,
+        caption: str | None = None,
+        label: str | None = None,
     ) -> str | None:
-        """A `tabular` that needs the package booktabs. With no path, it is returned.
+        """Write the table as a `tabular` that needs the package booktabs. With no path, return it.
 
         A `caption` or a `label`, which are LaTeX and not plain text, put it in a `table`.
         """
-        text = formats.as_latex(self._cells(index))
-        if heads := [f"\\{name}{{{own}}}\n" for name, own in (("caption", caption), ("label", label)) if own]:
-            text = "".join(["\\begin{table}\n", *heads, text, "\\end{table}\n"])
-        return _text_or_file(path, text)
+        latex = formats.as_latex(self._cells(index))
+        commands = ""
+        if caption:
+            commands += f"\\caption{{{caption}}}\n"
+        if label:
+            commands += f"\\label{{{label}}}\n"
+        if commands:
+            latex = "\\begin{table}\n" + commands + latex + "\\end{table}\n"
+        return _write_or_return(path, latex)
 
-    def to_markdown(self, path: Any = None, *, index: bool = False) -> str | None:
-        """A table of pipes. With no path, it is returned."""
-        return _text_or_file(path, formats.as_markdown(self._cells(index)))
+    def to_markdown(
+        self, path: str | os.PathLike[str] | TextIO | BinaryIO | None = None, *, index: bool = False
+    ) -> str | None:
+        """Write the table as a Markdown table of pipes. With no path, return it."""
+        return _write_or_return(path, formats.as_markdown(self._cells(index)))
 
     def _cells(self, index: bool = False) -> formats.Cells:
+        """Return the table as the formats take it. If `index` is true, the index comes first among the columns."""
         frame = self.reset_index() if index else self
-        rows = [["" if pd.isna(cell) is True else printable(cell) for cell in row] for row in frame.to_numpy(object)]
-        names = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
-        return formats.Cells(list(map(printable, names)), rows, list(map(printable, self.attrs.get("notes", []))))
+        return formats.Cells(
+            header=[_heading_text(name) for name in frame.columns],
+            rows=[[_cell_text(cell) for cell in row] for row in frame.to_numpy(object)],
+            notes=[printable(note) for note in self.attrs.get("notes", [])],
+        )
 
     def __repr__(self) -> str:
         return formats.as_text(self._cells())
@@ -65,20 +82,39 @@ class Table(pd.DataFrame):
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def _write(path: Any, content: bytes) -> None:
-    if isinstance(path, str | Path | os.PathLike) and not isinstance(path, pd.ExcelWriter):
-        write_whole(path, content)
-    elif hasattr(path, "write"):
-        path.write(content)
+def _heading_text(name: object) -> str:
+    """Return a column's name as text. A name of several levels is joined by spaces."""
+    if isinstance(name, tuple):
+        return printable(" ".join(map(str, name)))
+    return printable(name)
+
+
+def _cell_text(cell: object) -> str:
+    """Return a cell as text, which is empty if the cell is missing."""
+    # For a cell that holds a list, `isna` gives an array.
+    if pd.isna(cell) is True:
+        return ""
+    return printable(cell)
+
+
+def _write_bytes(destination: object, content: bytes) -> None:
+    """Write to a path or an open binary file, and refuse anything else."""
+    # An `ExcelWriter` passes for a path, but would write its own workbook over this one.
+    if isinstance(destination, str | os.PathLike) and not isinstance(destination, pd.ExcelWriter):
+        write_whole(destination, content)
+    elif hasattr(destination, "write"):
+        destination.write(content)
     else:
-        raise DataError(f"A table is written to a path or an open file, not to {type(path).__name__}.")
+        raise DataError(f"A table is written to a path or an open file, not to {type(destination).__name__}.")
 
 
-def _text_or_file(path: Any, text: str) -> str | None:
-    if path is None:
+def _write_or_return(destination: object, text: str) -> str | None:
+    """Write the text to a path or an open file. If the destination is `None`, return the text."""
+    if destination is None:
         return text
-    if hasattr(path, "encoding"):
-        path.write(text)
+    is_text_file = hasattr(destination, "encoding")
+    if is_text_file:
+        cast(TextIO, destination).write(text)
     else:
-        _write(path, text.encode())
+        _write_bytes(destination, text.encode())
     return None
