@@ -1,4 +1,4 @@
-"""Printing a frame: with its columns in line, and with a line of advice under it."""
+"""This module prints a frame with a line of advice under it, or with its columns in line in any script."""
 
 import html
 import textwrap
@@ -9,21 +9,29 @@ from rich.cells import cell_len
 
 from jaxmpl.runtime.errors import printable
 
+# Unicode assigns no character to this code, so it can be taken out of a text again.
+_FILLER = "\uffff"
+
 
 class _Advised(pd.DataFrame):
-    """Its data are those of a plain frame, and so is any frame made from it."""
+    """This frame prints `attrs["advice"]` under itself. Its data are plain, and so is any frame made from it."""
 
-    def to_string(self, buf: Any = None, *arguments: Any, **options: Any) -> Any:
+    def to_string(self, buf: Any = None, *arguments: Any, **options: Any) -> str | None:
         text = super().to_string(buf, *arguments, **options)
-        return None if text is None else f"{text}\n\n{textwrap.fill(printable(self.attrs['advice']), 100)}"
+        if text is None:
+            return None
+        advice = textwrap.fill(printable(self.attrs["advice"]), 100)
+        return f"{text}\n\n{advice}"
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()
-        return table and f"{table}<p>{html.escape(self.attrs['advice'])}</p>"
+        if not table:
+            return table
+        return f"{table}<p>{html.escape(self.attrs['advice'])}</p>"
 
 
 def with_advice(table: pd.DataFrame, advice: str | None) -> pd.DataFrame:
-    """The advice, if any, is also in `attrs["advice"]`."""
+    """Return the table as one that prints the advice, if there is any, and has it in `attrs["advice"]`."""
     if advice is None:
         return table
     advised = _Advised(table)
@@ -32,10 +40,16 @@ def with_advice(table: pd.DataFrame, advice: str | None) -> pd.DataFrame:
 
 
 def aligned(table: pd.DataFrame, **options: Any) -> str:
-    """`to_string`, for text in any script. Pandas counts letters, so a wide one gets a filler meanwhile."""
-    filler = "\uffff"
+    """Return `table.to_string(**options)`, with its columns in line even if some letters are wide.
 
-    def filled(cell: Any) -> Any:
-        return cell + filler * (cell_len(cell) - len(cell)) if isinstance(cell, str) else cell
+    Pandas counts letters, so each wide one gets a filler while the table is laid out.
+    """
+    filled = table.map(_with_fillers).rename(index=_with_fillers, columns=_with_fillers)
+    return filled.to_string(**options).replace(_FILLER, "")
 
-    return table.map(filled).rename(index=filled, columns=filled).to_string(**options).replace(filler, "")
+
+def _with_fillers(cell: object) -> object:
+    """Lengthen a text until it has as many characters as it takes places on a terminal."""
+    if not isinstance(cell, str):
+        return cell
+    return cell + _FILLER * (cell_len(cell) - len(cell))

@@ -1,4 +1,4 @@
-"""The maximum likelihood estimate with an unsmoothed baseline; with no covariates, Turnbull's curve.
+"""This module finds the maximum likelihood estimate with an unsmoothed baseline. With no covariates, it is Turnbull's.
 
 Each cycle is a step of Pan's iterative convex minorant algorithm and a Newton step in `β`. A minorant
 step sees only the diagonal of the Hessian, and crawls among exact times, so an EM step follows it.
@@ -10,6 +10,12 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 _MOST_CYCLES = 20_000
+
+# The search has converged once a cycle adds less than this to the log-likelihood.
+_TOLERANCE = 1e-11
+
+# A coefficient that gets this far is on its way to infinity, so the search gives up.
+_LARGEST_COEFFICIENT = 30
 
 
 class Npmle(NamedTuple):
@@ -24,90 +30,184 @@ class Npmle(NamedTuple):
     iterations: int
 
 
-class _Support:
-    """Turnbull's innermost intervals. A row outlives the jumps `first ≤ j < low`, and meets one before `high`."""
+class _Support(NamedTuple):
+    """The support is Turnbull's innermost intervals, in which alone the cumulative hazard can jump.
 
-    def __init__(self, left: np.ndarray, right: np.ndarray, entry: np.ndarray) -> None:
-        grid = np.unique(np.concatenate([left, right, entry]))
-        first, low, high = (2 * np.searchsorted(grid, part) for part in (entry, left, right))
-        # An exact time is the interval that opens just before it.
-        low -= left == right
-        # Where one event comes on entry, all who enter then are at risk of it, and a left-censored event may be one.
-        on_entry = np.isin(entry, entry[entry == right])
-        low -= on_entry & (left == entry) & (left < right) & np.isfinite(right)
-        first -= on_entry
-        # Risk sets grow at an entry, so a jump is better placed before one than after.
-        opens, closes = np.unique(low), np.unique(np.append(high, first))
-        closes = np.unique(closes[np.searchsorted(closes, opens, side="right")])
-        self.starts, self.ends = grid[(opens[np.searchsorted(opens, closes) - 1] + 1) // 2], grid[(closes + 1) // 2]
-        first, low, high = (np.searchsorted(closes, part, side="right") for part in (first, low, high))
+    Attributes:
+        starts, ends: The limits of each interval.
+        is_finite, is_infinite: Whether each interval's jump is to be estimated, or is infinite. The others are zero.
+        n_jumps: The number of finite jumps.
+        has_event: Whether each row has an event that no infinite jump makes certain.
+        at_entry, at_left, at_right: For each row, the number of finite jumps up to each of its times. A row outlives
+            the jumps `at_entry ≤ j < at_left`, and meets one before `at_right`, which is `at_left` if it has no event.
+    """
 
-        # A jump that no row outlives is infinite, and makes certain the events that may lie in it.
-        self.finite = _covering(first, low, np.ones(len(low)), len(closes)) > 0
-        # Where no one is at risk, as before the first entry, there is no jump at all.
-        self.infinite = ~self.finite & (_covering(low, high, 1.0 * np.isfinite(right), len(closes)) > 0)
-        renumber = np.append(0, np.cumsum(self.finite))
-        self.event = np.isfinite(right) & (renumber[high] - renumber[low] == high - low)
-        self.first, self.low, self.high = renumber[first], renumber[low], renumber[np.where(self.event, high, low)]
-        self.size = int(renumber[-1])
+    starts: np.ndarray
+    ends: np.ndarray
+    is_finite: np.ndarray
+    is_infinite: np.ndarray
+    n_jumps: int
+    has_event: np.ndarray
+    at_entry: np.ndarray
+    at_left: np.ndarray
+    at_right: np.ndarray
 
 
-def _covering(start: np.ndarray, stop: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    """For each `j`, the sum of `values` over the rows with `start ≤ j < stop`."""
-    return np.cumsum((np.bincount(stop, values, size + 1) - np.bincount(start, values, size + 1))[:0:-1])[::-1]
+def _support_of(left: np.ndarray, right: np.ndarray, entry: np.ndarray) -> _Support:
+    """Find the innermost intervals of these rows, and the place of each row among them."""
+    # The time `times[k]` has the rank `2k`. That leaves the odd ranks for the moments just before.
+    times = np.unique(np.concatenate([left, right, entry]))
+    entry_rank = 2 * np.searchsorted(times, entry)
+    left_rank = 2 * np.searchsorted(times, left)
+    right_rank = 2 * np.searchsorted(times, right)
+    is_bounded = np.isfinite(right)
+
+    # An exact time is the interval that opens just before it.
+    left_rank -= left == right
+    # Where one event comes on entry, all who enter then are at risk of it, and a left-censored event may be one.
+    enters_at_event = np.isin(entry, entry[entry == right])
+    is_left_censored = (left == entry) & (left < right) & is_bounded
+    left_rank -= enters_at_event & is_left_censored
+    entry_rank -= enters_at_event
+
+    # An innermost interval runs from an opening to the next closing, with no other opening between them.
+    # An entry counts as a closing: risk sets grow there, so a jump is better placed before it than after.
+    openings = np.unique(left_rank)
+    closings = np.unique(np.append(right_rank, entry_rank))
+    end_ranks = np.unique(closings[np.searchsorted(closings, openings, side="right")])
+    start_ranks = openings[np.searchsorted(openings, end_ranks) - 1]
+    n_intervals = len(end_ranks)
+
+    # These count the innermost intervals that have ended by each of a row's times.
+    by_entry = np.searchsorted(end_ranks, entry_rank, side="right")
+    by_left = np.searchsorted(end_ranks, left_rank, side="right")
+    by_right = np.searchsorted(end_ranks, right_rank, side="right")
+
+    # A jump that no row outlives is infinite, and makes certain the events that may lie in it.
+    # Where no one is at risk, as before the first entry, there is no jump at all.
+    is_outlived = _sum_over_covering_rows(by_entry, by_left, np.ones(len(left)), n_intervals) > 0
+    may_hold_event = _sum_over_covering_rows(by_left, by_right, 1.0 * is_bounded, n_intervals) > 0
+    n_finite_among_first = np.append(0, np.cumsum(is_outlived))
+    at_left = n_finite_among_first[by_left]
+    at_right = n_finite_among_first[by_right]
+    has_event = is_bounded & (at_right - at_left == by_right - by_left)
+    return _Support(
+        starts=times[(start_ranks + 1) // 2],
+        ends=times[(end_ranks + 1) // 2],
+        is_finite=is_outlived,
+        is_infinite=~is_outlived & may_hold_event,
+        n_jumps=int(n_finite_among_first[-1]),
+        has_event=has_event,
+        at_entry=n_finite_among_first[by_entry],
+        at_left=at_left,
+        at_right=np.where(has_event, at_right, at_left),
+    )
 
 
-class _Point:
-    """The likelihood at one `β` and one cumulative hazard, `levels`, which starts with a zero."""
-
-    def __init__(self, rows: "_Rows", beta: np.ndarray, levels: np.ndarray) -> None:
-        support, self.beta, self.levels = rows.support, beta, levels
-        self.risk = np.exp(rows.x @ beta + rows.offset)
-        low = levels[support.low]
-        self.survived, self.across = self.risk * (low - levels[support.first]), self.risk * (levels[support.high] - low)
-        chance = np.where(support.event, -np.expm1(-self.across), 1)
-        self.odds = support.event * (1 - chance) / chance
-        self.loglik = float(rows.weights @ (np.log(chance) - self.survived))
+def _sum_over_covering_rows(start: np.ndarray, stop: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """For each `j` below `size`, return the sum of `values` over the rows with `start ≤ j < stop`."""
+    changes = np.bincount(stop, values, size + 1) - np.bincount(start, values, size + 1)
+    return np.cumsum(changes[:0:-1])[::-1]
 
 
-class _Rows(NamedTuple):
+class _Point(NamedTuple):
+    """A point is one `β` and one baseline, with the likelihood there and the rows' parts of it.
+
+    Attributes:
+        cumulative_hazard: That of the baseline after each finite jump. It starts with a zero.
+        risk: Each row's relative risk.
+        hazard_survived: Each row's cumulative hazard from its entry to the left end of its interval.
+        hazard_across: Each row's cumulative hazard across its interval.
+        odds: Each row's odds against an event in its interval. They are zero for a row that has no event.
+    """
+
+    beta: np.ndarray
+    cumulative_hazard: np.ndarray
+    risk: np.ndarray
+    hazard_survived: np.ndarray
+    hazard_across: np.ndarray
+    odds: np.ndarray
+    loglik: float
+
+
+class _Likelihood(NamedTuple):
+    """The likelihood of some rows can be evaluated at a point, and climbed by three kinds of step."""
+
     support: _Support
     x: np.ndarray
     weights: np.ndarray
     offset: np.ndarray
 
-    def search(self, point: _Point, beta_step: np.ndarray | float, level_step: np.ndarray | float) -> _Point:
+    def at(self, beta: np.ndarray, cumulative_hazard: np.ndarray) -> _Point:
+        """Evaluate the likelihood at these parameters."""
+        support = self.support
+        risk = np.exp(self.x @ beta + self.offset)
+        baseline_at_left = cumulative_hazard[support.at_left]
+        hazard_survived = risk * (baseline_at_left - cumulative_hazard[support.at_entry])
+        hazard_across = risk * (cumulative_hazard[support.at_right] - baseline_at_left)
+        event_chance = np.where(support.has_event, -np.expm1(-hazard_across), 1)
+        return _Point(
+            beta=beta,
+            cumulative_hazard=cumulative_hazard,
+            risk=risk,
+            hazard_survived=hazard_survived,
+            hazard_across=hazard_across,
+            odds=support.has_event * (1 - event_chance) / event_chance,
+            loglik=float(self.weights @ (np.log(event_chance) - hazard_survived)),
+        )
+
+    def line_search(self, point: _Point, beta_step: np.ndarray | float, hazard_step: np.ndarray) -> _Point:
+        """Halve a step until it does not lower the likelihood. If that fails, stay at the point."""
         for size in 0.5 ** np.arange(12):
-            trial = _Point(self, point.beta + size * beta_step, point.levels + size * level_step)
+            trial = self.at(point.beta + size * beta_step, point.cumulative_hazard + size * hazard_step)
             if trial.loglik >= point.loglik:
                 return trial
         return point
 
     def minorant_step(self, point: _Point) -> _Point:
-        support, count = self.support, self.support.size + 1
-        risk = self.weights * point.risk
-        pull, bend = risk * point.odds, risk * point.risk * point.odds * (1 + point.odds)
-        gradient = np.bincount(support.first, risk, count) + np.bincount(support.high, pull, count)
-        gradient -= np.bincount(support.low, risk + pull, count)
-        curvature = (np.bincount(support.low, bend, count) + np.bincount(support.high, bend, count))[1:]
+        """Take a diagonal Newton step in the cumulative hazard, projected so that it never falls."""
+        support = self.support
+        size = support.n_jumps + 1
+        weighted_risk = self.weights * point.risk
+
+        row_slopes = weighted_risk * point.odds
+        gradient = np.bincount(support.at_entry, weighted_risk, size) + np.bincount(support.at_right, row_slopes, size)
+        gradient -= np.bincount(support.at_left, weighted_risk + row_slopes, size)
+
+        row_curvatures = weighted_risk * point.risk * point.odds * (1 + point.odds)
+        from_left_ends = np.bincount(support.at_left, row_curvatures, size)
+        from_right_ends = np.bincount(support.at_right, row_curvatures, size)
+        # The first value of the cumulative hazard stays at zero.
+        curvature = (from_left_ends + from_right_ends)[1:]
         curvature += 1e-6 * np.median(curvature) + 1e-12
-        levels = isotonic_regression(point.levels[1:] + gradient[1:] / curvature, weights=curvature).x
-        return self.search(point, 0.0, np.append(0, np.maximum(levels, 0)) - point.levels)
+
+        unconstrained = point.cumulative_hazard[1:] + gradient[1:] / curvature
+        increasing = isotonic_regression(unconstrained, weights=curvature).x
+        target = np.append(0, np.maximum(increasing, 0))
+        return self.line_search(point, 0.0, target - point.cumulative_hazard)
 
     def em_step(self, point: _Point) -> _Point:
-        support, risk = self.support, self.weights * point.risk
-        expected = _covering(support.low, support.high, risk * (1 + point.odds), support.size)
-        jumps = np.diff(point.levels) * expected / _covering(support.first, support.high, risk, support.size)
-        return self.search(point, 0.0, np.append(0, np.cumsum(np.maximum(jumps, 0))) - point.levels)
+        """Move each jump toward its expected number of events, over the risk that is exposed to it."""
+        support = self.support
+        weighted_risk = self.weights * point.risk
+        row_rates = weighted_risk * (1 + point.odds)
+        event_rates = _sum_over_covering_rows(support.at_left, support.at_right, row_rates, support.n_jumps)
+        exposure = _sum_over_covering_rows(support.at_entry, support.at_right, weighted_risk, support.n_jumps)
+        jumps = np.diff(point.cumulative_hazard) * event_rates / exposure
+        target = np.append(0, np.cumsum(np.maximum(jumps, 0)))
+        return self.line_search(point, 0.0, target - point.cumulative_hazard)
 
     def newton_step(self, point: _Point) -> _Point:
-        """In `β` and in a common factor of the jumps, which would otherwise hold each other back."""
-        x = np.column_stack([np.ones(len(self.x)), self.x])
-        slope = point.across * point.odds - point.survived
-        curvature = point.across**2 * point.odds * (1 + point.odds) - slope
-        step = np.linalg.lstsq((x.T * (self.weights * curvature)) @ x, (self.weights * slope) @ x)[0]
+        """Step in `β` and in a common factor of the jumps together, since each would hold the other back."""
+        design = np.column_stack([np.ones(len(self.x)), self.x])
+        slope = point.hazard_across * point.odds - point.hazard_survived
+        curvature = point.hazard_across**2 * point.odds * (1 + point.odds) - slope
+        information = (design.T * (self.weights * curvature)) @ design
+        score = (self.weights * slope) @ design
+        step = np.linalg.lstsq(information, score)[0]
         step /= max(1, np.abs(step).max())
-        return self.search(point, step[1:], np.expm1(step[0]) * point.levels)
+        log_factor = step[0]
+        return self.line_search(point, step[1:], np.expm1(log_factor) * point.cumulative_hazard)
 
 
 def npmle(
@@ -118,18 +218,36 @@ def npmle(
     weights: np.ndarray,
     offset: np.ndarray,
 ) -> Npmle:
-    """For checked rows of positive weight, and covariates of moderate size."""
-    support = _Support(left, right, np.zeros(len(left)) if entry is None else entry)
-    rows, level = _Rows(support, x, weights / weights.mean(), offset - offset.mean()), offset.mean()
+    """Return the estimate for rows that have been checked, with positive weights and covariates of moderate size."""
+    if entry is None:
+        entry = np.zeros(len(left))
+    support = _support_of(left, right, entry)
+    mean_weight = weights.mean()
+    mean_offset = offset.mean()
+    likelihood = _Likelihood(support=support, x=x, weights=weights / mean_weight, offset=offset - mean_offset)
+
     with np.errstate(all="ignore"):
-        point = _Point(rows, np.zeros(x.shape[1]), np.arange(support.size + 1) / max(support.size, 1))
-        cycles, converged = 0, support.size == 0
-        while not converged and cycles < _MOST_CYCLES and np.abs(point.beta).max(initial=0) < 30:
-            before = point.loglik
-            point = rows.newton_step(rows.em_step(rows.minorant_step(point)))
-            cycles, converged = cycles + 1, point.loglik - before < 1e-11
-    jumps = np.where(support.infinite, np.inf, 0)
-    jumps[support.finite] = np.maximum(np.diff(point.levels), 0) * np.exp(-level)
-    seen = np.isfinite(support.ends)
-    loglik = point.loglik * weights.mean()
-    return Npmle(point.beta, support.starts[seen], support.ends[seen], jumps[seen], loglik, converged, cycles)
+        equal_jumps = np.arange(support.n_jumps + 1) / max(support.n_jumps, 1)
+        point = likelihood.at(np.zeros(x.shape[1]), equal_jumps)
+        cycles = 0
+        converged = support.n_jumps == 0
+        while not converged and cycles < _MOST_CYCLES and np.abs(point.beta).max(initial=0) < _LARGEST_COEFFICIENT:
+            previous_loglik = point.loglik
+            point = likelihood.minorant_step(point)
+            point = likelihood.em_step(point)
+            point = likelihood.newton_step(point)
+            cycles += 1
+            converged = point.loglik - previous_loglik < _TOLERANCE
+
+    jumps = np.where(support.is_infinite, np.inf, 0)
+    jumps[support.is_finite] = np.maximum(np.diff(point.cumulative_hazard), 0) * np.exp(-mean_offset)
+    is_bounded = np.isfinite(support.ends)
+    return Npmle(
+        beta=point.beta,
+        starts=support.starts[is_bounded],
+        ends=support.ends[is_bounded],
+        jumps=jumps[is_bounded],
+        loglik=point.loglik * mean_weight,
+        converged=converged,
+        iterations=cycles,
+    )

@@ -1,4 +1,4 @@
-"""Turnbull's non-parametric survival curve."""
+"""This module estimates Turnbull's non-parametric survival curve."""
 
 from typing import Any
 
@@ -28,18 +28,28 @@ def turnbull(
     no_event_code: float | None = None,
     weight_type: str | None = None,
 ) -> pd.DataFrame:
-    """The maximum likelihood survival curve with no model; for exact and right-censored times, Kaplan and Meier's.
+    """Return the maximum likelihood survival curve, with no model.
 
-    The columns are named as in `fit`. `by` gives a curve for each level, in a column `group`. The curve is the
-    same for either `weight_type`.
+    For exact and right-censored times, it is Kaplan and Meier's. The columns are named as in `fit`. `by` gives a curve
+    for each level, in a column `group`. The curve is the same for either `weight_type`.
 
     Returns:
         A row for each drop: somewhere between `start` and `end`, the curve falls to `survival`.
     """
-    outcome = OutcomeColumns(left, right, time, event, entry, event_value, no_event_code)
-    sample = read_sample(as_frame(frame), "1", outcome, {"strata": by, "weights": weights}, weight_type=weight_type)
+    outcome = OutcomeColumns(
+        left=left,
+        right=right,
+        time=time,
+        event=event,
+        entry=entry,
+        event_value=event_value,
+        no_event_code=no_event_code,
+    )
+    roles = {"strata": by, "weights": weights}
+    sample = read_sample(as_frame(frame), "1", outcome, roles, weight_type=weight_type)
     # A row censored where it enters adds nothing to a fit, but was at risk of an event at that very time.
-    data, levels = replace_fields(sample.data, weights=sample.weights), sample.layout.strata.labels()
+    data = replace_fields(sample.data, weights=sample.weights)
+    levels = sample.layout.strata.labels()
     if not levels:
         return turnbull_curve(data, True)
     curves = [turnbull_curve(data, np.asarray(data.strata) == code) for code in range(len(levels))]
@@ -49,15 +59,20 @@ def turnbull(
 
 
 def turnbull_curve(data: Observations, chosen: np.ndarray | bool) -> pd.DataFrame:
-    """Of the chosen rows, whatever their covariates."""
+    """Return the drops of the curve of the `chosen` rows, whatever their covariates. `True` chooses them all."""
     rows = chosen & (np.asarray(data.weights) > 0)
-    left, right, weights = (np.asarray(part)[rows] for part in (data.left, data.right, data.weights))
+    left = np.asarray(data.left)[rows]
+    right = np.asarray(data.right)[rows]
+    weights = np.asarray(data.weights)[rows]
     if not np.isfinite(right).any():
         return pd.DataFrame({"start": [], "end": [], "survival": []})
-    entry = None if data.entry is None else np.asarray(data.entry)[rows]
-    found = npmle(left, right, entry, np.zeros((len(left), 0)), weights, np.zeros(len(left)))
-    if not found.converged:
-        warn(f"Turnbull's curve did not converge in {found.iterations:,} iterations.", ConvergenceWarning)
-    survival = np.exp(-np.cumsum(found.jumps))
+    entry = None
+    if data.entry is not None:
+        entry = np.asarray(data.entry)[rows]
+
+    estimate = npmle(left, right, entry, x=np.zeros((len(left), 0)), weights=weights, offset=np.zeros(len(left)))
+    if not estimate.converged:
+        warn(f"Turnbull's curve did not converge in {estimate.iterations:,} iterations.", ConvergenceWarning)
+    survival = np.exp(-np.cumsum(estimate.jumps))
     drops = -np.diff(survival, prepend=1) > 1e-9
-    return pd.DataFrame({"start": found.starts[drops], "end": found.ends[drops], "survival": survival[drops]})
+    return pd.DataFrame({"start": estimate.starts[drops], "end": estimate.ends[drops], "survival": survival[drops]})

@@ -1,4 +1,4 @@
-"""A fit's life table: the events observed in each period, beside those that the fit expects there.
+"""A fit's life table has the events observed in each period, beside those that the fit expects there.
 
 An interval's event is shared among the periods in proportion to the fitted hazard. The observed less the expected
 is then the score for a factor on that period's hazard, and their ratio is one step toward the unsmoothed curve.
@@ -13,13 +13,21 @@ from jaxmpl.inference.predictions.evaluation import basis_at
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.inference.row_terms import Part
 
-_MOST_PERIODS, _LEAST_EVENTS = 20, 5
+_MOST_PERIODS = 20
+
+# If there are more than two periods, each has about this many events for each stratum, or more.
+_LEAST_EVENTS = 5
+
+# Of a row's scalars, only this one holds its event: it is the hazard at its exact time, or across its interval.
+_EVENT_SCALAR = "d"
 
 
 class LifeTable(NamedTuple):
-    """Each array has a row for each stratum and a column for each period.
+    """Each array of a life table has a row for each stratum and a column for each period.
 
     Attributes:
+        observed: The events, shared among the periods.
+        expected: The events that the fit expects.
         tied: The observed events that are exactly at the period's end.
         exposed: The expected events times each centred covariate, on a further axis.
         squared: The expected events, with each row's weight squared if weights are not counts.
@@ -33,55 +41,94 @@ class LifeTable(NamedTuple):
 
 
 class Periods:
-    """They hold about equal numbers of events. `rises` has the fitted `H0` of each stratum across each.
+    """The periods of a life table hold about equal numbers of events.
 
-    `curves` has each stratum's `H0` on a fine `grid`.
+    Attributes:
+        ends: The time at which each period ends.
+        grid: A fine grid of times, which includes the `ends`.
+        curves: The fitted `H0` of each stratum on the `grid`.
+        rises: The rise of each stratum's `H0` across each period.
     """
 
     def __init__(self, training: Training) -> None:
-        data, solution = training.sample.data, training.solution
-        events = np.asarray(data.right)[np.isfinite(data.right) & (data.weights > 0)]
-        # Events at the very start join the first period, which then has some time at risk.
-        start, end = solution.basis.knots[[0, -1]]
-        events = np.maximum(events, np.min(events, where=events > start, initial=end))
-        count = min(max(len(events) // (_LEAST_EVENTS * data.n_strata), 2), _MOST_PERIODS)
-        self.ends = np.unique(np.quantile(events, np.arange(1, count + 1) / count, method="inverted_cdf"))
+        solution = training.solution
+        self.ends = _period_ends(training)
         self.grid = np.union1d(refined(solution.basis.breaks(), 12), self.ends)
-        theta = np.reshape(solution.params.theta, (data.n_strata, -1))
+        theta = np.reshape(solution.params.theta, (training.sample.data.n_strata, -1))
         self.curves = theta @ basis_at(solution.basis, self.grid).integral.T
-        self._levels = self.curves[:, np.searchsorted(self.grid, self.ends)]
-        self.rises = np.diff(self._levels, prepend=0)
+        self._curves_at_ends = self.curves[:, np.searchsorted(self.grid, self.ends)]
+        self.rises = np.diff(self._curves_at_ends, prepend=0)
 
     def tabulate(self, part: Part) -> LifeTable:
-        """The share of these rows."""
-        data, rows, stretches = part
-        weights, shape = np.asarray(data.weights), (data.n_strata, len(self.ends))
-        squares = weights ** (1 if data.cluster is None else 2)
+        """Return these rows' share of the life table."""
+        shape = (part.data.n_strata, len(self.ends))
         table = LifeTable(
-            *(np.zeros((*shape, data.x.shape[1]) if name == "exposed" else shape) for name in LifeTable._fields)
+            observed=np.zeros(shape),
+            expected=np.zeros(shape),
+            tied=np.zeros(shape),
+            exposed=np.zeros((*shape, part.data.x.shape[1])),
+            squared=np.zeros(shape),
         )
-        for name, stretch in stretches.items():
-            row, pulls = stretch.row, np.asarray(rows.derivatives.first[name])[stretch.row] * stretch.value
-            is_event = np.asarray(rows.design.exact | rows.design.interval)[row] & (name == "d")
-            events = np.where(is_event, stretch.value / np.asarray(rows.scalars["d"])[row], 0)
-            counted = (weights[row] > 0) & (stretch.value != 0) & (is_event | (name != "d"))
-            for stratum in range(data.n_strata):
-                own = np.flatnonzero(counted & (True if data.strata is None else data.strata[row] == stratum))
-                w, shares = weights[row][own], self._shares(stratum, stretch.start[own], stretch.stop[own])
-                expected = shares * (events[own] - pulls[own])
-                table.expected[stratum] += expected @ w
-                table.exposed[stratum] += (expected * w) @ stretch.x[own]
-                table.squared[stratum] += expected @ squares[row][own]
-                if name == "d":
-                    table.observed[stratum] += shares @ (w * events[own])
-                    table.tied[stratum] += (stretch.stop[own] == self.ends[:, None]) @ (
-                        w * events[own] * np.asarray(rows.design.exact)[row][own]
-                    )
+        for scalar in part.stretches:
+            self._add_stretches(table, part, scalar)
         return table
 
-    def _shares(self, stratum: int, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """How the hazard from `start` to `end` falls among the periods, a row for each. If none, all is at `end`."""
-        low, high = (np.interp(times, self.grid, self.curves[stratum]) for times in (start, end))
+    def _add_stretches(self, table: LifeTable, part: Part, scalar: str) -> None:
+        """Add to the table, in place, the stretches of time that make up one of the rows' scalars."""
+        data = part.data
+        design = part.rows.design
+        stretches = part.stretches[scalar]
+        holds_events = scalar == _EVENT_SCALAR
+
+        # These arrays have an entry for each stretch.
+        row = stretches.row
+        weights = np.asarray(data.weights)[row]
+        variance_weights = weights if data.cluster is None else weights**2
+        is_exact = np.asarray(design.exact)[row]
+        is_event = np.asarray(design.exact | design.interval)[row] & holds_events
+        observed = np.where(is_event, stretches.value / np.asarray(part.rows.scalars[_EVENT_SCALAR])[row], 0)
+        score = np.asarray(part.rows.derivatives.first[scalar])[row] * stretches.value
+        is_counted = (weights > 0) & (stretches.value != 0)
+        if holds_events:
+            is_counted &= is_event
+
+        for stratum in range(data.n_strata):
+            in_stratum = True if data.strata is None else data.strata[row] == stratum
+            chosen = np.flatnonzero(is_counted & in_stratum)
+            shares = self._shares(stratum, stretches.start[chosen], stretches.stop[chosen])
+            expected = shares * (observed[chosen] - score[chosen])
+            table.expected[stratum] += expected @ weights[chosen]
+            table.exposed[stratum] += (expected * weights[chosen]) @ stretches.x[chosen]
+            table.squared[stratum] += expected @ variance_weights[chosen]
+            if holds_events:
+                events = weights[chosen] * observed[chosen]
+                stops_at_end = stretches.stop[chosen] == self.ends[:, None]
+                table.observed[stratum] += shares @ events
+                table.tied[stratum] += stops_at_end @ (events * is_exact[chosen])
+
+    def _shares(self, stratum: int, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """Return the share of the hazard from each `start` to its `stop` that falls in each period, a row for each.
+
+        Where there is no hazard between the two, the whole share goes to the period of `stop`.
+        """
+        at_start = np.interp(start, self.grid, self.curves[stratum])
+        at_stop = np.interp(stop, self.grid, self.curves[stratum])
+        at_ends = self._curves_at_ends[stratum][:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
-            before = np.clip((self._levels[stratum][:, None] - low) / (high - low), 0, 1)
-        return np.diff(np.where(high > low, before, end <= self.ends[:, None]), axis=0, prepend=0)
+            share_by_end = np.clip((at_ends - at_start) / (at_stop - at_start), 0, 1)
+        share_by_end = np.where(at_stop > at_start, share_by_end, stop <= self.ends[:, None])
+        return np.diff(share_by_end, axis=0, prepend=0)
+
+
+def _period_ends(training: Training) -> np.ndarray:
+    """Return evenly spaced quantiles of the times at which the events were seen."""
+    data = training.sample.data
+    event_times = np.asarray(data.right)[np.isfinite(data.right) & (data.weights > 0)]
+    # Events at the very start join the first period, which then has some time at risk.
+    start, end = training.solution.basis.knots[[0, -1]]
+    first_after_start = np.min(event_times, where=event_times > start, initial=end)
+    event_times = np.maximum(event_times, first_after_start)
+    n_periods = len(event_times) // (_LEAST_EVENTS * data.n_strata)
+    n_periods = min(max(n_periods, 2), _MOST_PERIODS)
+    probabilities = np.arange(1, n_periods + 1) / n_periods
+    return np.unique(np.quantile(event_times, probabilities, method="inverted_cdf"))

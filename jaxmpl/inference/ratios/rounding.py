@@ -1,4 +1,4 @@
-"""Figures as a journal prints them."""
+"""This module rounds figures as a journal prints them."""
 
 import math
 
@@ -8,33 +8,52 @@ RATIO_NAMES = {"hazard_ratio": "Hazard ratio", "odds_ratio": "Odds ratio", "exp_
 
 
 def p_text(p: float) -> str:
-    """Three decimals below 0.1, and two above."""
+    """Return a p-value with three decimals below 0.1, and two above. NaN gives an empty text."""
     if math.isnan(p):
         return ""
-    return "<0.001" if p < 0.001 else ">0.99" if p > 0.99 else f"{p:.{3 if p < 0.0995 else 2}f}"
+    if p < 0.001:
+        return "<0.001"
+    if p > 0.99:
+        return ">0.99"
+    # From here on, three decimals would round to 0.100.
+    if p >= 0.0995:
+        return f"{p:.2f}"
+    return f"{p:.3f}"
 
 
 def ratio_parts(ratio: float, lower: float, upper: float, digits: int = 2) -> list[str]:
-    """With more decimals than `digits` if the three would not be told apart, or a small one would be lost."""
+    """Return a ratio and its limits as texts.
+
+    They have more decimals than `digits` if the three would not be told apart, or a small one would be lost.
+    """
+    figures = (ratio, lower, upper)
     for decimals in range(digits, 17):
-        parts = [_number(value, decimals) for value in (ratio, lower, upper)]
-        if len(set(parts)) == len({ratio, lower, upper}):
-            return parts
-    return [_number(value, digits) for value in (ratio, lower, upper)]
+        texts = [_figure_text(figure, decimals) for figure in figures]
+        if len(set(texts)) == len(set(figures)):
+            return texts
+    return [_figure_text(figure, digits) for figure in figures]
 
 
 def ratio_text(ratio: float, lower: float, upper: float, digits: int = 2) -> str:
-    """Such as `2.64 (1.53 to 4.57)`."""
+    """Return a ratio with its interval, as in `2.64 (1.53 to 4.57)`."""
     if any(map(math.isnan, (ratio, lower, upper))):
         return NOT_ESTIMABLE
-    return "{} ({} to {})".format(*ratio_parts(ratio, lower, upper, digits))
+    estimate, start, end = ratio_parts(ratio, lower, upper, digits)
+    return f"{estimate} ({start} to {end})"
 
 
-def _number(value: float, decimals: int) -> str:
+def _figure_text(value: float, decimals: int) -> str:
+    """Return a ratio as text, with `decimals` if it is of ordinary size."""
     if not math.isfinite(value) or value == 0:
         return f"{value:g}"
     if not 1e-5 <= value < 1e5:
         return f"{value:.{max(decimals - 1, 1)}e}"
-    # Two figures of a small ratio; and no more of a large one than of a ratio of ten.
-    size = math.floor(math.log10(value))
-    return f"{value:.{max(decimals, 1 - size) if size < -1 else max(decimals - max(size - 1, 0), 0)}f}"
+    exponent = math.floor(math.log10(value))
+    if exponent < -1:
+        # A small ratio keeps two significant figures.
+        decimals = max(decimals, 1 - exponent)
+    else:
+        # A large ratio has no more figures than a ratio of ten.
+        extra_figures = max(exponent - 1, 0)
+        decimals = max(decimals - extra_figures, 0)
+    return f"{value:.{decimals}f}"

@@ -1,4 +1,4 @@
-"""A fit in plain words: the sentences that its printed form, its table and its report share."""
+"""This module describes a fit in plain words, in the sentences that its printed form, table and report share."""
 
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios.interactions import interaction_notes
@@ -8,39 +8,60 @@ from jaxmpl.likelihood.families import Family, r_of, ratio_name
 
 
 def model_name(family: Family) -> str:
-    """With a capital."""
+    """Return the name of the model that has this family, with a capital."""
     r = r_of(family)
     if r is None:
         return f"Transformation model, of the family {type(family).__name__}"
-    names = {0.0: "Proportional hazards model", 1.0: "Proportional odds model"}
-    return names.get(r, f"Transformation model, r = {r:g}")
+    if r == 0:
+        return "Proportional hazards model"
+    if r == 1:
+        return "Proportional odds model"
+    return f"Transformation model, r = {r:g}"
 
 
 def ratio_words(fitted: Fitted) -> str:
-    """What `exp(coef)` is, with a capital."""
+    """Return what `exp(coef)` is in this model, with a capital."""
     return RATIO_NAMES[ratio_name(fitted.solution.family)]
 
 
 def counted(count: int, noun: str) -> str:
-    """`1 event`, or `1,200 events`."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """Return a count with its noun, as in `1 event` or `1,200 events`."""
+    if count == 1:
+        return f"{count:,} {noun}"
+    return f"{count:,} {noun}s"
 
 
 def unit_noun(fitted: Fitted) -> str:
-    """With times of entry, one subject may have several rows."""
-    are_known = fitted.layout.tracking is not None or (fitted.tallies is not None and fitted.tallies.joined)
-    return "subject" if are_known or fitted.layout.outcome.entry is None else "row"
+    """Return what the fit counts, "subject" or "row". With times of entry, one subject may have several rows."""
+    tallies = fitted.tallies
+    subjects_are_known = fitted.layout.tracking is not None or (tallies is not None and tallies.joined)
+    if subjects_are_known or fitted.layout.outcome.entry is None:
+        return "subject"
+    return "row"
 
 
 def size_words(fitted: Fitted) -> str:
-    """The subjects, their clusters and events, and any weights."""
-    layout, tallies, rows = fitted.layout, fitted.tallies, sum(fitted.counts.values())
-    subjects, events = (rows, rows - fitted.counts.get("right-censored", 0)) if tallies is None else tallies.total
-    noun = "row" if tallies is None and layout.weights is not None else unit_noun(fitted)
-    clusters = f" in {counted(layout.clusters, 'cluster')}" if layout.clusters else ""
+    """Say how many subjects, clusters and events the fit has, and what any weights stand for."""
+    layout = fitted.layout
+    tallies = fitted.tallies
+    rows = sum(fitted.counts.values())
+    noun = unit_noun(fitted)
+    if tallies is None:
+        # A model that was saved before the tallies were kept knows only its rows.
+        subjects = rows
+        events = rows - fitted.counts.get("right-censored", 0)
+        if layout.weights is not None:
+            noun = "row"
+    else:
+        subjects, events = tallies.total
+
+    words = counted(subjects, noun)
     if tallies is not None and tallies.joined:
-        clusters = f" in {counted(rows, 'row')}"
-    words = f"{counted(subjects, noun)}{clusters}, {counted(events, 'event')}"
+        words += f" in {counted(rows, 'row')}"
+    elif layout.clusters:
+        words += f" in {counted(layout.clusters, 'cluster')}"
+    words += f", {counted(events, 'event')}"
+
     if layout.weights is None:
         return words
     if tallies is None:
@@ -51,33 +72,39 @@ def size_words(fitted: Fitted) -> str:
 
 
 def interval_words(fitted: Fitted) -> str:
-    """Where the intervals come from."""
-    clusters, tallies = fitted.layout.clusters, fitted.tallies
+    """Say where the confidence intervals come from."""
     if fitted.covariance == "sandwich":
         return "Intervals are from the sandwich covariance of the penalized likelihood."
     if fitted.covariance != "robust":
         return "Intervals are model-based."
-    causes = [f"the {clusters:,} clusters"] if clusters else []
-    causes += ["the sampling weights"] if tallies is not None and tallies.sampled else []
-    return f"Intervals are robust{', and allow for ' * bool(causes)}{' and '.join(causes)}."
+    allowances = []
+    if fitted.layout.clusters:
+        allowances.append(f"the {fitted.layout.clusters:,} clusters")
+    if fitted.tallies is not None and fitted.tallies.sampled:
+        allowances.append("the sampling weights")
+    if not allowances:
+        return "Intervals are robust."
+    return f"Intervals are robust, and allow for {' and '.join(allowances)}."
 
 
 def caveats(fitted: Fitted, naming: Naming) -> list[str]:
-    """What a reader must know to read the ratios rightly."""
-    layout, first = fitted.layout, float(fitted.solution.basis.knots[0])
-    found = []
+    """Return the sentences that a reader needs in order to read the ratios rightly."""
+    layout = fitted.layout
+    sentences = []
     if layout.strata.columns:
         names = " and ".join(map(naming.column, layout.strata.columns))
-        found.append(f"Stratified by {names}: each of {len(layout.strata.levels)} strata has its own baseline.")
+        sentences.append(f"Stratified by {names}: each of {len(layout.strata.levels)} strata has its own baseline.")
     if layout.frailty is not None:
-        found.append(f"Frailty shared by {naming.column(layout.frailty)}. Ratios compare rows that share one.")
-        found += ["The frailty is not conditioned on survival to entry."] * (layout.outcome.entry is not None)
-    found += interaction_notes(layout.covariates, naming)
+        sentences.append(f"Frailty shared by {naming.column(layout.frailty)}. Ratios compare rows that share one.")
+        if layout.outcome.entry is not None:
+            sentences.append("The frailty is not conditioned on survival to entry.")
+    sentences += interaction_notes(layout.covariates, naming)
     if any(smooth.kind == "ridge" for smooth in layout.expansion.smooths):
-        found.append("The ratios of a ridge are shrunk toward 1.")
+        sentences.append("The ratios of a ridge are shrunk toward 1.")
     # Unlike a hazard ratio, any other effect depends on when the cumulative hazard starts.
-    if first > 0 and r_of(fitted.solution.family) != 0:
-        found.append(
-            f"The effects are on events after {first:g}, the earliest entry, among those free of the event then."
+    start = float(fitted.solution.basis.knots[0])
+    if start > 0 and r_of(fitted.solution.family) != 0:
+        sentences.append(
+            f"The effects are on events after {start:g}, the earliest entry, among those free of the event then."
         )
-    return found
+    return sentences
