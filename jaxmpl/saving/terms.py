@@ -1,4 +1,4 @@
-"""The `tv`, `s` and `ridge` terms with their tests, and the way a history was read, as data."""
+"""This module saves the `tv`, `s` and `ridge` terms with their tests, and the way that a history was read, as data."""
 
 from typing import Any
 
@@ -9,77 +9,122 @@ from jaxmpl.frames.history import Tracking
 from jaxmpl.frames.terms.bends import Bends
 from jaxmpl.frames.terms.expansion import Expansion, Smooth
 from jaxmpl.inference.fitted import TermTests, Test
-from jaxmpl.saving.values import decode, decode_labels, encode
+from jaxmpl.saving.values import decode, decode_labels, decode_names, decode_positions, encode
 
-_REACHES = {"tv": 2, "periods": 2, "s": 3, "ridge": 0}
+# Each kind of term has this many numbers in its `reach`.
+_REACH_LENGTHS = {"tv": 2, "periods": 2, "s": 3, "ridge": 0}
 
 
 def encode_expansion(expansion: Expansion, tests: dict[str, TermTests]) -> dict[str, Any] | None:
-    """`None` if the terms are all ordinary."""
+    """Return the terms and their tests as JSON, or `None` if the terms are all ordinary."""
     if not expansion.smooths:
         return None
-    smooths = [
-        {name: value for name, value in smooth._asdict().items() if name != "positions"}
-        | {
-            "bends": None if smooth.bends is None else [part.tolist() for part in smooth.bends],
-            "tests": encode([*tests[smooth.label][:2], *map(list, tests[smooth.label][2:])]),
-        }
-        for smooth in expansion.smooths
-    ]
+    smooths = [_encode_smooth(smooth, tests[smooth.label]) for smooth in expansion.smooths]
     return {"names": expansion.names, "sources": expansion.sources, "terms": expansion.terms, "smooths": smooths}
 
 
 def decode_expansion(saved: dict[str, Any] | None, covariates: Covariates) -> tuple[Expansion, dict[str, TermTests]]:
-    """Raises `ValueError` or `LookupError` if the parts do not fit together."""
+    """Return the saved terms and their tests. Raise `ValueError` or `LookupError` if the parts do not fit together."""
     if saved is None:
         return Expansion.of_ordinary(covariates), {}
-    names, smooths, tests = [str(name) for name in saved["names"]], [], {}
-
-    def among(positions: Any, count: int = len(names)) -> list[int]:
-        return [range(count)[position] for position in positions]
-
-    sources = among(saved["sources"], len(covariates.names))
-    terms = {name: among(own) for name, own in saved["terms"].items()}
-    for item in saved["smooths"]:
-        bends = None if item["bends"] is None else Bends(*(np.array(part, float) for part in item["bends"]))
-        inner, reach = [str(name) for name in item["inner"]], [float(value) for value in item["reach"]]
-        smooth = Smooth(
-            item["kind"], item["label"], inner, terms[item["label"]], among(item["penalized"]), reach, bends
-        )
-        if len(sources) != len(names) or len(reach) != _REACHES[smooth.kind] or not _is_sound(smooth, covariates):
+    names = decode_names(saved["names"])
+    sources = decode_positions(saved["sources"], len(covariates.names))
+    terms = {term: decode_positions(positions, len(names)) for term, positions in saved["terms"].items()}
+    smooths = []
+    tests = {}
+    for saved_smooth in saved["smooths"]:
+        smooth = _decode_smooth(saved_smooth, terms, len(names))
+        if len(sources) != len(names) or not _is_sound(smooth, covariates):
             raise ValueError(f"the term {smooth.label} does not fit its columns")
-        edf, smoothing, *both = decode(item["tests"])
-        tests[smooth.label] = TermTests(float(edf), float(smoothing), *(Test(*map(float, test)) for test in both))
+        tests[smooth.label] = _decode_tests(saved_smooth["tests"])
         smooths.append(smooth)
     if len(tests) != len(smooths) or not smooths:
         raise ValueError("the terms are not distinct")
-    return Expansion(names, sources, terms, smooths), tests
+    return Expansion(names=names, sources=sources, terms=terms, smooths=smooths), tests
+
+
+def _encode_smooth(smooth: Smooth, tests: TermTests) -> dict[str, Any]:
+    """Return one term with its tests. Its positions are left out, since the expansion's `terms` has them."""
+    bends = None
+    if smooth.bends is not None:
+        bends = [smooth.bends.knots.tolist(), smooth.bends.values.tolist()]
+    return {
+        "kind": smooth.kind,
+        "label": smooth.label,
+        "inner": smooth.inner,
+        "penalized": smooth.penalized,
+        "reach": smooth.reach,
+        "bends": bends,
+        "tests": encode([tests.edf, tests.smoothing, list(tests.simple), list(tests.absent)]),
+    }
+
+
+def _decode_smooth(saved: dict[str, Any], terms: dict[str, list[int]], n_coefficients: int) -> Smooth:
+    bends = None
+    if saved["bends"] is not None:
+        knots, values = saved["bends"]
+        bends = Bends(knots=np.array(knots, float), values=np.array(values, float))
+    return Smooth(
+        kind=saved["kind"],
+        label=saved["label"],
+        inner=decode_names(saved["inner"]),
+        positions=terms[saved["label"]],
+        penalized=decode_positions(saved["penalized"], n_coefficients),
+        reach=[float(value) for value in saved["reach"]],
+        bends=bends,
+    )
+
+
+def _decode_tests(saved: object) -> TermTests:
+    edf, smoothing, simple, absent = decode(saved)
+    return TermTests(edf=float(edf), smoothing=float(smoothing), simple=_as_test(simple), absent=_as_test(absent))
+
+
+def _as_test(figures: list[float]) -> Test:
+    statistic, df, p = figures
+    return Test(statistic=float(statistic), df=float(df), p=float(p))
 
 
 def _is_sound(smooth: Smooth, covariates: Covariates) -> bool:
-    if not (
-        smooth.inner
-        and smooth.positions
-        and np.isfinite(smooth.reach).all()
-        and all(map(covariates.terms.get, smooth.inner))
-    ):
+    """Return whether a term that was read from a file has all that its kind needs."""
+    if len(smooth.reach) != _REACH_LENGTHS[smooth.kind] or not np.isfinite(smooth.reach).all():
+        return False
+    if not smooth.inner or not smooth.positions:
+        return False
+    if not all(covariates.terms.get(term) for term in smooth.inner):
         return False
     if smooth.bends is None:
         return smooth.kind != "s"
-    knots, values = smooth.bends
-    fits = smooth.kind == "s" and knots.ndim == 1 and values.shape == (len(knots), len(smooth.positions) - 1)
-    return bool(fits and len(knots) > 2 and (np.diff(knots) > 0).all() and np.isfinite(values + knots[:, None]).all())
+    # The first coefficient of an `s` term is that of its straight line.
+    return smooth.kind == "s" and _are_sound_bends(smooth.bends, n_bends=len(smooth.positions) - 1)
+
+
+def _are_sound_bends(bends: Bends, n_bends: int) -> bool:
+    """Return whether there are at least three increasing knots, with a finite value of each bend at each."""
+    knots, values = bends
+    if knots.ndim != 1 or len(knots) <= 2 or values.shape != (len(knots), n_bends):
+        return False
+    return bool((np.diff(knots) > 0).all() and np.isfinite(values + knots[:, None]).all())
 
 
 def encode_tracking(tracking: Tracking | None) -> dict[str, Any] | None:
-    """It holds names and counts, and no measurement."""
-    return None if tracking is None else {name: encode(value) for name, value in tracking._asdict().items()}
+    """Return the way that a history was read as JSON. It holds names and counts, and no measurement."""
+    if tracking is None:
+        return None
+    return {name: encode(value) for name, value in tracking._asdict().items()}
 
 
 def decode_tracking(saved: dict[str, Any] | None) -> Tracking | None:
-    """The inverse of `encode_tracking`."""
+    """Return the record that `encode_tracking` saved."""
     if saved is None:
         return None
-    id, time = (decode_labels([saved[name]])[0] for name in ("id", "time"))
-    columns, shadowed = ([str(name) for name in saved[key]] for key in ("columns", "shadowed"))
-    return Tracking(id, time, columns, shadowed, int(saved["used"]), int(saved["late"]))
+    (id_column,) = decode_labels([saved["id"]])
+    (time_column,) = decode_labels([saved["time"]])
+    return Tracking(
+        id=id_column,
+        time=time_column,
+        columns=decode_names(saved["columns"]),
+        shadowed=decode_names(saved["shadowed"]),
+        used=int(saved["used"]),
+        late=int(saved["late"]),
+    )

@@ -1,8 +1,12 @@
-"""Values that JSON has no type for: users' levels, the state of transforms, infinities."""
+"""This module saves values that JSON has no type for, such as users' levels, the state of transforms, and infinities.
+
+Each is saved as an object with one key, its tag, as in `{"date": "2020-01-31"}`.
+"""
 
 import datetime
 import decimal
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,11 +15,12 @@ import pandas as pd
 from jaxmpl.runtime.errors import DataError
 
 
-def encode(value: Any) -> Any:
-    """Strict JSON. An object in the result is always a tag, with one key."""
+def encode(value: object) -> Any:
+    """Return the value as strict JSON, in which every object is a tag. Raise `DataError` if it cannot be saved."""
     if isinstance(value, np.ndarray):
         return {"array": encode(value.tolist())}
-    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
     match value:
         case float() if not math.isfinite(value):
             return {"float": str(value)}
@@ -38,7 +43,8 @@ def encode(value: Any) -> Any:
     raise DataError(f"The model cannot be saved: {value!r} is a {type(value).__name__}. Use text or numbers as levels.")
 
 
-_DECODERS: dict[str, Any] = {
+# For each tag, this has the function that makes the value from the tag's decoded content.
+_DECODERS: dict[str, Callable[[Any], object]] = {
     "array": lambda items: np.array(items, float),
     "float": float,
     "tuple": tuple,
@@ -50,17 +56,29 @@ _DECODERS: dict[str, Any] = {
 }
 
 
-def decode_labels(value: Any) -> list[Any]:
-    """Distinct names or levels."""
+def decode(value: object) -> Any:
+    """Return the value that `encode` made this JSON from."""
+    if isinstance(value, dict):
+        ((tag, content),) = value.items()
+        return _DECODERS[tag](decode(content))
+    if isinstance(value, list):
+        return [decode(item) for item in value]
+    return value
+
+
+def decode_labels(value: object) -> list[Any]:
+    """Decode a list of names or levels. Raise `ValueError` unless it is a list, and they are distinct."""
     labels = decode(value)
     if not isinstance(labels, list) or len(set(labels)) != len(labels):
         raise ValueError("a list of distinct labels was expected")
     return labels
 
 
-def decode(value: Any) -> Any:
-    """The inverse of `encode`."""
-    if isinstance(value, dict):
-        ((tag, content),) = value.items()
-        return _DECODERS[tag](decode(content))
-    return [decode(item) for item in value] if isinstance(value, list) else value
+def decode_names(names: list[object]) -> list[str]:
+    """Return saved names as text, whatever the file holds."""
+    return [str(name) for name in names]
+
+
+def decode_positions(positions: list[int], size: int) -> list[int]:
+    """Return saved positions in a list of this size. An impossible one raises `IndexError` or `TypeError`."""
+    return [range(size)[position] for position in positions]
