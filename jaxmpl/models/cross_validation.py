@@ -1,6 +1,6 @@
-"""Scoring a model on rows that it was not fitted to."""
+"""This module scores a model on rows that it was not fitted to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress
 from jaxmpl.frames.folds import deal_folds
 from jaxmpl.frames.groups import visits_of
+from jaxmpl.frames.sample import Sample
 from jaxmpl.inference.checks.convergence import failure_of
 from jaxmpl.inference.comparison import held_out_log_likelihood, held_out_rows
 from jaxmpl.inference.concordance import concordance_of
@@ -35,7 +36,7 @@ def cross_validate(
     progress: bool | Callable[[Progress], None] | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """A row for each fold: the `log_likelihood` and `concordance` of its rows, under a fit to all the others.
+    """Return the `log_likelihood` and `concordance` of each fold's rows, under a fit to all the other rows.
 
     Each fit learns its knots, transforms and smoothing from its own rows alone. Higher is better in both columns.
 
@@ -51,39 +52,68 @@ def cross_validate(
     Warns:
         ConvergenceWarning: If a fold cannot be scored. Its figures are NaN.
     """
-    frame, specification = as_frame(frame), specification_of(formula, options)
+    frame = as_frame(frame)
+    specification = specification_of(formula, options)
     specification.settle_weights(frame)
-    plan, whole = Plan(schedule, chunk_size, memory, devices, client, progress), specification.read(frame)
-    (labels, dealt), used = deal_folds(frame, whole, folds, seed), np.flatnonzero(whole.kept)
-    visits, scores, faults = visits_of(specification.visits, frame, []), np.full((len(labels), 2), np.nan), {}
+    plan = Plan(
+        schedule=schedule, chunk_size=chunk_size, memory=memory, devices=devices, client=client, progress=progress
+    )
+    whole_sample = specification.read(frame)
+    labels, fold_of_row = deal_folds(frame, whole_sample, folds, seed)
+    used_rows = np.flatnonzero(whole_sample.kept)
+    visits_for = visits_of(specification.visits, frame, [])
+
+    def read(rows: np.ndarray) -> Sample:
+        return specification.read(frame.iloc[rows], visits_for(rows))
+
+    scores = np.full((len(labels), 2), np.nan)
+    faults = {}
     # What there is to say of the rows has been said. Some held-out values are bound to lie beyond those fitted.
     with gathered_warnings():
-        subsets = [used[dealt != fold] for fold in range(len(labels))]
-        outcomes = fit_each(
-            specification, lambda rows: specification.read(frame.iloc[rows], visits(rows)), subsets, plan
-        )
+        training_rows = [used_rows[fold_of_row != fold] for fold in range(len(labels))]
+        outcomes = fit_each(specification, read, training_rows, plan)
         for fold, outcome in enumerate(outcomes):
-            held = used[dealt == fold]
+            held_out = used_rows[fold_of_row == fold]
             try:
-                scores[fold] = _scored(outcome, frame.iloc[held], visits(held).history)
+                scores[fold] = _scores(outcome, frame.iloc[held_out], visits_for(held_out).history)
             except DataError as error:
                 faults[labels[fold]] = str(error)
-    if len(faults) == len(labels):
-        raise DataError(f"No fold can be scored. In the first: {faults[labels[0]]}")
     if faults:
-        failed, reason = name_rows(pd.Index(list(faults)), "fold"), next(iter(faults.values()))
-        warn(
-            f"The figures are NaN for {failed}, so sums are not comparable. In the first: {reason}", ConvergenceWarning
-        )
-    return pd.DataFrame(scores, labels, ["log_likelihood", "concordance"])
+        _report_faults(faults, n_folds=len(labels))
+    return pd.DataFrame(scores, index=labels, columns=["log_likelihood", "concordance"])
 
 
-def _scored(outcome: Outcome, held_out: pd.DataFrame, history: Any) -> tuple[float, float]:
-    if (training := outcome.training) is None:
+def _scores(outcome: Outcome, held_out: pd.DataFrame, history: pd.DataFrame | None) -> tuple[float, float]:
+    """Return the log-likelihood and the concordance of the held-out rows. Raise `DataError` if the fit failed."""
+    training = outcome.training
+    if training is None:
         raise DataError(outcome.notes[0])
-    sample, solution = training.sample, training.found
-    if failure := failure_of(sample, solution):
+    sample = training.sample
+    solution = training.found
+    failure = failure_of(sample, solution)
+    if failure:
         raise DataError(failure)
-    fitted = Fitted(sample.layout, solution, "bayesian", training.options.rule, sample.counts, True, [], {})
+    fitted = Fitted(
+        layout=sample.layout,
+        solution=solution,
+        covariance="bayesian",
+        rule=training.options.rule,
+        counts=sample.counts,
+        converged=True,
+        notes=[],
+        term_tests={},
+    )
     rows = held_out_rows(fitted, held_out, history)
     return held_out_log_likelihood(solution, rows), concordance_of(fitted, rows)
+
+
+def _report_faults(faults: dict[Hashable, str], n_folds: int) -> None:
+    """Warn of the folds that could not be scored, or raise `DataError` if that is all of them."""
+    first_reason = next(iter(faults.values()))
+    if len(faults) == n_folds:
+        raise DataError(f"No fold can be scored. In the first: {first_reason}")
+    failed_folds = name_rows(pd.Index(list(faults)), "fold")
+    warn(
+        f"The figures are NaN for {failed_folds}, so sums are not comparable. In the first: {first_reason}",
+        ConvergenceWarning,
+    )

@@ -1,13 +1,15 @@
-"""Fitting subsets of a frame's rows as one batch, and how each one ended."""
+"""This module fits subsets of a frame's rows as one batch, and records how each fit ended."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.varied import solve_each
-from jaxmpl.engine.solution import Status
+from jaxmpl.engine.options import Options
+from jaxmpl.engine.solution import Solution, Status
 from jaxmpl.engine.solve import misspecification
 from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.settling import settled
@@ -19,7 +21,16 @@ from jaxmpl.runtime.errors import DataError
 
 @dataclass
 class Outcome:
-    """Of one set of rows. It has no `training` if it could not be fitted. The `notes` are beyond `fit`'s warnings."""
+    """An outcome says how the fit of one subset of rows ended.
+
+    Attributes:
+        rows: The positions of the subset in the frame.
+        n: The number of rows used, or of all the subset's rows if they could not be read.
+        status: The name of the way that the fit ended.
+        notes: What there is to say beyond `fit`'s warnings.
+        training: The rows with their solution, or `None` if they could not be fitted.
+        recoded: The coefficients that compare other levels than in the other subsets.
+    """
 
     rows: np.ndarray
     n: int
@@ -29,24 +40,52 @@ class Outcome:
     recoded: list[int] = field(default_factory=list)
 
 
+class _PendingFit(NamedTuple):
+    """A pending fit is a subset that has been read, with the outcome that its solution will complete."""
+
+    outcome: Outcome
+    sample: Sample
+    options: Options
+
+
 def fit_each(
     specification: Specification, read: Callable[[np.ndarray], Sample], subsets: Sequence[np.ndarray], plan: Plan
 ) -> list[Outcome]:
-    """The fits of some subsets of a frame's rows, in one batch. One that fails affects no other."""
-    outcomes, waiting = [Outcome(rows, len(rows)) for rows in subsets], []
-    for outcome, rows in zip(outcomes, subsets, strict=True):
+    """Fit some subsets of a frame's rows in one batch. One that fails affects no other.
+
+    `read` returns the sample of the rows at some positions.
+    """
+    outcomes = [Outcome(rows=rows, n=len(rows)) for rows in subsets]
+    pending = []
+    for outcome in outcomes:
         try:
-            sample = read(rows)
+            sample = read(outcome.rows)
             outcome.n = len(sample.weights)
-            waiting.append((outcome, sample, settled(sample, specification.options)))
+            options = settled(sample, specification.options)
         except DataError as error:
-            outcome.status, outcome.notes = error.status, [str(error)]
-    for position, solution in solve_each([(sample.data, options) for _, sample, options in waiting], plan):
-        (outcome, sample, options), status = waiting[position], Status(int(solution.status))
-        if fault := misspecification(solution, sample.data, options):
-            outcome.status, outcome.notes = status.name, [fault]
-            continue
-        outcome.training = Training(sample, options, solution)
-        if failure_of(sample, solution) is not None:
-            outcome.status = (Status.INFINITE_COEFFICIENT if status == Status.CONVERGED else status).name
+            outcome.status = error.status
+            outcome.notes = [str(error)]
+        else:
+            pending.append(_PendingFit(outcome=outcome, sample=sample, options=options))
+
+    problems = [(fit.sample.data, fit.options) for fit in pending]
+    for position, solution in solve_each(problems, plan):
+        _complete(pending[position], solution)
     return outcomes
+
+
+def _complete(fit: _PendingFit, solution: Solution) -> None:
+    """Record a solution in its outcome, with its status if it failed."""
+    outcome = fit.outcome
+    status = Status(int(solution.status))
+    fault = misspecification(solution, fit.sample.data, fit.options)
+    if fault:
+        outcome.status = status.name
+        outcome.notes = [fault]
+        return
+    outcome.training = Training(sample=fit.sample, options=fit.options, found=solution)
+    if failure_of(fit.sample, solution) is not None:
+        # The solver can come to rest where a coefficient is on its way to infinity.
+        if status == Status.CONVERGED:
+            status = Status.INFINITE_COEFFICIENT
+        outcome.status = status.name

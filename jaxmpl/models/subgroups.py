@@ -1,15 +1,18 @@
-"""One term's effect in each subgroup, from a refit with its interaction."""
+"""This module estimates one term's effect in each subgroup, from a refit with its interaction."""
 
 import itertools
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmpl.engine.wald import symmetric_table
+from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.formulas.formula import columns_of
 from jaxmpl.frames.groups import visits_of
 from jaxmpl.frames.identifiability import redundant_columns
+from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.tallies import subjects_in
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.hypotheses import contrast_table, wald_tests
@@ -20,117 +23,209 @@ from jaxmpl.tables.columns import categories, column, labels_of
 _MOST_LEVELS = 30
 
 
-def subgroups(fitted: Fitted, term: Any, by: Any, level: float) -> pd.DataFrame:
-    """`Model.subgroups`. The labels of the `by` columns are in its `attrs`."""
-    sample, origin = fitted.sound_rows_for("A subgroup's effect").sample, fitted.origin_for("A subgroup's effect")
+def subgroups(fitted: Fitted, term: str, by: object, level: float) -> pd.DataFrame:
+    """Return the table of `Model.subgroups`. The labels of the `by` columns are in its `attrs`."""
+    sample = fitted.sound_rows_for("A subgroup's effect").sample
+    origin = fitted.origin_for("A subgroup's effect")
     names = list(dict.fromkeys(by)) if isinstance(by, list | tuple) else [by]
     if by is None or not names:
         raise DataError("Give `by`, the column or columns that make the subgroups.")
-    refits = _Refits(fitted, _plain_term(fitted, term), origin.frame.iloc[origin.rows][sample.kept])
-    table = pd.concat([refits.by(name, level) for name in names], ignore_index=True)
+    term = _plain_term(fitted, term)
+    used_rows = origin.frame.iloc[origin.rows][sample.kept]
+    refits = _Refits(fitted, term, used_rows)
+    table = pd.concat([refits.table_by(name, level) for name in names], ignore_index=True)
     table.attrs["labels"] = labels_of(origin.frame, names)
     return table
 
 
-def _plain_term(fitted: Fitted, term: Any) -> str:
-    """The one term that the name stands for. It must have a ratio of its own, which nothing else modifies."""
+def _plain_term(fitted: Fitted, term: str) -> str:
+    """Return the one term that a name stands for. It must have a ratio of its own, which nothing else modifies."""
     layout = fitted.layout
-    covariates, parsed = layout.covariates, layout.covariates.parsed_terms()
-    reads = {name: {name} for name in covariates.terms} | {
-        name: {own for factor in found.factors for own in columns_of(factor, covariates.columns)}
-        for name, found in parsed.items()
-    }
-    if isinstance(term, str) and term not in reads:
-        term = next((name for name, own in reads.items() if own == {term}), term)
-    check_choice("term", term, list(covariates.terms))
-    for smooth in (smooth for smooth in layout.expansion.smooths if term in smooth.inner):
-        raise DataError(f"{term!r} is in {smooth.label}, so it has no one ratio to compare between subgroups.")
-    for other in (name for name, own in reads.items() if name != term and own & reads[term]):
-        raise DataError(f"{term!r} also acts through {other!r}, so it has no one ratio. Fit the model without that.")
-    if layout.tracking is not None and reads[term] & set(layout.tracking.columns):
+    columns_in = _columns_by_term(layout.covariates)
+    # A column stands for the term that reads it alone, as `arm` does for `C(arm)`.
+    if isinstance(term, str) and term not in columns_in:
+        term = next((name for name, columns in columns_in.items() if columns == {term}), term)
+    check_choice("term", term, list(layout.covariates.terms))
+
+    for smooth in layout.expansion.smooths:
+        if term in smooth.inner:
+            raise DataError(f"{term!r} is in {smooth.label}, so it has no one ratio to compare between subgroups.")
+    for other, columns in columns_in.items():
+        if other != term and columns & columns_in[term]:
+            raise DataError(
+                f"{term!r} also acts through {other!r}, so it has no one ratio. Fit the model without that."
+            )
+    if layout.tracking is not None and columns_in[term] & set(layout.tracking.columns):
         raise DataError(f"{term!r} comes from the `history`. Write its interaction in the formula, and use `contrast`.")
     return term
 
 
-class _Refits:
-    def __init__(self, fitted: Fitted, term: str, frame: pd.DataFrame) -> None:
-        self._fitted, self._frame, self._sample = fitted, frame, fitted.rows_for("A subgroup").sample
-        own = fitted.layout.expansion.terms[term]
-        self._names, self._x = fitted.terms[own].tolist(), np.asarray(self._sample.data.x)[:, own]
-        self._seen = np.isfinite(self._sample.data.right)
+def _columns_by_term(covariates: Covariates) -> dict[str, set[str]]:
+    """Return the columns of the frame that each term reads. A term that was never parsed is one plain column."""
+    columns_in = {name: {name} for name in covariates.terms}
+    for name, term in covariates.parsed_terms().items():
+        columns_in[name] = set()
+        for factor in term.factors:
+            columns_in[name].update(columns_of(factor, covariates.columns))
+    return columns_in
 
-    def by(self, name: Any, level: float) -> pd.DataFrame:
-        factor = categories(column(self._frame, name, "`by`"))
-        levels, codes, count = factor.categories.tolist(), factor.codes, len(self._names)
-        if not 2 <= len(levels) <= _MOST_LEVELS:
-            raise DataError(
-                f"Column {name!r} has {len(levels):,} values, but subgroups need 2 to {_MOST_LEVELS}. "
-                "Cut a column of numbers into bands before the fit, with `pandas.cut`."
-            )
-        if missing := int(np.sum(codes < 0)):
-            warn(f"{missing:,} of the rows have no {name!r}, and are left out of its subgroups.", DataWarning)
-        able = [code for code in range(len(levels)) if self._has_a_ratio(codes == code)]
-        if len(able) < len(levels):
-            listed = ", ".join(repr(own) for code, own in enumerate(levels) if code not in able)
+
+class _Effects(NamedTuple):
+    """`coef` and `se` have a row for each subgroup, and a column for each coefficient of the term.
+
+    `p_interaction` is that of the test that the subgroups all have the same coefficients.
+    """
+
+    coef: np.ndarray
+    se: np.ndarray
+    p_interaction: float
+
+
+class _Refits:
+    """This refits a model with the interaction of one term and a column of `frame`, which has the rows of the fit."""
+
+    def __init__(self, fitted: Fitted, term: str, frame: pd.DataFrame) -> None:
+        self._fitted = fitted
+        self._frame = frame
+        self._sample = fitted.rows_for("A subgroup").sample
+        positions = fitted.layout.expansion.terms[term]
+        self._coefficient_names = fitted.terms[positions].tolist()
+        self._term_columns = np.asarray(self._sample.data.x)[:, positions]
+        self._has_event = np.isfinite(self._sample.data.right)
+
+    def table_by(self, name: Hashable, level: float) -> pd.DataFrame:
+        """Return a row for each level of the column `name` and each coefficient of the term."""
+        factor = _checked_factor(self._frame, name)
+        levels = factor.categories.tolist()
+        n_coefficients = len(self._coefficient_names)
+        effects = self._effects(name, levels, factor.codes)
+        names = self._coefficient_names * len(levels)
+        family = self._fitted.solution.family
+        ratios = symmetric_table(names, effects.coef.ravel(), effects.se.ravel(), level, family).reset_index()
+
+        subjects_per_row = subjects_in(self._sample)
+        membership = factor.codes == np.arange(len(levels))[:, None]
+        subjects = [subjects_per_row @ self._sample.firsts(is_member) for is_member in membership]
+        events = (membership & self._has_event) @ subjects_per_row
+        figures = ratios.assign(
+            n=np.repeat(subjects, n_coefficients).astype(int),
+            events=np.repeat(events, n_coefficients).astype(int),
+            p_interaction=effects.p_interaction,
+        )
+        level_of_row = pd.Series(levels, dtype=object).repeat(n_coefficients).array
+        keys = pd.DataFrame({"by": [name] * len(figures), "level": level_of_row})
+        return pd.concat([keys, figures], axis=1)
+
+    def _effects(self, name: Hashable, levels: list[object], codes: np.ndarray) -> _Effects:
+        """Return the term's effect at each level. It is NaN, with a warning, where it cannot be estimated."""
+        estimable = [code for code in range(len(levels)) if self._has_a_ratio(codes == code)]
+        if len(estimable) < len(levels):
+            listed = ", ".join(repr(level) for code, level in enumerate(levels) if code not in estimable)
             warn(
                 f"There is no ratio for {listed} of {name!r}: there the term is constant, or a level of it has "
                 "no events. Those rows are left out of the test of interaction.",
                 ConvergenceWarning,
             )
-        figures, p = np.full((len(levels), count, 2), np.nan), np.nan
-        if able:
-            figures[able], p = self._refit(name, codes, able)
-        coef, se = figures.reshape(-1, 2).T
-        table = symmetric_table(self._names * len(levels), coef, se, level, self._fitted.solution.family).reset_index()
-        subjects, members = subjects_in(self._sample), codes == np.arange(len(levels))[:, None]
-        n = np.repeat([subjects @ self._sample.firsts(own) for own in members], count)
-        events = np.repeat((members & self._seen) @ subjects, count)
-        head = pd.DataFrame({"by": [name] * len(table), "level": pd.Series(levels, dtype=object).repeat(count).array})
-        return pd.concat([head, table.assign(n=n.astype(int), events=events.astype(int), p_interaction=p)], axis=1)
+        coef = np.full((len(levels), len(self._coefficient_names)), np.nan)
+        se = np.full_like(coef, np.nan)
+        p_interaction = np.nan
+        if estimable:
+            refit, products = self._refit(name, codes, estimable)
+            if refit.converged:
+                table = contrast_table(refit, self._contrasts(products), 0.95)
+                coef[estimable] = table["coef"].to_numpy().reshape(len(estimable), -1)
+                se[estimable] = table["se"].to_numpy().reshape(len(estimable), -1)
+                if products:
+                    p_interaction = wald_tests(refit, products)["p"].item()
+        return _Effects(coef=coef, se=se, p_interaction=p_interaction)
 
     def _has_a_ratio(self, rows: np.ndarray) -> bool:
-        x, among_events = self._x[rows], self._x[rows & self._seen]
-        if not len(among_events) or redundant_columns(x).any():
+        """Return whether the term varies among these rows, and, if it is a factor, each of its levels has events."""
+        among_events = self._term_columns[rows & self._has_event]
+        if not len(among_events) or redundant_columns(self._term_columns[rows]).any():
             return False
-        is_factor = np.isin(self._x, (0, 1)).all()
+        is_factor = np.isin(self._term_columns, (0, 1)).all()
         return not (is_factor and redundant_columns(among_events).any())
 
-    def _refit(self, name: Any, codes: np.ndarray, able: list[int]) -> tuple[np.ndarray, float]:
-        """Each level's coefficients and errors, and the test that they are all the same."""
-        rows = np.isin(codes, able)
-        members = {f"{name} level {at}": 1.0 * (codes[rows] == code) for at, code in enumerate(able[1:], 2)}
+    def _contrasts(self, products: list[str]) -> list[dict[str, int]]:
+        """Return each subgroup's effect as contrasts: the term alone in the first, and with a product in the rest."""
+        contrasts = [{coefficient: 1} for coefficient in self._coefficient_names]
+        for coefficient, product in zip(itertools.cycle(self._coefficient_names), products):
+            contrasts.append({coefficient: 1, product: 1})
+        return contrasts
+
+    def _refit(self, name: Hashable, codes: np.ndarray, estimable: list[int]) -> tuple[Fitted, list[str]]:
+        """Return `_fit_with_interaction` for the `estimable` levels, and pass on only the warnings that are new."""
+        rows = np.isin(codes, estimable)
+        # The first level is the reference, so it has no indicator.
+        indicators = {
+            f"{name} level {number}": 1.0 * (codes[rows] == code) for number, code in enumerate(estimable[1:], start=2)
+        }
         try:
             with gathered_warnings():
-                refit, products = self._with_interaction(rows, members)
+                refit, products = self._fit_with_interaction(rows, indicators)
         except DataError as error:
             raise DataError(f"The model cannot be fitted with the subgroups of {name!r}. {error}") from None
-        for note in (note for note in refit.notes if note not in self._fitted.notes):
-            warn(f"With the subgroups of {name!r}: {note}", ConvergenceWarning)
-        if not refit.converged:
-            return np.full((len(able), len(self._names), 2), np.nan), np.nan
-        contrasts = [{own: 1} for own in self._names]
-        contrasts += [{own: 1, product: 1} for own, product in zip(itertools.cycle(self._names), products)]
-        figures = contrast_table(refit, contrasts, 0.95)[["coef", "se"]].to_numpy().reshape(len(able), -1, 2)
-        return figures, wald_tests(refit, products)["p"].item() if products else np.nan
+        for note in refit.notes:
+            if note not in self._fitted.notes:
+                warn(f"With the subgroups of {name!r}: {note}", ConvergenceWarning)
+        return refit, products
 
-    def _with_interaction(self, rows: np.ndarray, members: dict[str, np.ndarray]) -> tuple[Fitted, list[str]]:
-        """The fit of these rows, and the names of its products of a level and a column of the term."""
-        origin, formula = self._fitted.origin_for("A subgroup"), self._fitted.layout.formula
+    def _fit_with_interaction(self, rows: np.ndarray, indicators: dict[str, np.ndarray]) -> tuple[Fitted, list[str]]:
+        """Return the fit of these rows, and the names of its products of an indicator and a column of the term."""
+        origin = self._fitted.origin_for("A subgroup")
+        formula = self._fitted.layout.formula
         covariates = self._fitted.layout.covariates
         if not (covariates.row_by_row or rows.all()):
             raise DataError("Some rows are left out, and a term depends on the other rows. Compute it as a column.")
-        learned = None if covariates.recipe is None else covariates.recipe.states
-        plain, frame = Specification(formula, origin.keywords, learned), self._frame[rows]
-        places = np.arange(len(origin.frame))[origin.rows][self._sample.kept][rows]
-        visits = visits_of(plain.visits, origin.frame, [])(places)
-        sample = plain.read(frame, visits)
-        data, x = sample.data, pd.DataFrame(np.asarray(sample.data.x), columns=sample.layout.names)
-        strata = np.zeros((len(x), 0)) if data.strata is None else data.strata[:, None] == np.arange(data.n_strata)
-        known = np.c_[strata, x.iloc[:, sample.layout.expansion.outside("ridge")]]
-        # The levels get a term of their own, unless the model's terms or strata already tell them apart.
-        needed = ~redundant_columns(np.column_stack([known, *members.values()]))[known.shape[1] :]
-        products = {f"{own} by {key}": x[own].to_numpy() * members[key] for key in members for own in self._names}
-        added = dict(itertools.compress(members.items(), needed)) | products
-        added = {key.replace("`", ""): values for key, values in added.items()}
-        wider = Specification(" + ".join([formula, *(f"`{key}`" for key in added)]), origin.keywords, learned)
-        return wider.fitted(frame.assign(**added), visits), list(added)[len(added) - len(products) :]
+        learned = None
+        if covariates.recipe is not None:
+            learned = covariates.recipe.states
+
+        specification = Specification(formula, origin.keywords, learned)
+        frame = self._frame[rows]
+        positions_in_origin = np.arange(len(origin.frame))[origin.rows][self._sample.kept][rows]
+        visits = visits_of(specification.visits, origin.frame, [])(positions_in_origin)
+        sample = specification.read(frame, visits)
+
+        x = pd.DataFrame(np.asarray(sample.data.x), columns=sample.layout.names)
+        products = {}
+        for level_name, indicator in indicators.items():
+            for coefficient in self._coefficient_names:
+                products[f"{coefficient} by {level_name}"] = x[coefficient].to_numpy() * indicator
+        added = _needed_indicators(sample, indicators) | products
+        # The formula has these names in backticks, so they can have none of their own.
+        added = {name.replace("`", ""): values for name, values in added.items()}
+        product_names = list(added)[len(added) - len(products) :]
+
+        wider_formula = " + ".join([formula, *(f"`{name}`" for name in added)])
+        wider = Specification(wider_formula, origin.keywords, learned)
+        return wider.fitted(frame.assign(**added), visits), product_names
+
+
+def _checked_factor(frame: pd.DataFrame, name: Hashable) -> pd.Categorical:
+    """Return the column that makes the subgroups. Refuse too few or too many levels, and warn of missing values."""
+    factor = categories(column(frame, name, "`by`"))
+    n_levels = len(factor.categories)
+    if not 2 <= n_levels <= _MOST_LEVELS:
+        raise DataError(
+            f"Column {name!r} has {n_levels:,} values, but subgroups need 2 to {_MOST_LEVELS}. "
+            "Cut a column of numbers into bands before the fit, with `pandas.cut`."
+        )
+    n_missing = int(np.sum(factor.codes < 0))
+    if n_missing:
+        warn(f"{n_missing:,} of the rows have no {name!r}, and are left out of its subgroups.", DataWarning)
+    return factor
+
+
+def _needed_indicators(sample: Sample, indicators: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the levels that need a term of their own, since the model's terms and strata do not tell them apart."""
+    data = sample.data
+    x = np.asarray(data.x)
+    strata = np.zeros((len(x), 0))
+    if data.strata is not None:
+        strata = np.asarray(data.strata)[:, None] == np.arange(data.n_strata)
+    in_model = np.column_stack([strata, x[:, sample.layout.expansion.outside("ridge")]])
+    is_redundant = redundant_columns(np.column_stack([in_model, *indicators.values()]))
+    is_needed = ~is_redundant[in_model.shape[1] :]
+    return dict(itertools.compress(indicators.items(), is_needed))

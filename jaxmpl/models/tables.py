@@ -1,4 +1,4 @@
-"""Several models in one table."""
+"""This module puts several models in one table."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,23 +17,48 @@ def table(
     level: float = 0.95,
     digits: int = 2,
 ) -> Table:
-    """Models side by side, as a journal prints them.
+    """Return a table of models side by side, as a journal prints them.
 
     Args:
         models: A list, or a dict from each column's title to its model. In place of a model, a list of models that
             share no term fills one column, as the crude ratios of one variable at a time do.
         labels: As in `Model.table`.
         units: As in `Model.table`.
-        level: Of the intervals.
+        level: The confidence level of the intervals.
         digits: As in `Model.table`.
     """
+    columns = _columns_of(models)
+    if not columns or not all(map(_is_column_of_models, columns.values())):
+        raise DataError("`models` must be a list of fitted models, or a dict from each column's title to its model.")
+    fits = {}
+    for title, column in columns.items():
+        fits[title] = [model._fitted for model in column]
+    return side_by_side(fits, labels, units, level, digits)
+
+
+def _columns_of(models: object) -> dict[str, list[Any]]:
+    """Return what the user gave for each column, by its title. It is not yet checked, and may have no columns."""
     if isinstance(models, Model):
         models = [models]
     if isinstance(models, Sequence):
-        models = {f"Model {number}" * (len(models) > 1): own for number, own in enumerate(models, 1)}
-    given = models.items() if isinstance(models, Mapping) else ()
-    columns = {str(title): list(own) if isinstance(own, Sequence) else [own] for title, own in given}
-    if not columns or not all(own and all(isinstance(model, Model) for model in own) for own in columns.values()):
-        raise DataError("`models` must be a list of fitted models, or a dict from each column's title to its model.")
-    fits = {title: [model._fitted for model in own] for title, own in columns.items()}
-    return side_by_side(fits, labels, units, level, digits)
+        models = _with_titles(models)
+    if not isinstance(models, Mapping):
+        return {}
+    columns = {}
+    for title, column in models.items():
+        if isinstance(column, Sequence):
+            columns[str(title)] = list(column)
+        else:
+            columns[str(title)] = [column]
+    return columns
+
+
+def _with_titles(columns: Sequence[object]) -> dict[str, object]:
+    """Number the columns. A lone one needs no title."""
+    if len(columns) == 1:
+        return {"": columns[0]}
+    return {f"Model {number}": column for number, column in enumerate(columns, start=1)}
+
+
+def _is_column_of_models(column: list[object]) -> bool:
+    return bool(column) and all(isinstance(model, Model) for model in column)
