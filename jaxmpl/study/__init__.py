@@ -1,4 +1,5 @@
-"""Simulation studies: the paper's, or your own; and the estimators that the paper compares with."""
+"""Simulation studies, the paper's or your own: their designs, the runner, and its results and report.
+The estimators that the paper compares with are here too."""
 
 from jaxmpl.study.design import Design
 from jaxmpl.study.designs import DESIGNS

@@ -1,45 +1,67 @@
-"""A way to make synthetic data, and the truth that fits of it are judged against."""
+"""A design: a way to make synthetic data, and the truth that fits of those data are judged against."""
 
 import functools
 import numbers
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError
 
-Draw = Callable[[np.random.Generator, int], Any]
-Curve = Callable[[np.ndarray], Any]
+# A function of a generator and a number of subjects, which gives a row for each subject.
+Draw = Callable[[np.random.Generator, int], ArrayLike]
+Curve = Callable[[np.ndarray], ArrayLike]
+Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
 
-# The midpoints, up to the 90th percentile, at which the whole curve is judged.
+# The hazard is judged at the quartiles of the event time, and as a whole at midpoints up to the 90th percentile.
+QUARTILES = 3
 GRID_POINTS = 100
 
+_SUBJECTS_FOR_TRUTH = 100_000
+
+# Samples are copies of this, because the constructor's checks would take as long as drawing the data.
 _TEMPLATE = Observations([0.0], [0.0], None)
 
 
 class Truth(NamedTuple):
-    """The baseline hazard at `times`: the quartiles of the event time, then the grid, which ends at `horizon`."""
+    """The true baseline hazard, at the times at which a study judges its estimates.
+
+    Attributes:
+        times: The quartiles of the event time, and then the grid.
+        hazard: The baseline hazard at those times.
+        horizon: The end of the grid, which is the 90th percentile of the event time.
+    """
 
     times: np.ndarray
     hazard: np.ndarray
     horizon: float
 
 
+class _Subjects(NamedTuple):
+    """Subjects before any censoring. Each array has a row for each subject."""
+
+    x: np.ndarray
+    event_times: np.ndarray
+    visits: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A proportional hazards model and a scheme of visits.
+    """A design is a proportional hazards model and a scheme of visits, from which synthetic data are drawn.
 
     Attributes:
-        name: Letters, digits and underscores.
+        name: A name of letters, digits and underscores.
         beta: The true log hazard ratios.
         hazard: The baseline hazard, at covariates 0, as a function of an array of times.
-        covariates: `(rng, n)` to a matrix with a row for each subject.
-        visits: The visit times of everyone; or `(rng, n)` to a row of them for each subject, NaN if missed.
+        covariates: A function from `(rng, n)` to a matrix with a row for each subject.
+        visits: The visit times of everyone; or a function from `(rng, n)` to a row of them for each subject,
+            with NaN for a missed visit.
         inverse: The inverse of the baseline's cumulative hazard. By default it is found numerically.
         exact_after_visits: Whether an exact time is seen even after the subject's last visit, as in the paper.
     """
@@ -59,66 +81,104 @@ class Design:
         if np.ndim(self.beta) != 1 or not np.isfinite(self.beta).all():
             raise DataError(f"`beta` must be a list of finite numbers, not {self.beta!r}.")
 
-    def sample(self, n: int, exact: float = 0.0, seed: Any = None) -> Observations:
-        """`n` subjects, each seen exactly with probability `exact`, and otherwise only at visits."""
+    def sample(self, n: int, exact: float = 0.0, seed: Seed = None) -> Observations:
+        """Draw `n` subjects, each seen exactly with probability `exact`, and otherwise only at visits."""
         check_sample(n, exact)
         rng = np.random.default_rng(seed)
-        x, times, visits = self._draw(rng, n)
+        x, event_times, visits = self._draw_subjects(rng, n)
+
         visits = np.ascontiguousarray(visits.T)
-        left = np.where(visits < times, visits, 0).max(axis=0)
-        right = np.where(visits >= times, visits, np.inf).min(axis=0)
-        seen = (rng.random(n) < exact) & np.isfinite(times if self.exact_after_visits else right)
-        # The constructor's checks would take as long as drawing the data.
-        rows = {"left": np.where(seen, times, left), "right": np.where(seen, times, right), "x": x}
-        return replace_fields(_TEMPLATE, **rows, weights=np.ones(n), offset=np.zeros(n), center=np.ones(n) @ x / n)
+        visit_before = np.where(visits < event_times, visits, 0).max(axis=0)
+        visit_after = np.where(visits >= event_times, visits, np.inf).min(axis=0)
+        can_be_exact = np.isfinite(event_times if self.exact_after_visits else visit_after)
+        is_exact = (rng.random(n) < exact) & can_be_exact
+        return replace_fields(
+            _TEMPLATE,
+            left=np.where(is_exact, event_times, visit_before),
+            right=np.where(is_exact, event_times, visit_after),
+            x=x,
+            weights=np.ones(n),
+            offset=np.zeros(n),
+            center=np.ones(n) @ x / n,
+        )
 
     @functools.cached_property
     def truth(self) -> Truth:
-        """Where a tenth of the events come after every visit, the percentiles are those of the earlier ones."""
-        _, times, visits = self._draw(np.random.default_rng(0), 100_000)
-        if not np.any(reached := times <= np.nanmax(visits)):
-            raise DataError(f"In the design {self.name!r} no event comes before the last visit.")
-        *quartiles, horizon = np.quantile(times if reached.mean() > 0.9 else times[reached], [0.25, 0.5, 0.75, 0.9])
-        at = np.append(quartiles, (np.arange(GRID_POINTS) + 0.5) / GRID_POINTS * horizon)
-        return Truth(at, self._hazard(at), float(horizon))
+        """The true baseline hazard, at percentiles of the event time in one large sample.
 
-    def _draw(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        Where a tenth of the events come after every visit, the percentiles are those of the earlier ones.
+        """
+        subjects = self._draw_subjects(np.random.default_rng(0), _SUBJECTS_FOR_TRUTH)
+        event_times = subjects.event_times
+        before_last_visit = event_times <= np.nanmax(subjects.visits)
+        if not np.any(before_last_visit):
+            raise DataError(f"In the design {self.name!r} no event comes before the last visit.")
+        if before_last_visit.mean() <= 0.9:
+            event_times = event_times[before_last_visit]
+
+        *quartiles, horizon = np.quantile(event_times, [0.25, 0.5, 0.75, 0.9])
+        grid = (np.arange(GRID_POINTS) + 0.5) / GRID_POINTS * horizon
+        times = np.append(quartiles, grid)
+        return Truth(times=times, hazard=self._checked_hazard(times), horizon=float(horizon))
+
+    def _draw_subjects(self, rng: np.random.Generator, n: int) -> _Subjects:
+        """Draw covariates, event times and visits. A seed's data depend on that order."""
+        x = self._draw_covariates(rng, n)
+        risk = np.exp(x @ np.asarray(self.beta, float))
+        inverse = self.inverse or self._numerical_inverse
+        event_times = np.asarray(inverse(rng.exponential(size=n) / risk))
+        return _Subjects(x=x, event_times=event_times, visits=self._draw_visits(rng, n))
+
+    def _draw_covariates(self, rng: np.random.Generator, n: int) -> np.ndarray:
         x = np.array(self.covariates(rng, n), float)
-        x = x[:, None] if x.ndim == 1 else x
+        if x.ndim == 1:
+            x = x[:, None]
         if x.shape != (n, len(self.beta)) or not np.isfinite(x).all():
             raise DataError(f"`covariates` must give {n} finite rows of {len(self.beta)}; it gave shape {x.shape}.")
-        times = (self.inverse or self._inverse)(rng.exponential(size=n) / np.exp(x @ np.asarray(self.beta, float)))
-        visits = np.asarray(self.visits(rng, n) if callable(self.visits) else np.tile(self.visits, (n, 1)), float)
+        return x
+
+    def _draw_visits(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        if callable(self.visits):
+            visits = np.asarray(self.visits(rng, n), float)
+        else:
+            visits = np.asarray(np.tile(self.visits, (n, 1)), float)
         if visits.shape[:1] != (n,) or visits.size == 0 or (visits < 0).any() or np.isinf(visits).any():
             raise DataError(
                 f"`visits` must give {n} rows of finite times, none negative; it gave shape {visits.shape}."
             )
-        return x, times, visits.reshape(n, -1)
+        return visits.reshape(n, -1)
 
-    def _hazard(self, times: np.ndarray) -> np.ndarray:
+    def _checked_hazard(self, times: np.ndarray) -> np.ndarray:
+        """Return the user's hazard at `times`, with one value for each even if the function gives a constant."""
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(np.asarray(self.hazard(times), float), times.shape)
-        if (values < 0).any():
-            raise DataError(f"`hazard` is negative at time {times[values < 0][0]:g}.")
-        return values
+            hazard = np.broadcast_to(np.asarray(self.hazard(times), float), times.shape)
+        if (hazard < 0).any():
+            raise DataError(f"`hazard` is negative at time {times[hazard < 0][0]:g}.")
+        return hazard
 
-    def _inverse(self, levels: np.ndarray) -> np.ndarray:
-        return np.interp(levels, *self._cumulative_hazard, right=np.inf)
+    def _numerical_inverse(self, levels: np.ndarray) -> np.ndarray:
+        """Return the times at which the cumulative hazard reaches `levels`; infinity for a level it never reaches."""
+        cumulative_hazard, times = self._tabulated_cumulative_hazard
+        return np.interp(levels, cumulative_hazard, times, right=np.inf)
 
     @functools.cached_property
-    def _cumulative_hazard(self) -> tuple[np.ndarray, np.ndarray]:
-        """On a grid that is even in log time, so that any unit of time, and a pole at 0, are served alike."""
-        edges = np.append(0, np.geomspace(1e-24, 1e12, 180_001))
-        values = self._hazard((edges[1:] + edges[:-1]) / 2)
-        if np.isnan(values[edges[1:] < 1]).any():
+    def _tabulated_cumulative_hazard(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cumulative hazard by the midpoint rule, and the times that it belongs to.
+
+        The times are even on the log scale, so that any unit of time, and a pole at 0, are served alike.
+        """
+        times = np.append(0, np.geomspace(1e-24, 1e12, 180_001))
+        hazard = self._checked_hazard((times[1:] + times[:-1]) / 2)
+        if np.isnan(hazard[times[1:] < 1]).any():
             raise DataError("`hazard` must be a number at every positive time, but gave NaN.")
         with np.errstate(over="ignore"):
-            levels = np.append(0, np.cumsum(values * np.diff(edges)))
+            cumulative_hazard = np.append(0, np.cumsum(hazard * np.diff(times)))
         # Far out, a formula may overflow.
-        return levels[np.isfinite(levels)], edges[np.isfinite(levels)]
+        finite = np.isfinite(cumulative_hazard)
+        return cumulative_hazard[finite], times[finite]
 
 
-def check_sample(n: Any, exact: Any) -> None:
+def check_sample(n: object, exact: object) -> None:
     """Raise `DataError` unless `n` is a number of subjects and `exact` a probability."""
     if not isinstance(n, numbers.Integral) or int(n) < 1:
         raise DataError(f"`n` must be a positive whole number, not {n!r}.")

@@ -1,4 +1,4 @@
-"""The paper's three designs, and two with a steep early hazard."""
+"""The built-in designs: the paper's three, and two with a steep early hazard."""
 
 from types import MappingProxyType
 
@@ -7,30 +7,47 @@ import numpy as np
 from jaxmpl.study.design import Design, Draw
 
 
-def _two_visits(first: float, gap: float) -> Draw:
-    return lambda rng, n: np.cumsum(rng.random((n, 2)) * (first, gap), axis=1)
+def _two_visits(latest_first: float, longest_gap: float) -> Draw:
+    """Return a scheme of two visits. The time of the first, and the gap to the second, are uniform from 0."""
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        gaps = rng.random((n, 2)) * (latest_first, longest_gap)
+        return np.cumsum(gaps, axis=1)
+
+    return draw
 
 
-def _binary_and_uniform(*ranges: float) -> Draw:
-    return lambda rng, n: np.column_stack([rng.random(n) < 0.5, rng.random((n, len(ranges))) * ranges])
+def _binary_and_uniform(*upper_limits: float) -> Draw:
+    """Return covariates of which the first is a fair coin, and each other is uniform from 0 to its upper limit."""
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        binary = rng.random(n) < 0.5
+        uniform = rng.random((n, len(upper_limits))) * upper_limits
+        return np.column_stack([binary, uniform])
+
+    return draw
 
 
 def _arm_and_score(rng: np.random.Generator, n: int) -> np.ndarray:
-    return np.column_stack([rng.random(n) < 0.5, rng.normal(size=n)])
+    """Draw a randomized arm and a standard normal score."""
+    arm = rng.random(n) < 0.5
+    score = rng.normal(size=n)
+    return np.column_stack([arm, score])
 
 
 def _after_surgery(rng: np.random.Generator, n: int) -> np.ndarray:
-    """In years: at two weeks, then 1, 3 and 6 months, then yearly to 5; each up to 30% early or late."""
-    return np.array([1 / 26, 1 / 12, 1 / 4, 1 / 2, 1, 2, 3, 4, 5]) * rng.uniform(0.7, 1.3, (n, 9))
+    """Draw visits, in years: at two weeks, 1, 3 and 6 months, then yearly to 5. Each is up to 30% early or late."""
+    planned = np.array([1 / 26, 1 / 12, 1 / 4, 1 / 2, 1, 2, 3, 4, 5])
+    return planned * rng.uniform(0.7, 1.3, (n, len(planned)))
 
 
-_ALL = (
+_BUILT_IN = (
     Design(
         "sim1",
         beta=(2.0,),
         hazard=lambda t: t,
         covariates=lambda rng, n: rng.random((n, 1)),
-        visits=_two_visits(1, 1),
+        visits=_two_visits(latest_first=1, longest_gap=1),
         inverse=lambda h: np.sqrt(2 * h),
         exact_after_visits=True,
     ),
@@ -39,7 +56,7 @@ _ALL = (
         beta=(0.75, -0.5, 0.25),
         hazard=lambda t: 3 * t**2,
         covariates=_binary_and_uniform(5, 7),
-        visits=_two_visits(0.9, 1.3),
+        visits=_two_visits(latest_first=0.9, longest_gap=1.3),
         inverse=np.cbrt,
         exact_after_visits=True,
     ),
@@ -48,7 +65,7 @@ _ALL = (
         beta=(0.25, 0.25),
         hazard=lambda t: 4 * np.exp(2) * t**3 / (np.exp(2) * t**4 + 1),
         covariates=_binary_and_uniform(7),
-        visits=_two_visits(0.5, 1.1),
+        visits=_two_visits(latest_first=0.5, longest_gap=1.1),
         inverse=lambda h: (np.expm1(h) / np.exp(2)) ** 0.25,
         exact_after_visits=True,
     ),
@@ -68,4 +85,4 @@ _ALL = (
     ),
 )
 
-DESIGNS = MappingProxyType({design.name: design for design in _ALL})
+DESIGNS = MappingProxyType({design.name: design for design in _BUILT_IN})

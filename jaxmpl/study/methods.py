@@ -1,8 +1,7 @@
-"""The methods that a study can run, each as a function from data sets to `Records`."""
+"""The methods that a study can run. Each is a function from a block of data sets to their `Records`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,8 +12,9 @@ from jaxmpl.batch.collecting import Collector
 from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import pack
 from jaxmpl.batch.plan import Plan
-from jaxmpl.engine.options import Filled, basis_size, checked_options, with_default_knots
+from jaxmpl.engine.options import Filled, Options, basis_size, checked_options, with_default_knots
 from jaxmpl.engine.size_classes import grown
+from jaxmpl.engine.solution import Solution
 from jaxmpl.inference.predictions.delta import Stratum
 from jaxmpl.inference.predictions.evaluation import CurveTerms
 from jaxmpl.likelihood.observations import Observations
@@ -27,13 +27,78 @@ from jaxmpl.study.estimators.em import fit_em
 from jaxmpl.study.estimators.log_spline import fit_lps
 from jaxmpl.study.estimators.minorant import fit_cm
 from jaxmpl.study.estimators.partial import fit_pl
-from jaxmpl.study.records import Records, Z, record, symmetric
+from jaxmpl.study.records import Intervals, Records, Z, record, wald_intervals
 
 # Replicates are fitted, and stored, this many at a time.
-BLOCK = 256
+BLOCK_SIZE = 256
 
 # With columns of zeros up to this number, the paper's designs share their programs.
 _LEAST_COLUMNS = 3
+
+
+@dataclass(frozen=True)
+class Penalized:
+    """A method that fits with jaxmpl's own engine.
+
+    Attributes:
+        basis, smoothing: The options of `solve`.
+        as_published: Whether to take the paper's number of knots, its covariance and its symmetric intervals.
+    """
+
+    basis: str
+    smoothing: str
+    as_published: bool = False
+
+    def __call__(self, datasets: list[Observations], truth: Truth) -> Records:
+        """Fit a block of data sets, all of one shape, as a batch."""
+        n_rows, n_terms = datasets[0].x.shape
+        fits = _solve_block(datasets, self._options(n_rows, n_terms))
+        psi = _basis_values(fits.basis, truth.times, len(datasets))
+        with np.errstate(all="ignore"):
+            beta = wald_intervals(np.asarray(fits.params.beta)[:, :n_terms], np.asarray(fits.se)[:, :n_terms])
+            hazard = _baseline_hazard(fits, psi)
+            if self.as_published:
+                hazard = wald_intervals(hazard.estimate, hazard.se)
+            beta_is_finite = np.isfinite(np.hstack(beta)).all(axis=1)
+            return record(beta, hazard, fits.converged & beta_is_finite, truth)
+
+    def _options(self, n_rows: int, n_terms: int) -> Options:
+        """Return the engine's options, which also say that only the first `n_terms` columns are real."""
+        knots = None
+        covariance = "bayesian"
+        if self.as_published:
+            knots = _published_knot_count(n_rows)
+            covariance = "sandwich"
+        options = checked_options(self.basis, knots, 3, self.smoothing, None, covariance)
+        options = with_default_knots(options, n_rows, 1)
+        filled = Filled(terms=np.int32(n_terms), knots=None, cells=np.int32(basis_size(options)), extra={})
+        return options._replace(filled=filled)
+
+
+def _published_knot_count(n_rows: int) -> int:
+    if n_rows <= 200:
+        return 7
+    if n_rows <= 1000:
+        return 9
+    return 11
+
+
+def _solve_block(datasets: list[Observations], options: Options) -> Solution:
+    """Return the solutions of a block in float64, as one batch."""
+    plan = Plan()
+    # A block keeps to one core, so it is not shared out. On an accelerator its length trims the lanes.
+    expected_fits = None if plan.on_cpu else BLOCK_SIZE
+    solutions = Collector()
+    for chunk in pack(map(_with_least_columns, datasets), options, plan, expected_fits, FitEach):
+        solutions.add(run_chunk(chunk._replace(pace=Pace.BRIEF), plan.targets, True))
+    return solutions.in_order()
+
+
+def _with_least_columns(data: Observations) -> Observations:
+    """Return the data with columns of zeros added, if they have fewer than `_LEAST_COLUMNS`."""
+    n_rows, n_terms = data.x.shape
+    width = max(n_terms, _LEAST_COLUMNS)
+    return replace_fields(data, x=grown(data.x, n_rows, width), center=grown(data.center, width))
 
 
 @Compiled
@@ -41,80 +106,82 @@ def _hazard_terms(bases: Basis, times: jax.Array) -> jax.Array:
     return jax.vmap(lambda basis: hazard_terms(basis, times))(bases)
 
 
-@dataclass(frozen=True)
-class Penalized:
-    """The engine. `as_published` takes the paper's number of knots, covariance and symmetric intervals."""
+def _basis_values(bases: Basis, times: np.ndarray, n_fits: int) -> np.ndarray:
+    """Return each fit's basis functions at `times`. A short block is filled up, so that it needs no new program."""
+    with jax.enable_x64(True):
+        full_block = jax.tree.map(lambda leaf: np.resize(leaf, (BLOCK_SIZE, *leaf.shape[1:])), bases)
+        return np.asarray(_hazard_terms(full_block, times))[:n_fits].mT
 
-    basis: str
-    smoothing: str
-    as_published: bool = False
 
-    def __call__(self, datasets: list[Observations], truth: Truth) -> Records:
-        rows, terms = datasets[0].x.shape
-        knots = (7 if rows <= 200 else 9 if rows <= 1000 else 11) if self.as_published else None
-        covariance = "sandwich" if self.as_published else "bayesian"
-        options, plan = checked_options(self.basis, knots, 3, self.smoothing, None, covariance), Plan()
-        # A block keeps to one core, so it is not shared out. On an accelerator its length trims the lanes.
-        expected = None if plan.on_cpu else BLOCK
-        options, width = with_default_knots(options, rows, 1), max(terms, _LEAST_COLUMNS)
-        options = options._replace(filled=Filled(np.int32(terms), None, np.int32(basis_size(options)), {}))
-        wider = (replace_fields(own, x=grown(own.x, rows, width), center=grown(own.center, width)) for own in datasets)
-        chunks = pack(wider, options, plan, expected, FitEach)
-        results = Collector()
-        for chunk in chunks:
-            results.add(run_chunk(chunk._replace(pace=Pace.BRIEF), plan.targets, True))
-        fits = results.in_order()
-        with jax.enable_x64(True):
-            bases = jax.tree.map(lambda leaf: np.resize(leaf, (BLOCK, *leaf.shape[1:])), fits.basis)
-            psi = np.asarray(_hazard_terms(bases, truth.times))[: len(datasets)].mT
-
-        origin = -fits.center[:, None]
-        with np.errstate(all="ignore"):
-            risk = np.exp(origin @ fits.params.beta[..., None])
-            hazard = np.stack(Stratum(fits, 0, origin).band(risk, CurveTerms(psi, psi), "hazard", Z))[:, :, 0]
-            beta = symmetric(fits.params.beta[:, :terms], fits.se[:, :terms])
-            hazard = symmetric(*hazard[:2]) if self.as_published else hazard
-            return record(beta, hazard, fits.converged & np.isfinite(beta).all((0, 2)), truth)
+def _baseline_hazard(fits: Solution, psi: np.ndarray) -> Intervals:
+    """Return each fit's hazard at `x = 0` from its basis functions `psi`, with the intervals of `Model.baseline`."""
+    origin = -np.asarray(fits.center)[:, None]
+    risk = np.exp(origin @ fits.params.beta[..., None])
+    band = Stratum(fits, 0, origin).band(risk, CurveTerms(psi, psi), "hazard", Z)
+    # The band has an axis of profiles, of which the origin is the only one.
+    return Intervals(estimate=band.estimate[:, 0], se=band.se[:, 0], lower=band.lower[:, 0], upper=band.upper[:, 0])
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """One of the other estimators, with symmetric intervals; on the log scale for an estimator of the log hazard."""
+    """A method that fits with one of the comparison estimators, and has symmetric intervals.
+
+    Attributes:
+        fit: The estimator.
+        has_se: Whether it has standard errors, so that a fit without them has failed.
+        log_hazard: Whether it estimates the log hazard, so that the hazard's intervals are symmetric on that scale.
+    """
 
     fit: Callable[[Observations], Estimate]
     has_se: bool = True
     log_hazard: bool = False
 
     def __call__(self, datasets: list[Observations], truth: Truth) -> Records:
-        beta = np.full((2, len(datasets), datasets[0].x.shape[1]), np.nan)
-        hazard, converged = np.full((2, len(datasets), len(truth.times)), np.nan), np.zeros(len(datasets), bool)
+        """Fit a block of data sets, one at a time."""
+        beta = np.full((len(datasets), datasets[0].x.shape[1]), np.nan)
+        beta_se = np.full_like(beta, np.nan)
+        hazard = np.full((len(datasets), len(truth.times)), np.nan)
+        hazard_se = np.full_like(hazard, np.nan)
+        converged = np.zeros(len(datasets), bool)
         with np.errstate(all="ignore"):
-            for index, data in enumerate(datasets):
+            for replicate, data in enumerate(datasets):
                 try:
-                    found = self.fit(data)
+                    estimate = self.fit(data)
                 except DataError:
                     # A sample with no events, say. It stays in the count of failures.
                     continue
-                beta[:, index] = found.beta, found.se
-                hazard[:, index] = found.hazard(truth.times), found.hazard_se(truth.times)
-                converged[index] = found.converged and (np.isfinite(found.se).all() or not self.has_se)
-            band = symmetric(*hazard)
+                beta[replicate] = estimate.beta
+                beta_se[replicate] = estimate.se
+                hazard[replicate] = estimate.hazard(truth.times)
+                hazard_se[replicate] = estimate.hazard_se(truth.times)
+                lacks_se = self.has_se and not np.isfinite(estimate.se).all()
+                converged[replicate] = estimate.converged and not lacks_se
+
+            hazard_intervals = wald_intervals(hazard, hazard_se)
             if self.log_hazard:
-                band[2:] = hazard[0] * np.exp(band[2:] / hazard[0] - 1)
-            return record(symmetric(*beta), band, converged, truth)
+                hazard_intervals = _symmetric_on_log_scale(hazard_intervals)
+            return record(wald_intervals(beta, beta_se), hazard_intervals, converged, truth)
 
 
-BY_NAME: dict[str, Any] = {
-    "PL": Comparison(fit_pl),
-    "CM": Comparison(fit_cm, has_se=False),
-    "EM-I": Comparison(fit_em),
-    "LPS": Comparison(fit_lps, log_hazard=True),
-    "MPL-M": Penalized("mspline", "reml"),
-    "MPL-G": Penalized("gaussian", "reml"),
-    "MPL-M-paper": Penalized("mspline", "marginal", as_published=True),
-    "MPL-G-paper": Penalized("gaussian-authors", "marginal", as_published=True),
-    "MPL-M-adaptive": Penalized("mspline", "adaptive"),
-    "MPL-G-adaptive": Penalized("gaussian", "adaptive"),
-    "MPL-auto": Penalized("mspline", "auto"),
+def _symmetric_on_log_scale(wald: Intervals) -> Intervals:
+    """Turn the limits `h ± z se` into `h exp(± z se / h)`."""
+    return wald._replace(
+        lower=wald.estimate * np.exp(wald.lower / wald.estimate - 1),
+        upper=wald.estimate * np.exp(wald.upper / wald.estimate - 1),
+    )
+
+
+METHOD_BY_NAME: dict[str, Penalized | Comparison] = {
+    "PL": Comparison(fit=fit_pl),
+    "CM": Comparison(fit=fit_cm, has_se=False),
+    "EM-I": Comparison(fit=fit_em),
+    "LPS": Comparison(fit=fit_lps, log_hazard=True),
+    "MPL-M": Penalized(basis="mspline", smoothing="reml"),
+    "MPL-G": Penalized(basis="gaussian", smoothing="reml"),
+    "MPL-M-paper": Penalized(basis="mspline", smoothing="marginal", as_published=True),
+    "MPL-G-paper": Penalized(basis="gaussian-authors", smoothing="marginal", as_published=True),
+    "MPL-M-adaptive": Penalized(basis="mspline", smoothing="adaptive"),
+    "MPL-G-adaptive": Penalized(basis="gaussian", smoothing="adaptive"),
+    "MPL-auto": Penalized(basis="mspline", smoothing="auto"),
 }
-METHODS = tuple(BY_NAME)
+METHODS = tuple(METHOD_BY_NAME)
