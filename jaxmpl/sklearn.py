@@ -1,31 +1,44 @@
 """The model as a scikit-learn estimator. This needs the extra `sklearn`."""
 
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 try:
     from sklearn.base import BaseEstimator
+    from sklearn.utils import Tags
     from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("jaxmpl.sklearn needs scikit-learn 1.6 or later: install jaxmpl's extra `sklearn`.") from error
 
+from jaxmpl.basis.base import Basis
 from jaxmpl.frames.identifiability import redundant_columns
-from jaxmpl.frames.outcome import OutcomeColumns
+from jaxmpl.frames.outcome import Outcome, OutcomeColumns
 from jaxmpl.frames.weights import read_weights
 from jaxmpl.inference.concordance import Spells, concordance
 from jaxmpl.inference.predictions.callable_rows import CallableRows
+from jaxmpl.likelihood.families import Family
 from jaxmpl.models.fit import fit
+from jaxmpl.optimize.solver import Solver
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.libraries import as_frame
 from jaxmpl.tables.rows import refuse_rows
 
 __all__ = ["CoxMPL"]
 
-_OUTCOME = OutcomeColumns("left", "right", None, None, None, None, None)
-_DEFAULT_TIMES = 101
+Features: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix
+Target: TypeAlias = ArrayLike | pd.DataFrame
+
+_INTERVAL_COLUMNS = OutcomeColumns(
+    left="left", right="right", time=None, event=None, entry=None, event_value=None, no_event_code=None
+)
+_TIME_AND_EVENT_COLUMNS = _INTERVAL_COLUMNS._replace(time="time", event="event")
+
+_N_DEFAULT_TIMES = 101
+_MOST_COLUMNS_NAMED = 10
 
 
 class CoxMPL(BaseEstimator):
@@ -38,11 +51,11 @@ class CoxMPL(BaseEstimator):
         ridge: `None` for no penalty on the coefficients. Otherwise they are shrunk as in a formula's `ridge(...)`,
             by this smoothing value, or with `"auto"` by one that is chosen from the data.
         family, basis, knots, order, smoothing, solver: As in `jaxmpl.fit`.
-        weight_type: That of `sample_weight`, as in `jaxmpl.fit`.
+        weight_type: The kind of `sample_weight`, as in `jaxmpl.fit`.
 
     Attributes:
-        coef_: One for each column of `X`. Without a `ridge`, a column that is constant, or that earlier ones
-            determine, is left out with a warning and gets zero.
+        coef_: A coefficient for each column of `X`. Without a `ridge`, a column that is constant, or that earlier
+            ones determine, is left out with a warning and gets zero.
         model_: The `jaxmpl.Model`, for intervals and tests. Its columns are named `x0`, `x1` and so on.
         times_: The times of a curve, unless others are given: evenly spaced across the follow-up.
     """
@@ -51,136 +64,197 @@ class CoxMPL(BaseEstimator):
         self,
         *,
         ridge: float | str | None = None,
-        family: Any = "hazards",
-        basis: Any = "mspline",
-        knots: Any = None,
+        family: str | Family = "hazards",
+        basis: str | Basis = "mspline",
+        knots: ArrayLike | None = None,
         order: int = 3,
         smoothing: str | float = "auto",
-        solver: Any = None,
+        solver: str | Solver | None = None,
         weight_type: str | None = None,
     ) -> None:
-        self.ridge, self.family, self.basis, self.knots = ridge, family, basis, knots
-        self.order, self.smoothing, self.solver = order, smoothing, solver
+        self.ridge = ridge
+        self.family = family
+        self.basis = basis
+        self.knots = knots
+        self.order = order
+        self.smoothing = smoothing
+        self.solver = solver
         self.weight_type = weight_type
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Unless `weight_type` says otherwise, whole weights count rows, and any others are sampling weights."""
+    def fit(self, X: Features, y: Target, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model, and return the estimator.
+
+        Unless `weight_type` says otherwise, whole weights count rows, and any others are sampling weights.
+        """
         x = _dense(validate_data(self, X, accept_sparse="csr", dtype=np.float64, ensure_min_samples=2))
-        rows = _outcomes(x, y, sample_weight)
-        frame, names = pd.concat([_named(x), rows], axis=1), _named(x).columns
+        outcomes = _checked_outcomes(x, y, sample_weight)
+        covariates = _covariate_frame(x)
+        names = covariates.columns
         if self.ridge is None:
-            redundant = redundant_columns(x[rows["weight"].to_numpy() > 0])
-            if redundant.any():
-                listed = ", ".join(getattr(self, "feature_names_in_", names)[redundant][:10])
-                warn(
-                    f"These columns are constant, or earlier ones determine them, so they get 0: {listed}.", DataWarning
-                )
-            formula = " + ".join(names[~redundant]) or "1"
+            has_weight = outcomes["weight"].to_numpy() > 0
+            formula = self._formula_without_redundant_columns(x[has_weight], names)
         else:
-            formula = f"ridge({', '.join(names)}{_ridge_option(self.ridge)})"
+            formula = _ridge_formula(names, self.ridge)
+
         options = {name: value for name, value in self.get_params(deep=False).items() if name != "ridge"}
+        frame = pd.concat([covariates, outcomes], axis=1)
         self.model_ = fit(frame, formula, weights="weight", **options)
         self.coef_ = self.model_.coef.reindex(names, fill_value=0.0).to_numpy()
-        first, last = self.model_._layout.follow_up[0]
-        self.times_ = np.linspace(first, last, _DEFAULT_TIMES)
+        first_time, last_time = self.model_._layout.follow_up[0]
+        self.times_ = np.linspace(first_time, last_time, _N_DEFAULT_TIMES)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The linear predictor, `X @ coef_`. A higher score means an earlier event."""
-        return np.sum(self._checked(X) * self.coef_, axis=1)
+    def predict(self, X: Features) -> np.ndarray:
+        """Return the linear predictor, `X @ coef_`. A higher score means an earlier event."""
+        return np.sum(self._checked_features(X) * self.coef_, axis=1)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The concordance, over the pairs whose order is known."""
-        scores = self.predict(X)
-        left, right, weights = _outcomes(scores, y, sample_weight).to_numpy().T
-        return concordance(Spells(np.full(len(left), -np.inf), left, right, scores, weights, np.zeros(len(left), int)))
+    def score(self, X: Features, y: Target, sample_weight: ArrayLike | None = None) -> float:
+        """Return the concordance, over the pairs whose order is known."""
+        risk_scores = self.predict(X)
+        outcomes = _checked_outcomes(risk_scores, y, sample_weight)
+        left, right, weights = outcomes.to_numpy().T
+        spells = Spells(
+            entry=np.full(len(left), -np.inf),
+            left=left,
+            right=right,
+            score=risk_scores,
+            weights=weights,
+            strata=np.zeros(len(left), int),
+        )
+        return concordance(spells)
 
-    def predict_survival_function(self, X: Any, times: Any = None) -> np.ndarray:
-        """A row for each of `X`, and a column for each of the `times`, by default `times_`.
+    def predict_survival_function(self, X: Features, times: ArrayLike | None = None) -> np.ndarray:
+        """Return survival, with a row for each row of `X`, and a column for each of the `times`, by default `times_`.
 
         A row can also be called with any times, as scikit-survival's curves can.
         """
         return self._curves(X, times, "survival")
 
-    def predict_cumulative_hazard_function(self, X: Any, times: Any = None) -> np.ndarray:
-        """As `predict_survival_function`."""
+    def predict_cumulative_hazard_function(self, X: Features, times: ArrayLike | None = None) -> np.ndarray:
+        """Return the cumulative hazard, in the form that `predict_survival_function` gives."""
         return self._curves(X, times, "cumulative_hazard")
 
-    def _curves(self, X: Any, times: Any, kind: str) -> np.ndarray:
-        rows, model = _named(self._checked(X)), self.model_
+    def _formula_without_redundant_columns(self, x: np.ndarray, names: pd.Index) -> str:
+        """Return the formula of the columns that can be estimated without a penalty, and warn of any others."""
+        redundant = redundant_columns(x)
+        if redundant.any():
+            users_names = getattr(self, "feature_names_in_", names)
+            listed = ", ".join(users_names[redundant][:_MOST_COLUMNS_NAMED])
+            warn(f"These columns are constant, or earlier ones determine them, so they get 0: {listed}.", DataWarning)
+        return " + ".join(names[~redundant]) or "1"
 
-        def curves(times: Any) -> np.ndarray:
-            return model.predict(rows, times, kind)["estimate"].to_numpy(copy=True).reshape(len(rows), -1)
+    def _curves(self, X: Features, times: ArrayLike | None, kind: str) -> np.ndarray:
+        covariates = _covariate_frame(self._checked_features(X))
+        # The curves keep this model, even if the estimator is fitted again.
+        model = self.model_
 
-        return CallableRows.of(self.times_ if times is None else times, curves)
+        def curves_at(times: ArrayLike) -> np.ndarray:
+            estimates = model.predict(covariates, times, kind)["estimate"]
+            return estimates.to_numpy(copy=True).reshape(len(covariates), -1)
 
-    def _checked(self, X: Any) -> np.ndarray:
+        if times is None:
+            times = self.times_
+        return CallableRows.of(times, curves_at)
+
+    def _checked_features(self, X: Features) -> np.ndarray:
+        """Return new rows as a dense matrix, if the estimator is fitted and they have the columns of its fit."""
         check_is_fitted(self, "coef_")
         return _dense(validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         tags.input_tags.sparse = True
         return tags
 
 
-def _dense(x: Any) -> np.ndarray:
-    return x.toarray() if sparse.issparse(x) else x
+def _dense(x: np.ndarray | sparse.sparray | sparse.spmatrix) -> np.ndarray:
+    """Return a matrix that scikit-learn has validated, as a NumPy array."""
+    if isinstance(x, np.ndarray):
+        return x
+    return x.toarray()
 
 
-def _named(x: np.ndarray) -> pd.DataFrame:
+def _covariate_frame(x: np.ndarray) -> pd.DataFrame:
+    """Return the matrix as a frame with the columns `x0`, `x1` and so on."""
     return pd.DataFrame(x).add_prefix("x")
 
 
-def _ridge_option(ridge: Any) -> str:
+def _ridge_formula(names: pd.Index, ridge: object) -> str:
+    """Return the formula that shrinks all the columns together, by the estimator's option `ridge`."""
+    columns = ", ".join(names)
     if isinstance(ridge, str) and ridge == "auto":
-        return ""
+        return f"ridge({columns})"
     if isinstance(ridge, bool) or not (isinstance(ridge, int | float | np.number) and 0 <= float(ridge) < np.inf):
         raise DataError(f'`ridge` must be None, "auto" or a number that is not negative; not {ridge!r}.')
-    return f", smoothing={float(ridge)!r}"
+    return f"ridge({columns}, smoothing={float(ridge)!r})"
 
 
-def _outcomes(x: np.ndarray, y: Any, weights: Any) -> pd.DataFrame:
-    """Checked columns `left`, `right` and `weight`. No row may be dropped."""
+def _checked_outcomes(x: np.ndarray, y: Target | None, sample_weight: ArrayLike | None) -> pd.DataFrame:
+    """Return the columns `left`, `right` and `weight`, with a row for each row of `x`. No row may be dropped."""
+    target = _target_frame(y)
+    check_consistent_length(x, target)
+    outcome = _read_outcome(target)
+    weights = _checked_weights(sample_weight, target.index)
+    is_missing = np.any([*outcome.missing.values(), np.isnan(weights)], axis=0)
+    refuse_rows(is_missing, target.index, "`y` or `sample_weight` is NaN", "Give it a value, or remove the row.")
+    return pd.DataFrame({"left": outcome.left, "right": outcome.right, "weight": weights})
+
+
+def _target_frame(y: Target | None) -> pd.DataFrame:
+    """Return `y` as a frame of two columns."""
     if y is None:
         raise DataError("CoxMPL requires y to be passed, but the target y is None.")
-    frame = as_frame(y) if hasattr(y, "columns") else pd.DataFrame(np.asarray(y))
-    if frame.shape[1] != 2:
+    target = as_frame(y) if hasattr(y, "columns") else pd.DataFrame(np.asarray(y))
+    if target.shape[1] != 2:
         raise DataError(
             f"`y` must have two columns, left and right, or be a structured array of event and time; it has shape "
             f"{np.shape(y)}. For exact times, give each twice."
         )
-    check_consistent_length(x, frame)
-    flags = [pd.api.types.infer_dtype(series) == "boolean" for _, series in frame.items()]
-    if any(flags):
-        named = frame.set_axis(["event", "time"] if flags[0] else ["time", "event"], axis=1)
-        outcome = _OUTCOME._replace(time="time", event="event").read(named)
-    else:
-        named = frame.set_axis(
-            ["right", "left"] if list(frame.columns) == ["right", "left"] else ["left", "right"], axis=1
-        )
-        _refuse_flags(named)
-        outcome = _OUTCOME.read(named)
-    shares = np.ones(len(frame)) if weights is None else np.asarray(weights, float)
-    if shares.shape != (len(frame),):
-        raise DataError(f"`sample_weight` has shape {shares.shape}, but there are {len(frame):,} rows.")
-    if not read_weights(pd.Series(shares, frame.index, name="sample_weight")).any():
-        raise DataError("`sample_weight` is zero for every row, so no weight is left to fit.")
-    gaps = np.any([*outcome.missing.values(), np.isnan(shares)], axis=0)
-    refuse_rows(gaps, frame.index, "`y` or `sample_weight` is NaN", "Give it a value, or remove the row.")
-    return pd.DataFrame({"left": outcome.left, "right": outcome.right, "weight": shares})
+    return target
 
 
-def _refuse_flags(frame: pd.DataFrame) -> None:
-    """A status and a time could pass for intervals that begin at 0, 1 or 2, with no row censored."""
-    if (frame.isna() | (frame == np.inf)).any(axis=None):
+def _read_outcome(target: pd.DataFrame) -> Outcome:
+    """Read two columns as an event flag and a time if one is boolean, and otherwise as the ends of intervals."""
+    first_is_flag, second_is_flag = [pd.api.types.infer_dtype(column) == "boolean" for _, column in target.items()]
+    if first_is_flag:
+        return _TIME_AND_EVENT_COLUMNS.read(target.set_axis(["event", "time"], axis=1))
+    if second_is_flag:
+        return _TIME_AND_EVENT_COLUMNS.read(target.set_axis(["time", "event"], axis=1))
+
+    # The order of the columns decides, unless their names say just the opposite.
+    names = ["left", "right"]
+    if list(target.columns) == ["right", "left"]:
+        names = ["right", "left"]
+    intervals = target.set_axis(names, axis=1)
+    _refuse_numeric_status(intervals)
+    return _INTERVAL_COLUMNS.read(intervals)
+
+
+def _refuse_numeric_status(intervals: pd.DataFrame) -> None:
+    """Refuse a status beside a time. They could pass for intervals that begin at 0, 1 or 2, with no row censored."""
+    has_open_end = (intervals.isna() | (intervals == np.inf)).any(axis=None)
+    if has_open_end:
         return
-    is_flag = [frame[name].isin([0, 1]).all() for name in frame]
-    is_status = [frame[name].isin([0, 1, 2, 3]).all() for name in frame]
-    if sum(is_flag) == 1 or (sum(is_status) == 1 and frame.nunique().max() > 8):
-        raise DataError(
-            f"One column of `y` has only {'0 and 1' if sum(is_flag) == 1 else 'a few small codes'}, so it looks like "
-            "an event flag beside a time. If it is, make it boolean, with true for the event. Otherwise `y` must be "
-            "the left and right ends of each interval."
-        )
+    n_flag_columns = sum(intervals[name].isin([0, 1]).all() for name in intervals)
+    n_code_columns = sum(intervals[name].isin([0, 1, 2, 3]).all() for name in intervals)
+    if n_flag_columns == 1:
+        values = "0 and 1"
+    elif n_code_columns == 1 and intervals.nunique().max() > 8:
+        values = "a few small codes"
+    else:
+        return
+    raise DataError(
+        f"One column of `y` has only {values}, so it looks like an event flag beside a time. If it is, make it "
+        "boolean, with true for the event. Otherwise `y` must be the left and right ends of each interval."
+    )
+
+
+def _checked_weights(sample_weight: ArrayLike | None, rows: pd.Index) -> np.ndarray:
+    """Return a weight for each of the `rows`, which is 1 by default."""
+    weights = np.ones(len(rows)) if sample_weight is None else np.asarray(sample_weight, float)
+    if weights.shape != (len(rows),):
+        raise DataError(f"`sample_weight` has shape {weights.shape}, but there are {len(rows):,} rows.")
+    if not read_weights(pd.Series(weights, rows, name="sample_weight")).any():
+        raise DataError("`sample_weight` is zero for every row, so no weight is left to fit.")
+    return weights
