@@ -1,4 +1,7 @@
-"""The commands and their options. Nothing heavy is imported until a command runs."""
+"""The commands and their options. Nothing heavy is imported until a command runs.
+
+A command's docstring is its help text.
+"""
 
 import sys
 from pathlib import Path
@@ -12,7 +15,11 @@ from jaxmpl.cli.messages import without_traceback
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
-_times, _dates, _visits, _model, _output = map(shared.in_panel, ("Times", "Or dates", "Visits", "The model", "Output"))
+_times = shared.in_panel("Times")
+_dates = shared.in_panel("Or dates")
+_visits = shared.in_panel("Visits")
+_model = shared.in_panel("The model")
+_output = shared.in_panel("Output")
 _paper = shared.in_panel("For a paper")
 
 
@@ -28,8 +35,8 @@ def _options(
 ) -> None:
     """Cox regression for partly interval-censored data."""
     # A name that the terminal's code page lacks must not stop the table.
-    if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        reconfigure(errors="backslashreplace")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @app.command()
@@ -127,13 +134,14 @@ def fit(
     details: Annotated[bool, _output("Also print the knots, the smoothing and the AIC.", "--details")] = False,
 ) -> None:
     """Fit a file and print its ratios. The status is 2 for bad input, and 3 if the fit did not converge."""
-    options = dict(locals())
-    options["command"] = shared.command_line(fit, options)
+    arguments = dict(locals())
+    command = shared.command_line(fit, arguments)
     with without_traceback():
         from jaxmpl.cli.fit import run_fit
         from jaxmpl.cli.groups import run_groups
 
-        raise typer.Exit((run_groups if by else run_fit)(options))
+        exit_status = run_groups(arguments) if by else run_fit(arguments, command)
+    raise typer.Exit(exit_status)
 
 
 @app.command(epilog="Example: jaxmpl predict model.json patients.csv --times 12,24,36 --keep id")
@@ -162,11 +170,12 @@ def predict(
     susceptible: Annotated[bool, typer.Option("--susceptible", help="Predict for those who are not cured.")] = False,
 ) -> None:
     """Print each row's curve, with its intervals, as CSV."""
-    options = dict(locals())
+    arguments = dict(locals())
     with without_traceback():
         from jaxmpl.cli.predict import run_predict
 
-        raise typer.Exit(run_predict(options))
+        status = run_predict(arguments)
+    raise typer.Exit(status)
 
 
 @app.command(epilog="Example: jaxmpl study --designs sim2 --n 500 --methods PL,MPL-M --replicates 200 --out trial")
@@ -186,4 +195,13 @@ def study(
     with without_traceback():
         from jaxmpl.cli.study import run_study_command
 
-        run_study_command(designs, n, exact, methods, replicates, seed, out, scheduler)
+        run_study_command(
+            designs=designs,
+            n=n,
+            exact=exact,
+            methods=methods,
+            replicates=replicates,
+            seed=seed,
+            out=out,
+            scheduler=scheduler,
+        )

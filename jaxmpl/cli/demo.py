@@ -1,18 +1,18 @@
-"""`jaxmpl demo`."""
+"""`jaxmpl demo` fits the breast cosmesis trial, which comes with the package."""
 
 import sys
 from pathlib import Path
 
 import jaxmpl
-from jaxmpl.cli.outputs import check_outputs, image_of
+from jaxmpl.cli.outputs import check_outputs, exit_status, image_of
 from jaxmpl.datasets import load_cosmesis
 from jaxmpl.plots.axes import set_heading, without_pyplot
 from jaxmpl.runtime.files import write_whole
 
 
 def run_demo(plot: Path, report: Path | None = None) -> int:
-    """Print the table and write the plot, and any report. Returns the exit status."""
-    check_outputs({"--plot": plot, "--report": report}, [])
+    """Print the table, write the plot and any report, and return the exit status."""
+    check_outputs({"--plot": plot, "--report": report}, inputs=[])
 
     model = jaxmpl.fit(load_cosmesis(), "treatment")
     print("Months to breast deterioration after treatment for early breast cancer (Beadle et al. 1984)\n")
@@ -27,4 +27,4 @@ def run_demo(plot: Path, report: Path | None = None) -> int:
     if report is not None:
         model.report(report, {"treatment": "Treatment"}, title="Months to breast deterioration")
         print(f"Wrote the report to {report}", file=sys.stderr)
-    return 0 if model.converged else 3
+    return exit_status(model.converged)

@@ -6,10 +6,10 @@ import os
 import platform
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import loky
@@ -24,12 +24,23 @@ from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.study.designs import DESIGNS
 
+Tree = TypeVar("Tree")
+
 # The largest gaps from the CPU that pass, in standard errors.
-_FLOAT64_LIMIT, _FLOAT32_LIMIT, _GRADIENT_LIMIT = 1e-6, 1e-2, 1e-4
+_FLOAT64_LIMIT = 1e-6
+_FLOAT32_LIMIT = 1e-2
+_GRADIENT_LIMIT = 1e-4
 
-_BATCH_FITS, _BATCH_ROWS = 10_000, 500
+_BATCH_FITS = 10_000
+_BATCH_ROWS = 500
 
-_VARIABLES = ("JAXMPL_COMPILE", "JAX_PLATFORMS", "XLA_FLAGS", "CUDA_VISIBLE_DEVICES", "XLA_PYTHON_CLIENT_MEM_FRACTION")
+_ENVIRONMENT_VARIABLES = (
+    "JAXMPL_COMPILE",
+    "JAX_PLATFORMS",
+    "XLA_FLAGS",
+    "CUDA_VISIBLE_DEVICES",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+)
 
 
 class _Finding(NamedTuple):
@@ -41,38 +52,61 @@ class _Finding(NamedTuple):
 
 
 def run_doctor() -> int:
-    """Print the report, a line at a time. Returns the exit status."""
+    """Print the report, a line at a time, and return the exit status."""
     if devices.host() is None:
         raise DataError("The checks compare with the CPU, which JAX_PLATFORMS leaves out. Add cpu to it, or unset it.")
     for name, value in _installation():
         print(f"{name:<10}{value}")
     print("\nEach gap is in standard errors: compiled code on the device, against `fit` on the CPU in float64.")
-    print(f"Times include compiling.\n\n{_row('Check', 'Gap', 'Limit', 'Time')}")
+    print("Times include compiling.\n")
+    print(_row("Check", "Gap", "Limit", "Time"))
+
+    failed = []
     with jax.enable_x64(True):
-        failed = [name for name, check in _checks() if not _passes(name, check)]
-    print(f"\nFAILED: {'; '.join(failed)}." if failed else "\nEvery check passed.")
-    return 1 if failed else 0
+        for name, check in _checks():
+            passed = _run_check(name, check)
+            if not passed:
+                failed.append(name)
+    if failed:
+        print(f"\nFAILED: {'; '.join(failed)}.")
+        return 1
+    print("\nEvery check passed.")
+    return 0
 
 
 def _installation() -> Iterator[tuple[str, str]]:
+    """Yield the heading and the text of each line that describes the software, the devices and the settings."""
     yield "jaxmpl", jaxmpl.__version__
     yield "Python", f"{platform.python_version()} on {platform.platform()}, {loky.cpu_count()} cores"
-    plugins = sorted({package.name for package in metadata.distributions() if "-plugin" in (package.name or "")})
-    libraries = ["jax", "jaxlib", *(name for name in plugins if name.startswith("jax")), "equinox", "numpy", "scipy"]
+    libraries = ["jax", "jaxlib", *_jax_plugins(), "equinox", "numpy", "scipy"]
     yield "Libraries", ", ".join(f"{name} {metadata.version(name)}" for name in libraries)
     for device in devices.default_devices():
-        free = devices.free_memory(device)
-        yield "Device", f"{device}, {device.device_kind}" + ("" if free is None else f", {free / 1e9:.1f} GB free")
+        yield "Device", _describe_device(device)
     if not devices.is_accelerator(devices.default_devices()[0]):
         yield "", "JAX sees no GPU. For NVIDIA's, install jaxmpl with the extra cuda12 or cuda13."
-    yield "Cache", _cache_state()
+    yield "Cache", _describe_cache()
     yield "JAX cache", "on" if jax.config.values["jax_compilation_cache_dir"] else "off"
-    for name in filter(os.environ.get, _VARIABLES):
-        yield "Setting", f"{name}={os.environ[name]}"
+    for name in _ENVIRONMENT_VARIABLES:
+        if os.environ.get(name):
+            yield "Setting", f"{name}={os.environ[name]}"
 
 
-def _cache_state() -> str:
-    """A report that is pasted in public should not name the user's home."""
+def _jax_plugins() -> list[str]:
+    """Return the names of the installed packages that add a kind of device to JAX."""
+    names = {package.name or "" for package in metadata.distributions()}
+    return sorted(name for name in names if name.startswith("jax") and "-plugin" in name)
+
+
+def _describe_device(device: jax.Device) -> str:
+    text = f"{device}, {device.device_kind}"
+    free_bytes = devices.free_memory(device)
+    if free_bytes is not None:
+        text += f", {free_bytes / 1e9:.1f} GB free"
+    return text
+
+
+def _describe_cache() -> str:
+    """Return the folder of the compiled programs, with their number and their size."""
     folder = cache.folder()
     if folder is None:
         return "off"
@@ -80,32 +114,37 @@ def _cache_state() -> str:
     for path in folder.glob("*.program"):
         with contextlib.suppress(OSError):
             sizes.append(path.stat().st_size)
-    shown = Path("~", folder.relative_to(Path.home())) if folder.is_relative_to(Path.home()) else folder
-    return f"{shown}, {len(sizes)} programs, {sum(sizes) / 1e6:.1f} MB"
+    # A report that is pasted in public should not name the user's home.
+    if folder.is_relative_to(Path.home()):
+        folder = Path("~", folder.relative_to(Path.home()))
+    return f"{folder}, {len(sizes)} programs, {sum(sizes) / 1e6:.1f} MB"
 
 
 def _checks() -> Iterator[tuple[str, Callable[[], _Finding]]]:
-    for kind, make in KINDS.items():
-        yield kind, functools.partial(_check_fit, make)
+    """Yield the name of each check, and the function that makes it."""
+    for kind, make_specimen in KINDS.items():
+        yield kind, functools.partial(_check_fit, make_specimen)
     yield "plain, in float32", _check_float32
     yield "a gradient", _check_gradient
     yield f"a batch of {_BATCH_FITS:,} fits", _check_batch
 
 
-def _passes(name: str, check: Callable[[], _Finding]) -> bool:
-    """Whatever goes wrong on the device is a finding, and the other checks still run."""
+def _run_check(name: str, check: Callable[[], _Finding]) -> bool:
+    """Make one check, print its row, and return whether it passed."""
     start = time.perf_counter()
     try:
-        gap, limit, remark = check()
+        finding = check()
     except Exception as error:
-        gap, limit, remark = np.nan, np.nan, f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
-    passed = bool(gap <= limit)
-    print(
-        _row(name, f"{gap:.0e}", f"{limit:.0e}", f"{time.perf_counter() - start:.1f} s", "ok" if passed else "FAILED"),
-        flush=True,
-    )
-    if remark:
-        print(f"  {remark}", flush=True)
+        # Whatever goes wrong on the device is a finding, and the other checks still run.
+        one_line = " ".join(str(error).split())
+        finding = _Finding(gap=np.nan, limit=np.nan, remark=f"{type(error).__name__}: {one_line[:300]}")
+    seconds = time.perf_counter() - start
+
+    passed = bool(finding.gap <= finding.limit)
+    verdict = "ok" if passed else "FAILED"
+    print(_row(name, f"{finding.gap:.0e}", f"{finding.limit:.0e}", f"{seconds:.1f} s", verdict), flush=True)
+    if finding.remark:
+        print(f"  {finding.remark}", flush=True)
     return passed
 
 
@@ -113,51 +152,74 @@ def _row(name: str, gap: str, limit: str, seconds: str, verdict: str = "") -> st
     return f"{name:<26}{gap:>7}{limit:>8}{seconds:>10}  {verdict}".rstrip()
 
 
-def _on_cpu(specimen: Specimen) -> Solution:
-    """As `fit` would, so in NumPy unless a compiled program is at hand."""
+def _solve_on_device(specimen: Specimen) -> Solution:
+    """Solve with compiled code on the default device."""
+    return solve_checked(specimen.data, specimen.options)
+
+
+def _solve_on_cpu(specimen: Specimen) -> Solution:
+    """Solve on the CPU as `fit` would, so in NumPy unless a compiled program is at hand."""
     with jax.default_device(devices.host()):
-        return solve_in_class(*specimen)
+        return solve_in_class(specimen.data, specimen.options)
 
 
 def _gap(solution: Solution, reference: Solution) -> float:
-    """The largest, among the coefficients and their standard errors, of one fit or of a batch."""
-    for side, fit in (("the device", solution), ("the CPU", reference)):
-        statuses = np.ravel(fit.status)
-        if (failures := statuses[statuses != Status.CONVERGED]).size:
-            raise RuntimeError(f"On {side}, {failures.size:,} of the fits ended as {Status(failures[0]).name}.")
-    gaps = [np.asarray(solution.params.beta) - np.asarray(reference.params.beta), solution.se - reference.se]
-    return float(np.max(np.abs(gaps) / reference.se))
+    """Return the largest gap in a coefficient or a standard error, of one fit or of a batch, in standard errors."""
+    _require_convergence(solution, "the device")
+    _require_convergence(reference, "the CPU")
+    beta_gaps = np.asarray(solution.params.beta) - np.asarray(reference.params.beta)
+    se_gaps = solution.se - reference.se
+    return float(np.max(np.abs([beta_gaps, se_gaps]) / reference.se))
 
 
-def _check_fit(make: Callable[[], Specimen]) -> _Finding:
-    specimen = make()
-    return _Finding(_gap(solve_checked(*specimen), _on_cpu(specimen)), _FLOAT64_LIMIT)
+def _require_convergence(solution: Solution, where: str) -> None:
+    statuses = np.ravel(solution.status)
+    failures = statuses[statuses != Status.CONVERGED]
+    if failures.size > 0:
+        raise RuntimeError(f"On {where}, {failures.size:,} of the fits ended as {Status(failures[0]).name}.")
+
+
+def _check_fit(make_specimen: Callable[[], Specimen]) -> _Finding:
+    """Compare one kind of model on the device with the same on the CPU."""
+    specimen = make_specimen()
+    gap = _gap(_solve_on_device(specimen), _solve_on_cpu(specimen))
+    return _Finding(gap=gap, limit=_FLOAT64_LIMIT)
 
 
 def _check_float32() -> _Finding:
+    """Compare a plain model in single precision on the device with the same in double precision on the CPU."""
     specimen = KINDS["plain"]()
-    return _Finding(_gap(solve_checked(*specimen.in_float32()), _on_cpu(specimen)), _FLOAT32_LIMIT)
+    gap = _gap(_solve_on_device(specimen.in_float32()), _solve_on_cpu(specimen))
+    return _Finding(gap=gap, limit=_FLOAT32_LIMIT)
 
 
 def _check_gradient() -> _Finding:
-    """Of a coefficient along a change in the offsets, against central differences."""
-    data, options = KINDS["plain"]()
-    direction = np.cos(np.arange(len(data.left)))
+    """Compare the derivative of a coefficient along a change in the offsets with central differences on the CPU."""
+    specimen = KINDS["plain"]()
+    direction = np.cos(np.arange(len(specimen.data.left)))
 
-    def shifted(amount: Any) -> Specimen:
-        return Specimen(replace_fields(data, offset=amount * direction), options)
+    def shifted(amount: float | jax.Array) -> Specimen:
+        return specimen._replace(data=replace_fields(specimen.data, offset=amount * direction))
 
-    slope = jax.jit(jax.grad(lambda amount: solve_checked(*shifted(amount)).params.beta[0]))(0.0)
+    def coefficient(amount: jax.Array) -> jax.Array:
+        return _solve_on_device(shifted(amount)).params.beta[0]
+
+    derivative = jax.jit(jax.grad(coefficient))(0.0)
     step = 1e-4
-    above, below = _on_cpu(shifted(step)), _on_cpu(shifted(-step))
-    difference = (above.params.beta[0] - below.params.beta[0]) / (2 * step)
-    return _Finding(float(abs(slope - difference) / above.se[0]), _GRADIENT_LIMIT)
+    above = _solve_on_cpu(shifted(step))
+    below = _solve_on_cpu(shifted(-step))
+    central_difference = (above.params.beta[0] - below.params.beta[0]) / (2 * step)
+    gap = float(abs(derivative - central_difference) / above.se[0])
+    return _Finding(gap=gap, limit=_GRADIENT_LIMIT)
 
 
 def _check_batch() -> _Finding:
-    """On a machine with only a CPU, the batch is compared with some of its fits made alone."""
-    datasets = [DESIGNS["sim2"].sample(_BATCH_ROWS, 0.25, seed) for seed in range(_BATCH_FITS)]
-    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *datasets)
+    """Time a batch on the device, and compare it with the same batch on the CPU.
+
+    On a machine with only a CPU, the batch is compared with some of its fits made alone.
+    """
+    datasets = [DESIGNS["sim2"].sample(_BATCH_ROWS, exact=0.25, seed=seed) for seed in range(_BATCH_FITS)]
+    batch = _stacked(datasets)
     device = devices.default_devices()[0]
     solutions, seconds = _timed_batch(batch, device)
     speed = f"{_BATCH_ROWS} rows each, warm: {1e3 * seconds / _BATCH_FITS:.3g} ms a fit on {device}"
@@ -165,14 +227,22 @@ def _check_batch() -> _Finding:
         reference, cpu_seconds = _timed_batch(batch, devices.host())
         speed += f", {1e3 * cpu_seconds / _BATCH_FITS:.3g} ms on the CPU: {cpu_seconds / seconds:.3g} times as fast"
     else:
-        some = slice(None, None, max(_BATCH_FITS // 100, 1))
-        solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[some], solutions)
-        reference = jax.tree.map(lambda *leaves: np.stack(leaves), *map(jaxmpl.solve, datasets[some]))
-    return _Finding(_gap(solutions, reference), _FLOAT64_LIMIT, speed)
+        stride = max(_BATCH_FITS // 100, 1)
+        solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[::stride], solutions)
+        reference = _stacked([jaxmpl.solve(data) for data in datasets[::stride]])
+    return _Finding(gap=_gap(solutions, reference), limit=_FLOAT64_LIMIT, remark=speed)
 
 
-def _timed_batch(batch: jaxmpl.Observations, device: Any) -> tuple[Solution, float]:
-    """The median of three runs after the first, with the data on the device already."""
+def _stacked(trees: Sequence[Tree]) -> Tree:
+    """Return several data sets, or several solutions, as one batch."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _timed_batch(batch: jaxmpl.Observations, device: jax.Device) -> tuple[Solution, float]:
+    """Return a batch's solutions, and the median seconds of three runs after the first, which compiles.
+
+    The data are on the device before the clock starts.
+    """
     batch = jax.device_put(batch, device)
     seconds = []
     with jax.default_device(device):

@@ -1,36 +1,54 @@
-"""The file named on the command line."""
+"""Opening the files that a command names, and matching what the user typed with what they hold."""
 
 import sys
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import pandas as pd
 
+from jaxmpl.cli.options import Arguments
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import as_number, folded
 from jaxmpl.tables.reader import read_sheet
 from jaxmpl.tables.sheet import Reading, Sheet
 
 
-def reading_of(options: dict[str, Any]) -> Reading:
-    """The reader's share of a command's options."""
-    return Reading(**{name: options[name] for name in Reading._fields if options[name] is not None})
+def reading_of(arguments: Arguments) -> Reading:
+    """Return those of a command's options that say how to read its file."""
+    specified = {name: arguments[name] for name in Reading._fields if arguments[name] is not None}
+    return Reading(**specified)
+
+
+def reading_for_history(reading: Reading) -> Reading:
+    """Return how to read the file of `--history`. The sheet and the row of names describe the main file alone."""
+    return reading._replace(sheet=None, header_row=None)
 
 
 def open_sheet(file: str, reading: Reading) -> Sheet:
-    """`-` is standard input."""
-    if file == "-" and (sys.stdin is None or sys.stdin.isatty()):
+    """Return the cells of a file. The name `-` stands for standard input."""
+    if file != "-":
+        return read_sheet(file, reading)
+    if sys.stdin is None or sys.stdin.isatty():
         raise DataError("Nothing is piped to standard input. Give the name of a file.")
-    return read_sheet(sys.stdin.buffer if file == "-" else file, reading)
+    return read_sheet(sys.stdin.buffer, reading)
 
 
-def matching(typed: Any, values: Iterable[Any]) -> Any:
-    """The one of `values` that `typed` spells, as text in any case or as a number; or else `typed` itself."""
-    known = [value for value in values if not pd.isna(value)]
-    number = as_number(str(typed), ".")
-    tests = (
-        lambda value: value == typed,
-        lambda value: folded(value) == folded(typed),
-        lambda value: number is not None and as_number(str(value), ".") == number,
-    )
-    return next((found[0] for test in tests if len(found := list(filter(test, known))) == 1), typed)
+def matching_value(spelling: Hashable, values: Iterable[Hashable]) -> Hashable:
+    """Return the one of `values` that `spelling` stands for, or `spelling` itself if it picks out no single one.
+
+    An exact match comes first, then the same text in any case, and then the same number.
+    """
+    candidates = [value for value in values if not pd.isna(value)]
+    equal = [value for value in candidates if value == spelling]
+    if len(equal) == 1:
+        return equal[0]
+
+    same_text = [value for value in candidates if folded(value) == folded(spelling)]
+    if len(same_text) == 1:
+        return same_text[0]
+
+    number = as_number(str(spelling), ".")
+    if number is not None:
+        same_number = [value for value in candidates if as_number(str(value), ".") == number]
+        if len(same_number) == 1:
+            return same_number[0]
+    return spelling

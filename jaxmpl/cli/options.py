@@ -1,18 +1,34 @@
-"""The options that several commands share, and the reading of lists."""
+"""The options that several commands share, and the reading of options that hold more than one value."""
 
 import inspect
 import shlex
-from collections.abc import Callable
-from typing import Annotated, Any
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar
 
 import typer
+from typer.models import OptionInfo
 
 from jaxmpl.runtime.errors import DataError
 
+Item = TypeVar("Item")
 
-def in_panel(panel: str) -> Callable[..., Any]:
-    """Options that the help shows together."""
-    return lambda text, *names, **more: typer.Option(*names, help=text, rich_help_panel=panel, **more)
+# The value of each parameter of a command, by its name. The command's signature in `app.py` gives their types.
+Arguments = Mapping[str, Any]
+
+# The text to print for a column, or for a pair of a column and one of its levels.
+Labels = dict[str | tuple[str, ...], str]
+
+# For a column, the step of its ratio, and perhaps the words for its unit.
+Units = dict[str, tuple[float] | tuple[float, str]]
+
+
+def in_panel(panel: str) -> Callable[..., OptionInfo]:
+    """Return a function that declares options which the help shows together, under the title `panel`."""
+
+    def option(help_text: str, *flags: str, **settings: Any) -> OptionInfo:
+        return typer.Option(*flags, help=help_text, rich_help_panel=panel, **settings)
+
+    return option
 
 
 _reading = in_panel("Reading the file, where it is ambiguous")
@@ -28,50 +44,71 @@ Text = Annotated[list[str] | None, _reading("A column of numbers that is a facto
 DayFirst = Annotated[bool | None, _reading("How to read 01/02/2020.", "--day-first/--month-first")]
 
 
-def items(text: str | None, convert: Callable[[str], Any], option: str) -> Any:
-    """A list that has commas or spaces between its items."""
+def parse_list(text: str, convert: Callable[[str], Item], flag: str) -> list[Item]:
+    """Return the items of a list that has commas or spaces between them. `flag` names the option in an error."""
     try:
-        return None if text is None else [convert(item) for item in text.replace(",", " ").split()]
+        return [convert(item) for item in text.replace(",", " ").split()]
     except ValueError:
         kind = "whole numbers" if convert is int else "numbers"
-        raise DataError(f"{option} takes {kind} with commas between; not {text!r}.") from None
+        raise DataError(f"{flag} takes {kind} with commas between; not {text!r}.") from None
 
 
-def command_line(command: Callable[..., Any], options: dict[str, Any]) -> str:
-    """The call again, as a shell would take it, with only the options that differ from their defaults."""
-    words = ["jaxmpl", command.__name__]
-    for name, parameter in inspect.signature(command).parameters.items():
-        value, flag = options[name], f"--{name.replace('_', '-')}"
-        if name == "file":
-            words.append(value)
-        elif isinstance(value, bool) and value != parameter.default:
-            words.append(flag if value else "--month-first")
-        elif value != parameter.default:
-            words += [word for own in (value if isinstance(value, list) else [value]) for word in (flag, str(own))]
-    return shlex.join(words)
-
-
-def labels_from(texts: list[str] | None) -> dict[Any, str]:
-    """Of `--label`. A colon may be part of a column's name, so both readings are kept."""
-    labels: dict[Any, str] = {}
+def parse_labels(texts: list[str] | None) -> Labels:
+    """Return the labels that the uses of `--label` give."""
+    labels: Labels = {}
     for text in texts or ():
-        key, equals, label = (part.strip() for part in text.partition("="))
-        if not (key and equals and label):
+        name, _, label = text.partition("=")
+        name = name.strip()
+        label = label.strip()
+        if not name or not label:
             raise DataError(f"--label takes COLUMN=TEXT, or COLUMN:LEVEL=TEXT; not {text!r}.")
-        labels[key] = labels[tuple(key.split(":", 1)) if ":" in key else key] = label
+        # A colon may be part of a column's name, so both readings are kept.
+        labels[name] = label
+        if ":" in name:
+            column, level = name.split(":", 1)
+            labels[column, level] = label
     return labels
 
 
-def units_from(texts: list[str] | None) -> dict[str, Any]:
-    """Of `--per`."""
-    units = {}
+def parse_units(texts: list[str] | None) -> Units:
+    """Return the steps of the ratios that the uses of `--per` give."""
+    units: Units = {}
     for text in texts or ():
         name, _, unit = text.rpartition("=")
         try:
-            step, *words = unit.split(maxsplit=1)
-            units[name.strip()] = (float(step), *words)
+            number, *words = unit.split(maxsplit=1)
+            step = float(number)
         except ValueError:
             raise DataError(
                 f"--per takes COLUMN=NUMBER, and then any words, as in 'age=10 years'; not {text!r}."
             ) from None
+        units[name.strip()] = (step, words[0]) if words else (step,)
     return units
+
+
+def command_line(command: Callable[..., None], arguments: Arguments) -> str:
+    """Return the call as a shell would take it, with only the options that differ from their defaults."""
+    words = ["jaxmpl", command.__name__]
+    for name, parameter in inspect.signature(command).parameters.items():
+        value = arguments[name]
+        if name == "file":
+            words.append(value)
+        elif value != parameter.default:
+            words += _option_words(name, value)
+    return shlex.join(words)
+
+
+def _option_words(name: str, value: object) -> list[str]:
+    """Return the words that give an option this value."""
+    flag = "--" + name.replace("_", "-")
+    if value is True:
+        return [flag]
+    if value is False:
+        # Every other switch is false by default, so it is never spelled out as false.
+        return ["--month-first"]
+    if not isinstance(value, list):
+        return [flag, str(value)]
+    words = []
+    for item in value:
+        words += [flag, str(item)]
+    return words

@@ -1,66 +1,119 @@
-"""`jaxmpl predict`."""
+"""`jaxmpl predict` gives a saved model's curves for the rows of a file."""
 
 import sys
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import pandas as pd
 
 import jaxmpl
-from jaxmpl.cli.inputs import matching, open_sheet, reading_of
-from jaxmpl.cli.options import items
-from jaxmpl.cli.outputs import check_outputs, safe_csv, strict_json, write_csv
+from jaxmpl.cli.inputs import matching_value, open_sheet, reading_for_history, reading_of
+from jaxmpl.cli.options import Arguments, parse_list
+from jaxmpl.cli.outputs import check_outputs, exit_status, safe_csv, strict_json, write_csv
 from jaxmpl.frames.history import has_column
+from jaxmpl.frames.layout import Layout
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
 from jaxmpl.tables.sheet import Reading, Sheet
 
 
-def run_predict(options: dict[str, Any]) -> int:
-    """Returns the exit status, which is 3 for a model that did not converge."""
-    inputs = [str(options[name]) for name in ("file", "model", "history") if options[name]]
-    check_outputs({"--csv": options["csv"]}, inputs)
-    times, model = items(options["times"], float, "--times"), jaxmpl.load(options["model"])
-    layout, keep, reading = model._layout, options["keep"] or [], reading_of(options)
-    needed, history, ids = layout.needed, None, []
-    if options["history"] is not None:
-        if (tracking := layout.tracking) is None:
-            raise DataError("The model was fitted with no `history`, so it cannot follow one.")
-        plainly, ids = reading._replace(sheet=None, header_row=None, text=[*reading.text, tracking.id]), [tracking.id]
-        sheet = open_sheet(options["history"], plainly)
-        measured = [name for name in tracking.columns if has_column(sheet.frame, name)]
-        history = _typed(sheet, plainly, [tracking.id, tracking.time, *measured], layout.levels())
-        needed = [name for name in needed if name not in measured]
+class _History(NamedTuple):
+    """The file of `--history`, its column of subjects, and those of the model's columns that it measures."""
+
+    table: pd.DataFrame
+    id: str
+    measured: list[str]
+
+
+def run_predict(arguments: Arguments) -> int:
+    """Run the command and return its exit status, which is 3 for a model that did not converge."""
+    inputs = [str(arguments[name]) for name in ("file", "model", "history") if arguments[name]]
+    check_outputs({"--csv": arguments["csv"]}, inputs)
+    times = parse_list(arguments["times"], float, "--times")
+    model = jaxmpl.load(arguments["model"])
+
+    reading = reading_of(arguments)
+    keep = arguments["keep"] or []
+    history = None
+    if arguments["history"] is not None:
+        history = _read_history(arguments["history"], reading, model._layout)
+    frame = _read_rows(arguments["file"], reading, model._layout, history, keep)
+
+    predictions = model.predict(
+        frame,
+        times,
+        kind=arguments["kind"],
+        level=arguments["level"],
+        given=arguments["given"],
+        history=None if history is None else history.table,
+        frailty=arguments["frailty"],
+        susceptible=arguments["susceptible"],
+    )
+    table = _with_kept_columns(predictions, frame, keep)
+
+    if arguments["csv"] is not None:
+        write_csv(arguments["csv"], table)
+        print(f"Wrote {arguments['csv']}", file=sys.stderr)
+    if arguments["json"]:
+        document = {"kind": arguments["kind"], "level": arguments["level"], "predictions": table.to_dict("records")}
+        print(strict_json(document))
+    elif arguments["csv"] is None:
+        sys.stdout.write(safe_csv(table))
+    return exit_status(model.converged)
+
+
+def _read_history(file: str, reading: Reading, layout: Layout) -> _History:
+    """Read the measurements of the new rows, which have the columns of the fit's own history."""
+    tracking = layout.tracking
+    if tracking is None:
+        raise DataError("The model was fitted with no `history`, so it cannot follow one.")
+    reading = reading_for_history(reading)._replace(text=[*reading.text, tracking.id])
+    sheet = open_sheet(file, reading)
+    measured = [name for name in tracking.columns if has_column(sheet.frame, name)]
+    table = _typed_as_in_fit(sheet, reading, [tracking.id, tracking.time, *measured], layout)
+    return _History(table=table, id=tracking.id, measured=measured)
+
+
+def _read_rows(file: str, reading: Reading, layout: Layout, history: _History | None, keep: list[str]) -> pd.DataFrame:
+    """Read the columns that the model needs and the history lacks, the column of subjects, and those to `keep`."""
+    needed = layout.needed
+    copied = keep
+    if history is not None:
+        needed = [name for name in needed if name not in history.measured]
+        copied = [history.id, *keep]
 
     # An identifier such as 007 is copied as it stands.
-    labels = [name for name in [*ids, *keep] if matching(name, needed) not in needed]
-    reading = reading._replace(text=[*reading.text, *labels])
-    frame = _typed(open_sheet(options["file"], reading), reading, [*needed, *ids, *keep], layout.levels())
-
-    keywords = {name: options[name] for name in ("given", "frailty", "susceptible")}
-    table = model.predict(frame, times, options["kind"], options["level"], history=history, **keywords)
-    kept = frame[[column(frame, name, "--keep").name for name in keep]].iloc[table["row"]].reset_index(drop=True)
-    table = pd.concat([kept.rename(columns=lambda name: f"{name} (file)" if name in table else name), table], axis=1)
-    if options["csv"] is not None:
-        write_csv(options["csv"], table)
-        print(f"Wrote {options['csv']}", file=sys.stderr)
-    if options["json"]:
-        print(
-            strict_json({"kind": options["kind"], "level": options["level"], "predictions": table.to_dict("records")})
-        )
-    elif options["csv"] is None:
-        sys.stdout.write(safe_csv(table))
-    return 0 if model.converged else 3
+    as_text = [name for name in copied if matching_value(name, needed) not in needed]
+    reading = reading._replace(text=[*reading.text, *as_text])
+    return _typed_as_in_fit(open_sheet(file, reading), reading, [*needed, *copied], layout)
 
 
-def _typed(sheet: Sheet, reading: Reading, wanted: list[Any], levels: dict[Any, list[Any]]) -> pd.DataFrame:
-    """The wanted columns, with factors spelled as in the fit."""
-    names = {name: column(sheet.frame, name, "the model or --keep").name for name in wanted}
-    factors = {names[name]: known for name, known in levels.items() if name in names}
-    frame = typed(sheet, reading, set(names.values()), list(factors))
-    for name, known in factors.items():
-        # A file that happens to hold only the levels 1 and 2 has numbers, where the fit had text.
-        series = frame[name].astype(object)
-        numbers = {value: matching(value, known) for value in series.dropna().unique() if not isinstance(value, str)}
-        frame[name] = pd.Series([numbers.get(value, value) for value in series], series.index, object)
+def _typed_as_in_fit(sheet: Sheet, reading: Reading, wanted: list[str], layout: Layout) -> pd.DataFrame:
+    """Return the wanted columns, with the levels of the factors spelled as in the fit."""
+    name_in_file = {name: column(sheet.frame, name, "the model or --keep").name for name in wanted}
+    levels_of_factor = {name_in_file[name]: levels for name, levels in layout.levels().items() if name in name_in_file}
+    frame = typed(sheet, reading, set(name_in_file.values()), list(levels_of_factor))
+    for name, levels in levels_of_factor.items():
+        frame[name] = _numbers_as_levels(frame[name], levels)
     return frame
+
+
+def _numbers_as_levels(factor: pd.Series, levels: list[Hashable]) -> pd.Series:
+    """Replace each number by the level that it spells.
+
+    A file that happens to hold only the levels 1 and 2 has numbers, where the fit had text.
+    """
+    factor = factor.astype(object)
+    numbers = [value for value in factor.dropna().unique() if not isinstance(value, str)]
+    level_of_number = {number: matching_value(number, levels) for number in numbers}
+    values = [level_of_number.get(value, value) for value in factor]
+    return pd.Series(values, index=factor.index, dtype=object)
+
+
+def _with_kept_columns(predictions: pd.DataFrame, frame: pd.DataFrame, keep: list[str]) -> pd.DataFrame:
+    """Put the columns of `--keep` before the predictions. One whose name is taken gets the suffix ` (file)`."""
+    names = [column(frame, name, "--keep").name for name in keep]
+    kept = frame[names].iloc[predictions["row"]].reset_index(drop=True)
+    new_names = {name: f"{name} (file)" for name in names if name in predictions}
+    return pd.concat([kept.rename(columns=new_names), predictions], axis=1)

@@ -1,151 +1,198 @@
-"""The files of `jaxmpl fit`, as the frame and the keywords that say what its columns are."""
+"""Reading the files of `jaxmpl fit` into a frame, and the keywords of `jaxmpl.fit` that say what its columns are."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 import jaxmpl
-from jaxmpl.cli.inputs import matching, open_sheet, reading_of
-from jaxmpl.frames.formulas.formula import declared_factors, parse, used_columns
-from jaxmpl.frames.formulas.susceptibility import cure_columns
+from jaxmpl.cli.columns import DATE_ROLES, FIT_ROLES, Columns, checked_roles, find_columns
+from jaxmpl.cli.inputs import matching_value, open_sheet, reading_for_history, reading_of
+from jaxmpl.cli.options import Arguments
+from jaxmpl.frames.formulas.formula import parse
 from jaxmpl.frames.history import has_column
 from jaxmpl.runtime.errors import DataError
-from jaxmpl.tables.cells import folded
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column, holds_dates
-
-_DATES = ("origin", "last_negative", "first_positive", "last_follow_up", "status")
-_GROUPS = ("cluster", "frailty", "event", "status", "id")
-_ROLES = ("time", "event", "entry", "cluster", "frailty", "weights", "offset", "id")
+from jaxmpl.tables.sheet import Reading, Sheet
 
 
 class Source(NamedTuple):
-    """`visits` counts the rows of a file that had one for each. `placed` is whether the intervals were worked out."""
+    """The data of `jaxmpl fit`, ready for `jaxmpl.fit`.
+
+    Attributes:
+        frame: A row for each row of the file; or for each subject, if the file had a row for each visit.
+        keywords: The keywords that name the columns, and any history.
+        n_visits: The number of rows in a file of visits; `None` for any other file.
+        intervals_derived: Whether the intervals were worked out from visits or from dates.
+    """
 
     frame: pd.DataFrame
     keywords: dict[str, Any]
-    visits: int | None
-    placed: bool
+    n_visits: int | None
+    intervals_derived: bool
 
 
-def read_source(options: dict[str, Any]) -> Source:
-    """Only the columns that are used, so that a column of remarks cannot stop the fit."""
-    roles, formula, reading = _roles(options), parse(options["formula"]), reading_of(options)
-    sheet = open_sheet(options["file"], reading)
-    # The sheet and the row of names describe the first file alone.
-    plainly = reading._replace(sheet=None, header_row=None)
-    other = None if options["history"] is None else open_sheet(options["history"], plainly)
-    used = used_columns(formula, sheet.frame, None if other is None else other.frame)
-    measured = [name for name in used if other is not None and has_column(other.frame, name)]
-    own = [name for name in used if name not in measured or has_column(sheet.frame, name)]
+class _History(NamedTuple):
+    """A table with a row for each measurement, and the name of its column of times."""
 
-    names = {role: column(sheet.frame, name, f"`{role}`").name for role, name in roles.items()}
-    terms = {name: column(sheet.frame, name, "the formula").name for name in own}
-    strata, by = (_listed(options[role] or [], sheet.frame) for role in ("strata", "by"))
-    by = [column(sheet.frame, name, "`by`").name for name in by]
-    groups = [*(column(sheet.frame, name, "`strata`").name for name in strata), *by]
-    groups += [names[role] for role in _GROUPS if role in names]
-    declared, settled = list(declared_factors(formula, used)), []
-    if options["cure"] is not None:
-        settled = cure_columns(options["cure"], sheet.frame, None if other is None else other.frame)
-        terms |= {name: column(sheet.frame, name, "`cure`").name for name in settled}
-        declared += declared_factors(parse(options["cure"]), settled)
-    frame = typed(sheet, reading, {*names.values(), *terms.values(), *groups}, [*groups, *map(terms.get, declared)])
-
-    keywords = {role: options[role] for role in _ROLES} | {role: roles.get(role, role) for role in ("left", "right")}
-    histories: list[pd.DataFrame] = []
-    keywords, origins = keywords | {"strata": strata} | ({"by": by} if by else {}), None
-    clock = {"unit": options["unit"], "day_first": reading.day_first}
-    visits = len(frame) if "visit" in names else None
-    if "status" in names:
-        values = options["status_values"]
-        if values is not None:
-            found = frame[names["status"]].unique()
-            values = [[matching(value.strip(), found) for value in own.split("|")] for own in values.split(",")]
-        origins = _origins(frame, names)
-        if visits is not None:
-            frame, histories = _from_visits(frame, names, groups, clock, values, options["first_visit"])
-            for name in (name for name in settled if terms[name] not in frame):
-                raise DataError(f"Column {name!r} changes within a subject, which a column of `cure` may not do.")
-            keywords |= {"entry": "entry"} if options["first_visit"] == "entry" else {}
-        else:
-            dates = frame[list(dict.fromkeys(names[role] for role in _DATES))]
-            placed = jaxmpl.intervals_from_dates(
-                dates, *(names[role] for role in _DATES), status_values=values, **clock
-            )
-            keywords |= {"left": "left end", "right": "right end"}
-            frame = frame.assign(**{keywords[role]: placed[role] for role in ("left", "right")})
-
-    time = names.get("visit")
-    if other is not None:
-        shared = [name for name in by if has_column(other.frame, name)]
-        wanted = {
-            name: column(other.frame, name, "--history").name
-            for name in (names["id"], options["history_time"], *measured, *shared)
-        }
-        table = typed(
-            other, plainly, set(wanted.values()), [wanted[names["id"]], *map(wanted.get, [*declared, *shared])]
-        )
-        table = table.rename(
-            columns={wanted[names["id"]]: names["id"]} | {wanted[name]: terms.get(name, name) for name in measured}
-        )
-        stamps = wanted[options["history_time"]]
-        if origins is not None and holds_dates(table[stamps]) == holds_dates(origins):
-            table[stamps] = jaxmpl.visit_times(table, names["id"], stamps, origin=origins, **clock)
-        time = stamps if time is None else time
-        histories.append(table.rename(columns={stamps: time}))
-    if histories:
-        keywords |= {"history": pd.concat(histories), "history_time": time}
-    return Source(frame, keywords, visits, "status" in names)
+    table: pd.DataFrame
+    time: str
 
 
-def _roles(options: dict[str, Any]) -> dict[str, str]:
-    """The options that name a column of the first file."""
-    roles = {role: options[role] for role in (*_ROLES, *_DATES, "visit") if options[role] is not None}
-    timed = any(options[role] for role in ("left", "right", "time", "event"))
-    if (options["history"] is None) != (options["history_time"] is None) or (options["history"] and "id" not in roles):
-        raise DataError(
-            "`history` and `history_time` go together, with `id`: the column of the subjects in both files."
-        )
+def read_source(arguments: Arguments) -> Source:
+    """Read the main file and any history, and work out the intervals if they come as visits or as dates."""
+    roles = checked_roles(arguments)
+    formula = parse(arguments["formula"])
+    reading = reading_of(arguments)
+    sheet = open_sheet(arguments["file"], reading)
+    history_sheet = None
+    history_cells = None
+    if arguments["history"] is not None:
+        history_sheet = open_sheet(arguments["history"], reading_for_history(reading))
+        history_cells = history_sheet.frame
+    columns = find_columns(arguments, roles, formula, sheet.frame, history_cells)
+    frame = _typed_columns(sheet, reading, columns)
+    keywords = _column_keywords(arguments, roles, columns)
+    origins = _origins(frame, columns)
+
+    n_visits = None
+    histories = []
     if "visit" in roles:
-        if not {"id", "status"} <= roles.keys() or timed or roles.keys() & _DATES[1:4]:
-            raise DataError("With `visit`, give `id` and `status`, and no other columns of times but `origin`.")
-        if "entry" in roles and options["first_visit"] == "entry":
-            raise DataError("Give `entry`, or set `first_visit` to entry, but not both.")
-    elif options["first_visit"] != "flag":
-        raise DataError("`first_visit` is for a file of visits: give `visit` too.")
-    elif dated := [role for role in _DATES if role in roles]:
-        if len(dated) < len(_DATES) or timed:
-            raise DataError(
-                f"Give all of {', '.join(f'`{role}`' for role in _DATES)}, and no other columns of times. "
-                "For a file of visits, give `id`, `visit` and `status`."
-            )
-    elif "time" not in roles and "event" not in roles:
-        roles |= {role: options[role] or role for role in ("left", "right")}
-    return roles
+        n_visits = len(frame)
+        frame, visit_history = _subjects_from_visits(frame, columns, arguments)
+        if visit_history is not None:
+            histories.append(visit_history)
+        if arguments["first_visit"] == "entry":
+            keywords["entry"] = "entry"
+    elif "status" in roles:
+        intervals = _intervals_from_dates(frame, columns, arguments)
+        frame = frame.assign(**{"left end": intervals["left"], "right end": intervals["right"]})
+        keywords["left"] = "left end"
+        keywords["right"] = "right end"
+
+    if history_sheet is not None:
+        histories.append(_read_history(history_sheet, reading_for_history(reading), columns, origins, arguments))
+    if histories:
+        keywords["history"] = pd.concat([history.table for history in histories])
+        keywords["history_time"] = histories[0].time
+    return Source(frame=frame, keywords=keywords, n_visits=n_visits, intervals_derived="status" in roles)
 
 
-def _origins(frame: pd.DataFrame, names: dict[str, Any]) -> pd.Series | None:
-    """What each subject's time counts from, unless that is zero."""
-    if "id" not in names or not ("origin" in names or holds_dates(frame[names["visit"]])):
+def _typed_columns(sheet: Sheet, reading: Reading, columns: Columns) -> pd.DataFrame:
+    """Return only the columns that are used, so that a column of remarks cannot stop the fit."""
+    wanted = {*columns.of_role.values(), *columns.covariates.values(), *columns.categorical}
+    factors = [columns.covariates[name] for name in columns.declared_factors if name in columns.covariates]
+    return typed(sheet, reading, wanted, columns.categorical + factors)
+
+
+def _column_keywords(arguments: Arguments, roles: dict[str, str], columns: Columns) -> dict[str, Any]:
+    """Return the keywords of `jaxmpl.fit`, or of `jaxmpl.fit_many`, that name columns of the main file."""
+    keywords = {role: arguments[role] for role in FIT_ROLES}
+    keywords["left"] = roles.get("left", "left")
+    keywords["right"] = roles.get("right", "right")
+    keywords["strata"] = columns.strata
+    if columns.by:
+        keywords["by"] = columns.by
+    return keywords
+
+
+def _origins(frame: pd.DataFrame, columns: Columns) -> pd.Series | None:
+    """Return what each subject's time counts from, or `None` if that is zero or there is no `id`."""
+    of_role = columns.of_role
+    if "id" not in of_role:
         return None
-    return frame.groupby(names["id"], observed=True)[names.get("origin") or names["visit"]].min()
+    if "origin" in of_role:
+        origin = of_role["origin"]
+    elif "visit" in of_role and holds_dates(frame[of_role["visit"]]):
+        origin = of_role["visit"]
+    else:
+        return None
+    return frame.groupby(of_role["id"], observed=True)[origin].min()
 
 
-def _from_visits(
-    visits: pd.DataFrame, names: dict[str, Any], groups: list[Any], clock: dict[str, Any], values: Any, first_visit: str
-) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
-    """The subjects, and the history of the columns that change, if any do."""
-    id, time, status = (names[role] for role in ("id", "visit", "status"))
-    visits = visits.assign(**{time: jaxmpl.visit_times(visits, id, time, origin=names.get("origin"), **clock)})
-    subjects = jaxmpl.intervals_from_visits(visits, id, time, status, status_values=values, first_visit=first_visit)
+def _status_keywords(text: str | None, status: pd.Series) -> dict[str, Any]:
+    """Return the keyword `status_values` for the text of `--status-values`, spelled as in the column `status`."""
+    if text is None:
+        return {}
+    values_in_file = status.unique()
+    status_values: list[list[Hashable]] = []
+    for alternatives in text.split(","):
+        status_values.append([matching_value(value.strip(), values_in_file) for value in alternatives.split("|")])
+    return {"status_values": status_values}
+
+
+def _intervals_from_dates(frame: pd.DataFrame, columns: Columns, arguments: Arguments) -> pd.DataFrame:
+    """Return the columns of dates, with each row's `left` and `right` added."""
+    date_columns = {role: columns.of_role[role] for role in DATE_ROLES}
+    # One column may play several roles.
+    distinct_columns = list(dict.fromkeys(date_columns.values()))
+    return jaxmpl.intervals_from_dates(
+        frame[distinct_columns],
+        origin=date_columns["origin"],
+        last_negative=date_columns["last_negative"],
+        first_positive=date_columns["first_positive"],
+        last_follow_up=date_columns["last_follow_up"],
+        status=date_columns["status"],
+        unit=arguments["unit"],
+        day_first=arguments["day_first"],
+        **_status_keywords(arguments["status_values"], frame[date_columns["status"]]),
+    )
+
+
+def _subjects_from_visits(
+    visits: pd.DataFrame, columns: Columns, arguments: Arguments
+) -> tuple[pd.DataFrame, _History | None]:
+    """Return a row for each subject, and the history of the columns that change between visits, if any do."""
+    id = columns.of_role["id"]
+    time = columns.of_role["visit"]
+    status = columns.of_role["status"]
+    status_keywords = _status_keywords(arguments["status_values"], visits[status])
+    times = jaxmpl.visit_times(
+        visits, id, time, origin=columns.of_role.get("origin"), unit=arguments["unit"], day_first=arguments["day_first"]
+    )
+    visits = visits.assign(**{time: times})
+    subjects = jaxmpl.intervals_from_visits(
+        visits, id, time, status, first_visit=arguments["first_visit"], **status_keywords
+    )
+
+    # The subjects have every column that never changes.
     changing = [name for name in visits.columns if name not in (*subjects.columns, time, status)]
-    for name in (name for name in (*groups, *names.values()) if name in changing):
-        raise DataError(f"Column {name!r} changes within a subject, which only a column of the formula may do.")
-    return subjects.set_axis(pd.Index(subjects[id].to_numpy())), [visits[[id, time, *changing]]] if changing else []
+    for name in [*columns.categorical, *columns.of_role.values()]:
+        if name in changing:
+            raise DataError(f"Column {name!r} changes within a subject, which only a column of the formula may do.")
+    for name in columns.in_cure:
+        if columns.covariates[name] not in subjects:
+            raise DataError(f"Column {name!r} changes within a subject, which a column of `cure` may not do.")
+
+    # A message about a row then names its subject.
+    subjects = subjects.set_axis(pd.Index(subjects[id].to_numpy()))
+    if not changing:
+        return subjects, None
+    return subjects, _History(table=visits[[id, time, *changing]], time=time)
 
 
-def _listed(given: list[str], frame: pd.DataFrame) -> list[str]:
-    """The option may be repeated, or list columns between commas, unless a column has just that name."""
-    known = set(map(folded, frame.columns))
-    return [name.strip() for text in given for name in ([text] if folded(text) in known else text.split(","))]
+def _read_history(
+    sheet: Sheet, reading: Reading, columns: Columns, origins: pd.Series | None, arguments: Arguments
+) -> _History:
+    """Return the measurements of `--history`, with the main file's names of columns and on its scale of time."""
+    id = columns.of_role["id"]
+    by = [name for name in columns.by if has_column(sheet.frame, name)]
+    wanted = [id, arguments["history_time"], *columns.measured, *by]
+    name_in_history = {name: column(sheet.frame, name, "--history").name for name in wanted}
+    factors = [name_in_history[name] for name in [id, *columns.declared_factors, *by] if name in name_in_history]
+    table = typed(sheet, reading, set(name_in_history.values()), factors)
+
+    name_in_main_file = {name_in_history[id]: id}
+    for name in columns.measured:
+        name_in_main_file[name_in_history[name]] = columns.covariates.get(name, name)
+    table = table.rename(columns=name_in_main_file)
+
+    time = name_in_history[arguments["history_time"]]
+    if origins is not None and holds_dates(table[time]) == holds_dates(origins):
+        table[time] = jaxmpl.visit_times(
+            table, id, time, origin=origins, unit=arguments["unit"], day_first=arguments["day_first"]
+        )
+    # A file of visits may have a history of its own, and the two must share their column of times.
+    shared_time = columns.of_role.get("visit", time)
+    return _History(table=table.rename(columns={time: shared_time}), time=shared_time)

@@ -15,33 +15,43 @@ from jaxmpl.models.fit import specification_of
 
 
 class Specimen(NamedTuple):
-    """The arrays and the options that `fit` would give the engine."""
+    """A specimen holds the arrays and the options that `fit` would give the engine."""
 
     data: Observations
     options: Options
 
     def in_float32(self) -> "Specimen":
-        single = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf, self.data)
-        return self._replace(data=single)
+        """Return the same problem with its data in single precision."""
+        return self._replace(data=jax.tree.map(_in_single_precision, self.data))
+
+
+def _in_single_precision(array: np.ndarray) -> np.ndarray:
+    if array.dtype == np.float64:
+        return array.astype(np.float32)
+    return array
 
 
 def specimen_of(frame: pd.DataFrame, formula: str, **keywords: Any) -> Specimen:
-    """From `fit`'s arguments."""
+    """Return the specimen that `fit` would solve for these arguments."""
     specification = specification_of(formula, keywords)
     sample = specification.read(frame)
-    return Specimen(sample.data, settled(sample, specification.options))
+    return Specimen(data=sample.data, options=settled(sample, specification.options))
 
 
 def trial() -> pd.DataFrame:
-    """With an `id`, a `count` of subjects, and a time of `entry` for each row."""
+    """Return a simulated trial in which each row also has an `id`, a `count` of subjects, and a time of `entry`."""
     frame = simulate_trial(250)
     return frame.assign(id=frame.index, count=1 + frame.index % 2, entry=frame["left"] / 4)
 
 
 def _with_history() -> Specimen:
+    """Return the trial with a marker that is measured three times."""
     frame = trial()
-    visits = pd.concat([frame[["id"]].assign(month=month, marker=np.cos(frame["id"] + month)) for month in (0, 7, 16)])
-    return specimen_of(frame, "arm + marker", id="id", history=visits, history_time="month")
+    measurements = []
+    for month in (0, 7, 16):
+        marker = np.cos(frame["id"] + month)
+        measurements.append(frame[["id"]].assign(month=month, marker=marker))
+    return specimen_of(frame, "arm + marker", id="id", history=pd.concat(measurements), history_time="month")
 
 
 # A new kind of model belongs here. `jaxmpl doctor` then checks it, and the tests compile it for a GPU.

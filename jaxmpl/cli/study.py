@@ -1,15 +1,18 @@
-"""`jaxmpl study`."""
+"""`jaxmpl study` runs a simulation study on the built-in designs."""
 
 import contextlib
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxmpl.batch.progress import Progress
-from jaxmpl.cli.options import items
+from jaxmpl.cli.options import parse_list
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.study import METHODS, run_study, scenarios
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def run_study_command(
@@ -20,16 +23,20 @@ def run_study_command(
     replicates: int,
     seed: int,
     out: Path,
-    address: str | None,
+    scheduler: str | None,
 ) -> None:
-    """Print the overview, and leave the rest in `out`."""
-    chosen = scenarios(items(designs, str.lower, "--designs"), items(n, int, "--n"), items(exact, float, "--exact"))
-    spelled = {name.lower(): name for name in METHODS}
-    names = items(methods, lambda name: spelled.get(name.lower(), name), "--methods")
-    with contextlib.nullcontext() if address is None else _connect(address) as client:
+    """Run the study, print its overview, and leave the rest in the folder `out`."""
+    design_names = parse_list(designs, str.lower, "--designs")
+    sizes = None if n is None else parse_list(n, int, "--n")
+    exact_shares = None if exact is None else parse_list(exact, float, "--exact")
+    chosen_scenarios = scenarios(design_names, sizes, exact_shares)
+    method_names = parse_list(methods, _method_name, "--methods")
+
+    with _connect(scheduler) as client:
         try:
-            progress = sys.stderr.isatty() or _by_tenths()
-            study = run_study(chosen, names, replicates, seed, out=out, client=client, progress=progress)
+            study = run_study(
+                chosen_scenarios, method_names, replicates, seed, out=out, client=client, progress=_progress()
+            )
         except KeyboardInterrupt:
             print(f"The same command resumes from {out}.", file=sys.stderr)
             raise
@@ -37,19 +44,36 @@ def run_study_command(
     print(f"\nWrote {out / 'report.md'} and {out / 'summary.csv'}", file=sys.stderr)
 
 
-def _by_tenths() -> Callable[[Progress], None]:
-    """For a log file, where a bar would show only at the end."""
-    shown = set()
+def _method_name(text: str) -> str:
+    """Return the method that `text` spells in any case. Other text is left for `run_study` to refuse."""
+    for method in METHODS:
+        if method.lower() == text.lower():
+            return method
+    return text
+
+
+def _progress() -> bool | Callable[[Progress], None]:
+    """Return the option `progress`: a bar on a terminal, and otherwise a line for each tenth of the fits.
+
+    In a log file, a bar would show only at the end.
+    """
+    if sys.stderr.isatty():
+        return True
+    tenths_shown = set()
 
     def report(progress: Progress) -> None:
-        if (tenth := 10 * progress.done // (progress.total or 1)) not in shown:
-            shown.add(tenth)
+        tenth = 10 * progress.done // (progress.total or 1)
+        if tenth not in tenths_shown:
+            tenths_shown.add(tenth)
             print(f"{progress.done:,}/{progress.total:,} fits, {progress.failed:,} failed", file=sys.stderr, flush=True)
 
     return report
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str | None) -> "contextlib.AbstractContextManager[Client | None]":
+    """Return a context that gives a client of the Dask scheduler at `address`, or `None` if there is no address."""
+    if address is None:
+        return contextlib.nullcontext()
     try:
         from distributed import Client
     except ImportError:

@@ -1,0 +1,152 @@
+"""A fitted model as `jaxmpl fit` gives it: as text, as a JSON object, and as a table for CSV."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
+
+from jaxmpl.cli.sample import Source
+from jaxmpl.likelihood.families import r_of
+from jaxmpl.models.model import Model
+from jaxmpl.models.printing import rounded, spaced
+from jaxmpl.runtime.errors import printable
+
+if TYPE_CHECKING:
+    from jaxmpl.inference.bootstrap import Bootstrap
+
+
+class _Category(NamedTuple):
+    """The levels of a factor, and its reference level if its contrasts have one."""
+
+    levels: list[Hashable]
+    reference: Hashable | None
+
+
+def summary_text(model: Model, source: Source, bootstrap: "Bootstrap | None", level: float, details: bool) -> str:
+    """Return the text for a terminal: what was read, the model, and any bootstrap."""
+    paragraphs = [_what_was_read(model, source), model.describe(level, details)]
+    if bootstrap is not None:
+        paragraphs.append(_bootstrap_text(bootstrap, level))
+    return "\n\n".join(paragraphs)
+
+
+def summary_document(model: Model, bootstrap: "Bootstrap | None", level: float) -> dict[str, object]:
+    """Return the object that `--json` prints. A part that the model lacks has no entry."""
+    document: dict[str, object] = {
+        "n": model.n,
+        "converged": model.converged,
+        "coefficients": model.summary(level).to_dict("index"),
+        "level": level,
+        "censoring": model._fitted.counts,
+        "categories": {name: category._asdict() for name, category in _categories(model).items()},
+        "covariance": model._fitted.covariance,
+        "r": r_of(model.family),
+        "warnings": model._fitted.notes,
+        "loglik": model.loglik,
+        "smoothing": model.smoothing,
+        "edf": model.edf,
+        "aic": model.aic,
+    }
+    if model._fitted.term_tests:
+        document["terms"] = model.term_tests().to_dict("index")
+
+    frailty = model.frailty
+    if frailty is not None:
+        lower, upper = frailty.interval(level)
+        document["frailty"] = {
+            "distribution": frailty.distribution,
+            "variance": frailty.variance,
+            "se": frailty.se,
+            "p": frailty.p,
+            "lower": lower,
+            "upper": upper,
+        }
+
+    cure = model.cure
+    if cure is not None:
+        cure_document: dict[str, object] = {"identified": cure.identified, "horizon": cure.horizon}
+        if cure.identified:
+            cure_document["fraction"] = cure.fraction(level=level).drop(columns="row").iloc[0].to_dict()
+            cure_document["coefficients"] = cure.summary(level).to_dict("index")
+        document["cure"] = cure_document
+
+    tracking = model._layout.tracking
+    if tracking is not None:
+        document["history"] = {"columns": tracking.columns, "measurements": tracking.used, "ignored": tracking.late}
+
+    if bootstrap is not None:
+        document["bootstrap"] = {
+            "n": bootstrap.n,
+            "failed": bootstrap.n_failed,
+            "seed": bootstrap.seed,
+            "coefficients": bootstrap.summary(level).to_dict("index"),
+        }
+    return document
+
+
+def summary_table(model: Model, bootstrap: "Bootstrap | None", level: float) -> pd.DataFrame:
+    """Return the table that `--csv` writes, with a row for each term.
+
+    The rows of a frailty or a cure follow, and then a column says which `part` of the model each row is of.
+    """
+    table = model.summary(level)
+    if bootstrap is not None:
+        bootstrap_columns = bootstrap.summary(level)[["se", "lower", "upper"]]
+        table = table.join(bootstrap_columns.add_prefix("bootstrap_"))
+    mixture_rows = _mixture_rows(model, level)
+    if mixture_rows is not None:
+        table = pd.concat([table.assign(part="event"), mixture_rows]).rename_axis("term")
+    return table.reset_index()
+
+
+def _mixture_rows(model: Model, level: float) -> pd.DataFrame | None:
+    """Return the row of a frailty's variance, or the rows of a cure that the data identify; otherwise `None`."""
+    frailty = model.frailty
+    if frailty is not None:
+        lower, upper = frailty.interval(level)
+        row = pd.DataFrame(
+            [[frailty.variance, frailty.se, frailty.p, lower, upper]],
+            index=["variance"],
+            columns=["coef", "se", "p", "lower", "upper"],
+        )
+        return row.assign(part="frailty")
+    if model.cure is not None and model.cure.identified:
+        return model.cure.summary(level).assign(part="cure")
+    return None
+
+
+def _categories(model: Model) -> dict[str, _Category]:
+    """Return the factors of all the model's formulas, by name."""
+    categories = {}
+    for covariates in model._layout.formulas:
+        for name, (levels, reference) in covariates.factors().items():
+            categories[name] = _Category(levels=levels, reference=reference)
+    return categories
+
+
+def _what_was_read(model: Model, source: Source) -> str:
+    """Return the lines that count the rows, and that say which columns were taken as categories."""
+    n_read = len(source.frame)
+    rows_read = f"{n_read:,} rows"
+    if source.n_visits is not None:
+        rows_read = f"{source.n_visits:,} visits of {n_read:,} subjects"
+    lines = [f"Read {rows_read}: {model.n:,} used, {n_read - model.n:,} dropped."]
+
+    categories = _categories(model)
+    for name, category in categories.items():
+        reference = "no reference level" if category.reference is None else f"reference {category.reference!r}"
+        lines.append(f"Category {name}: {len(category.levels)} levels, {reference}.")
+    if not categories:
+        lines.append("No column was taken as a category.")
+    return "\n".join(printable(line) for line in lines)
+
+
+def _bootstrap_text(bootstrap: "Bootstrap", level: float) -> str:
+    heading = (
+        f"Bootstrap, with percentile intervals: {bootstrap.n:,} replicates, {bootstrap.n_failed:,} failed; "
+        f"seed {bootstrap.seed}."
+    )
+    table = rounded(bootstrap.summary(level), level)
+    if table.empty:
+        return f"{heading}\nNo term has a ratio."
+    return f"{heading}\n{spaced(table)}"
