@@ -12,7 +12,7 @@ import jaxmpl
 from jaxmpl.models import groups
 from jaxmpl.runtime.errors import gathered_warnings
 from tests import samples
-from tests.models.test_pairs import CURED, FRAME, KINDS, MIXTURES, OPTIONS, TERMS
+from tests.options import CURED, FRAME, KINDS, MIXTURES, OPTIONS, TERMS
 
 
 def sites(*sizes):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import jaxmpl
-from tests.models.test_pairs import CURED, FRAME, KINDS, OPTIONS, numbers
+from tests.laws.methods import numbers
+from tests.options import CURED, FRAME, KINDS, OPTIONS
 
-# The tests of pairs run every option with every method in NumPy. These are the different programs, compiled as well.
+# The laws' contract runs every option with every method in NumPy. These are the different programs, compiled as well.
 MODELS = {
     "plain": (FRAME, "a + b + c", {}),
     "strata, entry, weights and odds": (FRAME, "a + b + c", OPTIONS["roles"] | {"family": "odds"}),
