@@ -18,9 +18,9 @@ from jaxmpl.basis.base import Basis
 from jaxmpl.frames.identifiability import redundant_columns
 from jaxmpl.frames.outcome import Outcome, OutcomeColumns
 from jaxmpl.frames.weights import read_weights
+from jaxmpl.hazards.families import Family
 from jaxmpl.inference.concordance import Spells, concordance
 from jaxmpl.inference.predictions.callable_rows import CallableRows
-from jaxmpl.likelihood.families import Family
 from jaxmpl.models.fit import fit
 from jaxmpl.optimize.solver import Solver
 from jaxmpl.runtime.errors import DataError, DataWarning, warn

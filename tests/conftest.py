@@ -18,7 +18,7 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 import jaxmpl  # noqa: E402
-from jaxmpl.engine import size_classes  # noqa: E402
+from jaxmpl.running import padding  # noqa: E402
 from jaxmpl.runtime import tiers  # noqa: E402
 from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_SCATTER, executables  # noqa: E402
 from tests import samples  # noqa: E402
@@ -77,7 +77,7 @@ def fallbacks():
 @pytest.fixture(autouse=True)
 def same_programs():
     """Which program a fit gets must not depend on the tests before."""
-    size_classes._wasted.clear()
+    padding.waste.clear()
 
 
 @pytest.fixture(autouse=True)

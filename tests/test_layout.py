@@ -12,7 +12,19 @@ import pytest
 import jaxmpl
 
 PACKAGE = Path(jaxmpl.__file__).parent
-ORDER = ["runtime", "basis", "likelihood", "optimize", "engine", "analytic", "batch", "tables"]
+ORDER = [
+    "runtime",
+    "basis",
+    "hazards",
+    "likelihood",
+    "laws",
+    "optimize",
+    "engine",
+    "running",
+    "analytic",
+    "batch",
+    "tables",
+]
 ORDER += ["datasets", "frames", "inference", "plots", "reports", "saving", "models", "sklearn", "study", "cli"]
 PURE = {"jax", "jaxtyping", "equinox", "optax", "numpy", "jaxmpl", "abc", "collections", "dataclasses", "enum"}
 PURE |= {"functools", "itertools", "math", "numbers", "operator", "statistics", "types", "typing", "zlib"}
@@ -62,7 +74,7 @@ def test_no_part_reaches_down_through_the_public_names(part):
     assert used <= {"__version__"}
 
 
-@pytest.mark.parametrize("part", ["basis", "likelihood", "optimize", "engine"])
+@pytest.mark.parametrize("part", ["basis", "hazards", "likelihood", "laws", "optimize", "engine"])
 def test_the_numerical_parts_are_pure_jax(part):
     assert [(file, name) for file, name in imports(part) if name.split(".")[0] not in PURE] == []
 

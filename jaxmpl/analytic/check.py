@@ -14,11 +14,10 @@ from numpy.typing import ArrayLike
 
 from jaxmpl.analytic import appendix, penalized
 from jaxmpl.basis.base import Basis
+from jaxmpl.hazards.families import Family, checked_family
+from jaxmpl.laws.log_likelihood import penalized_log_likelihood
 from jaxmpl.likelihood.censoring import without_late_follow_up
-from jaxmpl.likelihood.families import Family, checked_family
-from jaxmpl.likelihood.log_likelihood import penalized_log_likelihood
-from jaxmpl.likelihood.observations import Observations, check_center
-from jaxmpl.likelihood.padding import take_rows
+from jaxmpl.likelihood.observations import Observations, check_center, take_rows
 from jaxmpl.likelihood.params import Params
 from jaxmpl.runtime.arrays import lenient, replace_fields
 from jaxmpl.runtime.errors import DataError

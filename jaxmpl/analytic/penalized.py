@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmpl.analytic.appendix import KINDS, Derivatives, appendix_derivatives, rows_of_kind, symbols_of
 from jaxmpl.analytic.transformed import transformed_derivatives
 from jaxmpl.basis.base import Basis
+from jaxmpl.hazards.families import Family, checked_family, is_linear
 from jaxmpl.likelihood.censoring import without_late_follow_up
-from jaxmpl.likelihood.families import Family, checked_family, is_linear
 from jaxmpl.likelihood.observations import Observations, check_center
 from jaxmpl.likelihood.params import Params
 from jaxmpl.runtime.arrays import lenient, reciprocal
@@ -45,7 +45,7 @@ def hessian(
 
 
 def refuse_extra(params: Params) -> None:
-    """Raise `DataError` for the parameters of a frailty or a cure, which would be left out without a word."""
+    """Raise `DataError` for a law's further parameters, which would be left out without a word."""
     if params.extra:
         raise DataError(
             f"The closed forms and `check_derivatives` do not cover a model with a {' or a '.join(params.extra)}, "

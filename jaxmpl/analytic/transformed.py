@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmpl.analytic.appendix import Derivatives, RowsByKind, Symbols
-from jaxmpl.likelihood.families import Family
+from jaxmpl.hazards.families import Family
 
 
 def transformed_derivatives(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxmpl.batch.plan import Plan, Shape
 from jaxmpl.batch.schedules import Recipe, Work, all_at_once, in_lanes, one_at_a_time
-from jaxmpl.engine.size_classes import WORTH_COMPILING
+from jaxmpl.running.size_classes import WORTH_COMPILING
 from jaxmpl.runtime.arrays import lenient
 from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_START_MANY, Compiled
 from jaxmpl.runtime.devices import host_instead, is_on_accelerator

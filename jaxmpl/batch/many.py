@@ -17,19 +17,20 @@ from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job
+from jaxmpl.engine.fit import solution_of
 from jaxmpl.engine.options import Options, checked_options, in_precision, subject_count, with_default_knots
 from jaxmpl.engine.prepare import Prepared, prepare
 from jaxmpl.engine.solution import Solution, Status
-from jaxmpl.engine.solve import solve_checked
-from jaxmpl.engine.unscale import solution_of
-from jaxmpl.likelihood.cure import Cure
-from jaxmpl.likelihood.families import Family
-from jaxmpl.likelihood.frailty.model import Frailty
+from jaxmpl.hazards.families import Family
+from jaxmpl.laws.choice import checked_law
+from jaxmpl.laws.cure import Cure
+from jaxmpl.laws.frailty.settings import Frailty
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
 from jaxmpl.optimize.solver import Solver
+from jaxmpl.running.solve import solve_checked
 from jaxmpl.runtime.arrays import explicit_mesh, inside_jit, is_traced, namespace
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, DataWarning, warn
 
@@ -98,7 +99,8 @@ def solve_many(
         DataWarning: Once, if float64 data are fitted in float32 because `jax_enable_x64` is not set.
         ConvergenceWarning: Once, if any fits failed. Inside a transformation there are no warnings.
     """
-    options = checked_options(basis, knots, order, smoothing, solver, covariance, family, penalties, frailty, cure)
+    law = checked_law(family, frailty, cure)
+    options = checked_options(basis, knots, order, smoothing, solver, covariance, law, penalties)
     plan = Plan(schedule, chunk_size, memory, devices, client, progress)
     if isinstance(datasets, Observations) and datasets.left.ndim != 2:
         raise DataError("These observations have no batch axis. Use `solve`, or pass a list of them.")
@@ -180,7 +182,7 @@ def _completed(solutions: Solution, options: Options) -> Solution:
     """With the fields that are not arrays. A family's numbers get the leading axis too."""
     model = jax.tree.map(
         lambda leaf: np.full(solutions.status.shape, leaf) if isinstance(leaf, numbers.Number) else leaf,
-        eqx.combine(solutions.row_model, options.model),
+        eqx.combine(solutions.law, options.law),
     )
     return dataclasses.replace(solutions, basis=_whole_basis(solutions.basis, options), row_model=model)
 

@@ -15,12 +15,13 @@ from jaxmpl.batch.plan import Plan, Shape
 from jaxmpl.batch.schedules import Job
 from jaxmpl.engine.options import Options, basis_size, check_size, subject_count, subjects_of_each, with_default_knots
 from jaxmpl.engine.solution import Solution
-from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.padding import padded_history, padded_size, row_arrays
+from jaxmpl.likelihood.observations import LAW_X, Observations, row_arrays
 from jaxmpl.likelihood.params import Params, flatten
+from jaxmpl.running.rows import padded_history
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.devices import is_on_accelerator
 from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.padding import padded_size
 
 
 def _arrays(data: Observations) -> dict[str, Any]:
@@ -46,8 +47,8 @@ def _with_arrays(data: Observations, arrays: dict[str, Any]) -> Observations:
 def _chunk_shape(example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> Shape:
     """For data sets like the `example`, which may have a batch axis, when they have so many rows."""
     check_size(example, options)
-    columns = example.x.shape[-1] + example.n_strata * basis_size(options) + options.model.workspace
-    columns += 0 if example.cure_x is None else example.cure_x.shape[-1]
+    columns = example.x.shape[-1] + example.n_strata * basis_size(options) + options.law.workspace
+    columns += 0 if example.law_x is None else example.law_x.shape[-1]
     pieces = 0 if example.history is None else rows + example.history.row.shape[-1]
     return plan.shape(rows + pieces, columns, example.left.dtype.itemsize, total)
 
@@ -140,8 +141,8 @@ def pack(
         if not fields or fields["left"].ndim != 1:
             raise DataError(f"Data set {position} must be jaxmpl.Observations with no batch axis.")
         layout = f"{fields['x'].shape[1]} covariates and {data.n_strata if 'strata' in fields else 'no'} strata"
-        if "cure_x" in fields:
-            layout += f", with {fields['cure_x'].shape[1]} covariates of cure"
+        if LAW_X in fields:
+            layout += f", with {fields[LAW_X].shape[1]} columns of `{LAW_X}`"
         if layout != (common := common or layout):
             raise DataError(f"Data set {position} has {layout}, but the first has {common}. A batch needs one model.")
         knots = with_default_knots(options, subject_count(data), data.n_strata).knots if options.knots is None else None

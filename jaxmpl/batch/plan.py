@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import loky
 
-from jaxmpl.engine.size_classes import Size
+from jaxmpl.running.size_classes import Size
 from jaxmpl.runtime import devices as hardware
 from jaxmpl.runtime.errors import DataError, check_choice
 
@@ -146,7 +146,7 @@ class Plan:
 
     def shape_for(self, size: Size, workspace: int, expected: int) -> Shape:
         """`shape`, for fits in float64 that are padded to this size."""
-        columns = size.terms + size.cure_terms + size.strata * size.bases + workspace
+        columns = size.terms + size.law_terms + size.strata * size.bases + workspace
         return self.shape(size.rows + size.measurements, columns, 8, expected)
 
     def capacity(self, shape: Shape) -> int:

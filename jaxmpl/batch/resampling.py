@@ -13,19 +13,20 @@ from jaxmpl.batch.chunks import Chunk, paced
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job, Recipe
+from jaxmpl.engine.objective import ScaledLikelihood
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.prepare import prepare
-from jaxmpl.engine.scaling import ScaledLikelihood
-from jaxmpl.engine.size_classes import ROWS, padding_for
 from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.solution import Status
 from jaxmpl.engine.start import count_events
 from jaxmpl.likelihood.censoring import classify, followed
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.params import Params, flatten, unflatten
+from jaxmpl.likelihood.params import Params
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
 from jaxmpl.optimize.rule import Rule
+from jaxmpl.running.padding import padding_for
+from jaxmpl.running.size_classes import ROWS
 from jaxmpl.runtime.tiers import Tiered
 
 
@@ -75,7 +76,7 @@ class Resampler:
 
 
 class _Reweighted(NamedTuple):
-    weights: Float[Array, "blocks rows"]
+    weights: Float[Array, "tiles rows"]
     rule: Rule | None
     weight: Float[Array, ""]
     status: Int[Array, ""]
@@ -91,21 +92,22 @@ class _Refit(Job):
     nullity: int
 
     def prepare(self, item: Float[Array, " rows"]) -> _Reweighted:
-        objective = self.objective.with_weights(self.objective.in_blocks(item))
+        objective = self.objective.with_weights(self.objective.in_tiles(item))
         counts = count_events(objective)
         rule = make_rule(self.options, self.nullity, objective, counts)
         at_risk = jnp.any(self.followed & (item > 0)) & (jnp.sum(counts.exposure) > 0)
         status = loop.first_status({Status.NO_EVENTS: ~(jnp.any(counts.has_events) & at_risk)})
-        return _Reweighted(objective.blocks.weights, rule, counts.weight, status)
+        return _Reweighted(objective.tiles.weights, rule, counts.weight, status)
 
     def launch(self, prepared: _Reweighted) -> tuple[loop.Task, loop.Start]:
         task = loop.Task(self.objective.with_weights(prepared.weights), prepared.rule, prepared.weight)
         return task, self.start._replace(status=prepared.status)
 
     def report(self, item: Array, prepared: _Reweighted, state: loop.State) -> Replicates:
-        (found, ending), units = finish(self.objective, state), self.objective.units
-        params = unflatten(self.objective.reported(found.position)[0] * flatten(units.params), units.params)
-        return Replicates(params, jnp.exp(found.log_stiffness + units.log_smoothing)[0], ending.status)
+        maximum, ending = finish(self.objective, state)
+        parameters, _ = self.objective.reported(maximum.position)
+        smoothing = jnp.exp(maximum.log_stiffness + self.objective.units.log_smoothing)
+        return Replicates(self.objective.in_users_units(parameters), smoothing[0], ending.status)
 
 
 class _Original(Recipe):
@@ -140,8 +142,8 @@ def resample(data: Observations, options: Options, count: int, seed: int, plan: 
         recipe = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, _shared(job))
     cluster = None if data.cluster is None else np.asarray(data.cluster)
     draw = Resampler(np.asarray(job.data.weights), cluster, seed)
-    plan, pace = paced(plan, count * _REPLICATE * size.effort(options.model.workspace))
-    shape = plan.shape_for(size, options.model.workspace, count)
+    plan, pace = paced(plan, count * _REPLICATE * size.effort(options.law.workspace))
+    shape = plan.shape_for(size, options.law.workspace, count)
     step = plan.fill(shape, count)
     batches = (np.arange(first, min(first + step, count)) for first in range(0, count, step))
     chunks = (Chunk(recipe, draw, positions, shape, pace) for positions in batches)

@@ -17,15 +17,16 @@ from jaxmpl.batch.chunks import Chunk, Pace, paced
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import finished_chunks
 from jaxmpl.batch.schedules import Job
+from jaxmpl.engine.fit import solution_of
 from jaxmpl.engine.options import Options, in_precision
 from jaxmpl.engine.prepare import Prepared, prepare
-from jaxmpl.engine.size_classes import Padding, grown, paddings_for
 from jaxmpl.engine.solution import Solution
-from jaxmpl.engine.unscale import solution_of
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
+from jaxmpl.running.padding import Padding, paddings_for
 from jaxmpl.runtime.calls import Skeleton, split
+from jaxmpl.runtime.padding import grown
 
 
 class _FitOwn(Job):
@@ -48,7 +49,7 @@ class _FitOwn(Job):
 def solve_each(problems: Sequence[tuple[Observations, Options]], plan: Plan) -> Iterator[tuple[int, Solution]]:
     """`solve_in_class` of each, with its position, in the order in which they finish."""
     paddings = paddings_for(problems)
-    workspaces = (options.model.workspace for _, options in problems)
+    workspaces = (options.law.workspace for _, options in problems)
     effort = sum(padding.size.effort(workspace) for padding, workspace in zip(paddings, workspaces, strict=True))
     plan, pace = paced(plan, effort)
     for part in finished_chunks(_chunks(paddings, plan, pace), plan, len(problems), x64=True):
@@ -60,7 +61,7 @@ def solve_each(problems: Sequence[tuple[Observations, Options]], plan: Plan) -> 
 
 def _completed(solutions: Solution, rest: Options) -> Solution:
     basis = solutions.basis if isinstance(rest.basis, str) else eqx.combine(solutions.basis, rest.basis)
-    return dataclasses.replace(solutions, basis=basis, row_model=eqx.combine(solutions.row_model, rest.model))
+    return dataclasses.replace(solutions, basis=basis, row_model=eqx.combine(solutions.law, rest.law))
 
 
 def _filled_up(items: Any, positions: np.ndarray, length: int) -> Any:
@@ -85,7 +86,7 @@ def _chunks(paddings: Sequence[Padding], plan: Plan, pace: Pace) -> Iterator[Chu
         kind = skeleton, tuple((array.shape, array.dtype) for array in arrays)
         if kind not in shapes:
             # In lanes, every empty place of a chunk would cost NumPy a design.
-            shape = plan.shape_for(padding.size, options.model.workspace, len(paddings))._replace(numpy_lanes=None)
+            shape = plan.shape_for(padding.size, options.law.workspace, len(paddings))._replace(numpy_lanes=None)
             # Even a few fits, such as those of a cross-validation, are shared among the workers.
             shapes[kind] = shape, min(plan.fill(shape, len(paddings)), -(-len(paddings) // plan.workers))
         (fits := waiting[kind])[position] = arrays

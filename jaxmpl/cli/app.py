@@ -123,6 +123,9 @@ def fit(
     history_time: Annotated[str | None, _visits("Its column of times or dates.")] = None,
     frailty: Annotated[str | None, _model("A column of groups whose rows share a frailty.")] = None,
     frailty_distribution: Annotated[str, _model("gamma or lognormal.")] = "gamma",
+    frailty_entry: Annotated[
+        str, _model("conditional, if a group is seen only when all its rows reach entry.")
+    ] = "unconditional",
     frailty_nodes: Annotated[int | None, _model("The points of its quadrature.", show_default="24")] = None,
     cure: Annotated[str | None, _model("A formula for being susceptible, such as 'treatment'; or 1.")] = None,
     by: Annotated[list[str] | None, _model("A column whose groups each get a model. May be repeated.")] = None,
@@ -149,7 +152,7 @@ def predict(
     model: Annotated[Path, typer.Argument(help="From fit --save.")],
     file: shared.File,
     times: Annotated[str, typer.Option(help="In the unit of the fit, with commas between.")],
-    kind: Annotated[str, typer.Option(help="survival, hazard, cumulative_hazard or density.")] = "survival",
+    kind: Annotated[str, typer.Option(help="survival, risk, hazard, cumulative_hazard or density.")] = "survival",
     given: Annotated[float | None, typer.Option(help="Condition on survival to this time.")] = None,
     level: Annotated[float, _output("Of the intervals.")] = 0.95,
     keep: Annotated[list[str] | None, _output("A column to copy into the output. May be repeated.")] = None,

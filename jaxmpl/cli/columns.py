@@ -11,7 +11,7 @@ from formulaic import SimpleFormula
 
 from jaxmpl.cli.options import Arguments
 from jaxmpl.frames.formulas.formula import declared_factors, parse, used_columns
-from jaxmpl.frames.formulas.susceptibility import cure_columns
+from jaxmpl.frames.formulas.law_formula import GivenFormula, law_columns
 from jaxmpl.frames.history import has_column
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import folded
@@ -34,7 +34,7 @@ class Columns(NamedTuple):
         of_role: The column of each role that was given.
         covariates: The column of each name in the two formulas that the main file has.
         measured: The names in the formula that the history has, spelled as in the formula.
-        in_cure: The names in the formula of `--cure`, spelled as they are there.
+        in_law_formula: The names in the formula of `--cure`, spelled as they are there.
         declared_factors: The names that stand alone inside `C()` in either formula, spelled as they are there.
         strata: The columns of `--strata`, as they were typed.
         by: The columns of `--by`.
@@ -44,7 +44,7 @@ class Columns(NamedTuple):
     of_role: dict[str, str]
     covariates: dict[str, str]
     measured: list[str]
-    in_cure: list[str]
+    in_law_formula: list[str]
     declared_factors: list[str]
     strata: list[str]
     by: list[str]
@@ -121,16 +121,16 @@ def find_columns(
     categorical += [of_role[role] for role in _CATEGORICAL_ROLES if role in of_role]
 
     factors = list(declared_factors(formula, in_formula))
-    in_cure = []
+    in_law_formula = []
     if arguments["cure"] is not None:
-        in_cure = cure_columns(arguments["cure"], cells, history_cells)
-        covariates |= {name: column(cells, name, "`cure`").name for name in in_cure}
-        factors += declared_factors(parse(arguments["cure"]), in_cure)
+        in_law_formula = law_columns(GivenFormula("cure", arguments["cure"]), cells, history_cells)
+        covariates |= {name: column(cells, name, "`cure`").name for name in in_law_formula}
+        factors += declared_factors(parse(arguments["cure"]), in_law_formula)
     return Columns(
         of_role=of_role,
         covariates=covariates,
         measured=measured,
-        in_cure=in_cure,
+        in_law_formula=in_law_formula,
         declared_factors=factors,
         strata=strata,
         by=by,

@@ -18,7 +18,7 @@ import numpy as np
 import jaxmpl
 from jaxmpl.cli.specimens import KINDS, Specimen
 from jaxmpl.engine.solution import Solution, Status
-from jaxmpl.engine.solve import solve_checked, solve_in_class
+from jaxmpl.running.solve import solve_checked, solve_in_class
 from jaxmpl.runtime import cache, devices
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError

@@ -15,7 +15,7 @@ from jaxmpl.cli.sample import Source, read_source
 from jaxmpl.cli.summaries import summary_document, summary_table, summary_text
 from jaxmpl.engine.options import solver_named
 from jaxmpl.engine.wald import normal_quantile
-from jaxmpl.likelihood.families import FAMILY_NAMES, Transformation
+from jaxmpl.hazards.families import FAMILY_NAMES, Transformation
 from jaxmpl.models.model import Model
 from jaxmpl.optimize.solver import Solver
 from jaxmpl.runtime.errors import DataWarning, check_choice, recording
@@ -101,6 +101,7 @@ def _model_keywords(arguments: Arguments) -> dict[str, Any]:
         "weight_type": arguments["weight_type"],
         "knots": _knots(arguments["knots"]),
         "family": _family(arguments["family"]),
+        "frailty_entry": arguments["frailty_entry"],
         "frailty_distribution": _frailty_distribution(arguments["frailty_distribution"], arguments["frailty_nodes"]),
         "smoothing": _number_or_name(arguments["smoothing"]),
         "solver": _solver(arguments),

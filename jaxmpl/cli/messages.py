@@ -17,7 +17,7 @@ _KEYWORDS = (
     "|no_event_code|max_iterations|tolerance|level|seed|times|kind|given|origin|last_negative|first_positive"
     "|last_follow_up|status|status_values|unit|sheet|encoding|separator|decimal|header_row|missing|text"
     "|family|designs|methods|replicates|id|visit|history|history_time|first_visit"
-    "|frailty|frailty_distribution|cure|susceptible|by|weight_type"
+    "|frailty|frailty_distribution|frailty_entry|cure|susceptible|by|weight_type"
 )
 
 
@@ -26,7 +26,9 @@ def in_flags(message: object) -> str:
     text = str(message)
     text = text.replace("day_first=True or day_first=False", "--day-first or --month-first")
     text = re.sub(r"solver=jaxmpl.Newton\(max_iterations=(\d+)\)", r"--max-iterations \1", text)
-    text = re.sub(r'\b(?P<keyword>weight_type|frailty|cluster)="(?P<value>[^"]*)"', _as_flag_and_value, text)
+    text = re.sub(
+        r'\b(?P<keyword>weight_type|frailty_entry|frailty|cluster)="(?P<value>[^"]*)"', _as_flag_and_value, text
+    )
     text = text.replace("`units`", "--per")
     text = re.sub(r"frailty_distribution=jaxmpl.Frailty\('\w+', nodes=(\d+)\)", r"--frailty-nodes \1", text)
     text = re.sub(rf"`(?P<quoted>{_KEYWORDS})=?`|\b(?P<assigned>no_event_code|event_value|decimal)=", _as_flag, text)

@@ -161,7 +161,7 @@ def _subjects_from_visits(
     for name in [*columns.categorical, *columns.of_role.values()]:
         if name in changing:
             raise DataError(f"Column {name!r} changes within a subject, which only a column of the formula may do.")
-    for name in columns.in_cure:
+    for name in columns.in_law_formula:
         if columns.covariates[name] not in subjects:
             raise DataError(f"Column {name!r} changes within a subject, which a column of `cure` may not do.")
 

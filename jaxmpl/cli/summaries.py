@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from jaxmpl.cli.sample import Source
-from jaxmpl.likelihood.families import r_of
+from jaxmpl.hazards.families import r_of
 from jaxmpl.models.model import Model
 from jaxmpl.models.printing import rounded, spaced
 from jaxmpl.runtime.errors import printable

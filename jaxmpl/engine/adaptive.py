@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.quadrature import triangular_factor
+from jaxmpl.engine.objective import ScaledLikelihood
 from jaxmpl.engine.options import Options
-from jaxmpl.engine.scaling import ScaledLikelihood
+from jaxmpl.engine.scaling import with_roughness_of
 from jaxmpl.engine.smoothing import make_rule
-from jaxmpl.engine.start import Counts
+from jaxmpl.engine.start import EventCounts
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.maximum import finish
 from jaxmpl.optimize.newton import Newton
@@ -41,13 +42,13 @@ def with_power(basis: Basis, power: Array) -> Basis:
 
 
 def choose_power(
-    basis: Basis, objective: ScaledLikelihood, counts: Counts, options: Options, cold: loop.Start
+    basis: Basis, objective: ScaledLikelihood, counts: EventCounts, options: Options, cold: loop.Start
 ) -> tuple[Array, Array, Array]:
     """The best power, with its position and `log 2λ` to start from. If every fit fails, 0 and a cold start."""
     basis, options, cold = without_derivatives((basis, options, cold))
 
     def try_power(warm: Array, power: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        weighted = objective.with_roughness_of(with_power(basis, power), options.penalties)
+        weighted = with_roughness_of(objective, with_power(basis, power), options.penalties)
         rule = make_rule(options, basis.nullity, weighted, counts)
         assert rule is not None
         task, first = loop.Task(weighted, rule, counts.weight), jnp.where(rule.chosen, rule.start, cold.log_stiffness)

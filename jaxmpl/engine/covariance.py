@@ -1,18 +1,20 @@
-"""The three covariances of the parameters. Those held at a bound have zero rows and columns in each."""
+"""The three covariances of the parameters. A parameter that is held has a row and a column of zeros in each."""
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.engine.scaling import ScaledLikelihood, scaled_likelihood
+from jaxmpl.engine.objective import ScaledLikelihood
+from jaxmpl.engine.scaling import scaled_likelihood
+from jaxmpl.hazards.transition import Scalars
+from jaxmpl.laws.base import Law
 from jaxmpl.likelihood.censoring import classify
-from jaxmpl.likelihood.derivatives import row_scores
-from jaxmpl.likelihood.design import Block
+from jaxmpl.likelihood.derivatives import row_scores, score_variance
+from jaxmpl.likelihood.design import Design
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params, flatten
-from jaxmpl.likelihood.row_model import RowModel, Scalars
-from jaxmpl.likelihood.totals import row_slopes
 from jaxmpl.runtime import loops
 from jaxmpl.runtime.arrays import reciprocal
 
@@ -24,17 +26,18 @@ def covariance_of_kind(
     position: Float[Array, " position"],
     cluster: Int[Array, " rows"] | None,
 ) -> Float[Array, "position position"]:
-    """`inverse`, the inverse of the penalized information over the free parameters, or a sandwich of it."""
+    """Return the `inverse` of the penalized information over the free parameters, or a sandwich of it."""
+    covariance = inverse
     if kind == "sandwich":
-        inverse = inverse @ objective.information(position) @ inverse
+        covariance = inverse @ objective.information(position) @ inverse
     elif kind == "robust":
-        inverse = inverse @ _score_variance(objective, position, cluster) @ inverse
-    return (inverse + inverse.T) / 2
+        covariance = inverse @ _variance_of_the_score(objective, position, cluster) @ inverse
+    return (covariance + covariance.T) / 2
 
 
-def sandwich_of(data: Observations, model: RowModel, basis: Basis, params: Params, bayesian: Array) -> Array:
-    """The sandwich covariance of a finished fit, in the user's units."""
-    objective = scaled_likelihood(model, classify(data), basis, data.n_strata)
+def sandwich_of(data: Observations, law: Law, basis: Basis, params: Params, bayesian: Array) -> Array:
+    """Return the sandwich covariance of a finished fit, in the user's units."""
+    objective = scaled_likelihood(law, classify(data), basis, data.n_strata)
     units = flatten(objective.units.params)
     position = objective.position_of(flatten(params) / units)
     scale = units * objective.slopes(position)
@@ -42,24 +45,26 @@ def sandwich_of(data: Observations, model: RowModel, basis: Basis, params: Param
     return scales * covariance_of_kind("sandwich", bayesian * reciprocal(scales), objective, position, None)
 
 
-def _score_variance(
+def _variance_of_the_score(
     objective: ScaledLikelihood, position: Array, cluster: Int[Array, " rows"] | None
 ) -> Float[Array, "position position"]:
-    """`Σ s sᵀ`, over clusters. Without them, a row of weight `w` stands for `w` independent subjects."""
+    tiles = objective.tiles_at(position)
+    params = objective.params(position)
+    tiles_and_slopes = tiles, objective.law.row_slopes(tiles, params)
 
-    blocks, params = objective.blocks_at(position), objective.params(position)
+    @jax.checkpoint
+    def scores_of(tile_and_slopes: tuple[Design, Scalars]) -> Float[Array, "rows position"]:
+        tile, slopes = tile_and_slopes
+        return row_scores(tile, params, slopes).T * objective.slopes(position)
 
-    def add(total: Array, part: tuple[Block, Scalars, Array | None]) -> tuple[Array, None]:
-        block, first, codes = part
-        scores = objective.slopes(position)[:, None] * row_scores(block, params, first)
-        weighted = scores * block.weights
-        return total + weighted @ scores.T if codes is None else total.at[codes].add(weighted.T), None
+    if cluster is not None:
+        scores = lax.map(scores_of, tiles_and_slopes).reshape(-1, len(position))
+        return score_variance(scores, tiles.weights.ravel(), objective.in_tiles(cluster).ravel())
 
-    parts = (
-        blocks,
-        row_slopes(objective.model, blocks, params),
-        None if cluster is None else objective.in_blocks(cluster),
-    )
-    empty = jnp.zeros((len(position if cluster is None else cluster), len(position)), position.dtype)
-    total, _ = loops.scan(jax.checkpoint(add), empty, parts)
-    return total if cluster is None else total.T @ total
+    # Independent rows can be added up a tile at a time, which spares the memory of all their scores.
+    @jax.checkpoint
+    def add(total: Array, tile_and_slopes: tuple[Design, Scalars]) -> tuple[Array, None]:
+        return total + score_variance(scores_of(tile_and_slopes), tile_and_slopes[0].weights, None), None
+
+    total, _ = loops.scan(add, jnp.zeros((len(position), len(position)), position.dtype), tiles_and_slopes)
+    return total

@@ -7,17 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxmpl.basis.base import MAX_KNOTS, Basis, checked_knots, has_own_penalty
 from jaxmpl.basis.mspline import checked_order
 from jaxmpl.basis.placement import BASIS_NAMES, default_knot_count
-from jaxmpl.engine.restraints import Restraints, stacked
-from jaxmpl.likelihood.choice import check_suits, checked_model
-from jaxmpl.likelihood.observations import Observations, check_center
+from jaxmpl.engine.coefficient_penalties import CoefficientPenalties, stacked
+from jaxmpl.laws.base import Law
+from jaxmpl.laws.ordinary import OrdinaryLaw
+from jaxmpl.likelihood.observations import LAW_X, Observations, check_center
 from jaxmpl.likelihood.params import Params
 from jaxmpl.likelihood.penalties import check_columns, checked_penalties, checked_smoothing
-from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize.newton import Newton
 from jaxmpl.optimize.newton_mi import NewtonMI
 from jaxmpl.optimize.solver import Solver
@@ -37,79 +37,106 @@ MAX_BASELINE_COEFFICIENTS = 2500
 
 MOST_DEFAULT_KNOTS = 30
 _DEFAULT_SOLVER = Newton()
+_ORDINARY_LAW = OrdinaryLaw()
 
 
-class Filled(NamedTuple):
-    """How much of a padded fit is real: its first columns, interior knots and added parameters, and so many `θ`."""
+class Held(NamedTuple):
+    """These are the values that a fit is to hold, with NaN for each that is left to it.
 
-    terms: Int[ArrayLike, ""]
-    knots: Int[ArrayLike, ""] | None
-    cells: Int[ArrayLike, ""]
-    extra: dict[str, Int[ArrayLike, ""]]
+    Attributes:
+        params: The parameters. A baseline's coefficient can only be held at zero, after all those that are not held.
+        smoothing: The λ of each baseline, or one value for all.
+    """
+
+    params: Params
+    smoothing: Float[Array | np.ndarray, " #baselines"] = np.full(1, np.nan)
 
 
 class Options(NamedTuple):
-    """A pytree whose arrays can change without a new compilation; its other leaves cannot.
+    """The options are a pytree whose arrays can change without a new compilation. Its other leaves cannot.
 
-    `knots` is a count, all the knots, or `None`: for a built basis, or until `with_default_knots`.
-    `smoothing` is the baseline's λ, or with a `rule` the λ to start from, if any.
-
-    `resuming` lets a fit and its refits share a program. If it is true, the baseline's λ is held at `smoothing`;
-    if false, `start` is ignored, and so is `smoothing` where there is a rule.
+    Attributes:
+        knots: A count, or all the knots. It is `None` for a built basis, and until `with_default_knots`.
+        rule: How the first baseline's λ is chosen, or `None` if it is given.
+        smoothing: That λ. With a `rule`, it is the value to start from, if there is one.
+        start: The parameters to start from, with NaN for each that takes the usual start.
     """
 
     basis: str | Basis
     knots: int | Float[Array, " knots"] | None
     order: int
     rule: str | None
-    smoothing: Any
+    smoothing: Float[Array | np.ndarray, ""] | None
     solver: Solver
     covariance: str
-    model: RowModel
-    penalties: Restraints | None
+    law: Law
+    penalties: CoefficientPenalties | None
     start: Params | None = None
-    filled: Filled | None = None
-    resuming: Bool[ArrayLike, ""] | None = None
+    held: Held | None = None
 
 
 def checked_options(
-    basis: Any,
-    knots: Any,
-    order: Any,
-    smoothing: Any,
-    solver: Any,
-    covariance: Any,
-    family: Any = "hazards",
-    penalties: Any = (),
-    frailty: Any = None,
-    cure: Any = False,
+    basis: str | Basis,
+    knots: object,
+    order: int,
+    smoothing: object,
+    solver: str | Solver | None,
+    covariance: str,
+    law: Law = _ORDINARY_LAW,
+    penalties: object = (),
 ) -> Options:
-    """Raise `DataError` for any option that is not valid."""
-    if isinstance(basis, Basis):
-        if knots is not None:
-            raise DataError("A built basis has its own knots: leave `knots` out, or give the basis by name.")
-    else:
+    """Return the options, or raise `DataError` for any that is not valid."""
+    if not isinstance(basis, Basis):
         check_choice("basis", basis, BASIS_NAMES, "or a built basis")
-    solver = _DEFAULT_SOLVER if solver is None else solver_named(solver)() if isinstance(solver, str) else solver
-    if not isinstance(solver, Solver):
-        raise DataError(f"`solver` must be a name, or a solver such as jaxmpl.NewtonMI(); not {solver!r}.")
+    elif knots is not None:
+        raise DataError("A built basis has its own knots: leave `knots` out, or give the basis by name.")
+    solver = _checked_solver(solver)
     check_choice("covariance", covariance, COVARIANCES)
-    rule, value = None, None
+    rule = None
+    given_smoothing = None
     if isinstance(smoothing, str) or smoothing is None:
-        check_choice("smoothing", smoothing, RULES, "or a number")
-        rule = "reml" if smoothing == "auto" else smoothing
+        rule = _checked_rule(smoothing, basis)
         if smoothing == "auto" and isinstance(basis, str) and basis == "mspline":
             basis = LOG_SPLINE
-        own_penalty = isinstance(basis, Basis) and (basis.on_log_scale or has_own_penalty(basis))
-        if rule == "adaptive" and own_penalty:
-            raise DataError('`smoothing="adaptive"` cannot weight a basis\'s own `roughness_root`. Use "reml".')
     else:
-        value = checked_smoothing(smoothing)
-    model = checked_model(family, frailty, cure)
-    factored = stacked(checked_penalties(penalties))
+        given_smoothing = checked_smoothing(smoothing)
     return Options(
-        basis, checked_knot_option(knots), checked_order(order), rule, value, solver, covariance, model, factored
+        basis=basis,
+        knots=checked_knot_option(knots),
+        order=checked_order(order),
+        rule=rule,
+        smoothing=given_smoothing,
+        solver=solver,
+        covariance=covariance,
+        law=law,
+        penalties=stacked(checked_penalties(penalties)),
     )
+
+
+def _checked_solver(solver: object) -> Solver:
+    if solver is None:
+        return _DEFAULT_SOLVER
+    if isinstance(solver, str):
+        return solver_named(solver)()
+    if not isinstance(solver, Solver):
+        raise DataError(f"`solver` must be a name, or a solver such as jaxmpl.NewtonMI(); not {solver!r}.")
+    return solver
+
+
+def _checked_rule(name: str | None, basis: str | Basis) -> str | None:
+    check_choice("smoothing", name, RULES, "or a number")
+    has_own_roughness = isinstance(basis, Basis) and (basis.on_log_scale or has_own_penalty(basis))
+    if name == "adaptive" and has_own_roughness:
+        raise DataError('`smoothing="adaptive"` cannot weight a basis\'s own `roughness_root`. Use "reml".')
+    return "reml" if name == "auto" else name
+
+
+def unknown_params(data: Observations, options: Options) -> Params:
+    """Return NaN for each parameter of a fit whose options are settled."""
+    n_bases = basis_size(options)
+    theta_shape = (n_bases,) if data.strata is None else (data.n_strata, n_bases)
+    extra = {name: np.full(size, np.nan) for name, size in options.law.block_sizes(data).items()}
+    return Params(np.full(data.x.shape[-1], np.nan), np.full(theta_shape, np.nan), extra)
 
 
 def solver_named(name: str) -> type[Solver]:
@@ -214,9 +241,9 @@ def check_size(data: Observations, options: Options) -> None:
         raise DataError(f"`x` has {data.x.shape[-1]:,} columns; the limit is {limit:,}.")
     check_columns(() if options.penalties is None else options.penalties.supports, data.x.shape[-1])
     check_strata(data.n_strata)
-    check_suits(options.model, data)
-    if data.cure_x is not None and data.cure_x.shape[-1] > MAX_TERMS:
-        raise DataError(f"`cure_x` has {data.cure_x.shape[-1]:,} columns; the limit is {MAX_TERMS}.")
+    options.law.check(data)
+    if data.law_x is not None and data.law_x.shape[-1] > MAX_TERMS:
+        raise DataError(f"`{LAW_X}` has {data.law_x.shape[-1]:,} columns; the limit is {MAX_TERMS}.")
     if data.strata is not None and data.n_strata * basis_size(options) > MAX_BASELINE_COEFFICIENTS:
         raise DataError(
             f"{data.n_strata} strata of {basis_size(options)} basis functions each pass the limit of "

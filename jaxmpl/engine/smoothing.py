@@ -1,9 +1,9 @@
-"""Which smoothing values are chosen, from where, and the constants of their rule for this model.
+"""Which smoothing values are chosen, where their search starts, and the constants of their rule.
 
-For the baseline the rule is `2λ θ'Rθ = m - k - ν`, summed over the strata that have events.
+For a baseline the rule is `2λ θ'Rθ = m - k - ν`, summed over the strata that have events.
 
-On the log scale it is `2λ (roughness + least) = m - k - ν + 1`: the mode under a gamma prior on λ. That always has
-a root, and seldom a second one, since no curve passes for perfectly smooth, and none for infinitely rough.
+On the log scale it is `2λ (roughness + least) = m - k - ν + 1`, which is the mode under a gamma prior on λ. That always
+has a root, and seldom a second one, since no curve passes for perfectly smooth, and none for infinitely rough.
 """
 
 import jax.numpy as jnp
@@ -11,102 +11,145 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmpl.basis.base import is_penalized
+from jaxmpl.engine.objective import ScaledLikelihood
 from jaxmpl.engine.options import Options
-from jaxmpl.engine.scaling import ScaledLikelihood
-from jaxmpl.engine.start import Counts, crude_theta, in_family
+from jaxmpl.engine.start import EventCounts, crude_theta, in_family
+from jaxmpl.likelihood.params import THETA
 from jaxmpl.optimize.rule import Rule, overlap_span
 
-# In log λ, above the value at which a penalty is as stiff as the data.
+# The search starts this far, in log λ, above the value at which a penalty is as stiff as the data.
 _START = 1.5
-
 # A far value gives one shape of an `s` term most of the information. If the mean is so many times the typical
 # shape's, a λ that suits the mean would hold all the others at zero, and the search would stop at a straight line.
 _UNEVEN = 100.0
-
 # On the log scale λ has no unit. This one is on the low side.
 _LOG_SCALE_START = 0.05
-
-# The Newton decrement below which λ may move. A step leaves about `decrement² / events` of it,
-# so beyond this many events the gate widens with their square root.
-_GATE, _MANY_EVENTS = 4.0, 2000.0
-
-
-def given_smoothing(options: Options) -> list[ArrayLike]:
-    """The λ that came with the baseline, and with each penalty; zero if none did."""
-    others = () if options.penalties is None else options.penalties.smoothing
-    return [0.0 if options.smoothing is None else options.smoothing, *others]
+# λ may move once the Newton decrement is below this. A step leaves about `decrement² / events` of it, so with very
+# many events the gate widens with their square root.
+_GATE = 4.0
+_MANY_EVENTS = 2000.0
 
 
-def chosen_smoothing(options: Options, has_roughness: bool) -> Bool[Array, " penalties"]:
-    """Whether each of them is chosen by the rule."""
-    first = jnp.array([options.rule is not None and has_roughness])
-    if options.resuming is not None:
-        first &= ~jnp.asarray(options.resuming)
-    return first if options.penalties is None else jnp.append(first, options.penalties.chosen)
+def given_smoothing(options: Options, objective: ScaledLikelihood) -> list[ArrayLike]:
+    """Return the λ that came with each penalty, or zero if none did."""
+    of_baselines: list[ArrayLike] = [0.0] * len(objective.roughness)
+    if options.smoothing is not None:
+        of_baselines[0] = options.smoothing
+    if options.held is not None:
+        held = jnp.broadcast_to(options.held.smoothing, len(of_baselines))
+        of_baselines = list(jnp.where(jnp.isnan(held), jnp.array(of_baselines), held))
+    of_coefficients = () if options.penalties is None else options.penalties.smoothing
+    return [of_baselines[0], *of_coefficients, *of_baselines[1:]]
 
 
-def make_rule(options: Options, nullity: int, objective: ScaledLikelihood, counts: Counts) -> Rule | None:
-    """`None` if every λ is given. `nullity` is that of the basis."""
-    groups, penalties, dtype, others = objective.groups, objective.penalties, objective.lower.dtype, options.penalties
-    has_roughness = is_penalized(groups.size, nullity)
-    if not ((options.rule is not None and has_roughness) or (others is not None and others.sought)):
+def chosen_smoothing(options: Options, objective: ScaledLikelihood, nullity: int) -> Bool[Array, " penalties"]:
+    """Return whether the rule chooses each λ. `nullity` is that of the first baseline's basis."""
+    of_baselines = jnp.array([_chooses_first(options, objective, nullity)] + [True] * len(objective.further_baselines))
+    if options.held is not None:
+        of_baselines &= jnp.isnan(options.held.smoothing)
+    if options.penalties is None:
+        return of_baselines
+    return jnp.concatenate([of_baselines[:1], options.penalties.chosen, of_baselines[1:]])
+
+
+def _chooses_first(options: Options, objective: ScaledLikelihood, nullity: int) -> bool:
+    return options.rule is not None and is_penalized(objective.groups.size, nullity)
+
+
+def make_rule(options: Options, nullity: int, objective: ScaledLikelihood, counts: EventCounts) -> Rule | None:
+    """Return the equations for every λ, or `None` if each is given. `nullity` is that of the first baseline's basis."""
+    on_coefficients = options.penalties
+    seeks_others = bool(objective.further_baselines) or (on_coefficients is not None and on_coefficients.sought)
+    if not (_chooses_first(options, objective, nullity) or seeks_others):
         return None
-    counted, events = counts.has_events.astype(dtype), jnp.sum(counts.events)
-    strata, only_first = jnp.sum(counted), np.eye(penalties.count, dtype=dtype)[0]
-    overlapping = [False, *(() if others is None else others.overlapping)]
-    on_log_scale, real = objective.flat is not None, jnp.any(penalties.root != 0, axis=1).astype(dtype)
-    rows = jnp.pad(jnp.repeat(counted, groups.contrasts), (0, len(real) - penalties.first), constant_values=1)
-    start = _START + _as_stiff_as_the_data(objective, counts)
-    if on_log_scale:
-        start = start.at[0].set(jnp.log(_LOG_SCALE_START) - objective.units.log_smoothing[0])
-    floor, extra = only_first * strata * objective.least_roughness, only_first * strata
-    extra *= (nullity if options.rule == "marginal" else 0) + on_log_scale
-    if others is not None:
-        floors, extras = jnp.pad(others.priors, ((1, 0), (0, 0))).astype(dtype).T
-        floor += jnp.where(floors > 0, 2 * floors * jnp.exp(objective.units.log_smoothing), 0)
-        extra += extras
+    penalties = objective.penalties
+    dtype = objective.lower.dtype
+    has_events = counts.has_events.astype(dtype)
+    n_strata = jnp.sum(has_events)
+    start = list(_START + _as_stiff_as_the_data(objective, counts))
+    zero = jnp.zeros((), dtype)
+    redundant = [zero] * penalties.count
+    extra = [zero] * penalties.count
+    floor = [zero] * penalties.count
+    overlapping = [False] * penalties.count
+
+    first_further = penalties.count - len(objective.further_baselines)
+    for index, name in [(0, THETA), *enumerate(objective.further_baselines, first_further)]:
+        copies = n_strata if name == THETA else 1
+        redundant[index] = copies * objective.roughness[name].redundant
+        floor[index] = copies * objective.roughness[name].least
+        if name in objective.log_blocks:
+            extra[index] += copies
+            start[index] = np.log(_LOG_SCALE_START).astype(dtype) - objective.units.log_smoothing[index]
+    if options.rule == "marginal":
+        extra[0] += n_strata * nullity
+
+    span = None
+    if on_coefficients is not None:
+        own = slice(1, first_further)
+        floors, extras = jnp.asarray(on_coefficients.priors, dtype).T
+        floor[own] = list(jnp.where(floors > 0, 2 * floors * jnp.exp(objective.units.log_smoothing[own]), 0))
+        extra[own] = list(extras)
+        overlapping[own] = on_coefficients.overlapping
+        if any(overlapping):
+            span = overlap_span(penalties, np.array(on_coefficients.columns))
+
+    level_weights = has_events[:, None] * counts.exposure * (not objective.on_log_scale)
     return Rule(
-        chosen=chosen_smoothing(options, has_roughness),
-        counted=rows * (real if on_log_scale else real.at[: penalties.first].set(1)),
-        redundant=only_first * strata * (groups.contrasts - (groups.size - nullity)),
-        extra=extra,
-        floor=floor,
-        start=start,
-        gate=_GATE * jnp.sqrt(jnp.maximum(events / _MANY_EVENTS, 1)),
+        chosen=chosen_smoothing(options, objective, nullity),
+        counted=_counted_rows(objective, has_events),
+        redundant=jnp.stack(redundant),
+        extra=jnp.stack(extra),
+        floor=jnp.stack(floor),
+        start=jnp.stack(start),
+        gate=_GATE * jnp.sqrt(jnp.maximum(jnp.sum(counts.events) / _MANY_EVENTS, 1)),
         nullity=jnp.asarray(nullity, dtype),
-        level=groups.spread(counted[:, None] * counts.exposure * (not on_log_scale), jnp.zeros_like(objective.lower)),
+        level=objective.groups.spread(level_weights, jnp.zeros_like(objective.lower)),
         overlapping=jnp.array(overlapping),
-        span=overlap_span(penalties, np.array(others.columns)) if others is not None and any(overlapping) else None,
+        span=span,
     )
 
 
-def _as_stiff_as_the_data(objective: ScaledLikelihood, counts: Counts) -> Float[Array, " penalties"]:
-    """Each `log 2λ`, from a rough guess at the information. For the baseline, it is that of a typical row."""
-    groups, penalties, dtype = objective.groups, objective.penalties, objective.lower.dtype
-    theta = in_family(crude_theta(counts, objective.cells), objective.model.family)
-    variance = jnp.sum(theta**2 / (counts.events + 0.01 * jnp.sum(counts.events) / objective.cells), axis=0)
-    roughness = penalties.root[: groups.contrasts, groups.first : groups.first + groups.size]
-    flexibility = roughness**2 @ variance / jnp.sum(counts.has_events.astype(dtype))
-    real = flexibility > jnp.finfo(dtype).tiny
-    typical = jnp.sum(jnp.log(jnp.where(real, flexibility, 1))) / jnp.maximum(jnp.sum(real.astype(dtype)), 1)
+def _counted_rows(objective: ScaledLikelihood, has_events: Float[Array, " strata"]) -> Float[Array, " contrasts"]:
+    """Return 1 for each row of the penalties, unless it is only padding or its stratum has no events."""
+    penalties = objective.penalties
+    is_real = jnp.any(penalties.root != 0, axis=1).astype(has_events.dtype)
+    if not objective.on_log_scale:
+        is_real = is_real.at[: penalties.first].set(1)
+    of_first = jnp.repeat(has_events, objective.groups.contrasts)
+    return is_real * jnp.pad(of_first, (0, len(is_real) - penalties.first), constant_values=1)
 
-    information = jnp.pad(
-        counts.squares * jnp.sum(counts.events) / counts.weight, (0, len(objective.lower) - groups.first)
-    )
-    mean, typical_shape = penalties.as_stiff_as(information)[1:], penalties.typically_as_stiff_as(information)[1:]
-    others = jnp.where(mean > _UNEVEN * typical_shape, typical_shape, mean)
-    return jnp.append(-typical, jnp.log(jnp.where(others > 0, others, 1)))
+
+def _as_stiff_as_the_data(objective: ScaledLikelihood, counts: EventCounts) -> Float[Array, " penalties"]:
+    """Return each `log 2λ` from a rough guess at the information. For the baseline, it is that of a typical row."""
+    groups = objective.groups
+    penalties = objective.penalties
+    dtype = objective.lower.dtype
+    n_events = jnp.sum(counts.events)
+
+    theta = in_family(crude_theta(counts, objective.cells), objective.law.family)
+    variances = jnp.sum(theta**2 / (counts.events + 0.01 * n_events / objective.cells), axis=0)
+    root = penalties.root[: groups.contrasts, groups.first : groups.first + groups.size]
+    flexibility = root**2 @ variances / jnp.sum(counts.has_events.astype(dtype))
+    is_real = flexibility > jnp.finfo(dtype).tiny
+    log_flexibility = jnp.log(jnp.where(is_real, flexibility, 1))
+    of_baseline = -jnp.sum(log_flexibility) / jnp.maximum(jnp.sum(is_real.astype(dtype)), 1)
+
+    information = jnp.pad(counts.squares * n_events / counts.weight, (0, len(objective.lower) - groups.first))
+    mean = penalties.as_stiff_as(information)[1:]
+    typical = penalties.typically_as_stiff_as(information)[1:]
+    of_others = jnp.where(mean > _UNEVEN * typical, typical, mean)
+    return jnp.append(of_baseline, jnp.log(jnp.where(of_others > 0, of_others, 1)))
 
 
 def starting_stiffness(options: Options, objective: ScaledLikelihood, rule: Rule | None) -> Float[Array, " penalties"]:
-    """Each `log 2λ` in the engine's units: the one given, or else the rule's start."""
+    """Return each `log 2λ` in the engine's units: the one that was given, or else the rule's start."""
     # λ = 0 becomes a stiffness far below rounding, which keeps its logarithm and its derivative finite.
-    least, halves = jnp.finfo(objective.lower.dtype).eps ** 3, jnp.exp(-objective.units.log_smoothing / 2)
-    found = [
-        jnp.log(value * half * half + least).astype(half.dtype)
-        for value, half in zip(given_smoothing(options), halves, strict=True)
-    ]
+    least = jnp.finfo(objective.lower.dtype).eps ** 3
+    root_factors = jnp.exp(-objective.units.log_smoothing / 2)
+    pairs = zip(given_smoothing(options, objective), root_factors, strict=True)
+    given = jnp.stack([jnp.log(value * factor * factor + least).astype(factor.dtype) for value, factor in pairs])
     if rule is None:
-        return jnp.stack(found)
-    warm = (np.arange(len(found)) == 0) & (options.smoothing is not None and options.resuming is None)
-    return jnp.where(rule.chosen & ~warm, rule.start, jnp.stack(found))
+        return given
+    starts_from_given = (np.arange(len(given)) == 0) & (options.smoothing is not None)
+    return jnp.where(rule.chosen & ~starts_from_given, rule.start, given)

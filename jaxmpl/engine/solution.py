@@ -11,13 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.log_spline import without_tail
 from jaxmpl.engine.wald import symmetric_table
-from jaxmpl.likelihood.cure import CURE
-from jaxmpl.likelihood.families import Family, ProportionalHazards
-from jaxmpl.likelihood.frailty.model import FRAILTY, FrailtyModel
-from jaxmpl.likelihood.log_likelihood import log_likelihood
+from jaxmpl.hazards.families import Family
+from jaxmpl.laws.base import Law
+from jaxmpl.laws.log_likelihood import log_likelihood_under
+from jaxmpl.laws.ordinary import OrdinaryLaw
 from jaxmpl.likelihood.observations import Observations, check_center
 from jaxmpl.likelihood.params import Params
-from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.optimize import loop
 from jaxmpl.runtime.arrays import is_traced, lenient, namespace, replace_fields
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
@@ -120,53 +119,71 @@ class Solution(eqx.Module):
     boundary: Boundary
     bias: Float[Array, " position"]
     penalty_smoothing: Float[Array, " penalties"] = eqx.field(default_factory=lambda: np.zeros(0))
-    row_model: RowModel = RowModel(ProportionalHazards())
+    row_model: Law = OrdinaryLaw()
+
+    @property
+    def law(self) -> Law:
+        """The law that was fitted, with any settings that it took from the data. Its field has a released name."""
+        return self.row_model
 
     @property
     def family(self) -> Family:
-        """The family that was fitted: the `family` of `hazard`, `survival` and `log_likelihood`."""
-        return self.row_model.family
+        """The family that was fitted. It is the `family` of `hazard`, `survival` and `log_likelihood`."""
+        return self.law.family
+
+    @property
+    def further_baselines(self) -> list[str]:
+        """The blocks of any baselines after the first. Their λ end `penalty_smoothing`, in this order."""
+        return sorted(self.law.bases)
 
     @property
     def se(self) -> Float[Array, " terms"]:
         """The standard errors of `β`."""
-        xp = namespace(self.covariance)
-        variances = xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)
         with np.errstate(invalid="ignore"):
-            return xp.sqrt(variances[..., : self.params.beta.shape[-1]])
+            return namespace(self.covariance).sqrt(self._variances()[..., : self.params.beta.shape[-1]])
 
     @property
     def frailty_variance(self) -> Float[Array, ""]:
-        """Of a gamma frailty, or of the logarithm of a log-normal one."""
-        sd, model = self._added(FRAILTY)[0][..., 0], self.row_model
-        assert isinstance(model, FrailtyModel)
-        xp, given = namespace(sd, model), model.frailty.variance
+        """The variance of a gamma frailty, or of the logarithm of a log-normal one."""
+        sd = self.block("frailty")[..., 0]
+        given = self.law.frailty.variance  # type: ignore[attr-defined]
+        xp = namespace(sd, given)
         return xp.where(xp.isnan(given), sd**2, given)
 
     @property
     def frailty_se(self) -> Float[Array, ""]:
         """The standard error of `frailty_variance`. It is zero where that is zero, or was given."""
-        sd, se = self._added(FRAILTY)
-        return (2 * sd * se)[..., 0]
+        return (2 * self.block("frailty") * self.block_se("frailty"))[..., 0]
 
     @property
     def cure_beta(self) -> Float[Array, " cure_terms"]:
         """The coefficients of the log odds of being susceptible: the intercept, then those of `cure_x`."""
-        return self._added(CURE)[0]
+        return self.block("cure")
 
     @property
     def cure_se(self) -> Float[Array, " cure_terms"]:
-        """Their standard errors."""
-        return self._added(CURE)[1]
+        """The standard errors of `cure_beta`."""
+        return self.block_se("cure")
 
-    def _added(self, name: str) -> tuple[Array, Array]:
-        """The one vector that the model adds, and its standard errors."""
+    def block(self, name: str) -> Float[Array, " block"]:
+        """Return one of the law's further blocks of parameters."""
         if name not in self.params.extra:
             raise AttributeError(f"This solution was fitted without `{name}`.")
-        values, xp = self.params.extra[name], namespace(self.covariance)
-        variances = xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)[..., -values.shape[-1] :]
+        return self.params.extra[name]
+
+    def block_se(self, name: str) -> Float[Array, " block"]:
+        """Return the standard errors of such a block. That of a held parameter is zero, and has a finite derivative."""
+        size = self.block(name).shape[-1]
+        later = sum(values.shape[-1] for other, values in self.params.extra.items() if other > name)
+        stop = self.covariance.shape[-1] - later
+        variances = self._variances()[..., stop - size : stop]
+        xp = namespace(variances)
         with np.errstate(invalid="ignore"):
-            return values, xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
+            return xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
+
+    def _variances(self) -> Float[Array, " position"]:
+        xp = namespace(self.covariance)
+        return xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)
 
     @property
     def aic(self) -> Float[Array, ""]:
@@ -190,11 +207,10 @@ class Solution(eqx.Module):
             strata = len(theta) if theta.ndim == 2 else "no"
             raise DataError(f"The data must have the fit's {len(self.center)} columns, and {strata} strata.")
         rows = replace_fields(data, center=self.center, n_strata=len(theta) if stratified else 1)
-        added: Any = {name: getattr(self.row_model, name, None) for name in (FRAILTY, CURE)}
-        return log_likelihood(self.params, rows, self.basis, self.family, **added)
+        return log_likelihood_under(self.law, self.params, rows, self.basis)
 
     def _refuse_time_shapes(self, what: str, instead: str) -> None:
-        if self.row_model.shapes is not None:
+        if self.law.shapes is not None:
             raise DataError(f"The solution of a model with a `tv` term has no {what}. Use {instead}.")
 
     def summary(self, level: float = 0.95) -> Any:

@@ -1,4 +1,4 @@
-"""Where a fit begins: a life table, and one step from it."""
+"""Where a fit begins: at an earlier estimate if there is one, and otherwise one step from a life table."""
 
 from typing import NamedTuple
 
@@ -6,23 +6,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmpl.engine.scaling import ScaledLikelihood
-from jaxmpl.likelihood.cure import CureModel
-from jaxmpl.likelihood.design import Block, by_stratum, row_logliks, scalars_of, sum_blocks
-from jaxmpl.likelihood.families import Family, ProportionalHazards, Transformation, is_linear
-from jaxmpl.likelihood.frailty.model import FrailtyModel
-from jaxmpl.likelihood.params import unflatten
-from jaxmpl.likelihood.row_model import RowModel
+from jaxmpl.engine.objective import ScaledLikelihood
+from jaxmpl.hazards.families import Family, is_linear
+from jaxmpl.laws.ordinary import OrdinaryLaw
+from jaxmpl.likelihood.censoring import Rows
+from jaxmpl.likelihood.design import Design, by_stratum, row_logliks, scalars_of, sum_tiles
+from jaxmpl.likelihood.params import ParameterBlock, Params, flatten, unflatten
 
-# The most that a family's `θ` starts above the life table's.
+# A family's `θ` starts within this factor of the life table's.
 _LARGEST_FACTOR = 1e3
 
 
-class Counts(NamedTuple):
-    """A crude life table: events shared among the basis functions, and the time at risk under each.
+class EventCounts(NamedTuple):
+    """This is a crude life table.
 
-    `squares` sums each covariate's square over the rows. `unreachable` is the weight of the events at which
-    every basis function is zero.
+    Attributes:
+        events: The events, shared among the basis functions.
+        exposure: The time at risk under each basis function.
+        weight: The sum of the weights.
+        squares: The sum of each covariate's square.
+        unreachable: The weight of the events at which every basis function is zero.
     """
 
     events: Float[Array, "strata bases"]
@@ -33,37 +36,57 @@ class Counts(NamedTuple):
 
     @property
     def has_events(self) -> Bool[Array, " strata"]:
+        """Whether each stratum has any."""
         return jnp.sum(self.events, axis=1) > 0
 
 
-def count_events(objective: ScaledLikelihood) -> Counts:
+def count_events(objective: ScaledLikelihood) -> EventCounts:
     """Tabulate the rows as if `β` were zero and each interval were at risk for its first half."""
 
-    def count(block: Block) -> Counts:
-        total = jnp.sum(block.matrices["d"], axis=0)
-        at_risk = block.weights * jnp.exp(jnp.minimum(block.offset, 0))
-        survived, event = (by_stratum(block.matrices[name], block, objective.groups.number) for name in "ad")
-        return Counts(
-            events=event @ (block.weights / jnp.where(total > 0, total, 1)),
-            exposure=survived @ at_risk + event @ jnp.where(block.interval, at_risk / 2, 0),
-            weight=jnp.sum(block.weights),
-            squares=block.matrices["eta"] ** 2 @ block.weights,
-            unreachable=jnp.sum(jnp.where((block.exact | block.interval) & ~(total > 0), block.weights, 0)),
+    def count(tile: Design) -> EventCounts:
+        event_mass = jnp.sum(tile.matrices["d"], axis=0)
+        is_unreachable = (tile.exact | tile.interval) & ~(event_mass > 0)
+        at_risk = tile.weights * jnp.exp(jnp.minimum(tile.offset, 0))
+        survived = by_stratum(tile.matrices["a"], tile, objective.groups.number)
+        at_event = by_stratum(tile.matrices["d"], tile, objective.groups.number)
+        return EventCounts(
+            events=at_event @ (tile.weights / jnp.where(event_mass > 0, event_mass, 1)),
+            exposure=survived @ at_risk + at_event @ jnp.where(tile.interval, at_risk / 2, 0),
+            weight=jnp.sum(tile.weights),
+            squares=tile.matrices["eta"] ** 2 @ tile.weights,
+            unreachable=jnp.sum(jnp.where(is_unreachable, tile.weights, 0)),
         )
 
-    return sum_blocks(count, objective.blocks)
+    return sum_tiles(count, objective.tiles)
 
 
-def crude_theta(counts: Counts, cells: Float[Array, ""]) -> Float[Array, "strata bases"]:
-    """Events over exposure, drawn toward the pooled rate so that every coefficient is positive."""
-    prior = 0.01 * jnp.sum(counts.events) / cells
-    overall = jnp.sum(counts.events) / jnp.sum(counts.exposure)
-    theta = (counts.events + prior) / (counts.exposure + prior / overall)
+def starting_position(
+    objective: ScaledLikelihood, rows: Rows, counts: EventCounts, earlier: Params | None
+) -> Float[Array, " position"]:
+    """Return the position of the `earlier` estimate, and the usual start where that is NaN or there is none."""
+    units = objective.units.params
+    blocks = objective.law.blocks(rows)
+    extra = {name: blocks.get(name, ParameterBlock()).start / values for name, values in units.extra.items()}
+    start = flatten(Params(jnp.zeros_like(units.beta), _starting_theta(objective, counts), extra))
+    if earlier is not None:
+        values = flatten(earlier)
+        resumed = jnp.where(values == 0, 0, values / flatten(units))
+        # An even parameter could never leave zero.
+        resumed = jnp.where(objective.marks(objective.even_blocks), jnp.maximum(resumed, start / 2), resumed)
+        start = jnp.where(jnp.isnan(values), start, resumed)
+    return objective.position_of(start)
+
+
+def crude_theta(counts: EventCounts, cells: Float[Array, ""]) -> Float[Array, "strata bases"]:
+    """Return events over exposure, drawn toward the pooled rate so that every coefficient is positive."""
+    prior_events = 0.01 * jnp.sum(counts.events) / cells
+    pooled_rate = jnp.sum(counts.events) / jnp.sum(counts.exposure)
+    theta = (counts.events + prior_events) / (counts.exposure + prior_events / pooled_rate)
     return jnp.where(counts.has_events[:, None], theta, 0)
 
 
 def in_family(theta: Float[Array, "strata bases"], family: Family) -> Float[Array, "strata bases"]:
-    """The `θ` that gives about the same survival in this family. Each basis function adds its `θ` to `H0` in turn."""
+    """Return the `θ` that gives about the same survival in this family. Each `θ` adds to `H0` in its turn."""
     if is_linear(family):
         return theta
     # The slope where each function begins makes the tail too low, which is the side that Newton's method forgives.
@@ -71,30 +94,27 @@ def in_family(theta: Float[Array, "strata bases"], family: Family) -> Float[Arra
     return theta * jnp.fmin(factor, _LARGEST_FACTOR).clip(1 / _LARGEST_FACTOR)
 
 
-def starting_theta(objective: ScaledLikelihood, counts: Counts) -> Float[Array, "strata bases"]:
-    """One multiplicative step from `crude_theta`, which is too low where the hazard is high and intervals are long.
+def _starting_theta(objective: ScaledLikelihood, counts: EventCounts) -> Float[Array, "strata bases"]:
+    """Take one multiplicative step from `crude_theta`, which is too low where hazards are high and intervals long.
 
     It costs a fraction of a pass of the loop, and saves about one.
     """
-    model, family = objective.model, objective.model.family
-    if isinstance(model, CureModel):
-        # Half of the censored rows count as cured. Leaving out more makes the tail too high, which takes longer.
-        blocks = objective.blocks
-        objective = objective.with_weights(blocks.weights * jnp.where(blocks.exact | blocks.interval, 1, 0.5))
+    weights = objective.law.starting_weights(objective.tiles)
+    if weights is not None:
+        objective = objective.with_weights(weights)
         counts = count_events(objective)
-    if isinstance(model, FrailtyModel) and is_linear(family):
-        # The life table is of the population, whose family this is for a gamma frailty.
-        family = Transformation(model.start_sd(counts.weight.dtype) ** 2)
-    theta, plain = crude_theta(counts, objective.cells), RowModel(ProportionalHazards())
+    theta = crude_theta(counts, objective.cells)
     params = unflatten(objective.groups.spread(theta, jnp.zeros_like(objective.lower)), objective.units.params)
 
-    def pulls(block: Block) -> tuple[Array, Array]:
-        scalars = scalars_of(block, params) | {"eta": block.offset}
-        first = jax.grad(lambda scalars: block.weights @ row_logliks(plain, block, scalars))(scalars)
-        survived, event = (by_stratum(block.matrices[name], block, len(theta)) @ first[name] for name in "ad")
-        return event, -survived
+    def pulls(tile: Design) -> tuple[Array, Array]:
+        scalars = scalars_of(tile, params) | {"eta": tile.offset}
+        slopes = jax.grad(lambda scalars: tile.weights @ row_logliks(OrdinaryLaw(), tile, scalars))(scalars)
+        upward = by_stratum(tile.matrices["d"], tile, len(theta)) @ slopes["d"]
+        downward = -(by_stratum(tile.matrices["a"], tile, len(theta)) @ slopes["a"])
+        return upward, downward
 
-    up, down = sum_blocks(pulls, objective.blocks)
+    upward, downward = sum_tiles(pulls, objective.tiles)
     # The same few events on both sides keep the step short where the data say little.
-    prior = 0.04 * jnp.sum(counts.events) / objective.cells
-    return in_family(theta * (theta * up + prior) / (theta * down + prior), family)
+    prior_events = 0.04 * jnp.sum(counts.events) / objective.cells
+    stepped = theta * (theta * upward + prior_events) / (theta * downward + prior_events)
+    return in_family(stepped, objective.law.starting_family())

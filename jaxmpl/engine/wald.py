@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmpl.likelihood.families import Family, ratio_name
+from jaxmpl.hazards.families import Family, ratio_name
 from jaxmpl.runtime.arrays import as_table
 from jaxmpl.runtime.errors import DataError
 

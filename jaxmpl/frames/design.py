@@ -5,7 +5,7 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 import pandas as pd
 
-from jaxmpl.engine.restraints import Prior
+from jaxmpl.engine.coefficient_penalties import Prior
 from jaxmpl.frames.formulas.column_values import ColumnValues
 from jaxmpl.frames.formulas.covariates import Covariates, build_covariates
 from jaxmpl.frames.formulas.formula import parse, requests_in
@@ -14,9 +14,9 @@ from jaxmpl.frames.history import Paths
 from jaxmpl.frames.identifiability import absorbed_terms, refuse_redundant_columns
 from jaxmpl.frames.terms.expansion import Expansion, expand
 from jaxmpl.frames.terms.time_effects import Events
+from jaxmpl.hazards.time_shapes import TimeShapes
 from jaxmpl.likelihood.history import History, cut_at
 from jaxmpl.likelihood.penalties import Penalty
-from jaxmpl.likelihood.time_shapes import TimeShapes
 from jaxmpl.runtime.memory import path_bytes, require_memory
 
 

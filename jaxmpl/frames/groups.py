@@ -11,7 +11,7 @@ from jaxmpl.frames.history import has_column, positions_of
 from jaxmpl.frames.identifiability import refuse_redundant_columns
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.sample import Sample, Visits, follow_up_of, rows_that_add
-from jaxmpl.likelihood.padding import take_rows
+from jaxmpl.likelihood.observations import take_rows
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import categories, column
@@ -76,7 +76,7 @@ class Parts:
     def __init__(self, whole: Sample) -> None:
         self._whole, self._places = whole, np.cumsum(whole.kept) - 1
         layout = whole.layout
-        is_plain = layout.tracking is None and layout.cure is None and not layout.expansion.smooths
+        is_plain = layout.tracking is None and layout.law_formula is None and not layout.expansion.smooths
         self.possible = is_plain and whole.data.cluster is None and layout.covariates.learns_only_levels
 
     def of(self, rows: np.ndarray) -> Sample | None:

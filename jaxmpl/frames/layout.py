@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.formulas.curved import curved_terms
-from jaxmpl.frames.formulas.susceptibility import Susceptibility
+from jaxmpl.frames.formulas.law_formula import LawFormula
 from jaxmpl.frames.history import Tracking
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata
@@ -21,7 +21,7 @@ class Layout:
     """`covariates` gives the ordinary terms of the formula, and `expansion` makes the coefficients of them.
 
     `follow_up` has a row for each stratum: its earliest entry, and its last time. `clusters` is their number,
-    if the fit had any and it is known. `frailty` is the column of those that share a frailty.
+    if the fit had any and it is known. `shared_by` is their column, if the law makes their rows depend on each other.
     `labels` has those that came with the columns. `reaches` has, for each term such as `bs(x)`, the least, median
     and greatest value of its column.
     """
@@ -36,8 +36,8 @@ class Layout:
     follow_up: np.ndarray
     clusters: int | None
     tracking: Tracking | None
-    frailty: Any = None
-    cure: Susceptibility | None = None
+    shared_by: Any = None
+    law_formula: LawFormula | None = None
     labels: dict[str, str] = field(default_factory=dict)
     reaches: dict[str, list[float]] = field(default_factory=dict)
 
@@ -48,8 +48,8 @@ class Layout:
 
     @property
     def formulas(self) -> list[Covariates]:
-        """The terms of the formula, and those of a cure."""
-        return [self.covariates, *([] if self.cure is None else [self.cure.covariates])]
+        """The terms of the formula, and those of the law's own."""
+        return [self.covariates, *([] if self.law_formula is None else [self.law_formula.covariates])]
 
     @property
     def columns(self) -> list[Any]:

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmpl.engine.restraints import Prior
+from jaxmpl.engine.coefficient_penalties import Prior
 from jaxmpl.frames.design import Design, Followed, build_design, covariate_arguments, selector
 from jaxmpl.frames.formulas.curved import curve_columns
 from jaxmpl.frames.formulas.formula import parse, used_columns
-from jaxmpl.frames.formulas.susceptibility import build_susceptibility, cure_columns
+from jaxmpl.frames.formulas.law_formula import GivenFormula, build_law_formula, law_columns
 from jaxmpl.frames.history import Tracking, changes_within, has_column, positions_of, read_paths, subject_ids
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata, read_strata, strata_option
 from jaxmpl.frames.subjects import first_spells, subject_codes
 from jaxmpl.frames.weights import read_weights, weight_type_of
+from jaxmpl.hazards.time_shapes import TimeShapes
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
-from jaxmpl.likelihood.time_shapes import TimeShapes
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import column, finite_numbers, labels_of, refuse_lists
 from jaxmpl.tables.libraries import LARGEST_EXACT, as_frame
@@ -99,7 +99,7 @@ def read_sample(
     times: OutcomeColumns,
     roles: dict[str, Any],
     visits: Visits = _NO_VISITS,
-    cure: str | None = None,
+    of_law: GivenFormula | None = None,
     weight_type: str | None = None,
     learned: dict[str, Any] | None = None,
 ) -> Sample:
@@ -121,7 +121,8 @@ def read_sample(
         name for name in used if history is not None and not has_column(frame, name) and has_column(history, name)
     ]
     needed += [column(frame, name, "the formula") for name in used if name not in changing]
-    needed += [column(frame, name, "`cure`") for name in ([] if cure is None else cure_columns(cure, frame, history))]
+    if of_law is not None:
+        needed += [column(frame, name, f"`{of_law.keyword}`") for name in law_columns(of_law, frame, history)]
     labels = labels_of(frame, [*used, *(series.name for series in needed)])
     labels |= {} if history is None else labels_of(history, changing)
     weights = read_weights(given["weights"]) if "weights" in given else np.ones(len(frame))
@@ -150,9 +151,9 @@ def read_sample(
     followed = Followed(start, left, right, codes, np.where(adds, weights / unit, 0))
     design = build_design(formula, frame if paths is None else paths.beside(frame, used), paths, followed, learned)
 
-    cure_x, susceptibility, columns = None, None, design.columns
-    if cure is not None:
-        cure_x, susceptibility, more = build_susceptibility(cure, frame, followed.weights)
+    law_x, law_formula, columns = None, None, design.columns
+    if of_law is not None:
+        law_x, law_formula, more = build_law_formula(of_law, frame, followed.weights)
         columns = more | columns
     cluster, groups = _read_clusters(given, sampled, len(left))
     data = Observations(
@@ -164,8 +165,7 @@ def read_sample(
         offset=_read_offset(given["offset"]) if "offset" in given else None,
         strata=codes,
         cluster=cluster,
-        cure_x=cure_x,
-    )
+    ).with_law_x(law_x)
     clusters = len(pd.unique(cluster[adds])) if cluster is not None and groups is not None else None
     named = roles.get("offset"), roles.get("weights")
     layout = Layout(
@@ -179,7 +179,7 @@ def read_sample(
         clusters,
         tracking,
         roles.get("frailty"),
-        susceptibility,
+        law_formula,
         labels,
         _reaches(design, followed.weights),
     )

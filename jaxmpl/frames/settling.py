@@ -7,16 +7,15 @@ module adds the formula's penalties, chooses the number of knots, and refuses a 
 import numpy as np
 from jaxtyping import Array
 
+from jaxmpl.engine.coefficient_penalties import stacked
 from jaxmpl.engine.options import LOG_SPLINE, Options, basis_size, check_size, subject_count, with_default_knots
-from jaxmpl.engine.restraints import stacked
 from jaxmpl.frames.far_values import far_values_in
 from jaxmpl.frames.identifiability import refuse_tiny_strata
 from jaxmpl.frames.sample import Sample
-from jaxmpl.likelihood.frailty.model import FrailtyModel
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.optimize.newton import Newton
 from jaxmpl.runtime.arrays import replace_fields
-from jaxmpl.runtime.memory import fit_bytes, frailty_bytes, path_bytes, require_memory
+from jaxmpl.runtime.memory import fit_bytes, path_bytes, require_memory, workspace_bytes
 
 # Exact times count as rounded if, on average, more than this many events share each.
 _TIES_OF_ROUNDED_TIMES = 10
@@ -54,7 +53,7 @@ def _with_special_terms(sample: Sample, options: Options) -> Options:
     return options._replace(
         smoothing=_rescaled_smoothing(options.smoothing, sample.weight_unit),
         penalties=stacked(penalties, priors),
-        model=replace_fields(options.model, shapes=sample.shapes),
+        law=replace_fields(options.law, shapes=sample.shapes),
     )
 
 
@@ -77,8 +76,8 @@ def _require_memory_for(sample: Sample, options: Options) -> None:
         has_smooth_shapes = sample.shapes is not None and sample.shapes.is_smooth
         nodes_per_piece = 2 if has_smooth_shapes else 1
         needed_bytes += path_bytes(nodes_per_piece * n_pieces, n_terms, n_bases)
-    if isinstance(options.model, FrailtyModel):
-        needed_bytes += frailty_bytes(n_rows, options.model.frailty.nodes)
+    if options.law.workspace:
+        needed_bytes += workspace_bytes(n_rows, options.law.workspace)
 
     require_memory(needed_bytes, f"{n_rows:,} rows on {n_bases} basis functions", "Use fewer knots, terms or strata.")
 

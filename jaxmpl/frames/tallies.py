@@ -17,7 +17,7 @@ class Tallies(NamedTuple):
         weight: The sum of the weights.
         sampled: Whether they are sampling weights.
         ones: For each column of the formula's matrix that has only 0 and 1, and never changes, the count of its ones.
-        cure_ones: The same for the formula of a cure.
+        law_ones: The same for the law's own formula.
         joined: Whether a subject's several rows were counted as one.
     """
 
@@ -25,7 +25,7 @@ class Tallies(NamedTuple):
     weight: float
     sampled: bool
     ones: dict[str, Count]
-    cure_ones: dict[str, Count]
+    law_ones: dict[str, Count]
     joined: bool = False
 
 
@@ -50,12 +50,12 @@ def tally(sample: Sample) -> Tallies:
     x = np.asarray(data.x)[:, firsts]
     if data.history is not None:
         x = np.where((data.history.x[:, firsts] == x[data.history.row]).all(axis=0), x, np.nan)
-    in_cure = {}
-    if layout.cure is not None:
-        in_cure = counted(layout.cure.covariates.names, np.asarray(data.cure_x) + layout.cure.center)
+    law_ones = {}
+    if layout.law_formula is not None:
+        law_ones = counted(layout.law_formula.covariates.names, np.asarray(data.law_x) + layout.law_formula.center)
     weight = float(sample.weights @ sample.firsts() * sample.weight_unit)
     ones = counted(layout.covariates.names, x)
-    return Tallies(_whole(both.sum(axis=1)), weight, sample.sampled, ones, in_cure, sample.subjects is not None)
+    return Tallies(_whole(both.sum(axis=1)), weight, sample.sampled, ones, law_ones, sample.subjects is not None)
 
 
 def _whole(pair: np.ndarray) -> Count:

@@ -4,7 +4,6 @@ from . import concordance as concordance
 from . import effects as effects
 from . import hypotheses as hypotheses
 from . import markers as markers
-from . import mixtures as mixtures
 from . import proportionality as proportionality
 from . import residuals as residuals
 from . import term_tests as term_tests

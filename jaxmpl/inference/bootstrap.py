@@ -21,14 +21,12 @@ from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
 from jaxmpl.inference.advice import aligned
 from jaxmpl.inference.effects import curve_of
 from jaxmpl.inference.fitted import Training
-from jaxmpl.inference.predictions.courses import Courses, added_scalar, changes_with_time
-from jaxmpl.inference.predictions.curves import KINDS, curve_frame
-from jaxmpl.inference.predictions.evaluation import CurveTerms, basis_at, relative_risk
-from jaxmpl.inference.predictions.mixing import Mixed, mixed_at
+from jaxmpl.inference.predictions.curves import curve_frame
+from jaxmpl.inference.predictions.row_curves import Times, row_curves
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
-from jaxmpl.likelihood.cure import CURE
-from jaxmpl.likelihood.families import Family
-from jaxmpl.likelihood.frailty.model import FRAILTY
+from jaxmpl.laws.base import CURVES
+from jaxmpl.likelihood.params import Params
+from jaxmpl.running.refit import Refit
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, printable, warn
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
@@ -56,22 +54,31 @@ class Bootstrap:
         acceleration: Callable[[], np.ndarray],
         seed: int,
     ) -> None:
-        self._solution, self._layout, self._acceleration = solution, layout, acceleration
-        good = np.asarray(replicates.status) == Status.CONVERGED
-        self._beta, self._theta = (np.asarray(part)[good] for part in (replicates.params.beta, replicates.params.theta))
-        index, names = pd.RangeIndex(len(good), name="replicate"), layout.names
-        self.coef = pd.DataFrame(np.where(good[:, None], replicates.params.beta, np.nan), index, names)
-        extra = {name: np.where(good[:, None], own, np.nan) for name, own in replicates.params.extra.items()}
-        self._extra = {name: np.vstack([solution.params.extra[name], own[good]]) for name, own in extra.items()}
-        self.frailty_variance = (
-            pd.Series(extra[FRAILTY][:, 0] ** 2, index, name="variance") if FRAILTY in extra else None
-        )
-        self.cure_coef = None
-        if layout.cure is not None:
-            self.cure_coef = pd.DataFrame(extra[CURE] @ layout.cure.uncentering().T, index, layout.cure.names)
-        self.smoothing = pd.Series(np.where(good, replicates.smoothing, np.nan), index, name="smoothing")
+        self._solution = solution
+        self._layout = layout
+        self._acceleration = acceleration
+        is_good = np.asarray(replicates.status) == Status.CONVERGED
+        index = pd.RangeIndex(len(is_good), name="replicate")
+        self.n = len(is_good)
+        self.n_failed = int(np.sum(~is_good))
+        self.seed = seed
+        self.smoothing = pd.Series(np.where(is_good, replicates.smoothing, np.nan), index, name="smoothing")
         self.status = pd.Series(np.array([status.name for status in Status])[replicates.status], index, name="status")
-        self.n, self.n_failed, self.seed = len(good), int(np.sum(~good)), seed
+
+        def with_estimate_first(estimate: np.ndarray, draws: np.ndarray) -> np.ndarray:
+            return np.concatenate([np.reshape(estimate, (1, *draws.shape[1:])), draws[is_good]])
+
+        self._params: Params = jax.tree.map(with_estimate_first, solution.params, replicates.params)
+        self._beta = np.asarray(self._params.beta)[1:]
+        self.coef = pd.DataFrame(np.where(is_good[:, None], replicates.params.beta, np.nan), index, layout.names)
+        extra = {name: np.where(is_good[:, None], draws, np.nan) for name, draws in replicates.params.extra.items()}
+        self.frailty_variance = None
+        if "frailty" in extra:
+            self.frailty_variance = pd.Series(extra["frailty"][:, 0] ** 2, index, name="variance")
+        self.cure_coef = None
+        formula = layout.law_formula
+        if formula is not None:
+            self.cure_coef = pd.DataFrame(extra[formula.keyword] @ formula.uncentering().T, index, formula.names)
 
     @property
     def se(self) -> pd.Series:
@@ -104,8 +111,8 @@ class Bootstrap:
         curve = curve_of(self._layout, self._solution.row_model.shapes, name, at, reference)
         normal_quantile(level)
         self._require_replicates()
-        beta = np.vstack([self._solution.params.beta, self._beta])
-        return curve.table(**dict(zip(_COLUMNS, _band(beta @ curve.contrasts.T, level, simultaneous), strict=True)))
+        band = _band(np.asarray(self._params.beta) @ curve.contrasts.T, level, simultaneous)
+        return curve.table(**dict(zip(_COLUMNS, band, strict=True)))
 
     def baseline(
         self,
@@ -156,26 +163,18 @@ class Bootstrap:
         name: str,
         labels: Any,
     ) -> pd.DataFrame:
-        check_choice("kind", kind, KINDS)
+        check_choice("kind", kind, CURVES)
         normal_quantile(level)
         self._require_replicates()
         fit = self._solution
         times, given = checked_times(times), checked_given(given)
         warn_of_extrapolation(times, given, fit, profiles.follow_up)
-        terms = basis_at(fit.basis, times, given)
-        # The estimate goes first, then the replicates.
-        beta = np.vstack([fit.params.beta, self._beta])
-        theta = np.concatenate([np.reshape(fit.params.theta, (1, *self._theta.shape[1:])), self._theta])
-        columns = np.empty((4, len(profiles.x), len(times)))
-        for row, stratum in enumerate(profiles.strata):
-            if changes_with_time(fit, profiles):
-                start, rise, rate = Courses(fit, profiles.take([row]), given).under(beta, theta[:, stratum], times)
-            else:
-                eta = beta @ (profiles.x[row] - fit.center) + profiles.offset[row]
-                start, rise, rate = _at_fixed_covariates(fit.family, eta, theta[:, stratum], terms)
-            added = added_scalar(self._extra, None if profiles.mixing is None else profiles.mixing[[row]])
-            mixed = mixed_at(fit.row_model, added, (given or 0, np.maximum(times, given or 0)), start, rise)
-            columns[:, row] = _band(_curve(kind, mixed, rate), level, simultaneous)
+        shared_times = Times(fit, times, given)
+        columns = np.empty((len(_COLUMNS), len(profiles.x), len(times)))
+        for row in range(len(profiles.x)):
+            with np.errstate(all="ignore"):
+                curves = row_curves(fit, profiles.take([row]), self._params).at(kind, shared_times)
+            columns[:, row] = _band(curves.linearized.value, level, simultaneous)
         return curve_frame(dict(zip(_COLUMNS, columns, strict=True)), times, name, labels)
 
     def _require_replicates(self) -> None:
@@ -191,27 +190,15 @@ class Bootstrap:
 
 def run_bootstrap(training: Training, n: Any, seed: Any, smoothing: Any, batch: dict[str, Any]) -> Bootstrap:
     """`Model.bootstrap`."""
-    sample, options, fitted = training.sample, training.options, training.solution
+    sample = training.sample
     if not isinstance(n, numbers.Integral) or int(n) < 2:
         raise DataError(f"`n` must be a whole number of replicates, at least 2; not {n!r}.")
     seed = secrets.randbits(32) if seed is None else seed
     if not isinstance(seed, numbers.Integral) or int(seed) < 0:
         raise DataError(f"`seed` must be a whole number that is not negative, not {seed!r}.")
-    options = options._replace(basis=fitted.basis, knots=None, smoothing=fitted.smoothing, start=fitted.params)
-    if options.rule == "adaptive":
-        # The weights that it chose are part of the basis, and are kept as the knots are.
-        options = options._replace(rule="reml")
-    if smoothing is not None and options.penalties is not None:
-        options = options._replace(penalties=options.penalties.at(np.asarray(fitted.penalty_smoothing).tolist()))
-    if isinstance(smoothing, numbers.Real) and 0 <= float(smoothing) < np.inf:
-        options = options._replace(rule=None, smoothing=np.asarray(float(smoothing) / sample.weight_unit))
-    elif isinstance(smoothing, str) and smoothing == "fixed":
-        options = options._replace(rule=None)
-    elif smoothing is not None:
-        raise DataError(f"`smoothing` must be None, 'fixed' or a number that is not negative; not {smoothing!r}.")
-
+    refit = _with_smoothing(training.refit().on_same_basis().from_estimate(), smoothing, sample.weight_unit)
     with jax.enable_x64(True):
-        replicates = resample(sample.data, options, int(n), int(seed), Plan(**batch))
+        replicates = resample(refit.data, refit.options, int(n), int(seed), Plan(**batch))
     replicates = replicates._replace(smoothing=replicates.smoothing * sample.weight_unit)
     acceleration = functools.partial(_acceleration, training)
     result = Bootstrap(replicates, training.found, sample.layout, acceleration, int(seed))
@@ -224,6 +211,18 @@ def run_bootstrap(training: Training, n: Any, seed: Any, smoothing: Any, batch: 
             ConvergenceWarning,
         )
     return result
+
+
+def _with_smoothing(refit: Refit, smoothing: object, weight_unit: float) -> Refit:
+    """Apply the bootstrap's option `smoothing`. A λ that is chosen again starts from the fit's."""
+    refit = refit.with_options(smoothing=refit.earlier.smoothing)
+    if smoothing is None:
+        return refit
+    if isinstance(smoothing, str) and smoothing == "fixed":
+        return refit.at_same_smoothing()
+    if isinstance(smoothing, numbers.Real) and 0 <= float(smoothing) < np.inf:
+        return refit.at_smoothing(float(smoothing) / weight_unit)
+    raise DataError(f"`smoothing` must be None, 'fixed' or a number that is not negative; not {smoothing!r}.")
 
 
 def _acceleration(training: Training) -> np.ndarray:
@@ -243,21 +242,6 @@ def _bca_limits(z: np.ndarray, draws: np.ndarray, estimate: np.ndarray, accelera
     below = np.clip(np.mean(draws < estimate, axis=0), 0.5 / len(draws), 1 - 0.5 / len(draws))
     bias = np.array([NormalDist().inv_cdf(share) for share in below])[:, None]
     return bias + (bias + z) / np.maximum(1 - acceleration[:, None] * (bias + z), 1e-12)
-
-
-@np.errstate(over="ignore")
-def _at_fixed_covariates(family: Family, eta: np.ndarray, theta: np.ndarray, terms: CurveTerms) -> tuple[Any, ...]:
-    """`u` at the time given, its rise since, and `u'`."""
-    risk = relative_risk(family, eta)[:, None]
-    start = 0.0 if terms.before is None else risk * (theta @ terms.before.T)
-    return start, risk * (theta @ terms.integral.T), risk * (theta @ terms.psi.T)
-
-
-@np.errstate(over="ignore")
-def _curve(kind: str, mixed: Mixed, rate: np.ndarray) -> np.ndarray:
-    cumulative, slope = mixed[:2]
-    hazard, survival = slope * rate, np.exp(-cumulative)
-    return {"hazard": hazard, "cumulative_hazard": cumulative, "survival": survival, "density": hazard * survival}[kind]
 
 
 @np.errstate(invalid="ignore")

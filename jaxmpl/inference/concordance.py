@@ -8,12 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_expit
 
 from jaxmpl.frames.new_data.profiles import baseline_profiles, new_profiles
 from jaxmpl.inference.fitted import Fitted
-from jaxmpl.inference.predictions.evaluation import family_at, relative_risk, rise_for
-from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.history import periods
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
@@ -23,7 +20,7 @@ from jaxmpl.tables.libraries import as_frame
 def linear_predictor(fitted: Fitted, newdata: Any) -> pd.Series:
     """`Model.linear_predictor`."""
     layout = fitted.layout
-    if fitted.solution.row_model.shapes is not None:
+    if fitted.solution.law.shapes is not None:
         raise DataError("A model with a `tv` term has no one linear predictor: it changes with time. Use `effect`.")
     if newdata is None:
         sample = fitted.rows_for("The linear predictor of the fit's own rows").sample
@@ -56,26 +53,15 @@ def concordance_of(fitted: Fitted, data: Observations) -> float:
         ends_here = (begins < right[row]) & (right[row] <= until)
         entry, left = np.maximum(entry[row], begins), np.minimum(left[row], until)
         right = np.where(ends_here, right[row], np.inf)
-        if (shapes := solution.row_model.shapes) is not None:
+        if (shapes := solution.law.shapes) is not None:
             edges = np.asarray(shapes.edges)
             middles = np.append((edges[:-1] + edges[1:]) / 2, np.nextafter(edges[-1], np.inf))
             x = x * shapes.at(middles)[np.searchsorted(edges[1:], begins, "right")]
     # A matrix product may round equal rows differently, and so break their tie.
     score = np.asarray(data.offset)[row] + np.sum(x * solution.params.beta, axis=1)
-    if data.cure_x is not None:
-        log_odds = np.sum(np.c_[np.ones(count), data.cure_x] * solution.params.extra[CURE], axis=1)
-        eta = score - np.average(score, weights=np.asarray(data.weights)[row])
-        score = log_expit(log_odds)[row] + _log_chance_by_the_median(fitted, eta)
+    score = fitted.findings.risk_scores(fitted, data, row, score)
     strata = np.zeros(count, int) if data.strata is None else np.asarray(data.strata)
     return concordance(Spells(entry, left, right, score, np.asarray(data.weights)[row], strata[row]))
-
-
-@np.errstate(divide="ignore")
-def _log_chance_by_the_median(fitted: Fitted, eta: np.ndarray) -> np.ndarray:
-    """Of the event, if susceptible, by the median time of a susceptible subject whose `eta` is zero."""
-    family = fitted.solution.family
-    median = rise_for(family, 0.0, np.log([2.0]))
-    return np.log(-np.expm1(-family_at(family, 0.0, median * relative_risk(family, eta)).cumulative))
 
 
 def concordance(spells: Spells) -> float:

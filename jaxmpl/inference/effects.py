@@ -10,8 +10,8 @@ from jaxmpl.frames.formulas.curved import curve_at, curve_columns
 from jaxmpl.frames.formulas.expressions import Expression
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.terms.expansion import Smooth, bent
+from jaxmpl.hazards.time_shapes import TimeShapes
 from jaxmpl.inference.predictions.times import checked_times
-from jaxmpl.likelihood.time_shapes import TimeShapes
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.cells import folded
 

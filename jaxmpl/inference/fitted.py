@@ -1,6 +1,7 @@
 """The records of a fit: what is saved, and what rests on the subjects' rows."""
 
 import functools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,27 +12,30 @@ import pandas as pd
 
 from jaxmpl.engine.covariance import sandwich_of
 from jaxmpl.engine.options import COVARIANCES, Options
-from jaxmpl.engine.size_classes import Padding
 from jaxmpl.engine.solution import Solution, as_fitted
-from jaxmpl.engine.wald import symmetric_table
+from jaxmpl.engine.wald import normal_quantile, wald_table
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.new_data.populations import read_population
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation
 from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.subjects import look_split
 from jaxmpl.frames.tallies import Tallies, tally
-from jaxmpl.inference.mixtures.profile import VarianceProfile
+from jaxmpl.inference.laws import findings_for
+from jaxmpl.inference.laws.base import ClusterTerms, Findings
+from jaxmpl.inference.profiles import INTERVALS, CoefficientProfile
 from jaxmpl.inference.row_terms import (
     Part,
     RowTerms,
-    Shared,
-    in_parts,
-    outer_sum,
+    independent_parts,
     projected_scores,
     row_terms,
-    with_frailties,
+    variance_of_scores,
 )
-from jaxmpl.runtime.errors import ConvergenceWarning, DataError, DataWarning, check_choice, warn
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.params import flatten
+from jaxmpl.running.padding import Padding
+from jaxmpl.running.refit import Refit
+from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
 from jaxmpl.runtime.tiers import Tiered
 
 _sandwich = Tiered(sandwich_of)
@@ -39,9 +43,16 @@ _sandwich = Tiered(sandwich_of)
 _HYPOTHESES = {"tv": "constant effect", "periods": "constant effect", "s": "straight line", "ridge": "no effect"}
 
 
+def parts_of(data: Observations, solution: Solution) -> Iterable[Part]:
+    """Return the terms of any rows that have the solution's `center`, a few rows at a time."""
+    if solution.law.shares_clusters:
+        return findings_for(solution.law).cluster_terms(data, solution).parts
+    return independent_parts(data, solution)
+
+
 @dataclass(frozen=True)
 class Training:
-    """The rows, and what the engine `found` for them: Bayesian, and on the sample's scaled weights."""
+    """These are the rows, and what the engine `found` for them: Bayesian, and on the sample's scaled weights."""
 
     sample: Sample
     options: Options
@@ -49,48 +60,76 @@ class Training:
 
     @functools.cached_property
     def solution(self) -> Solution:
-        """On the basis that it was fitted on, by which these rows are judged."""
+        """The solution on the basis that it was fitted on, by which these rows are judged."""
         return as_fitted(self.found)
 
-    def covariance(self, kind: str) -> Any:
-        """Of all the parameters."""
+    @property
+    def findings(self) -> Findings:
+        """What the law adds to the checks."""
+        return findings_for(self.found.law)
+
+    def refit(self) -> Refit:
+        """Return this fit, ready to be changed and run again."""
+        return Refit(self.sample.data, self.options, self.solution)
+
+    def covariance(self, kind: str) -> np.ndarray:
+        """Return one of the covariances of all the parameters."""
         check_choice("covariance", kind, COVARIANCES)
+        bayesian = np.asarray(self.solution.covariance)
         if kind == "bayesian":
-            return np.asarray(self.solution.covariance)
+            return bayesian
         if kind == "robust":
-            return outer_sum(self.projected_scores(np.asarray(self.solution.covariance)), self.sample.data)
+            return variance_of_scores(self.projected_scores(bayesian), self.sample.data)
         padding = Padding(self.sample.data, self.options)
         with jax.enable_x64(True):
-            found = _sandwich(padding.data(), *padding.estimate(self.solution))
+            sandwich = _sandwich(padding.data(), *padding.estimate(self.solution))
         real = padding.real(self.solution.params)
-        return np.asarray(found)[np.ix_(real, real)]
+        return np.asarray(sandwich)[np.ix_(real, real)]
+
+    @property
+    def has_row_terms(self) -> bool:
+        """Whether each row has a share of the likelihood that can be worked out."""
+        return not self.solution.law.shares_clusters or self.findings.has_cluster_terms
 
     @functools.cached_property
-    def shared(self) -> Shared:
-        """For a model with a frailty."""
-        return with_frailties(self.sample.data, self.solution)
+    def cluster_terms(self) -> ClusterTerms:
+        """The terms of rows that share clusters. They are kept, as they cannot be made a few rows at a time."""
+        return self.findings.cluster_terms(self.sample.data, self.solution)
 
     def parts(self) -> Iterable[Part]:
-        """The rows' terms, a few at a time."""
-        independent = self.sample.layout.frailty is None
-        return in_parts(self.sample.data, self.solution) if independent else self.shared.parts
+        """Return the rows' terms, a few rows at a time."""
+        if self.solution.law.shares_clusters:
+            return self.cluster_terms.parts
+        return independent_parts(self.sample.data, self.solution)
 
     @functools.cached_property
     def rows(self) -> RowTerms:
+        """The terms of all the rows."""
         return row_terms(self.parts())
 
     @property
     def strata(self) -> np.ndarray:
+        """The code of each row's stratum."""
         data = self.sample.data
         return np.zeros(len(data.left), int) if data.strata is None else np.asarray(data.strata)
 
     def projected_scores(self, matrix: np.ndarray) -> np.ndarray:
-        """Each row's unweighted score in all the parameters, times `matrix`."""
-        return projected_scores(self.sample.data, self.rows, self.solution.params, matrix)
+        """Return each row's unweighted score in all the parameters, times `matrix`."""
+        return projected_scores(self.rows.design, self.rows.derivatives.first, self.solution.params, matrix)
 
     def influence(self) -> np.ndarray:
-        """The change in `β` for each unit of a row's weight, at fixed λ."""
+        """Return the change in `β` for each unit of a row's weight, at fixed λ."""
         return self.projected_scores(np.asarray(self.solution.covariance)[:, : self.solution.params.beta.size])
+
+    def profile(self, position: int, name: str) -> CoefficientProfile:
+        """Return the profile of the parameter at this position in the covariance."""
+        if position not in self._profiles:
+            self._profiles[position] = CoefficientProfile(self.refit(), position, name)
+        return self._profiles[position]
+
+    @functools.cached_property
+    def _profiles(self) -> dict[int, CoefficientProfile]:
+        return {}
 
 
 class Test(NamedTuple):
@@ -110,12 +149,14 @@ class TermTests(NamedTuple):
     absent: Test
 
 
-class Cured(NamedTuple):
-    """Of a cure model: whether the data show a `plateau`; the sample's mean share cured, and its `gradient`."""
+class Coefficient(NamedTuple):
+    """These are one coefficient's figures. Its limits are on its own scale, which is that of a log ratio."""
 
-    plateau: bool
-    share: float
-    gradient: np.ndarray
+    coef: float
+    se: float
+    lower: float
+    upper: float
+    p: float
 
 
 class Origin(NamedTuple):
@@ -132,7 +173,8 @@ class Fitted:
     """All that prints and predicts, and is saved; and the `training` rows and their `origin`, which are not.
 
     `solution` has the kind of `covariance` named, and the user's scale of weights. If the fit failed only because
-    some levels have no events, `infinite` lists their coefficients, and the others stand.
+    some levels have no events, `infinite` lists their coefficients, and the others stand. The `record` is the
+    law's own, and its `findings` read it.
     """
 
     layout: Layout
@@ -144,8 +186,7 @@ class Fitted:
     notes: list[str]
     term_tests: dict[str, TermTests]
     training: Training | None = None
-    profile: VarianceProfile | None = None
-    cured: Cured | None = None
+    record: Any = None
     origin: Origin | None = None
     saved_tallies: Tallies | None = None
     infinite: list[int] | None = None
@@ -155,21 +196,56 @@ class Fitted:
         return self.converged or (self.infinite is not None and position not in self.infinite)
 
     @property
-    def plateau(self) -> bool:
-        """False only for a cure model that the data do not identify."""
-        return self.cured is None or self.cured.plateau
+    def findings(self) -> Findings:
+        """What the law adds to the output."""
+        return findings_for(self.solution.law)
+
+    @property
+    def is_identified(self) -> bool:
+        """Whether the data identify the law's own parameters."""
+        return self.findings.is_identified(self.record)
 
     @property
     def terms(self) -> pd.Index:
         """The names of the coefficients."""
         return self.layout.names
 
-    def summary(self, level: float) -> pd.DataFrame:
-        """Of the coefficients that are log ratios."""
-        solution, own = self.solution, self.layout.expansion.ratios
-        return symmetric_table(
-            self.terms[own], np.asarray(solution.params.beta)[own], solution.se[own], level, solution.family
-        )
+    def summary(self, level: float, interval: str = "wald") -> pd.DataFrame:
+        """Return the table of the coefficients that are log ratios."""
+        self.check_interval(interval)
+        normal_quantile(level)
+        positions = self.layout.expansion.ratios
+        rows = [self.coefficient(position, self.terms[position], level, interval) for position in positions]
+        coef, se, lower, upper, p = np.reshape(rows, (-1, len(Coefficient._fields))).T
+        return wald_table(self.terms[positions], coef, se, lower, upper, self.solution.family).assign(p=p)
+
+    @np.errstate(all="ignore")
+    def coefficient(self, position: int, name: str, level: float, interval: str) -> Coefficient:
+        """Return the figures of the parameter at this position in the covariance. The `interval` has been checked."""
+        coef = float(self._parameters[position])
+        se = float(np.sqrt(self.solution.covariance[position, position]))
+        if interval == "profile":
+            profile = self.rows_for("A profile interval").profile(position, name)
+            return Coefficient(coef, se, *profile.limits(level), p=profile.p())
+        reach = normal_quantile(level) * se
+        return Coefficient(coef, se, coef - reach, coef + reach, p=math.erfc(abs(np.divide(coef, se)) / math.sqrt(2)))
+
+    @functools.cached_property
+    def _parameters(self) -> np.ndarray:
+        return np.asarray(flatten(self.solution.params))
+
+    def check_interval(self, interval: str) -> None:
+        """Raise `DataError` unless the coefficients can have this kind of interval."""
+        check_choice("interval", interval, INTERVALS)
+        if interval == "wald":
+            return
+        sample = self.sound_rows_for("A profile interval").sample
+        has_dependent_rows = sample.data.cluster is not None and not self.solution.law.shares_clusters
+        if has_dependent_rows or self.covariance == "robust":
+            raise DataError(
+                "A profile interval takes the likelihood to be right, so it cannot allow for clusters, sampling "
+                'weights or a robust covariance. Use `interval="wald"`, or the bootstrap.'
+            )
 
     @functools.cached_property
     def tallies(self) -> Tallies | None:
@@ -212,14 +288,11 @@ class Fitted:
         return self.rows_for(purpose)
 
     def narrowed(self, profiles: Profiles, among: Subpopulation) -> Profiles:
-        """With a warning if the data cannot say who is susceptible."""
-        if among.susceptible and not self.plateau:
-            warn(
-                "The follow-up shows no plateau, so the curves of the susceptible are not identified. These assume "
-                "that none of them has the event after the model's `cure.horizon`.",
-                ConvergenceWarning,
-            )
-        return among.of(self.layout, profiles)
+        """Return the profiles of a subpopulation, with a warning if the data cannot say who is in it."""
+        profiles = among.of(self.layout, profiles)
+        if not profiles.is_mixed:
+            self.findings.warn_of_unmixed(self)
+        return profiles
 
     def population(
         self, population: Any = None, weights: str | None = None, weight_type: Any = None

@@ -1,217 +1,269 @@
 """A score test of proportional hazards, from the likelihood of the intervals themselves.
 
-The alternative is `u = ∫ h0(t) exp(x·β + g(t) x·γ) dt`, tested at `γ = 0`: in another family, this tests that
-family's own constant effect. No event time is imputed. `g` is a step function on a fine grid, so that each
-integral of `g ψ` is exact; the test is valid for any `g`.
+The alternative is `u = ∫ h0(t) exp(x·β + g(t) x·γ) dt`, tested at `γ = 0`. In another family, this tests that family's
+own constant effect. No event time is imputed. `g` is a step function on a fine grid, so that each integral of `g ψ` is
+exact, and the test is valid for any `g`.
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
+from jaxmpl.basis.base import Basis
 from jaxmpl.frames.layout import Layout
+from jaxmpl.hazards.transition import Scalars, piece_integral
 from jaxmpl.inference.advice import with_advice
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.hypotheses import chi_squared_table, quadratic_form, within_rank
-from jaxmpl.inference.predictions.evaluation import basis_at, family_at
+from jaxmpl.inference.predictions.evaluation import VALUE_LENGTHS, basis_at, curve_values, with_slopes
 from jaxmpl.inference.predictions.times import refined
-from jaxmpl.inference.row_terms import Part, in_parts, outer_sum
-from jaxmpl.inference.stretches import Stretches
+from jaxmpl.inference.row_pieces import RowPieces
+from jaxmpl.inference.row_terms import Part, variance_of_scores
+from jaxmpl.inference.score_tests import (
+    AddedColumns,
+    added_columns,
+    adjusted_scores,
+    over_parts,
+    robust_variance,
+    score_test,
+)
+from jaxmpl.laws.ordinary import OrdinaryLaw
+from jaxmpl.likelihood.params import BETA, THETA, Params, block_positions
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, warn
+from jaxmpl.runtime.padding import elementwise
+from jaxmpl.runtime.tiers import Tiered
 
-_ALL, _REJECTED = "(all terms)", 0.05
+_ALL = "(all terms)"
+_REJECTED = 0.05
+_STEPS_BETWEEN_KNOTS = 256
 
 
-class _Steps:
-    """The function `g`, from -1 to 1, and the basis multiplied by it."""
+class _Steps(NamedTuple):
+    """The function `g` has its `heights` between the times of the `grid`, where the basis has these `integrals`."""
 
-    def __init__(self, training: Training, transform: str) -> None:
-        data, self.basis = training.sample.data, training.solution.basis
-        self.thetas = np.reshape(training.solution.params.theta, (data.n_strata, -1))
-        g = self.grid = refined(self.basis.breaks(), 256)
-        self.integrals = basis_at(self.basis, self.grid).integral
-        if transform == "survival":
-            # The fitted curves of an average row, so that g is spread evenly over the events.
-            risk = np.exp(np.average(data.offset, weights=data.weights))
-            curves = family_at(training.solution.family, 0.0, risk * self.integrals @ self.thetas.T).cumulative
-            g = -np.exp(-curves) @ np.bincount(training.strata, data.weights)
-        self.g = (g[1:] + g[:-1] - g[0] - g[-1]) / (g[-1] - g[0])
+    basis: Basis
+    grid: np.ndarray
+    integrals: np.ndarray
+    heights: np.ndarray
 
-    def masses(self, stretch: Stretches) -> list[np.ndarray]:
-        """The stretches' `mass` with the hazard multiplied by `g`, and by `g²`."""
-        times = stretch.start, stretch.stop
-        first, last = (np.clip(np.searchsorted(self.grid, time) - 1, 0, len(self.g) - 1) for time in times)
-        early, found = basis_at(self.basis, stretch.start).integral, []
-        for heights in (self.g, self.g**2):
-            # The last step's height times the whole mass, less what the earlier steps lack of it. Within one step
-            # that leaves no subtraction, which a narrow interval would not survive.
+    def masses(self, pieces: RowPieces) -> list[np.ndarray]:
+        """Return the pieces' `mass` with the hazard multiplied by `g`, and with it multiplied by `g²`."""
+        first, last = (
+            np.clip(np.searchsorted(self.grid, times) - 1, 0, len(self.heights) - 1)
+            for times in (pieces.start, pieces.stop)
+        )
+        to_start = basis_at(self.basis, pieces.start).integral
+        masses = []
+        for heights in (self.heights, self.heights**2):
+            # This is the last step's height times the whole mass, less what the earlier steps lack of it. Within one
+            # step that leaves no subtraction, which a narrow interval would not survive.
             rises = np.diff(heights, prepend=heights[0])[:, None]
             sums = np.cumsum(rises * self.integrals[:-1], axis=0)
-            lacking = sums[last] - sums[first] - (heights[last] - heights[first])[:, None] * early
-            found.append(heights[last, None] * stretch.mass - lacking)
-        return found
+            lacking = sums[last] - sums[first] - (heights[last] - heights[first])[:, None] * to_start
+            masses.append(heights[last, None] * pieces.mass - lacking)
+        return masses
 
 
-class _Shares(NamedTuple):
-    """Of some rows: each one's score in `γ` and in `η`, and in `g` alone; the information in `γ`, and with the rest."""
-
-    scores: np.ndarray
-    plain: np.ndarray
-    drift: np.ndarray
-    own: np.ndarray
-    cross: np.ndarray
-
-
-def _shares(part: Part, steps: _Steps, directions: np.ndarray) -> _Shares:
-    data, (block, _, slopes), stretches = part
-    weights, x = np.asarray(data.weights), np.asarray(block.matrices["eta"]).T
-    strata = np.zeros(len(x), int) if data.strata is None else np.asarray(data.strata)
-
-    def by_stratum(left: np.ndarray, right: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        return np.hstack([left[codes == s].T @ right[codes == s] for s in range(data.n_strata)])
-
-    # How each of the baseline's scalars moves with `γ`, and what its own curvature adds to the Hessian.
-    moved: dict[str, Any] = {}
-    own: Any
-    drift: Any
-    own, with_beta, with_theta, drift = 0, 0, 0, 0
-    for name, stretch in stretches.items():
-        row, z, (mass, squared) = stretch.row, stretch.x @ directions, steps.masses(stretch)
-        once, twice = (np.sum(part * steps.thetas[strata[row]], axis=1) for part in (mass, squared))
-        pulled = z * (np.asarray(weights * slopes.first[name])[row] * stretch.risk)[:, None]
-        moved[name] = stretch.by_row(z, stretch.risk * once)
-        drift += slopes.first[name] * stretch.by_row(stretch.risk * once)
-        own += (pulled.T * twice) @ z
-        with_beta += (pulled.T * once) @ (stretch.x - x[row])
-        with_theta += by_stratum(pulled, mass, strata[row])
-    with_added = []
-    for name in ("eta", *moved, *(name for name in block.matrices if name not in ("eta", *moved))):
-        seconds = {other: second for other in moved if (second := slopes.mixed(name, other)) is not None}
-        follows = sum(((weights * second)[:, None] * moved[k] for k, second in seconds.items()), 0 * moved["a"])
-        if name == "eta":
-            with_beta += follows.T @ x
-            continue
-        if name not in moved:
-            with_added.append(follows.T @ np.asarray(block.matrices[name]).T)
-            continue
-        own += follows.T @ moved[name]
-        with_beta += 0 if block.drifts is None else follows.T @ block.drifts[name].T
-        with_theta += by_stratum(follows, np.asarray(block.matrices[name]).T, strata)
-    scores: Any = sum(slopes.first[name][:, None] * change for name, change in moved.items())
-    return _Shares(
-        scores,
-        np.asarray(slopes.first["eta"]),
-        np.asarray(drift),
-        -own,
-        -np.hstack([with_beta, with_theta, *with_added]),
-    )
+def _rising_steps(training: Training, transform: str) -> _Steps:
+    """Return the `g` that rises from -1 to 1, in step with time or with the fall of survival."""
+    data = training.sample.data
+    solution = training.solution
+    grid = refined(solution.basis.breaks(), _STEPS_BETWEEN_KNOTS)
+    integrals = basis_at(solution.basis, grid).integral
+    rising = grid
+    if transform == "survival":
+        # These are the fitted curves of an average row, so that `g` is spread evenly over the events.
+        eta = np.average(data.offset, weights=data.weights)
+        scalars = {"eta": eta, "a": integrals @ np.atleast_2d(solution.params.theta).T}
+        curves = curve_values(OrdinaryLaw(solution.family), "survival", scalars, 0.0, grid[:, None])
+        rising = -curves @ np.bincount(training.strata, data.weights)
+    heights = (rising[1:] + rising[:-1] - rising[0] - rising[-1]) / (rising[-1] - rising[0])
+    return _Steps(solution.basis, grid, integrals, heights)
 
 
-def _all_shares(training: Training, steps: _Steps, directions: np.ndarray) -> _Shares:
-    parts = in_parts(training.sample.data, training.solution)
-    found: Any = list(zip(*(_shares(part, steps, directions) for part in parts), strict=True))
-    return _Shares(*map(np.concatenate, found[:3]), *map(sum, found[3:]))
+@Tiered
+def _tilt_of_pieces(scalars: Scalars) -> tuple[Array, Scalars]:
+    """Return the slope of each piece's integral in `tilt`, which is `x·γ`, and the derivatives of that slope."""
+
+    def integral(scalars: Scalars) -> Array:
+        # Up to the second order in the tilt, `∫ exp(tilt g) h0` adds these two terms to the plain mass.
+        added_mass = scalars["tilt"] * scalars["once"] + scalars["tilt"] ** 2 / 2 * scalars["twice"]
+        return piece_integral(scalars["eta"], added_mass)
+
+    return with_slopes(lambda scalars: with_slopes(integral, scalars)[1]["tilt"], scalars)
 
 
-def _directions(layout: Layout, beta: np.ndarray) -> dict[str, np.ndarray]:
-    """The combinations of columns to test for each term. A penalized one is tested as a whole, and `tv` not at all."""
-    if layout.frailty is not None:
+def _tilted_part(part: Part, params: Params, steps: _Steps, directions: np.ndarray) -> tuple[AddedColumns, np.ndarray]:
+    """Expand some rows in `γ`, for these combinations of their columns. Also return each row's score in `g` alone."""
+    design, _, derivatives = part.rows
+    x = np.asarray(design.matrices["eta"]).T
+    strata = np.zeros(len(x), int) if design.strata is None else np.asarray(design.strata)
+    thetas = np.atleast_2d(params.theta)
+    positions = block_positions(params)
+
+    # The scalars are not linear in `γ`, so their own curvature adds to the Hessian.
+    moves = {}
+    curvature = np.zeros((directions.shape[1], directions.shape[1]))
+    with_beta = np.zeros((directions.shape[1], x.shape[1]))
+    with_theta = np.zeros((directions.shape[1], *thetas.shape))
+    scores_in_g = np.zeros(len(x))
+    for name, pieces in part.pieces.items():
+        row = pieces.row
+        tested_x = pieces.x @ directions
+        mass_once, mass_twice = steps.masses(pieces)
+        once, twice = (np.sum(mass * thetas[strata[row]], axis=1) for mass in (mass_once, mass_twice))
+        scalars = {"eta": pieces.eta, "tilt": np.zeros(len(once)), "once": once, "twice": twice}
+        slopes, seconds = elementwise(_tilt_of_pieces, scalars, VALUE_LENGTHS)
+        moves[name] = pieces.by_row(tested_x, np.asarray(slopes))
+        scores_in_g += derivatives.first[name] * pieces.by_row(np.asarray(slopes))
+        pulled = tested_x.T * np.asarray(design.weights * derivatives.first[name])[row]
+        curvature += (pulled * seconds["tilt"]) @ tested_x
+        with_beta += (pulled * seconds["eta"]) @ (pieces.x - x[row])
+        for stratum in range(len(thetas)):
+            in_stratum = strata[row] == stratum
+            with_theta[:, stratum] += (pulled[:, in_stratum] * seconds["once"][in_stratum]) @ mass_once[in_stratum]
+
+    added = added_columns(part.rows, params, moves)
+    added.cross[:, positions[BETA]] -= with_beta
+    added.cross[:, positions[THETA]] -= with_theta.reshape(len(with_theta), -1)
+    return added._replace(information=added.information - curvature), scores_in_g
+
+
+def _tilted(training: Training, steps: _Steps, directions: np.ndarray) -> tuple[AddedColumns, np.ndarray, np.ndarray]:
+    """Expand all the rows in `γ`. Also return each row's score in `g` alone, and its score in `η`."""
+    expansions = []
+    scores_in_g = []
+    scores_in_eta = []
+    for part in training.parts():
+        added, in_g = _tilted_part(part, training.solution.params, steps, directions)
+        expansions.append(added)
+        scores_in_g.append(in_g)
+        scores_in_eta.append(part.rows.derivatives.first["eta"])
+    return over_parts(expansions), np.concatenate(scores_in_g), np.concatenate(scores_in_eta)
+
+
+def _directions(training: Training) -> dict[str, np.ndarray]:
+    """Return the combinations of columns to test for each term. A penalized one is tested as a whole, and `tv` not."""
+    law = training.solution.law
+    if law.shares_clusters:
         raise DataError(
-            "The test of proportional hazards cannot take a model with a `frailty`. Write tv(x) in the formula, "
-            "and read its test in `term_tests`, which allows for the frailty."
+            f"The test of proportional hazards cannot take a model with a `{law.keyword}`. Write tv(x) in the formula, "
+            f"and read its test in `term_tests`, which allows for the {law.keyword}."
         )
-    kinds, identity, found = {smooth.label: smooth.kind for smooth in layout.expansion.smooths}, np.eye(len(beta)), {}
-    for name, own in layout.expansion.terms.items():
+    expansion = training.sample.layout.expansion
+    beta = np.asarray(training.solution.params.beta)
+    identity = np.eye(len(beta))
+    kinds = {smooth.label: smooth.kind for smooth in expansion.smooths}
+    directions = {}
+    for name, positions in expansion.terms.items():
         if name not in kinds:
-            found[name] = identity[:, own]
+            directions[name] = identity[:, positions]
         elif kinds[name] in ("s", "ridge"):
-            found[name] = identity[:, own] @ beta[own, None]
-    if not found:
+            directions[name] = identity[:, positions] @ beta[positions, None]
+    if not directions:
         reason = "only `tv` terms, whose own tests are in `term_tests`" if kinds else "no covariates"
         raise DataError(f"The model has {reason}, so there are no hazards to be proportional.")
-    return found
+    return directions
 
 
 def proportionality_test(training: Training, robust: bool, transform: str) -> pd.DataFrame:
-    """`Model.proportional_hazards_test`."""
+    """Return the table of `Model.proportional_hazards_test`."""
     check_choice("transform", transform, ("survival", "time"))
-    data, solution, layout = training.sample.data, training.solution, training.sample.layout
-    terms, steps = _directions(layout, np.asarray(solution.params.beta)), _Steps(training, transform)
-    directions, weights = np.hstack(list(terms.values())), np.asarray(data.weights)
-    scores, plain, drift, own, cross = _all_shares(training, steps, directions)
-    adjustment = np.asarray(solution.covariance) @ np.transpose(cross)
-    variance = own - cross @ adjustment
-    if robust:
-        variance = outer_sum(scores - training.projected_scores(adjustment), data)
+    layout = training.sample.layout
+    directions = _directions(training)
+    steps = _rising_steps(training, transform)
+    added, scores_in_g, scores_in_eta = _tilted(training, steps, np.hstack(list(directions.values())))
+    test = score_test(training, added)
+    variance = robust_variance(training, added, test) if robust else test.information
+    is_visible = _separates_early_from_late(np.asarray(training.sample.data.weights), scores_in_g, scores_in_eta)
 
-    # A coefficient's change over time can only be seen where the visits separate early from late.
-    score, apart = weights @ scores, drift - plain * (weights @ (drift * plain)) / (weights @ plain**2)
-    visible = weights @ apart**2 > 1e-10 * (weights @ plain**2)
-    places = np.split(np.arange(len(score)), np.cumsum([own.shape[1] for own in terms.values()])[:-1])
-    tests = {}
-    for name, chosen in [*zip(terms, places, strict=True), (_ALL, np.arange(len(score)))]:
-        statistic = quadratic_form(score[chosen], variance[np.ix_(chosen, chosen)])
-        tests[name] = statistic if visible else np.nan, len(chosen)
-    if unknown := ", ".join(repr(name) for name, (statistic, _) in tests.items() if np.isnan(statistic)):
+    every_column = np.arange(len(test.score))
+    ends = np.cumsum([columns.shape[1] for columns in directions.values()])
+    columns_of_tests = dict(zip(directions, np.split(every_column, ends[:-1]), strict=True)) | {_ALL: every_column}
+    statistics = {}
+    for name, columns in columns_of_tests.items():
+        statistic = quadratic_form(test.score[columns], variance[np.ix_(columns, columns)])
+        statistics[name] = (statistic if is_visible else np.nan, len(columns))
+    unknown = ", ".join(repr(name) for name, (statistic, _) in statistics.items() if np.isnan(statistic))
+    if unknown:
         warn(f"The data say too little about change over time to test {unknown}: the test is NaN.", ConvergenceWarning)
-    table = chi_squared_table(within_rank(tests, layout.clusters if robust else None))
+    table = chi_squared_table(within_rank(statistics, layout.clusters if robust else None))
     return with_advice(table, _next_step(layout, table))
 
 
+def _separates_early_from_late(weights: np.ndarray, scores_in_g: np.ndarray, scores_in_eta: np.ndarray) -> bool:
+    """Return whether the visits could show a change over time, or whether `g` acts just as a constant would."""
+    squares = weights @ scores_in_eta**2
+    unexplained = scores_in_g - scores_in_eta * (weights @ (scores_in_g * scores_in_eta)) / squares
+    return bool(weights @ unexplained**2 > 1e-10 * squares)
+
+
 def effects_by_period(training: Training, robust: bool, columns: list[int]) -> pd.DataFrame:
-    """Each of these coefficients if it alone were free in each period, by one Newton step from the fit.
+    """Return each of these coefficients as it would be if it alone were free in each period, by one Newton step.
 
     The periods hold equal shares of the fitted events. There is a row for each: `term`, `start`, `end`, `coef`, `se`.
     """
-    data, solution, layout = training.sample.data, training.solution, training.sample.layout
-    _directions(layout, np.asarray(solution.params.beta))
-    steps, directions = _Steps(training, "survival"), np.eye(len(layout.names))[:, columns]
-    count = 4 if np.sum(np.isfinite(data.right)) >= 100 else 3
-    period = np.minimum((steps.g + 1) / 2 * count, count - 1).astype(int)
-    edges = steps.grid[np.searchsorted(period, np.arange(count + 1))].clip(max=layout.follow_up.max())
+    _directions(training)
+    layout = training.sample.layout
+    rising = _rising_steps(training, "survival")
+    n_periods = 4 if np.sum(np.isfinite(training.sample.data.right)) >= 100 else 3
+    period_of_step = np.minimum((rising.heights + 1) / 2 * n_periods, n_periods - 1).astype(int)
+    edges = rising.grid[np.searchsorted(period_of_step, np.arange(n_periods + 1))].clip(max=layout.follow_up.max())
 
-    def shares(*periods: int) -> _Shares:
-        steps.g = 1.0 * np.isin(period, periods)
-        return _all_shares(training, steps, directions)
+    def tilted_in(*periods: int) -> AddedColumns:
+        steps = rising._replace(heights=1.0 * np.isin(period_of_step, periods))
+        return _tilted(training, steps, np.eye(len(layout.names))[:, columns])[0]
 
-    # The information is a quadratic form in `g`, so that between two periods follows from that of their union.
-    later, own = range(1, count), np.zeros((len(columns), count - 1, count - 1))
-    alone = [shares(index) for index in later]
-    for one, other in itertools.combinations_with_replacement(range(count - 1), 2):
-        both = (
-            alone[one].own if one == other else (shares(one + 1, other + 1).own - alone[one].own - alone[other].own) / 2
-        )
-        own[:, one, other] = own[:, other, one] = np.diagonal(both)
-    covariance, influence = np.asarray(solution.covariance), training.influence() if robust else None
-    rows: list[Any] = []
-    for at, column in enumerate(columns):
-        scores, cross = (
-            np.transpose([part.scores[:, at] for part in alone]),
-            np.array([part.cross[at] for part in alone]),
-        )
-        adjustment = covariance @ cross.T
-        information = own[at] - cross @ adjustment
-        coef, variance = np.full((2, count), np.nan)
-        if np.isfinite(quadratic_form(np.ones(count - 1), information)):
-            levers = np.linalg.solve(information, (np.eye(count)[:, 1:] - adjustment[column]).T)
-            coef = solution.params.beta[column] + data.weights @ scores @ levers
-            variance = covariance[column, column] + np.sum(levers * (information @ levers), axis=0)
-            if influence is not None:
-                moves = influence[:, [column]] + (scores - training.projected_scores(adjustment)) @ levers
-                variance = np.diagonal(outer_sum(moves, data))
-        rows += zip([layout.names[column]] * count, edges, edges[1:], coef, np.sqrt(variance), strict=False)
-    return pd.DataFrame(rows, columns=["term", "start", "end", "coef", "se"])
+    # Each period after the first has a change of its own. The information is a quadratic form in `g`, so that between
+    # two periods follows from that of their union.
+    alone = [tilted_in(period) for period in range(1, n_periods)]
+    information = np.zeros((len(columns), len(alone), len(alone)))
+    for one, other in itertools.combinations_with_replacement(range(len(alone)), 2):
+        between = alone[one].information
+        if one != other:
+            between = (tilted_in(one + 1, other + 1).information - between - alone[other].information) / 2
+        information[:, one, other] = information[:, other, one] = np.diagonal(between)
+
+    influence = training.influence() if robust else None
+    tables = []
+    for index, column in enumerate(columns):
+        scores = np.transpose([added.scores[:, index] for added in alone])
+        changes = AddedColumns(scores, information[index], np.array([added.cross[index] for added in alone]))
+        coef, variance = _one_step(training, column, changes, influence)
+        figures = {"start": edges[:-1], "end": edges[1:], "coef": coef, "se": np.sqrt(variance)}
+        tables.append(pd.DataFrame({"term": layout.names[column], **figures}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _one_step(
+    training: Training, column: int, changes: AddedColumns, influence: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return one coefficient in each period, and its variance. That is robust if the rows' `influence` is given."""
+    solution = training.solution
+    test = score_test(training, changes)
+    n_periods = len(test.score) + 1
+    if not np.isfinite(quadratic_form(np.ones(len(test.score)), test.information)):
+        return np.full(n_periods, np.nan), np.full(n_periods, np.nan)
+    # A period's coefficient moves by the score times its column of this matrix.
+    levers = np.linalg.solve(test.information, (np.eye(n_periods)[:, 1:] - test.adjustment[column]).T)
+    coef = solution.params.beta[column] + test.score @ levers
+    if influence is None:
+        return coef, solution.covariance[column, column] + np.sum(levers * (test.information @ levers), axis=0)
+    moves = influence[:, [column]] + adjusted_scores(training, changes, test) @ levers
+    return coef, np.diagonal(variance_of_scores(moves, training.sample.data))
 
 
 def _next_step(layout: Layout, table: pd.DataFrame) -> str | None:
     if not (table["p"] < _REJECTED).any():
         return None
     name = table["p"].drop(_ALL).fillna(1).idxmin()
-    is_plain = name in layout.covariates.terms and ":" not in name
-    written = f"`{name}`" if name in layout.covariates.columns and not name.isidentifier() else name
-    example = written if is_plain else "x"
+    example = "x"
+    if name in layout.covariates.terms and ":" not in name:
+        needs_quotes = name in layout.covariates.columns and not name.isidentifier()
+        example = f"`{name}`" if needs_quotes else name
     return (
         f"The test rejects at the {_REJECTED:.0%} level, most clearly for {name}. To let an effect change with time, "
         f"write tv({example}) in the formula, or tv({example}, breaks=[...]) for one ratio a period."

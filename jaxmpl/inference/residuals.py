@@ -5,10 +5,8 @@ import pandas as pd
 from scipy.special import xlogy
 
 from jaxmpl.inference.fitted import Training
-from jaxmpl.inference.predictions.mixing import mixed_at
-from jaxmpl.inference.stretches import closed
-from jaxmpl.likelihood.cure import CURE
-from jaxmpl.likelihood.frailty.model import FRAILTY
+from jaxmpl.inference.predictions.evaluation import curve_values
+from jaxmpl.inference.row_pieces import checked_rows
 from jaxmpl.runtime.errors import check_choice
 
 RESIDUALS = ("martingale", "deviance", "cox_snell", "score", "dfbeta")
@@ -16,33 +14,46 @@ RESIDUALS = ("martingale", "deviance", "cox_snell", "score", "dfbeta")
 
 @np.errstate(all="ignore")
 def residuals(training: Training, kind: str) -> pd.Series | pd.DataFrame:
-    """`Model.residuals`."""
+    """Return what `Model.residuals` does."""
     check_choice("kind", kind, RESIDUALS)
-    index = training.sample.index
     if kind in ("score", "dfbeta"):
-        names = training.sample.layout.names
-        influence, covariance = training.influence(), np.asarray(training.solution.covariance)
-        if kind == "dfbeta":
-            return pd.DataFrame(np.asarray(training.sample.data.weights)[:, None] * influence, index, names)
-        return pd.DataFrame(np.linalg.solve(covariance[: len(names), : len(names)], influence.T).T, index, names)
-
-    # The others are on the scale of each row's own cumulative hazard, which is a unit exponential in any family.
-    (rows, scalars, _), model, times = training.rows, training.solution.row_model, closed(training.sample.data)
-    eta, added = scalars["eta"] + scalars.get(FRAILTY, 0), scalars.get(CURE)
-    if FRAILTY in scalars and kind == "cox_snell" and not np.any(times.entry):
-        # At its posterior mean a frailty is fitted to the rows, and even a true model would miss the diagonal.
-        eta, added = scalars["eta"], training.solution.params.extra[FRAILTY]
-    e, a, d = (np.exp(eta) * scalars.get(name, 0) for name in "ead")
-    survived = mixed_at(model, added, (times.entry, times.left), e, a).cumulative
-    across = mixed_at(model, added, (times.left, times.right), e + a, d).cumulative
-    martingale = np.select([rows.exact, rows.interval], [1, across / np.expm1(across)], 0) - survived
+        return _of_each_coefficient(training, kind)
+    # The others are on the scale of each row's own cumulative hazard, which is a unit exponential under any law.
+    index = training.sample.index
+    kinds_of_event = [training.rows.design.exact, training.rows.design.interval]
+    survived, across = _cumulative_hazards(training, kind)
+    martingale = np.select(kinds_of_event, [1, across / np.expm1(across)], 0) - survived
     if kind == "martingale":
         return pd.Series(martingale, index, name=kind)
     if kind == "cox_snell":
-        right = np.select([rows.exact, rows.interval], [survived, survived + across], np.inf)
+        right = np.select(kinds_of_event, [survived, survived + across], np.inf)
         return pd.DataFrame({"left": survived, "right": right, "expected": 1 - martingale}, index)
-    # What the row's log-likelihood would gain from a factor of its own on its hazard.
-    best = xlogy(survived, survived / (survived + across)) / across - np.log1p(survived / across)
+    # The gain is what the row's log-likelihood would get from a factor of its own on its hazard.
+    best_loglik = xlogy(survived, survived / (survived + across)) / across - np.log1p(survived / across)
     loglik = np.log(-np.expm1(-across)) - survived
-    gain = np.select([rows.exact, rows.interval], [-martingale - np.log(survived), best - loglik], survived)
+    gain = np.select(kinds_of_event, [-martingale - np.log(survived), best_loglik - loglik], survived)
     return pd.Series(np.sign(martingale) * np.sqrt(2 * np.maximum(gain, 0)), index, name=kind)
+
+
+def _of_each_coefficient(training: Training, kind: str) -> pd.DataFrame:
+    sample = training.sample
+    names = sample.layout.names
+    influence = training.influence()
+    if kind == "dfbeta":
+        return pd.DataFrame(np.asarray(sample.data.weights)[:, None] * influence, sample.index, names)
+    covariance = np.asarray(training.solution.covariance)[: len(names), : len(names)]
+    return pd.DataFrame(np.linalg.solve(covariance, influence.T).T, sample.index, names)
+
+
+def _cumulative_hazards(training: Training, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's cumulative hazard from its entry to `left`, and from there to `right`."""
+    law, scalars = training.findings.residual_scale(training, kind)
+    rows = checked_rows(training.sample.data)
+    from_left = dict(scalars)
+    for name in scalars:
+        if name.rpartition(".")[2] == "a":
+            transition = name.removesuffix("a")
+            from_left[f"{transition}e"] = scalars.get(f"{transition}e", 0) + scalars[name]
+            from_left[name] = scalars[f"{transition}d"]
+    survived = curve_values(law, "cumulative_hazard", scalars, np.asarray(rows.entry), rows.left)
+    return survived, curve_values(law, "cumulative_hazard", from_left, rows.left, rows.right)

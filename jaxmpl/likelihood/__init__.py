@@ -1,2 +1,2 @@
-"""The model as the paper states it: observations, families, each row's likelihood and its derivatives,
-penalties and curves. Pure JAX, and nothing here searches for an estimate."""
+"""Observations, the likelihood of one row, the design that turns parameters into rows, the score, the information
+and the penalties. This is pure JAX. It names no law, and nothing here searches for an estimate."""

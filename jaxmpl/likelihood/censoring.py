@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.log_spline import has_tail
@@ -28,7 +28,40 @@ class Rows(NamedTuple):
     impossible: Bool[Array, " rows"]
     history: History | None = None
     cluster: Array | None = None
-    cure_x: Float[Array, "rows cure_terms"] | None = None
+    law_x: Float[Array, "rows law_terms"] | None = None
+
+    @property
+    def has_event(self) -> Bool[Array, " rows"]:
+        """Which rows are not right censored."""
+        return self.exact | self.interval
+
+
+def censored_rows(entry: Float[Array, " rows"], end: Float[Array, " rows"]) -> Rows:
+    """Return rows with no covariates that are followed from `entry` to `end` without an event."""
+    xp = namespace(entry, end)
+    never = xp.zeros(end.shape, bool)
+    return Rows(
+        entry=entry,
+        left=end,
+        right=end,
+        exact=never,
+        interval=never,
+        x=xp.zeros((*end.shape, 0), end.dtype),
+        offset=xp.zeros_like(end),
+        weights=xp.ones_like(end),
+        strata=None,
+        impossible=never,
+    )
+
+
+def by_cluster(rows: Rows) -> tuple[Rows, Int[Array, " rows"]]:
+    """Sort the rows by cluster, and renumber the clusters without gaps. Also return where each row came from."""
+    assert rows.cluster is not None
+    order = jnp.argsort(rows.cluster).astype(jnp.int32)
+    codes = rows.cluster[order]
+    begins_cluster = jnp.diff(codes, prepend=codes[:1]) != 0
+    in_order = jax.tree.map(lambda column: column[order], rows)
+    return in_order._replace(cluster=jnp.cumsum(begins_cluster, dtype=jnp.int32)), order
 
 
 def classify(data: Observations) -> Rows:
@@ -49,8 +82,8 @@ def classify(data: Observations) -> Rows:
     )
     if data.strata is not None:
         possible &= (data.strata >= 0) & (data.strata < data.n_strata)
-    if data.cure_x is not None:
-        possible &= jnp.all(jnp.isfinite(data.cure_x), axis=1)
+    if data.law_x is not None:
+        possible &= jnp.all(jnp.isfinite(data.law_x), axis=1)
     history = data.history
     if history is not None:
         possible &= ~faulty_rows(history, entry, jnp.where(data.right < jnp.inf, data.right, left))
@@ -71,7 +104,7 @@ def classify(data: Observations) -> Rows:
         impossible=~possible & (data.weights != 0),
         history=history,
         cluster=data.cluster,
-        cure_x=None if data.cure_x is None else jnp.where(possible[:, None], data.cure_x, 0),
+        law_x=None if data.law_x is None else jnp.where(possible[:, None], data.law_x, 0),
     )
 
 
@@ -92,7 +125,7 @@ def followed(rows: Rows) -> Bool[Array, " rows"]:
 
 def informative(rows: Rows) -> Bool[Array, " rows"]:
     """The rows that add to the likelihood: not those that end where they enter."""
-    return (rows.weights > 0) & (followed(rows) | rows.exact | rows.interval)
+    return (rows.weights > 0) & (followed(rows) | rows.has_event)
 
 
 def time_range(rows: Rows) -> tuple[Float[Array, ""], Float[Array, ""]]:

@@ -1,27 +1,31 @@
-"""The score and the information: autodiff of one row's likelihood, contracted with the design.
+"""The score and the information, by the fast contraction: autodiff of one row's likelihood, times the design.
 
 Here `params.theta` has a row for each stratum, even if there is only one.
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxmpl.likelihood.design import Block, by_stratum, row_logliks, scalars_of, sum_blocks
-from jaxmpl.likelihood.params import Params
-from jaxmpl.likelihood.row_model import BASELINE, RowModel, Scalars
-from jaxmpl.runtime.arrays import materialized
+from jaxmpl.hazards.transition import Scalars
+from jaxmpl.likelihood.design import Design, by_stratum, row_logliks, scalars_of, sum_tiles
+from jaxmpl.likelihood.params import BETA, THETA, Params, block_of, by_block
+from jaxmpl.likelihood.rows import RowLaw
+from jaxmpl.runtime.arrays import materialized, sum_by
 
-# Its place among the parameters, after `β`.
-_THETA = 1
 
-# The log-likelihood, its score and the information.
-Expanded = tuple[Float[Array, ""], Float[Array, " position"], Float[Array, "position position"]]
+class Expanded(NamedTuple):
+    """A log-likelihood to second order, in the flattened parameters. The information is minus the Hessian."""
+
+    loglik: Float[Array, ""]
+    score: Float[Array, " position"]
+    information: Float[Array, "position position"]
 
 
 class RowDerivatives(NamedTuple):
@@ -32,110 +36,145 @@ class RowDerivatives(NamedTuple):
     second: dict[tuple[str, str], Float[Array, " rows"]]
 
     def mixed(self, one: str, other: str) -> Float[Array, " rows"] | None:
-        """The second derivative in two scalars; `None` if it is always zero."""
+        """Return the second derivative in two scalars, or `None` if it is always zero."""
         return self.second.get((one, other), self.second.get((other, one)))
+
+    def with_respect_to(self, name: str) -> Scalars:
+        """Return the derivatives of `first` in one scalar, without those that are always zero."""
+        seconds = {other: self.mixed(name, other) for other in self.first}
+        return {other: second for other, second in seconds.items() if second is not None}
 
 
 class Contracted(NamedTuple):
-    """The score of each vector of parameters, and the information of each pair of them."""
+    """The score of each block of parameters, and the information of each pair of blocks."""
 
-    scores: list[Array]
-    information: dict[tuple[int, int], Array]
+    scores: dict[str, Array]
+    information: dict[tuple[str, str], Array]
 
 
-def row_derivatives(model: RowModel, block: Block, weights: Array, scalars: Scalars) -> RowDerivatives:
-    """The derivatives are multiplied by `weights`, and the value is not."""
-    straight = {"a": scalars["a"]} if model.is_memoryless else {}
+def row_derivatives(law: RowLaw, design: Design, weights: Array, scalars: Scalars) -> RowDerivatives:
+    """Differentiate each row twice in its scalars. The derivatives are weighted, and the value is not."""
+    linear = {"a": scalars["a"]} if law.is_memoryless else {}
 
     def slopes(curved: Scalars) -> tuple[Scalars, Array]:
-        values, pullback = jax.vjp(functools.partial(row_logliks, model, block), curved | straight)
-        return pullback(weights)[0], values
+        logliks, pullback = jax.vjp(functools.partial(row_logliks, law, design), curved | linear)
+        return pullback(weights)[0], logliks
 
-    # `eta` goes first, so that its pass gives the one second derivative that a straight scalar has.
-    names = sorted(set(scalars) - set(straight), key=lambda name: (name != "eta", name))
-    first, along, values = jax.linearize(slopes, {name: scalars[name] for name in names}, has_aux=True)
-    second: dict[tuple[str, str], Array] = {}
+    # `eta` goes first, so that its pass gives the one second derivative that a linear scalar has.
+    names = sorted(set(scalars) - set(linear), key=lambda name: (name != "eta", name))
+    first, change_along, logliks = jax.linearize(slopes, {name: scalars[name] for name in names}, has_aux=True)
+    second = {}
     for index, name in enumerate(names):
         # Rows are independent, so a tangent of ones gives every row's own second derivative.
-        found = along({other: jnp.full_like(scalars[other], other == name) for other in names})
-        second |= {(name, other): found[other] for other in [*names[index:], *(() if index else straight)]}
-    return RowDerivatives(values, first, second)
+        changes = change_along({other: jnp.full_like(scalars[other], other == name) for other in names})
+        partners = names[index:] if index else [*names, *linear]
+        second.update({(name, other): changes[other] for other in partners})
+    return RowDerivatives(logliks, first, second)
 
 
-def row_scores(block: Block, params: Params, first: Scalars) -> Float[Array, "position rows"]:
-    """Each row's score, from its derivatives in the scalars."""
-    parameters, count = _matrices_by_parameter(block, params), len(params.theta)
-    scores = [_combined(block, parameters, index, first, count) for index in range(len(parameters))]
-    return jnp.concatenate([score.reshape(-1, len(block.weights)) for score in scores])
-
-
-def expand_rows(model: RowModel, blocks: Block, params: Params, store: bool = False) -> Expanded:
-    """The log-likelihood of independent rows, its score and the information `G`.
+def expand_rows(law: RowLaw, tiles: Design, params: Params, store: bool = False) -> Expanded:
+    """Return the log-likelihood of independent rows, with its score and its information.
 
     To `store` the rows' derivatives is faster, unless the result is itself to be differentiated.
     """
 
-    def of_block(block: Block) -> tuple[Array, Contracted]:
-        derivatives, scalars = (
-            functools.partial(row_derivatives, model, block, block.weights),
-            scalars_of(block, params),
-        )
-        found = materialized(derivatives, scalars, jnp.any(block.weights > 0)) if store else derivatives(scalars)
-        return block.weights @ found.loglik, contracted(block, params, found)
+    def of_tile(tile: Design) -> tuple[Array, Contracted]:
+        differentiate = functools.partial(row_derivatives, law, tile, tile.weights)
+        scalars = scalars_of(tile, params)
+        if store:
+            derivatives = materialized(differentiate, scalars, jnp.any(tile.weights > 0))
+        else:
+            derivatives = differentiate(scalars)
+        return tile.weights @ derivatives.loglik, contracted(tile, params, derivatives)
 
-    loglik, total = sum_blocks(of_block, blocks)
-    return loglik, *assembled(total)
-
-
-def contracted(block: Block, params: Params, found: RowDerivatives) -> Contracted:
-    """The rows' weighted derivatives, times the design."""
-    count, indices = len(params.theta), range(2 + len(params.extra))
-    # `θ` stands on the left of each of its blocks, where it has an axis for the strata.
-    order = [_THETA, 0, *indices[2:]]
-    pairs = [(row, column) for at, row in enumerate(order) for column in order[at:]]
-    parameters = _matrices_by_parameter(block, params)
-
-    def score(index: int) -> Array:
-        return _total(
-            (by_stratum(matrix, block, count) if index == _THETA else matrix) @ found.first[name]
-            for name, matrix in parameters[index].items()
-        )
-
-    def information(index: int, other: int) -> Array:
-        factors = {
-            column: {row: part for row in parameters[index] if (part := found.mixed(row, column)) is not None}
-            for column in parameters[other]
-        }
-        return -_total(
-            _combined(block, parameters, index, parts, count) @ parameters[other][column].T
-            for column, parts in factors.items()
-            if parts
-        )
-
-    return Contracted(list(map(score, indices)), {pair: information(*pair) for pair in pairs})
+    loglik, total = sum_tiles(of_tile, tiles)
+    return Expanded(loglik, *assembled(total, params))
 
 
-def assembled(total: Contracted) -> tuple[Float[Array, " position"], Float[Array, "position position"]]:
-    """The score as one vector, and the information as one matrix."""
-    scores, parts, indices = total.scores, dict(total.information), range(len(total.scores))
-    own = jnp.eye(len(scores[_THETA]), dtype=bool)[:, None, :, None]
-    parts[1, 1] = jnp.where(own, parts[1, 1][:, :, None, :], 0)
-    parts = {(i, j): part.reshape(scores[i].size, scores[j].size) for (i, j), part in parts.items()}
-    information = jnp.block([[parts[i, j] if (i, j) in parts else parts[j, i].T for j in indices] for i in indices])
-    return jnp.concatenate([score.ravel() for score in scores]), information
+def contracted(design: Design, params: Params, derivatives: RowDerivatives) -> Contracted:
+    """Multiply the rows' weighted derivatives by the design."""
+    jacobians = jacobians_by_block(design, params)
+    strata = len(params.theta)
+
+    def score(block: str) -> Array:
+        products = []
+        for name, matrix in jacobians[block].items():
+            if block == THETA:
+                matrix = by_stratum(matrix, design, strata)
+            products.append(matrix @ derivatives.first[name])
+        return _total(products)
+
+    def information(left: str, right: str) -> Array:
+        products = []
+        for right_scalar, right_matrix in jacobians[right].items():
+            seconds = {name: derivatives.mixed(name, right_scalar) for name in jacobians[left]}
+            factors = {name: second for name, second in seconds.items() if second is not None}
+            if factors:
+                products.append(_combined(design, jacobians, left, factors, strata) @ right_matrix.T)
+        return -_total(products)
+
+    # `θ` stands on the left of each of its pairs, where it has an axis for the strata.
+    blocks = [THETA, BETA, *params.extra]
+    return Contracted(
+        scores={block: score(block) for block in blocks},
+        information={pair: information(*pair) for pair in itertools.combinations_with_replacement(blocks, 2)},
+    )
 
 
-def _matrices_by_parameter(block: Block, params: Params) -> list[dict[str, Array]]:
-    """The derivatives of the scalars that depend on each."""
-    names = [["eta"], BASELINE, *([name] for name in params.extra)]
-    found = [{name: block.matrices[name] for name in own if name in block.matrices} for own in names]
-    return [found[0] | (block.drifts or {}), *found[1:]]
+def assembled(total: Contracted, params: Params) -> tuple[Float[Array, " position"], Float[Array, "position position"]]:
+    """Return the score as one vector, and the information as one matrix."""
+    sizes = {block: values.size for block, values in by_block(params).items()}
+
+    def part(left: str, right: str) -> Array:
+        if (left, right) not in total.information:
+            return part(right, left).T
+        information = total.information[left, right]
+        if left == right == THETA:
+            # No row is in two strata.
+            same_stratum = jnp.eye(len(params.theta), dtype=bool)[:, None, :, None]
+            information = jnp.where(same_stratum, information[:, :, None, :], 0)
+        return information.reshape(sizes[left], sizes[right])
+
+    score = jnp.concatenate([total.scores[block].ravel() for block in sizes])
+    return score, jnp.block([[part(left, right) for right in sizes] for left in sizes])
 
 
-def _combined(block: Block, parameters: list[dict[str, Array]], index: int, factors: Scalars, count: int) -> Array:
-    """The sum of one parameter's matrices, each times a factor for each row."""
-    total = _total(matrix * factors[name] for name, matrix in parameters[index].items() if name in factors)
-    return by_stratum(total, block, count) if index == _THETA else total
+def row_scores(design: Design, params: Params, first: Scalars) -> Float[Array, "position rows"]:
+    """Return each row's score, from its derivatives in the scalars."""
+    jacobians = jacobians_by_block(design, params)
+    scores = [_combined(design, jacobians, block, first, len(params.theta)) for block in jacobians]
+    return jnp.concatenate([score.reshape(-1, len(design.weights)) for score in scores])
+
+
+def score_variance(
+    scores: Float[Array, "rows columns"], weights: Float[Array, " rows"], cluster: Int[Array, " rows"] | None
+) -> Float[Array, "columns columns"]:
+    """Return `Σ s sᵀ` over the clusters, from the rows' unweighted scores. This is the middle of a robust covariance.
+
+    Without clusters, a row of weight `w` stands for `w` independent subjects.
+    """
+    weighted = scores * weights[:, None]
+    if cluster is None:
+        return weighted.T @ scores
+    totals = sum_by(cluster, weighted, len(cluster))
+    return totals.T @ totals
+
+
+def jacobians_by_block(design: Design, params: Params) -> dict[str, dict[str, Float[Array, "_ rows"]]]:
+    """Return, for each block of parameters, the derivatives in it of the scalars that depend on it."""
+    jacobians: dict[str, dict[str, Array]] = {block: {} for block in by_block(params)}
+    for name, matrix in design.matrices.items():
+        jacobians[block_of(name)][name] = matrix
+    jacobians[BETA].update(design.drifts or {})
+    return jacobians
+
+
+def _combined(
+    design: Design, jacobians: dict[str, dict[str, Array]], block: str, factors: Scalars, strata: int
+) -> Array:
+    """Return the sum of one block's matrices, each times its own factor for each row."""
+    total = _total(matrix * factors[name] for name, matrix in jacobians[block].items() if name in factors)
+    return by_stratum(total, design, strata) if block == THETA else total
 
 
 def _total(terms: Iterable[Array]) -> Array:

@@ -1,21 +1,26 @@
 """The data of one fit."""
 
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmpl.likelihood.history import History, joined
+from jaxmpl.likelihood.history import History, joined, of_rows
 from jaxmpl.runtime.arrays import as_array, is_traced, lenient, replace_fields
 from jaxmpl.runtime.devices import is_on_accelerator
 from jaxmpl.runtime.errors import DataError, check_choice
 
 WEIGHT_TYPES = ("counts", "sampling")
+
+# This field holds the covariates of a law's own formula. It was released under the name of the first law to have one.
+LAW_X = "cure_x"
+
+_ROW_FIELDS = ("left", "right", "x", "entry", "weights", "offset", "strata", "cluster", LAW_X)
 
 
 class Observations(eqx.Module):
@@ -112,6 +117,33 @@ class Observations(eqx.Module):
         if center.shape not in ((), means[-1:], means):
             raise DataError(f"`center` has shape {center.shape}, but `x` has {means[-1]} columns.")
         self.center = cast(_namespace(center).broadcast_to(center, means).copy())
+
+    @property
+    def law_x(self) -> Float[Array, "*batch rows law_terms"] | None:
+        """The covariates of the law's own formula, if it has one."""
+        return self.cure_x
+
+    def with_law_x(self, law_x: Float[ArrayLike, "*batch rows law_terms"] | None) -> Self:
+        """Return a copy with other covariates for the law's own formula. They are not checked."""
+        return replace_fields(self, cure_x=law_x)
+
+    def refuse_law_x(self) -> None:
+        """Raise `DataError` if there are such covariates, for a law that would ignore them."""
+        if self.cure_x is not None:
+            raise DataError("The observations have `cure_x`, which only a cure model uses. Give `cure=True`.")
+
+
+def row_arrays(data: Observations) -> dict[str, Array]:
+    """Return the arrays that have an entry for each row, by name."""
+    return {name: value for name, value in vars(data).items() if name in _ROW_FIELDS and value is not None}
+
+
+def take_rows(data: Observations, rows: np.ndarray | slice) -> Observations:
+    """Return some of the rows, in their order, with the centre and the number of strata of the whole."""
+    taken = replace_fields(data, **{name: array[rows] for name, array in row_arrays(data).items()})
+    if data.history is None:
+        return taken
+    return replace_fields(taken, history=of_rows(data.history, rows, len(data.left)))
 
 
 def check_center(data: Observations) -> None:

@@ -1,42 +1,39 @@
-"""Rows cut into pieces, on each of which the covariates stay as they are. In NumPy, unless something is traced.
+"""Rows cut into pieces of time, on each of which the covariates stay as they are.
 
-Each of a row's scalars `a`, `d` and `e` is a sum over its pieces of `exp(η) Δ H0`.
+Each of a row's scalars `a`, `d` and `e` is a sum of `piece_integral` over its pieces. These functions work in NumPy
+unless something is traced.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxmpl.hazards.transition import BASELINE, Mass, Transition
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.history import in_force, periods
-from jaxmpl.likelihood.row_model import BASELINE
-from jaxmpl.likelihood.time_shapes import TimeShapes
 from jaxmpl.runtime.arrays import namespace
 
-A, D, E = map(BASELINE.index, "ade")
-
-# Gauss and Legendre's two points, as shares of the width from the middle.
-_NODE = 0.5 / 3**0.5
-
-# `∫ψ` across each piece, or `ψ` where it has no width: a row for each piece.
-Mass = Callable[[Any, Any], Any]
+# A piece lies between entry and `left`, at or around the event, or before entry. These are places in `BASELINE`.
+SURVIVED, EVENT, BEFORE_ENTRY = map(BASELINE.index, "ade")
 
 
-class Spans(NamedTuple):
-    """From `start` to `stop`, a row has the values of the measurement `source`, and adds to `BASELINE[scalar]`."""
+class PieceTimes(NamedTuple):
+    """From `start` to `stop`, a row has the values of one `measurement`, and adds to the scalar `BASELINE[scalar]`.
 
-    row: Int[Array, " spans"]
-    scalar: Int[Array, " spans"]
-    source: Int[Array, " spans"]
-    start: Float[Array, " spans"]
-    stop: Float[Array, " spans"]
-    live: Bool[Array, " spans"]
+    There is a fixed number of these, and those that the rows do not need are not `live`.
+    """
+
+    row: Int[Array, " pieces"]
+    scalar: Int[Array, " pieces"]
+    measurement: Int[Array, " pieces"]
+    start: Float[Array, " pieces"]
+    stop: Float[Array, " pieces"]
+    live: Bool[Array, " pieces"]
 
 
 class Pieces(NamedTuple):
-    """A piece adds `exp(x·β) mass·θ` to one scalar of its row. One that is not live is all zeros."""
+    """A piece adds `piece_integral(x·β, mass·θ)` to one scalar of its row. One that is not live is all zeros."""
 
     row: Int[Array, " pieces"]
     scalar: Int[Array, " pieces"]
@@ -46,70 +43,77 @@ class Pieces(NamedTuple):
     mass: Float[Array, "pieces bases"]
 
 
-def cut(rows: Rows, shapes: TimeShapes | None, before_entry: bool) -> tuple[Float[Array, "rows terms"], Spans]:
-    """Each row's covariates at `left`, and its spans: from each measurement, from `left`, and from entry."""
-    history, xp, count = rows.history, namespace(rows), len(rows.left)
-    assert history is not None
-    row, (begins, ends), every = history.row, periods(history), np.arange(count, dtype=np.int32)
-    entry = xp.zeros_like(rows.left) if rows.entry is None else rows.entry
+def cut(rows: Rows, transition: Transition, before_entry: bool) -> tuple[Float[Array, "rows terms"], PieceTimes]:
+    """Return each row's covariates at `left`, and its pieces. One begins at `left`, and one at each measurement.
 
-    def source(time: Array, after: Any) -> Array:
-        at = time[row]
-        holds = xp.where(after, (begins <= at) & (at < ends), (begins < at) & (at <= ends))
-        return xp.maximum(in_force(holds, row, count), 0)
-
-    def spans(row: Any, scalar: Any, source: Any, start: Array, limit: Array, live: Any, exact: Any = False) -> Spans:
-        stop = xp.where(ends[source] < limit, ends[source], limit)
-        live = live & ((stop > start) | exact)
-        start, stop = xp.where(live, start, 0), xp.where(live, stop, 0)
-        return Spans(row, xp.broadcast_to(scalar, row.shape).astype(np.int32), source, start, stop, live)
-
-    first, left, right = entry[row], rows.left[row], rows.right[row]
-    earliest = 0 if before_entry else first
-    start, own = xp.where(begins > earliest, begins, earliest), source(rows.left, rows.interval[row])
-    scalar = xp.where(start < first, E, xp.where(start < left, A, D))
-    limit = xp.where(scalar == E, first, xp.where(scalar == A, left, right))
-    repeated = (start == left) | (start == first) if before_entry else start == left
-    parts = [
-        spans(every, D, own, rows.left, rows.right, True, rows.exact),
-        spans(row, scalar, np.arange(len(row), dtype=np.int32), start, limit, ~repeated),
-    ]
-    if before_entry:
-        parts.append(spans(every, A, source(entry, True), entry, rows.left, True))
-    x = history.x[own] if shapes is None else history.x[own] * shapes.at(rows.left)
-    return x, Spans(*map(xp.concatenate, zip(*parts, strict=True)))
-
-
-def pieces_of(spans: Spans, values: Array, shapes: TimeShapes | None, mass: Mass) -> Pieces:
-    """From the history's `values`. Smooth shapes make two pieces of each span."""
-    xp, (row, scalar, source, start, stop, live) = namespace(spans, values), spans
-    middle, width = (start + stop) / 2, stop - start
-
-    def piece(start: Array, stop: Array, node: Array, mass: Array) -> Pieces:
-        x = values[source] if shapes is None else values[source] * shapes.at(node)
-        return Pieces(row, scalar, start, stop, xp.where(live[:, None], x, 0), xp.where(live[:, None], mass, 0))
-
-    if shapes is None or not shapes.is_smooth:
-        return piece(start, stop, middle, mass(start, stop))
-    halves = mass(xp.concatenate([start, middle]), xp.concatenate([middle, stop]))
-    early, late = two_point_weights(*xp.split(halves * xp.tile(xp.where(width > 0, 1, 0.5), 2)[:, None], 2))
-    nodes = gauss_nodes(start, stop)
-    both = piece(start, middle, nodes[0], early), piece(middle, stop, nodes[1], late)
-    return Pieces(*map(xp.concatenate, zip(*both, strict=True)))
-
-
-def two_point_weights(early: Array, late: Array) -> tuple[Array, Array]:
-    """Of the two `gauss_nodes`, from the masses of the two halves.
-
-    They keep the total, so a constant effect is exact; and the first moment of a straight hazard, so the error falls
-    with the fourth power of the width. A basis function can get a small negative weight at one node. Clipping it
-    would cost that order, and its sum stays positive unless the risk differs 14-fold between the nodes.
+    If the time `before_entry` matters too, it has pieces of its own, and one more begins at entry.
     """
-    first = (early + late) / 2 + (early - late) * (2 * _NODE)
-    return first, early + late - first
+    history = rows.history
+    assert history is not None
+    xp = namespace(rows)
+    count = len(rows.left)
+    every_row = np.arange(count, dtype=np.int32)
+    entry = xp.zeros_like(rows.left) if rows.entry is None else rows.entry
+    begins, ends = periods(history)
+
+    def measurement_at(times: Array, just_after: ArrayLike) -> Array:
+        time = times[history.row]
+        holds = xp.where(just_after, (begins <= time) & (time < ends), (begins < time) & (time <= ends))
+        return xp.maximum(in_force(holds, history.row, count), 0)
+
+    def pieces(
+        row: ArrayLike,
+        scalar: ArrayLike,
+        measurement: ArrayLike,
+        start: Array,
+        limit: Array,
+        wanted: ArrayLike = True,
+        is_instant: ArrayLike = False,
+    ) -> PieceTimes:
+        stop = xp.where(ends[measurement] < limit, ends[measurement], limit)
+        live = wanted & ((stop > start) | is_instant)
+        return PieceTimes(
+            row=xp.asarray(row),
+            scalar=xp.broadcast_to(scalar, start.shape).astype(np.int32),
+            measurement=xp.asarray(measurement),
+            start=xp.where(live, start, 0),
+            stop=xp.where(live, stop, 0),
+            live=live,
+        )
+
+    at_left = measurement_at(rows.left, just_after=rows.interval[history.row])
+    from_left = pieces(every_row, EVENT, at_left, rows.left, rows.right, is_instant=rows.exact)
+
+    # These three have an entry for each measurement.
+    entered = entry[history.row]
+    left = rows.left[history.row]
+    right = rows.right[history.row]
+    earliest = 0 if before_entry else entered
+    start = xp.where(begins > earliest, begins, earliest)
+    scalar = xp.where(start < entered, BEFORE_ENTRY, xp.where(start < left, SURVIVED, EVENT))
+    limit = xp.where(scalar == BEFORE_ENTRY, entered, xp.where(scalar == SURVIVED, left, right))
+    is_repeated = start == left
+    if before_entry:
+        is_repeated |= start == entered
+    every_measurement = np.arange(len(history.row), dtype=np.int32)
+    groups = [from_left, pieces(history.row, scalar, every_measurement, start, limit, wanted=~is_repeated)]
+    if before_entry:
+        groups.append(pieces(every_row, SURVIVED, measurement_at(entry, just_after=True), entry, rows.left))
+
+    x_at_left = transition.covariates_at(history.x[at_left], rows.left)
+    return x_at_left, PieceTimes(*map(xp.concatenate, zip(*groups, strict=True)))
 
 
-def gauss_nodes(start: Array, stop: Array) -> tuple[Array, Array]:
-    """The two times at which a smooth effect is evaluated."""
-    middle, reach = (start + stop) / 2, _NODE * (stop - start)
-    return middle - reach, middle + reach
+def pieces_of(
+    times: PieceTimes, measured: Float[Array, "measurements terms"], transition: Transition, mass: Mass
+) -> Pieces:
+    """Give the pieces their covariates and their masses. An effect that changes smoothly makes two pieces of each."""
+    xp = namespace(times, measured)
+    live = times.live[:, None]
+    groups = [
+        Pieces(times.row, times.scalar, node.start, node.stop, xp.where(live, node.x, 0), xp.where(live, node.mass, 0))
+        for node in transition.nodes(measured[times.measurement], times.start, times.stop, mass)
+    ]
+    if len(groups) == 1:
+        return groups[0]
+    return Pieces(*map(xp.concatenate, zip(*groups, strict=True)))

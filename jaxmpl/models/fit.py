@@ -4,8 +4,8 @@ import inspect
 from typing import Any
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.likelihood.families import Family
-from jaxmpl.likelihood.frailty.model import Frailty
+from jaxmpl.hazards.families import Family
+from jaxmpl.laws.frailty.settings import Frailty
 from jaxmpl.models.model import Model
 from jaxmpl.models.specification import Specification
 from jaxmpl.optimize.solver import Solver
@@ -42,6 +42,7 @@ def fit(
     frailty_distribution: str | Frailty = "gamma",
     cure: str | None = None,
     weight_type: str | None = None,
+    frailty_entry: str = "unconditional",
 ) -> Model:
     """Fit a proportional hazards model, or one of another `family`, in float64 whatever JAX's setting.
 
@@ -72,6 +73,8 @@ def fit(
         frailty_distribution: That factor's: `"gamma"`, `"lognormal"`, or a `Frailty` with further settings.
         cure: A formula for the log odds of being susceptible, or `"1"`. The others never have the event.
         weight_type: `"counts"` or `"sampling"`. By default, weights are counts if the whole column is whole numbers.
+        frailty_entry: With `entry`, use `"conditional"` if a cluster is seen only when all its rows are free of the
+            event at their entries, as twins may be. The default suits spells and recurrent events.
 
     Raises:
         DataError: For impossible rows, unknown columns, redundant terms, or strata too small for a baseline each.

@@ -14,6 +14,7 @@ from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.frames.groups import Groups, Parts, missing_levels, read_groups, visits_of
 from jaxmpl.frames.sample import Sample
 from jaxmpl.inference.advice import aligned
+from jaxmpl.inference.laws import findings_for
 from jaxmpl.models.fit import specification_of
 from jaxmpl.models.model import Model
 from jaxmpl.models.outcomes import Outcome, fit_each
@@ -83,7 +84,7 @@ class Models(Mapping[Any, Model]):
         found = [self._estimates(outcome) for outcome in outcomes]
         terms = list(dict.fromkeys(name for own in sorted(found, key=len, reverse=True) for name in own))
         figures = np.reshape([[own.get(name, (np.nan, np.nan)) for name in terms] for own in found], (-1, 2))
-        family = self._specification.options.model.family
+        family = self._specification.options.law.family
         table = symmetric_table(terms * len(outcomes), figures[:, 0], figures[:, 1], level, family).reset_index()
         table["n"], table["status"] = (own.to_numpy().repeat(len(terms)) for own in (self.n, self.status))
         return _under(self._labels.repeat(len(terms)), table)
@@ -126,8 +127,7 @@ class Models(Mapping[Any, Model]):
         if len(failed):
             counts = ", ".join(f"{count:,} {name}" for name, count in failed.value_counts().items())
             parts.append(f"Of {len(self.status):,} groups, {counts}: {name_rows(failed.index, 'group')}.")
-        # Without its plateau, a cure model means nothing at all.
-        if len(self.status) <= MOST_CHECKED or self._specification.keywords["cure"] is not None:
+        if len(self.status) <= MOST_CHECKED or findings_for(self._specification.options.law).always_reviewed:
             self._heard.update(self)
             doubted = [group for group in self if group not in failed.index and self._model(group)._fitted.notes]
             if doubted:

@@ -12,11 +12,11 @@ from jaxmpl.engine.solution import Solution
 from jaxmpl.frames.new_data.populations import set_to_each
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
 from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
+from jaxmpl.hazards.families import Family
 from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
 from jaxmpl.inference.predictions.times import checked_given
-from jaxmpl.likelihood.families import Family
 from jaxmpl.models import printing
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 from jaxmpl.saving import document
@@ -60,8 +60,9 @@ class Model:
         self.smoothing = float(self.solution.smoothing)
         self.edf = float(self.solution.edf)
         self.aic = 2 * self.edf - 2 * self.loglik
-        self.frailty = None if fitted.profile is None else inference.mixtures.frailty.FrailtyEstimate(fitted)
-        self.cure = None if fitted.cured is None else inference.mixtures.cure.CureEstimate(fitted)
+        estimates = {self.solution.law.keyword: fitted.findings.estimate(fitted)}
+        self.frailty = estimates.get("frailty")
+        self.cure = estimates.get("cure")
 
     @property
     def coef(self) -> pd.Series:
@@ -84,13 +85,16 @@ class Model:
         terms = len(self._names)
         return pd.DataFrame(np.array(whole[:terms, :terms]), self._names, self._names)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, interval: str = "wald") -> pd.DataFrame:
         """Wald tests, and `exp(coef)` with its interval, `lower` to `upper`.
 
         That column is named for what it is: `hazard_ratio`, `odds_ratio`, or in other families `exp_coef`.
         The splines of `tv` and `s` have no ratios, and are in `term_tests` instead.
+
+        With `interval="profile"`, the limits are from the profile likelihood and `p` from a likelihood ratio test, both
+        at the fitted smoothing. `se` and `z` stay as they are. That takes about six refits for each coefficient.
         """
-        return self._fitted.summary(level)
+        return self._fitted.summary(level, interval)
 
     def describe(self, level: float = 0.95, details: bool = False) -> str:
         """What `print(model)` shows. `details` adds the knots, the smoothing value, the log-likelihood and the AIC."""
@@ -103,6 +107,7 @@ class Model:
         units: Mapping[str, Any] | None = None,
         level: float = 0.95,
         digits: int = 2,
+        interval: str = "wald",
     ) -> "Table":
         """The ratios as a journal prints them: with reference rows, and the subjects and events at each level.
 
@@ -112,8 +117,9 @@ class Model:
             units: The step that a number's ratio is for, as in `{"age": 10}` or `{"age": (10, "years")}`.
             level: Of the intervals.
             digits: The decimals of a ratio. It gets more if it would look the same as a limit.
+            interval: As in `summary`.
         """
-        return reports.columns.side_by_side({"": [self._fitted]}, labels, units, level, digits)
+        return reports.columns.side_by_side({"": [self._fitted]}, labels, units, level, digits, interval)
 
     def report(
         self,
@@ -171,7 +177,7 @@ class Model:
             reference: For all but `tv`, the value that the others are compared with. The default is the median.
         """
         solution = self.solution
-        curve = inference.effects.curve_of(self._layout, solution.row_model.shapes, name, at, reference)
+        curve = inference.effects.curve_of(self._layout, solution.law.shapes, name, at, reference)
         return curve.estimated(solution.params.beta, solution.covariance, level)
 
     def baseline(
@@ -186,8 +192,8 @@ class Model:
     ) -> pd.DataFrame:
         """The curve with every covariate at 0: `time`, `estimate`, `se`, `lower`, `upper`.
 
-        `kind` is `"hazard"`, `"cumulative_hazard"`, `"survival"` or `"density"`. A stratified model gives
-        each stratum's curve, and a column `stratum`.
+        `kind` is `"hazard"`, `"cumulative_hazard"`, `"survival"`, `"risk"` (one less survival) or `"density"`. A
+        stratified model gives each stratum's curve, and a column `stratum`.
         """
         profiles = self._fitted.narrowed(baseline_profiles(self._layout), Subpopulation(frailty, susceptible))
         times, band = curve_bands(self.solution, profiles, times, kind, level, given)
@@ -228,7 +234,7 @@ class Model:
 
         With `reference`, the position of a row, it gives the other rows' differences from that one.
         """
-        question = self._ask("quantile", q, level, given, history)
+        question = self._ask("quantile", q, level, given)
         rows = self._rows(newdata, history, given, frailty, susceptible)
         return self._labelled(question.of_rows(rows, reference), newdata)
 
@@ -248,7 +254,7 @@ class Model:
 
         With `reference`, the position of a row, it gives the other rows' differences from that one.
         """
-        question = self._ask("restricted_mean", horizon, level, given, history)
+        question = self._ask("restricted_mean", horizon, level, given)
         rows = self._rows(newdata, history, given, frailty, susceptible)
         return self._labelled(question.of_rows(rows, reference), newdata)
 
@@ -271,7 +277,7 @@ class Model:
         """Survival averaged over a population, whose covariates count as fixed.
 
         Args:
-            at: Times for `"survival"`, horizons for `"restricted_mean"`, or probabilities for `"quantile"`.
+            at: Times for `"survival"` or `"risk"`, horizons for `"restricted_mean"`, or probabilities for `"quantile"`.
             by: A column to set to each of its levels for everyone, or `{column: values}`. They go in `group`.
             kind: What to report of the averaged curve.
             reference: One of the levels, to get the others' differences from it.
@@ -281,7 +287,7 @@ class Model:
             weight_type: As in `fit`. The average is the same for either.
             susceptible: Takes every row of the population to be susceptible.
         """
-        question = self._ask(kind, at, level, given, history)
+        question = self._ask(kind, at, level, given)
         if population is None:
             self._fitted.refuse_history("Averaging over the fit's own rows", "Give a `population`, and any paths.")
         frame, shares = self._fitted.population(population, weights, weight_type)
@@ -400,7 +406,7 @@ class Model:
             ax: Matplotlib's axes. Legends go under them, so their figure should have a constrained layout.
             level: Of the intervals.
             by: For curves, a column whose levels get one each, or `{column: values}`. With nothing asked for,
-                `"survival"` is the sample's average, and the other curves are the baseline's.
+                `"survival"` and `"risk"` are the sample's average, and the other curves are the baseline's.
             newdata: For curves, rows that get one each.
             against: For martingale and deviance residuals, a covariate in place of the linear predictor.
             history: The paths of `newdata`.
@@ -443,9 +449,9 @@ class Model:
         """Write the model as JSON, with no subject's row. If this is interrupted, an old file stays whole."""
         document.write(self._fitted, path)
 
-    def _ask(self, kind: str, points: Any, level: float, given: Any, history: Any) -> "Question":
-        paths, plateau = history is not None, self._fitted.plateau
-        return predictions.functional_intervals.Question(self.solution, kind, points, level, given, paths, plateau)
+    def _ask(self, kind: str, points: Any, level: float, given: Any) -> "Question":
+        is_identified = self._fitted.is_identified
+        return predictions.functional_intervals.Question(self.solution, kind, points, level, given, is_identified)
 
     def _labelled(self, table: pd.DataFrame, newdata: Any) -> pd.DataFrame:
         return with_labels(table, row_labels(self._layout, newdata))

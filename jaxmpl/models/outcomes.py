@@ -10,12 +10,12 @@ from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.varied import solve_each
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.solution import Solution, Status
-from jaxmpl.engine.solve import misspecification
 from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.settling import settled
 from jaxmpl.inference.checks.convergence import failure_of
 from jaxmpl.inference.fitted import Training
 from jaxmpl.models.specification import Specification
+from jaxmpl.running.solve import misspecification
 from jaxmpl.runtime.errors import DataError
 
 

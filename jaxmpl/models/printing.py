@@ -7,7 +7,6 @@ import pandas as pd
 
 from jaxmpl.frames.formulas.curved import modified_by_curves
 from jaxmpl.frames.history import Tracking
-from jaxmpl.inference import mixtures
 from jaxmpl.inference.advice import aligned
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
@@ -57,7 +56,7 @@ def rounded(summary: pd.DataFrame, level: float) -> pd.DataFrame:
 
 
 def _tables(fitted: Fitted, level: float) -> list[pd.DataFrame]:
-    """The ratios, then one row for each `tv`, `s`, `ridge` and spline term, then the odds of being susceptible."""
+    """The ratios, then one row for each `tv`, `s`, `ridge` and spline term, then any tables of the law."""
     expansion, tests = fitted.layout.expansion, fitted.term_table()
     curved = curve_tests(fitted)
     hidden = [*curved, *modified_by_curves(fitted.layout.covariates)]
@@ -71,28 +70,24 @@ def _tables(fitted: Fitted, level: float) -> list[pd.DataFrame]:
         "degrees of freedom": tests["edf"].map("{:.2f}".format),
     }
     tables = [rounded(summary, level), pd.DataFrame(terms).rename(index=printable).rename_axis(None)]
-    if fitted.cured is not None and fitted.plateau:
-        odds = rounded(mixtures.cure.CureEstimate(fitted).summary(level), level)
-        tables = [
-            tables[0].rename_axis(columns="If susceptible"),
-            tables[1],
-            odds.rename_axis(columns="Being susceptible"),
-        ]
+    further = fitted.findings.summaries(fitted, level)
+    if further:
+        tables[0] = tables[0].rename_axis(columns=fitted.findings.condition.capitalize())
+        tables += [rounded(summary, level).rename_axis(columns=title) for title, summary in further.items()]
     return [table for table in tables if len(table)]
 
 
 def _lines(fitted: Fitted, level: float, details: bool) -> tuple[list[str], list[str]]:
     layout, solution = fitted.layout, fitted.solution
-    above = [f"{wording.model_name(solution.family)}: {_shortened(layout.formula)}", wording.size_words(fitted)]
+    above = [f"{wording.model_name(solution.family)}: {wording.shortened(layout.formula)}", wording.size_words(fitted)]
     kinds = ", ".join(f"{count:,} {kind}" for kind, count in fitted.counts.items())
     above.append(f"{wording.counted(sum(fitted.counts.values()), 'row')}: {kinds}")
-    if layout.cure is not None:
-        above.append(f"Cure model, with being susceptible given by: {_shortened(layout.cure.formula)}")
+    above += fitted.findings.heading_lines(fitted)
     if not fitted.converged:
         above.append(f"DID NOT CONVERGE: stopped after {int(solution.iterations):,} iterations. See the warning below.")
     smooth = "" if fitted.rule is None else "The baseline's smoothness was chosen from the data. "
     below = [
-        *_findings(fitted, level),
+        *fitted.findings.result_lines(fitted, level),
         *wording.caveats(fitted, Naming(layout)),
         *_history_lines(layout.tracking),
         f"{wording.interval_words(fitted)} {smooth}{'Converged.' * fitted.converged}".rstrip(),
@@ -123,22 +118,3 @@ def _history_lines(tracking: Tracking | None) -> list[str]:
             f"Held fixed at the frame's values, though they change in the history: {', '.join(tracking.shadowed)}."
         )
     return lines
-
-
-def _findings(fitted: Fitted, level: float) -> list[str]:
-    """Of a frailty or a cure."""
-    layout = fitted.layout
-    if layout.frailty is not None:
-        return [mixtures.frailty.FrailtyEstimate(fitted).describe(level)]
-    if layout.cure is None:
-        return []
-    cure, first = mixtures.cure.CureEstimate(fitted), float(layout.follow_up[:, 0].min())
-    lines = [cure.describe(level)]
-    if first > 0 and cure.identified:
-        lines.append(f"That is among those free of the event at {first:g}, the earliest entry.")
-    return lines + [f"The susceptible are taken to have the event by {cure.horizon:g}."] * (cure.horizon < np.inf)
-
-
-def _shortened(formula: str) -> str:
-    """A ridge may list hundreds of columns."""
-    return formula if len(formula) <= 400 else f"{formula[:200]} ... {formula[-100:]}"

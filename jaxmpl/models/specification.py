@@ -9,15 +9,19 @@ import pandas as pd
 
 from jaxmpl import inference
 from jaxmpl.engine.options import COVARIANCES, checked_options
-from jaxmpl.engine.solve import solve_in_class
+from jaxmpl.frames.formulas.law_formula import GivenFormula
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import Sample, Visits, read_sample
 from jaxmpl.frames.settling import settled
 from jaxmpl.frames.weights import warn_of_doubtful_counts, weight_type_of
-from jaxmpl.inference.checks.convergence import infinite_levels, too_few_clusters, too_few_frailties
+from jaxmpl.inference.checks.convergence import infinite_levels, too_few_clusters, too_few_shared
 from jaxmpl.inference.checks.review import review
 from jaxmpl.inference.fitted import Fitted, Origin, Training
-from jaxmpl.likelihood.frailty.model import checked_frailty
+from jaxmpl.laws.base import Law
+from jaxmpl.laws.choice import checked_law
+from jaxmpl.laws.frailty.settings import ENTRIES, Frailty, checked_frailty
+from jaxmpl.running.solve import solve_in_class
+from jaxmpl.runtime.arrays import typed_as_jax
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, recording, warn
 from jaxmpl.tables.columns import column
 from jaxmpl.tables.libraries import own_copy
@@ -34,17 +38,8 @@ class Specification:
         keywords = keywords | {name: copy.copy(keywords[name]) for name in ("knots", "strata")}
         keywords["history"] = None if keywords["history"] is None else own_copy(keywords["history"])
         self.formula, self.keywords, self.learned = formula, keywords, learned
-        frailty, distribution = keywords["frailty"], keywords["frailty_distribution"]
-        if frailty is None and not (isinstance(distribution, str) and distribution == "gamma"):
-            raise DataError(
-                "`frailty_distribution` is that of a frailty, so give `frailty` too: the column of the groups."
-            )
-        self.options = checked_options(
-            **self._some("basis", "knots", "order", "smoothing", "solver", "family"),
-            covariance="bayesian",
-            frailty=None if frailty is None else checked_frailty(distribution),
-            cure=keywords["cure"] is not None,
-        )
+        numerical = self._some("basis", "knots", "order", "smoothing", "solver")
+        self.options = checked_options(**numerical, covariance="bayesian", law=_law_of(keywords))
         if keywords["covariance"] is not None:
             check_choice("covariance", keywords["covariance"], COVARIANCES)
         self.visits = Visits(keywords["id"], keywords["history"], keywords["history_time"])
@@ -53,7 +48,7 @@ class Specification:
         """Decide their type from the whole frame, so that every part of it that is read later has the same."""
         name, declared = self.keywords["weights"], self.keywords["weight_type"]
         self.keywords["weight_type"] = weight_type_of(frame, name, declared)
-        if declared is None and self.keywords["weight_type"] == "counts" and self.keywords["frailty"] is None:
+        if declared is None and self.keywords["weight_type"] == "counts" and not self.options.law.shares_clusters:
             is_robust = self.keywords["cluster"] is not None or self.keywords["covariance"] == "robust"
             warn_of_doubtful_counts(column(frame, name, "`weights`"), is_robust)
 
@@ -61,8 +56,14 @@ class Specification:
         """`visits` stand in for those of the keywords, where the frame has only some of the subjects."""
         outcome = OutcomeColumns(**self._some(*OutcomeColumns._fields))
         roles = self._some("strata", "cluster", "frailty", "weights", "offset")
-        details = self._some("cure", "weight_type")
-        return read_sample(frame, self.formula, outcome, roles, visits or self.visits, **details, learned=self.learned)
+        law = self.options.law
+        of_law = None
+        if law.has_covariates and law.keyword in self.keywords:
+            of_law = GivenFormula(law.keyword, self.keywords[law.keyword])
+        weight_type = self.keywords["weight_type"]
+        return read_sample(
+            frame, self.formula, outcome, roles, visits or self.visits, of_law, weight_type, self.learned
+        )
 
     def fitted(self, frame: pd.DataFrame, visits: Visits | None = None) -> Fitted:
         """Read, solve, check and warn."""
@@ -83,27 +84,59 @@ class Specification:
 
     def reviewed(self, training: Training, frame: pd.DataFrame, rows: Any, warnings: list[str]) -> Fitted:
         """The fit of some `rows` of the frame after all its checks, on the user's scale of weights."""
-        sample, solution, unit = training.sample, training.found, training.sample.weight_unit
-        (failure, notes, profile, cured), kind = review(training), self.covariance_of(sample)
-        few = too_few_clusters(sample.layout.clusters) if kind == "robust" else too_few_frailties(sample)
-        if few:
-            notes.append(few)
+        sample = training.sample
+        solution = training.found
+        failure, notes, record = review(training)
+        converged = failure is None
+        kind = self.covariance_of(sample)
+        few_clusters = too_few_clusters(sample.layout.clusters) if kind == "robust" else too_few_shared(sample)
+        if few_clusters:
+            notes.append(few_clusters)
         reported = dataclasses.replace(
             solution,
-            covariance=training.covariance(kind),
-            loglik=solution.loglik * unit,
-            smoothing=solution.smoothing * unit,
-            penalty_smoothing=solution.penalty_smoothing * unit,
+            covariance=typed_as_jax(training.covariance(kind)),
+            loglik=solution.loglik * sample.weight_unit,
+            smoothing=solution.smoothing * sample.weight_unit,
+            penalty_smoothing=solution.penalty_smoothing * sample.weight_unit,
         )
-        tests, converged = {}, failure is None
+        term_tests = {}
         if sample.layout.expansion.smooths:
-            tests = inference.term_tests.term_tests(
-                training, np.asarray(reported.covariance), kind == "robust", converged
-            )
-        found = sample.layout, reported, kind, training.options.rule, sample.counts, converged, notes, tests
-        origin = Origin(frame, rows, self.keywords, warnings)
-        infinite = None if converged else infinite_levels(sample, solution)
-        return Fitted(*found, training, profile, cured, origin, infinite=infinite)
+            covariance = np.asarray(reported.covariance)
+            term_tests = inference.term_tests.term_tests(training, covariance, kind == "robust", converged)
+        return Fitted(
+            layout=sample.layout,
+            solution=reported,
+            covariance=kind,
+            rule=training.options.rule,
+            counts=sample.counts,
+            converged=converged,
+            notes=notes,
+            term_tests=term_tests,
+            training=training,
+            record=record,
+            origin=Origin(frame, rows, self.keywords, warnings),
+            infinite=None if converged else infinite_levels(sample, solution),
+        )
 
     def _some(self, *names: str) -> dict[str, Any]:
         return {name: self.keywords[name] for name in names}
+
+
+def _law_of(keywords: dict[str, Any]) -> Law:
+    """Return the law that `fit`'s keywords ask for."""
+    return checked_law(keywords["family"], _frailty_of(keywords), cure=keywords["cure"] is not None)
+
+
+def _frailty_of(keywords: dict[str, Any]) -> Frailty | None:
+    check_choice("frailty_entry", keywords["frailty_entry"], ENTRIES)
+    if keywords["frailty"] is None:
+        for name, default in {"frailty_distribution": "gamma", "frailty_entry": "unconditional"}.items():
+            if not (isinstance(keywords[name], str) and keywords[name] == default):
+                raise DataError(f"`{name}` is that of a frailty, so give `frailty` too: the column of the groups.")
+        return None
+    frailty = checked_frailty(keywords["frailty_distribution"])
+    if keywords["frailty_entry"] == "conditional":
+        frailty = dataclasses.replace(frailty, entry="conditional")
+    if frailty.is_conditional and keywords["entry"] is None:
+        raise DataError("A frailty that is conditioned on survival to entry needs `entry`: the column of those times.")
+    return frailty

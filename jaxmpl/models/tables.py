@@ -16,6 +16,7 @@ def table(
     units: Mapping[str, Any] | None = None,
     level: float = 0.95,
     digits: int = 2,
+    interval: str = "wald",
 ) -> Table:
     """Return a table of models side by side, as a journal prints them.
 
@@ -26,6 +27,7 @@ def table(
         units: As in `Model.table`.
         level: The confidence level of the intervals.
         digits: As in `Model.table`.
+        interval: As in `Model.summary`.
     """
     columns = _columns_of(models)
     if not columns or not all(map(_is_column_of_models, columns.values())):
@@ -33,7 +35,7 @@ def table(
     fits = {}
     for title, column in columns.items():
         fits[title] = [model._fitted for model in column]
-    return side_by_side(fits, labels, units, level, digits)
+    return side_by_side(fits, labels, units, level, digits, interval)
 
 
 def _columns_of(models: object) -> dict[str, list[Any]]:

@@ -72,7 +72,7 @@ class Penalties(eqx.Module):
     """All the quadratic penalties of an objective are held together, as the rows of one matrix.
 
     Penalty `j` is `stiffness[j] |L position|² / 2`, where `L` is its own rows of `root`. A row times the position is a
-    contrast. Penalty 0 alone may bear on unknowns that have a bound.
+    contrast. Any penalty may bear on unknowns that have a bound.
 
     Attributes:
         root: The rows of every penalty.
@@ -187,12 +187,14 @@ class Objective(eqx.Module):
         penalties: The quadratic penalties, apart from their weights.
         stiffness: The present weight of each penalty, `2λ`.
         groups: The runs of unknowns whose Newton equations can be solved apart.
+        is_held: Marks any unknowns that must stay at their bounds, whatever their gradient.
     """
 
     lower: Float[Array, " position"]
     penalties: Penalties
     stiffness: Float[Array, " penalties"]
     groups: Groups = eqx.field(static=True)
+    is_held: Bool[Array, " position"] | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def unpenalized(self, position: Float[Array, " position"]) -> Float[Array, ""]:
@@ -227,7 +229,10 @@ class Objective(eqx.Module):
 
     def project(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
         """Return the nearest position within the bounds."""
-        return jnp.where(position < self.lower, self.lower, position)
+        is_outside = position < self.lower
+        if self.is_held is not None:
+            is_outside |= self.is_held
+        return jnp.where(is_outside, self.lower, position)
 
     def height(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
         """Return how far each unknown is above its bound, or zero if it has none."""

@@ -57,7 +57,7 @@ def maximize_quadratic(
 
     system = newton_system(expansion, penalties.root, split, position, forces)
     tableau = eliminate(system, objective.groups, room > 0, scales)
-    tableau, free, step = _settle_bounds(tableau, room, scales)
+    tableau, free, step = _settle_bounds(tableau, room, scales, objective.is_held)
     tableau = tableau.at[-1, size:-1].add(forces)
 
     # The forces give the contrasts at the end of the step, since `μ = √e L position`.
@@ -87,7 +87,10 @@ class _Pivoting(NamedTuple):
 
 
 def _settle_bounds(
-    tableau: Float[Array, "side side"], room: Float[Array, " position"], scales: Float[Array, " position"]
+    tableau: Float[Array, "side side"],
+    room: Float[Array, " position"],
+    scales: Float[Array, " position"],
+    is_held: Bool[Array, " position"] | None,
 ) -> tuple[Float[Array, "side side"], Bool[Array, " position"], Float[Array, " position"]]:
     """Return the tableau, the free unknowns and the step, once no bound is violated.
 
@@ -101,6 +104,8 @@ def _settle_bounds(
         # The last row has the step of a free unknown, and the gradient of a held one.
         solution = tableau[-1, :size]
         is_violated = jnp.where(free, solution < -room, solution > 0)
+        if is_held is not None:
+            is_violated &= ~is_held
         return jnp.min(jnp.where(is_violated, indices, size))
 
     def goes_on(state: _Pivoting) -> Bool[Array, ""]:

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from jaxmpl import inference
 from jaxmpl.frames.new_data.profiles import Subpopulation
 from jaxmpl.inference.fitted import Fitted
-from jaxmpl.inference.predictions.curves import KINDS
 from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.interactions import interaction_notes
 from jaxmpl.inference.ratios.lines import event_lines, subgroup_lines
 from jaxmpl.inference.ratios.naming import Naming, refuse_unused_units
 from jaxmpl.inference.ratios.rounding import p_text
+from jaxmpl.laws.base import CURVES
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.plots.axes import axes_or_new, panels
 from jaxmpl.plots.effects import draw_effect, draw_periods
@@ -26,9 +26,9 @@ from jaxmpl.plots.residuals import draw_by_row, draw_cox_snell, draw_scatter
 from jaxmpl.plots.survival import CurvePlot
 from jaxmpl.runtime.errors import DataError, check_choice
 
-_OF_CURVES, _IN_PANELS = (*KINDS, "standardized", "turnbull"), ("score", "dfbeta", "proportional_hazards")
+_OF_CURVES, _IN_PANELS = (*CURVES, "standardized", "turnbull"), ("score", "dfbeta", "proportional_hazards")
 _OPTIONS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(KINDS, ("by", "newdata", "baseline")),
+    **dict.fromkeys(CURVES, ("by", "newdata", "baseline")),
     **dict.fromkeys(("standardized", "turnbull"), ("by",)),
     "effect": ("term", "by"),
     **dict.fromkeys(("subgroups", *_IN_PANELS), ("term",)),
@@ -36,8 +36,8 @@ _OPTIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("cox_snell", "forest", "frailty", "intervals", "basis"), ()),
 }
 # These only qualify another option.
-_DETAILS: dict[str, tuple[str, ...]] = {"history": KINDS, "at": ("effect",), "reference": ("effect",)}
-_DETAILS |= dict.fromkeys(Subpopulation._fields, (*KINDS, "standardized"))
+_DETAILS: dict[str, tuple[str, ...]] = {"history": CURVES, "at": ("effect",), "reference": ("effect",)}
+_DETAILS |= dict.fromkeys(Subpopulation._fields, (*CURVES, "standardized"))
 _DETAILS |= {"by": ("subgroups",), "at_risk": _OF_CURVES, "units": ("forest",)}
 _MOST_PANELS = 24
 
@@ -57,13 +57,13 @@ def plot_fit(
         fitted.solution,
         wording.ratio_words(fitted),
     )
-    among = ratio if fitted.cured is None else f"{ratio} if susceptible"
+    among = f"{ratio} {fitted.findings.condition}".rstrip()
     if kind in _OF_CURVES:
         return CurvePlot(fitted, level, naming, options).draw(kind, ax)
     if kind == "effect":
         name = options["by"] if options["term"] is None else options["term"]
         curve = inference.effects.curve_of(
-            fitted.layout, solution.row_model.shapes, name, options["at"], options["reference"]
+            fitted.layout, solution.law.shapes, name, options["at"], options["reference"]
         )
         table = curve.estimated(solution.params.beta, solution.covariance, level)
         names = naming.coefficients(fitted.layout.covariates)
@@ -85,9 +85,9 @@ def plot_fit(
     if kind == "proportional_hazards":
         return _periods(fitted, ax, level, naming, options["term"])
     if kind == "frailty":
-        if fitted.profile is None:
+        if solution.law.keyword != kind:
             raise DataError("The model has no `frailty`, so there is no such plot.")
-        values = inference.mixtures.frailty.FrailtyEstimate(fitted).posterior(level)
+        values = fitted.findings.estimate(fitted).posterior(level)
         return draw_frailties(axes_or_new(ax), values.rename_axis(naming.column(values.index.name)), level)
     if kind == "basis":
         return draw_basis(axes_or_new(ax), solution.basis)

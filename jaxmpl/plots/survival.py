@@ -18,7 +18,6 @@ from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
 from jaxmpl.inference.predictions.times import checked_times, refined
 from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.naming import Naming
-from jaxmpl.likelihood.cure import CureModel
 from jaxmpl.plots.axes import HEIGHT, axes_or_new, set_heading
 from jaxmpl.plots.curves import AtRisk, Curves, draw_curves, draw_turnbull, lines_for
 from jaxmpl.runtime.arrays import replace_fields
@@ -52,6 +51,9 @@ class CurvePlot:
                 f"The {kind!r} plot", 'Plot the "cox_snell" residuals, or the curves of `newdata`.'
             )
         steps: list[pd.DataFrame] = []
+        # Risk is drawn for the same subjects as survival is, and then turned over.
+        is_risk = kind == "risk"
+        kind = "survival" if is_risk else kind
         if kind == "turnbull":
             drawn, steps = self._turnbull()
         elif kind == "standardized":
@@ -64,6 +66,8 @@ class CurvePlot:
             drawn = self._average()
         else:
             drawn, words = self._baseline(kind), f"baseline {words}"
+        if is_risk:
+            drawn = drawn._replace(curves=[(label, _complement(curve)) for label, curve in drawn.curves])
         at_risk = self._at_risk(drawn, by_default=ax is None and kind in ("survival", "standardized", "turnbull"))
         ax = axes_or_new(ax, HEIGHT + (lines_for(at_risk) + 1.4 * max(len(drawn.curves) - 2, 0)) / 7.2)
         if drawn.heading is not None:
@@ -84,8 +88,8 @@ class CurvePlot:
         fitted, layout = self._fitted, self._layout
         if fitted.training is None:
             profiles = baseline_profiles(layout)
-            mixing = None if profiles.mixing is None else profiles.mixing * (np.arange(profiles.mixing.shape[1]) == 0)
-            profiles = profiles._replace(x=np.tile(fitted.solution.center, (len(profiles.x), 1)), mixing=mixing)
+            law_x = None if profiles.law_x is None else np.zeros_like(profiles.law_x)
+            profiles = profiles._replace(x=np.tile(fitted.solution.center, (len(profiles.x), 1)), law_x=law_x)
             offset = ", and no offset" * (layout.offset is not None)
             return self._in_strata("survival", profiles, f"At the mean covariates{offset}: a saved model has no rows")
         sample, strata = fitted.training.sample, fitted.training.strata
@@ -232,11 +236,12 @@ class CurvePlot:
 
     def _times(self, first: float, last: float) -> np.ndarray:
         solution = self._fitted.solution
-        breaks, model = solution.basis.breaks(), solution.row_model
-        if model.shapes is not None:
-            breaks = np.union1d(breaks, model.shapes.edges)
-        if isinstance(model, CureModel) and model.cure.horizon < np.inf:
-            breaks = np.union1d(breaks, [np.nextafter(model.cure.horizon, 0), model.cure.horizon])
+        breaks = solution.basis.breaks()
+        law = solution.law
+        if law.shapes is not None:
+            breaks = np.union1d(breaks, law.shapes.edges)
+        if law.horizon < np.inf:
+            breaks = np.union1d(breaks, [np.nextafter(law.horizon, 0), law.horizon])
         return np.union1d(refined(breaks, 16).clip(first, last), np.linspace(first, last, 256))
 
     def _mean(self, rows: Profiles, weights: np.ndarray, first: float, last: float, given: Any = None) -> pd.DataFrame:
@@ -250,12 +255,16 @@ class CurvePlot:
         solution, profiles = self._fitted.solution, self._fitted.narrowed(profiles, self._among)
         # After the last event, the default fit's tail says more of the follow-up than of the risk.
         end = getattr(solution.basis, "last_event", np.inf) if kind in ("hazard", "density") else np.inf
-        if isinstance(model := solution.row_model, CureModel) and kind != "survival":
-            # At the horizon the last of the susceptible have the event together, which is no rate.
-            ended = self._among.susceptible or kind != "cumulative_hazard"
-            end = np.nextafter(model.cure.horizon, 0) if ended else end
+        # At a horizon, all the events that are still to come happen together, which is no rate.
+        is_infinite_there = kind in ("hazard", "density") or (kind == "cumulative_hazard" and not profiles.is_mixed)
+        if solution.law.levels_off and is_infinite_there:
+            end = np.nextafter(solution.law.horizon, 0)
         frames = []
         for row, span in enumerate(np.minimum(profiles.follow_up, end)):
             times, band = curve_bands(solution, profiles.take([row]), self._times(*span), kind, self._level, None)
             frames.append(curve_frame(band._asdict(), times, "row", None))
         return frames
+
+
+def _complement(survival: pd.DataFrame) -> pd.DataFrame:
+    return survival.assign(estimate=1 - survival["estimate"], lower=1 - survival["upper"], upper=1 - survival["lower"])

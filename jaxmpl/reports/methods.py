@@ -7,10 +7,9 @@ import numpy as np
 
 import jaxmpl
 from jaxmpl.inference.fitted import Fitted
-from jaxmpl.inference.mixtures.frailty import settings_of
 from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.naming import Naming
-from jaxmpl.likelihood.cure import CureModel
+from jaxmpl.inference.ratios.wording import listed
 
 CITATION = (
     "Ma J, Couturier D-L, Heritier S, Marschner IC (2021). Penalized likelihood estimation of the proportional hazards "
@@ -20,7 +19,7 @@ CITATION = (
 
 # Of `fit`, where they are not `None`.
 _DEFAULTS = {"left": "left", "right": "right", "basis": "mspline", "order": 3, "smoothing": "auto"}
-_DEFAULTS |= {"family": "hazards", "frailty_distribution": "gamma"}
+_DEFAULTS |= {"family": "hazards", "frailty_distribution": "gamma", "frailty_entry": "unconditional"}
 
 _BASES = {
     "LogScaleSpline": "M-splines",
@@ -44,16 +43,14 @@ _SMOOTHS = {
 
 def methods_paragraph(fitted: Fitted, naming: Naming, level: float) -> str:
     """Every sentence is of an option that the fit used."""
-    parts = (_model(fitted, naming), _baseline(fitted, naming), _terms(fitted, naming), _mixture(fitted, naming))
+    parts = (
+        _model(fitted, naming),
+        _baseline(fitted, naming),
+        _terms(fitted, naming),
+        fitted.findings.methods(fitted, naming),
+    )
     closing = [*_intervals(fitted, naming, level), f"The analysis used jaxmpl {jaxmpl.__version__}."]
     return " ".join([*(sentence for part in parts for sentence in part), *closing])
-
-
-def listed(words: Any) -> str:
-    """`a, b and c`. Of very many, only some are named."""
-    words = list(words)
-    *others, last = words if len(words) <= 20 else [*words[:10], f"{len(words) - 10} others"]
-    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _model(fitted: Fitted, naming: Naming) -> list[str]:
@@ -108,29 +105,8 @@ def _terms(fitted: Fitted, naming: Naming) -> list[str]:
     return found
 
 
-def _mixture(fitted: Fitted, naming: Naming) -> list[str]:
-    layout, model = fitted.layout, fitted.solution.row_model
-    if layout.frailty is not None:
-        frailty = settings_of(fitted.solution)
-        variance = (
-            "Its variance was estimated, with a profile likelihood interval and a one-sided likelihood ratio test."
-        )
-        return [
-            f"Observations with the same {naming.column(layout.frailty)} ({layout.clusters:,} clusters) shared a "
-            f"{frailty.distribution.replace('log', 'log-')} frailty, so the ratios are conditional on it.",
-            variance if np.isnan(frailty.variance) else f"Its variance was fixed at {float(frailty.variance):g}.",
-        ]
-    if layout.cure is None or not isinstance(model, CureModel):
-        return []
-    terms = [naming.term(layout.cure.covariates, term).variable for term in layout.cure.covariates.terms]
-    chance = f"followed a logistic model of {listed(terms)}" if terms else "was the same for everyone"
-    found = [f"This was a mixture cure model: the chance of being susceptible {chance}."]
-    horizon = float(model.cure.horizon)
-    return found + [f"The susceptible were taken to have had the event by time {horizon:g}."] * (horizon < np.inf)
-
-
 def _intervals(fitted: Fitted, naming: Naming, level: float) -> list[str]:
-    cluster = fitted.origin_for("A report").keywords["cluster"] or fitted.layout.frailty
+    cluster = fitted.origin_for("A report").keywords["cluster"] or fitted.layout.shared_by
     source = {
         "bayesian": "the inverse of the penalized information",
         "sandwich": "the sandwich covariance of the penalized likelihood",

@@ -146,7 +146,7 @@ def _reasons_for_dropping(fitted: Fitted, dropped: pd.DataFrame, naming: Naming)
         return column(dropped, name, "the fit").isna()
 
     applies = {}
-    roles = (outcome.time, outcome.event, outcome.entry, layout.weights, layout.frailty, origin.keywords["cluster"])
+    roles = (outcome.time, outcome.event, outcome.entry, layout.weights, layout.shared_by, origin.keywords["cluster"])
     for name in dict.fromkeys([*layout.needed, *roles]):
         if name is not None and has_column(dropped, name):
             applies[f"{naming.column(name)} is missing"] = is_missing(name)

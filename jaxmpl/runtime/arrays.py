@@ -68,6 +68,11 @@ def namespace(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
+def typed_as_jax(array: np.ndarray) -> jax.Array:
+    """Return a NumPy array unchanged, for a function or a record that takes either kind and is annotated with JAX's."""
+    return cast(jax.Array, array)
+
+
 def as_array(value: Any, name: str) -> Any:
     """Return the argument called `name` as a numeric array. A traced value stays so, and any other goes to NumPy."""
     if is_traced(value):

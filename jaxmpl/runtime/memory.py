@@ -32,9 +32,9 @@ def path_bytes(pieces: int, terms: int, bases: int = 0) -> int:
     return 8 * int(pieces) * (5 * terms + bases + 12)
 
 
-def frailty_bytes(rows: int, nodes: int) -> int:
-    """Return the bytes that a frailty's quadrature adds to `fit_bytes`, with the finer one that checks it."""
-    return 8 * rows * (16 * nodes + 60)
+def workspace_bytes(rows: int, workspace: int) -> int:
+    """Return the bytes that a law's workspace adds to `fit_bytes`, with room for the finer pass that checks the fit."""
+    return 8 * rows * (16 * workspace // 3 + 60)
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

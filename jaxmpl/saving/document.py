@@ -17,13 +17,14 @@ from jaxmpl.frames.tallies import Count, Tallies
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.runtime.files import write_whole
-from jaxmpl.saving.covariates import covariates_from_version_1, decode_covariates, encode_covariates
-from jaxmpl.saving.mixtures import check_mixture, decode_cure, decode_frailty, encode_cure, encode_frailty
+from jaxmpl.saving.covariates import decode_covariates, encode_covariates
+from jaxmpl.saving.laws import decode_law_formula, decode_record, encode_law
+from jaxmpl.saving.migrations import VERSION, migrated
 from jaxmpl.saving.solution import decode_solution, encode_solution
 from jaxmpl.saving.terms import decode_expansion, decode_tracking, encode_expansion, encode_tracking
 from jaxmpl.saving.values import decode, decode_labels, encode
 
-FORMAT, VERSION = "jaxmpl-model", 6
+FORMAT = "jaxmpl-model"
 
 
 def checksum(model: Any) -> str:
@@ -39,8 +40,7 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "covariates": encode_covariates(layout.covariates),
         "expansion": encode_expansion(layout.expansion, fitted.term_tests),
         "tracking": encode_tracking(layout.tracking),
-        "frailty": encode_frailty(fitted),
-        "cure": encode_cure(fitted),
+        "law": encode_law(fitted),
         "outcome": {name: encode(value) for name, value in layout.outcome._asdict().items()},
         "strata": encode(layout.strata.option),
         "strata_levels": encode(layout.strata.levels),
@@ -73,45 +73,11 @@ def read(path: str | os.PathLike[str]) -> Fitted:
     if version not in range(1, VERSION + 1) or document.get("sha256") != checksum(document.get("model")):
         raise DataError(f"{path} is damaged: it has changed since it was saved. Use another copy, or fit it again.")
     try:
-        model = document["model"]
-        migrations = _from_version_1, _from_version_2, _from_version_3, _from_version_4, _from_version_5
-        for migrate in migrations[int(document["version"]) - 1 :]:
-            model = migrate(model)
-        return _decode(model)
+        return _decode(migrated(document["model"], int(document["version"])))
     except DataError as error:
         raise DataError(f"{path} cannot be used. {error}") from None
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise DataError(f"{path} is damaged ({type(error).__name__}: {error}).") from None
-
-
-def _from_version_1(model: dict[str, Any]) -> dict[str, Any]:
-    """It knew only proportional hazards, and took every stratum to be followed from the first knot to the last."""
-    added = {"row_model": {"kind": "rows", "family": {"kind": "hazards"}}, "extra": {}, "penalty_smoothing": []}
-    knots = model["solution"]["basis"]["knots"]
-    follow_up = [[knots[0], knots[-1]]] * max(len(model["strata_levels"]), 1)
-    changed = {"solution": model["solution"] | added, "covariates": covariates_from_version_1(model["covariates"])}
-    return model | changed | {"follow_up": follow_up, "clusters": None}
-
-
-def _from_version_2(model: dict[str, Any]) -> dict[str, Any]:
-    """It had only ordinary terms, and no history."""
-    return model | {"expansion": None, "tracking": None}
-
-
-def _from_version_3(model: dict[str, Any]) -> dict[str, Any]:
-    """It had no frailty and no cure."""
-    return model | {"frailty": None, "cure": None}
-
-
-def _from_version_4(model: dict[str, Any]) -> dict[str, Any]:
-    """It had no labels, and did not count the subjects at each level."""
-    return model | {"labels": {}, "tallies": None}
-
-
-def _from_version_5(model: dict[str, Any]) -> dict[str, Any]:
-    """Its default basis had no tail, and still has none, so that it gives the answers that it gave."""
-    tallies = model["tallies"] and model["tallies"] | {"joined": False}
-    return model | {"tallies": tallies, "reaches": {}, "infinite": None}
 
 
 def _decode_tallies(saved: dict[str, Any] | None) -> Tallies | None:
@@ -121,9 +87,9 @@ def _decode_tallies(saved: dict[str, Any] | None) -> Tallies | None:
 
     if saved is None:
         return None
-    ones, cure_ones = ({name: count(pair) for name, pair in saved[key].items()} for key in ("ones", "cure_ones"))
+    ones, law_ones = ({name: count(pair) for name, pair in saved[key].items()} for key in ("ones", "law_ones"))
     sampled, joined = bool(saved["sampled"]), bool(saved["joined"])
-    return Tallies(count(saved["total"]), float(saved["weight"]), sampled, ones, cure_ones, joined)
+    return Tallies(count(saved["total"]), float(saved["weight"]), sampled, ones, law_ones, joined)
 
 
 def _decode_strata(option: Any, levels: Any) -> Strata:
@@ -140,7 +106,6 @@ def _decode_strata(option: Any, levels: Any) -> Strata:
 def _decode(model: dict[str, Any]) -> Fitted:
     covariates = decode_covariates(model["covariates"])
     expansion, tests = decode_expansion(model["expansion"], covariates)
-    (frailty, profile), (cure, cured) = decode_frailty(model["frailty"]), decode_cure(model["cure"])
     layout = Layout(
         str(model["formula"]),
         covariates,
@@ -151,8 +116,8 @@ def _decode(model: dict[str, Any]) -> Fitted:
         follow_up=np.array(model["follow_up"], float).reshape(max(len(model["strata_levels"]), 1), 2),
         clusters=None if model["clusters"] is None else int(model["clusters"]),
         tracking=decode_tracking(model["tracking"]),
-        frailty=frailty,
-        cure=cure,
+        shared_by=decode_labels([model["law"]["shared_by"]])[0],
+        law_formula=decode_law_formula(model["law"]["formula"]),
         labels={name: str(label) for name, label in model["labels"].items()},
         reaches={term: np.array(reach, float).reshape(3).tolist() for term, reach in model["reaches"].items()},
     )
@@ -164,9 +129,8 @@ def _decode(model: dict[str, Any]) -> Fitted:
         decode_solution(model["solution"], len(expansion.names), strata),
         [str(note) for note in model["notes"]],
     )
-    if (solution.row_model.shapes is None) == any(smooth.kind in ("tv", "periods") for smooth in expansion.smooths):
+    if (solution.law.shapes is None) == any(smooth.kind in ("tv", "periods") for smooth in expansion.smooths):
         raise ValueError("the shapes in time do not fit the terms")
-    check_mixture(layout, solution)
     return Fitted(
         layout,
         solution,
@@ -176,9 +140,7 @@ def _decode(model: dict[str, Any]) -> Fitted:
         bool(model["converged"]),
         notes,
         tests,
-        None,
-        profile,
-        cured,
+        record=decode_record(model["law"]["record"], layout, solution),
         saved_tallies=_decode_tallies(model["tallies"]),
         infinite=None if model["infinite"] is None else list(map(int, model["infinite"])),
     )

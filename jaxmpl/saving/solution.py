@@ -12,12 +12,11 @@ from jaxmpl.basis.log_spline import LogScaleSpline
 from jaxmpl.basis.mspline import MSpline
 from jaxmpl.basis.piecewise import PiecewiseConstant
 from jaxmpl.engine.solution import Boundary, Solution, Status
-from jaxmpl.likelihood.cure import Cure, CureModel
-from jaxmpl.likelihood.families import Family, ProportionalHazards, Transformation
-from jaxmpl.likelihood.frailty.model import Frailty, FrailtyModel
+from jaxmpl.hazards.families import Family, ProportionalHazards, Transformation
+from jaxmpl.hazards.time_shapes import TimeShapes
+from jaxmpl.laws.base import Law
+from jaxmpl.laws.choice import SAVED_AS
 from jaxmpl.likelihood.params import Params, flatten
-from jaxmpl.likelihood.row_model import RowModel
-from jaxmpl.likelihood.time_shapes import TimeShapes
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.saving.values import decode, encode
 
@@ -28,11 +27,7 @@ PARTS: dict[str, Any] = {
     "piecewise": PiecewiseConstant,
     "epanechnikov": Epanechnikov,
     "log spline": LogScaleSpline,
-    "rows": RowModel,
-    "frailty rows": FrailtyModel,
-    "frailty": Frailty,
-    "cure rows": CureModel,
-    "cure": Cure,
+    **SAVED_AS,
     "time shapes": TimeShapes,
     "hazards": ProportionalHazards,
     "transformation": Transformation,
@@ -48,7 +43,7 @@ def encode_solution(solution: Solution) -> dict[str, Any]:
     numbers |= {name: getattr(solution, name) for name in _NUMBERS}
     return {
         "basis": _encode_field(solution.basis),
-        "row_model": _encode_field(solution.row_model),
+        "row_model": _encode_field(solution.law),
         "status": Status(int(solution.status)).name,
         "iterations": int(solution.iterations),
         "extra": {name: _encode_field(value) for name, value in params.extra.items()},
@@ -60,7 +55,7 @@ def _encode_field(value: Any) -> Any:
         return encode(np.asarray(value).tolist())
     kinds = [name for name, kind in PARTS.items() if type(value) is kind]
     if not kinds:
-        part = "basis" if isinstance(value, Basis) else "family"
+        part = "basis" if isinstance(value, Basis) else "law" if isinstance(value, Law) else "family"
         raise DataError(f"A model with your own {part}, {type(value).__name__}, cannot be saved: that is code.")
     return {"kind": kinds[0]} | {name: _encode_field(item) for name, item in vars(value).items() if name[0] != "_"}
 
@@ -74,7 +69,7 @@ def _decode_field(saved: Any) -> Any:
 def decode_solution(saved: dict[str, Any], terms: int, strata: int | None) -> Solution:
     """Raises `ValueError` if the parts do not fit together."""
     basis, model = _decode_field(saved["basis"]), _decode_field(saved["row_model"])
-    if not (isinstance(basis, Basis) and isinstance(model, RowModel) and isinstance(model.family, Family)):
+    if not (isinstance(basis, Basis) and isinstance(model, Law) and isinstance(model.family, Family)):
         raise ValueError("the basis or the family is of the wrong kind")
     if basis.roughness_weights is not None and basis.roughness_weights.shape != (len(basis.knots) - 1,):
         raise ValueError("the roughness weights do not fit the knots")

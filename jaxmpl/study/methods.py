@@ -12,15 +12,17 @@ from jaxmpl.batch.collecting import Collector
 from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import pack
 from jaxmpl.batch.plan import Plan
-from jaxmpl.engine.options import Filled, Options, basis_size, checked_options, with_default_knots
-from jaxmpl.engine.size_classes import grown
+from jaxmpl.engine.options import Held, Options, basis_size, checked_options, with_default_knots
 from jaxmpl.engine.solution import Solution
-from jaxmpl.inference.predictions.delta import Stratum
-from jaxmpl.inference.predictions.evaluation import CurveTerms
+from jaxmpl.inference.predictions.bands import band_of
+from jaxmpl.inference.predictions.evaluation import curve_at
+from jaxmpl.inference.predictions.linearized import Linearized, blocks_of, linear
 from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.params import BETA, THETA, Params
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.compiling import Compiled
 from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.padding import grown
 from jaxmpl.study.design import Truth
 from jaxmpl.study.estimators.base import Estimate
 from jaxmpl.study.estimators.em import fit_em
@@ -63,7 +65,7 @@ class Penalized:
             return record(beta, hazard, fits.converged & beta_is_finite, truth)
 
     def _options(self, n_rows: int, n_terms: int) -> Options:
-        """Return the engine's options, which also say that only the first `n_terms` columns are real."""
+        """Return the engine's options, which hold at zero the coefficients of any columns after `n_terms`."""
         knots = None
         covariance = "bayesian"
         if self.as_published:
@@ -71,8 +73,8 @@ class Penalized:
             covariance = "sandwich"
         options = checked_options(self.basis, knots, 3, self.smoothing, None, covariance)
         options = with_default_knots(options, n_rows, 1)
-        filled = Filled(terms=np.int32(n_terms), knots=None, cells=np.int32(basis_size(options)), extra={})
-        return options._replace(filled=filled)
+        held_beta = grown(np.full(n_terms, np.nan), max(n_terms, _LEAST_COLUMNS))
+        return options._replace(held=Held(Params(held_beta, np.full(basis_size(options), np.nan))))
 
 
 def _published_knot_count(n_rows: int) -> int:
@@ -115,11 +117,12 @@ def _basis_values(bases: Basis, times: np.ndarray, n_fits: int) -> np.ndarray:
 
 def _baseline_hazard(fits: Solution, psi: np.ndarray) -> Intervals:
     """Return each fit's hazard at `x = 0` from its basis functions `psi`, with the intervals of `Model.baseline`."""
+    blocks = blocks_of(fits.params, stratum=0)
     origin = -np.asarray(fits.center)[:, None]
-    risk = np.exp(origin @ fits.params.beta[..., None])
-    band = Stratum(fits, 0, origin).band(risk, CurveTerms(psi, psi), "hazard", Z)
-    # The band has an axis of profiles, of which the origin is the only one.
-    return Intervals(estimate=band.estimate[:, 0], se=band.se[:, 0], lower=band.lower[:, 0], upper=band.upper[:, 0])
+    # Under proportional hazards, the hazard does not depend on the cumulative hazard `a`.
+    scalars = {"eta": linear(origin, blocks[BETA]), "a": Linearized(np.zeros((1, 1))), "d": linear(psi, blocks[THETA])}
+    band = band_of(fits, 0, "hazard", curve_at(fits.law, "hazard", scalars, 0.0, 1.0), Z)
+    return Intervals(estimate=band.estimate, se=band.se, lower=band.lower, upper=band.upper)
 
 
 @dataclass(frozen=True)

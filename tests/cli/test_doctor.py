@@ -11,7 +11,7 @@ from jaxmpl.cli import doctor
 from jaxmpl.cli.app import app
 from jaxmpl.cli.specimens import KINDS
 from jaxmpl.engine.solution import Status
-from jaxmpl.engine.solve import solve_in_class
+from jaxmpl.running.solve import solve_in_class
 from jaxmpl.runtime import devices
 from jaxmpl.runtime.arrays import replace_fields
 

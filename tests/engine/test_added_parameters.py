@@ -13,9 +13,9 @@ from jaxmpl.batch.packing import pack, widened
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.engine.options import checked_options
-from jaxmpl.engine.solve import solve_checked
+from jaxmpl.hazards.transition import Addition, RowModel
 from jaxmpl.likelihood.params import flatten
-from jaxmpl.likelihood.row_model import Addition, RowModel
+from jaxmpl.running.solve import solve_checked
 from jaxmpl.saving import solution as saving
 from tests import oracle
 from tests.samples import changed, transformed

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmpl
-from jaxmpl.likelihood.padding import pad
+from jaxmpl.running.rows import pad
 from jaxmpl.study.designs import DESIGNS
 from tests.samples import changed, rich, simple
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxmpl
 from jaxmpl.engine import smoothing
-from jaxmpl.likelihood.padding import pad
+from jaxmpl.running.rows import pad
 from tests import oracle
 from tests.samples import changed, rich, simple, transformed
 

@@ -11,8 +11,8 @@ import jaxmpl
 from jaxmpl.batch import resampling
 from jaxmpl.engine import size_classes
 from jaxmpl.engine.options import checked_options, with_default_knots
-from jaxmpl.engine.size_classes import size_class
-from jaxmpl.engine.solve import solve_checked, solve_in_class
+from jaxmpl.running.size_classes import size_class
+from jaxmpl.running.solve import solve_checked, solve_in_class
 from tests.samples import ROLES, changed, frame, rich, rich_frame, simple
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxmpl
 from jaxmpl import ConvergenceWarning, DataError, DataWarning
-from jaxmpl.likelihood.padding import row_arrays
+from jaxmpl.likelihood.observations import row_arrays
 from jaxmpl.runtime.tiers import forget_programs
 from tests.samples import changed, frame, rich, simple, transformed
 

@@ -13,8 +13,8 @@ from jaxmpl.batch.chunks import fit_items
 from jaxmpl.batch.many import FitEach
 from jaxmpl.cli.specimens import KINDS, Specimen, specimen_of, trial
 from jaxmpl.engine.options import checked_options
-from jaxmpl.engine.solve import solve_checked, solve_in_class
-from jaxmpl.likelihood.padding import padded
+from jaxmpl.running.rows import padded
+from jaxmpl.running.solve import solve_checked, solve_in_class
 from jaxmpl.runtime import tiers
 from jaxmpl.runtime.arrays import replace_fields
 from tests import samples

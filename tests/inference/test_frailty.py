@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import strategies as st
+from jaxmpl.inference.mixtures import profile
 from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxmpl
 from jaxmpl import ConvergenceWarning, DataError, Frailty
 from jaxmpl.batch.resampling import Resampler
-from jaxmpl.inference.mixtures import profile
-from jaxmpl.likelihood.frailty.model import FRAILTY
+from jaxmpl.laws.frailty.settings import FRAILTY
 from tests import mixtures, oracle
 
 FRAME = mixtures.shared_frame()

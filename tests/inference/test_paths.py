@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 import jaxmpl
 from jaxmpl import DataError
 from jaxmpl.batch.resampling import Resampler
-from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.proportionality import proportionality_test
+from jaxmpl.running.solve import solve_in_class
 from jaxmpl.runtime.arrays import replace_fields
 from tests import oracle, paths, samples
 

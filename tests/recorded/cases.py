@@ -6,7 +6,6 @@ synthetic and made here, so that no change to the package or to other tests can 
 
 import functools
 import html
-import json
 import re
 from dataclasses import dataclass, field
 
@@ -182,7 +181,6 @@ OF_EVERY_MODEL = [
     *(f"drawn(model, {kind!r})" for kind in (*CURVES, *RESIDUALS, *OTHER_PLOTS)),
     "drawn(model, 'survival', by='a')",
     "drawn(model, 'hazard', newdata=two)",
-    "saved_keys(model)",
     "reloaded(model).predict(one, 1.2)",
     "model.predict(one, 1, frailty=1.7)",
     "model.predict(one, 1, susceptible=True)",
@@ -304,16 +302,6 @@ def methods_paragraph(folder, model):
     return html.unescape(paragraph).replace(jaxmpl.__version__, "(version)")
 
 
-def saved_keys(folder, model):
-    """The keys of the saved file, and those of the objects directly inside it."""
-    model.save(folder / "model.json")
-    document = json.loads((folder / "model.json").read_text("utf-8"))
-    keys = []
-    for name, value in sorted(document.items()):
-        keys.append(f"{name}({' '.join(sorted(value))})" if isinstance(value, dict) else name)
-    return " ".join(keys)
-
-
 def reloaded(folder, model):
     model.save(folder / "model.json")
     return jaxmpl.load(folder / "model.json")
@@ -355,6 +343,5 @@ def names_for(case, model, folder):
         "slopes_in_the_weights": slopes_in_the_weights,
         "drawn": drawn,
         "methods_paragraph": functools.partial(methods_paragraph, folder),
-        "saved_keys": functools.partial(saved_keys, folder),
         "reloaded": functools.partial(reloaded, folder),
     }

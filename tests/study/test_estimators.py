@@ -6,7 +6,7 @@ from scipy import integrate, optimize
 from statsmodels.duration.hazard_regression import PHReg
 
 import jaxmpl
-from jaxmpl.likelihood.padding import take_rows
+from jaxmpl.likelihood.observations import take_rows
 from jaxmpl.study import fit_cm, fit_em, fit_lps, fit_pl
 from tests import oracle
 from tests.samples import changed, rich, simple

@@ -107,15 +107,15 @@ def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: object
     strata = []
     mean_x = []
     mean_offset = []
-    mean_mixing = []
+    mean_law_x = []
     for level, profiles in profiles_by_level.items():
         for stratum in np.unique(profiles.strata):
             levels.append(level)
             strata.append(stratum)
             mean_x.append(np.average(profiles.x, axis=0, weights=weights))
             mean_offset.append(np.average(profiles.offset, axis=0, weights=weights))
-            if profiles.mixing is not None:
-                mean_mixing.append(np.average(profiles.mixing, axis=0, weights=weights))
+            if profiles.law_x is not None:
+                mean_law_x.append(np.average(profiles.law_x, axis=0, weights=weights))
 
     subjects = Profiles(
         x=np.array(mean_x),
@@ -123,6 +123,6 @@ def typical(layout: Layout, frame: pd.DataFrame, weights: np.ndarray, by: object
         strata=np.array(strata),
         follow_up=layout.follow_up[strata],
         history=None,
-        mixing=np.array(mean_mixing) if mean_mixing else None,
+        law_x=np.array(mean_law_x) if mean_law_x else None,
     )
     return subjects, levels

@@ -16,12 +16,14 @@ from jaxmpl.tables.libraries import as_frame
 
 
 class Profiles(NamedTuple):
-    """The rows that curves are drawn for. `follow_up` has the first and last time of the data in each one's stratum.
+    """These are the rows that curves are drawn for.
 
-    If their covariates change, `history` has them, sorted, and `x` has those at the start.
-
-    `mixing` times the parameters that the model adds gives each row's `σ` of a frailty, or its log odds of being
-    susceptible. Without it, the curves are those of a frailty of 1, or of the susceptible.
+    Attributes:
+        x: The covariates, as they are at the start if they change.
+        follow_up: The first and the last time of the data in each row's stratum.
+        history: The covariates along time, sorted, if they change.
+        law_x: The centred columns of the law's own formula, if it has one.
+        is_mixed: Whether the curves average over what is unseen. If not, they are those of `law.unmixed()`.
     """
 
     x: np.ndarray
@@ -29,54 +31,57 @@ class Profiles(NamedTuple):
     strata: np.ndarray
     follow_up: np.ndarray
     history: History | None = None
-    mixing: np.ndarray | None = None
+    law_x: np.ndarray | None = None
+    is_mixed: bool = True
 
-    def take(self, rows: Any) -> "Profiles":
-        history = None if self.history is None else of_rows(self.history, rows, len(self.x))
-        mixing = None if self.mixing is None else self.mixing[rows]
-        return Profiles(self.x[rows], self.offset[rows], self.strata[rows], self.follow_up[rows], history, mixing)
+    def take(self, rows: np.ndarray | slice | list[int]) -> "Profiles":
+        """Return some of the rows."""
+        return self._replace(
+            x=self.x[rows],
+            offset=self.offset[rows],
+            strata=self.strata[rows],
+            follow_up=self.follow_up[rows],
+            history=None if self.history is None else of_rows(self.history, rows, len(self.x)),
+            law_x=None if self.law_x is None else self.law_x[rows],
+        )
 
 
 class Subpopulation(NamedTuple):
-    """The keywords that narrow a prediction: to a `frailty`, or to those who are `susceptible`."""
+    """These are the keywords that narrow a prediction: to a `frailty`, or to those who are `susceptible`."""
 
     frailty: Any = None
     susceptible: bool = False
 
     def of(self, layout: Layout, profiles: Profiles) -> Profiles:
-        """The profiles, with nothing left to average over if either was given."""
-        if self.frailty is not None and layout.frailty is None:
+        """Return the profiles, with nothing left to average over if either keyword was given."""
+        if self.frailty is not None and layout.shared_by is None:
             raise DataError("The model has no frailty, so a prediction cannot be given `frailty`.")
         if not isinstance(self.susceptible, bool | np.bool_):
             raise DataError(f"`susceptible` must be true or false, not {self.susceptible!r}.")
-        if self.susceptible and layout.cure is None:
+        if self.susceptible and layout.law_formula is None:
             raise DataError("The model has no `cure`, so everyone is susceptible: leave `susceptible` out.")
         if self.frailty is None:
-            return profiles._replace(mixing=None) if self.susceptible else profiles
+            return profiles._replace(is_mixed=False) if self.susceptible else profiles
         values = as_float(self.frailty, "frailty")
         if values.shape not in ((), profiles.offset.shape) or not ((values > 0) & (values < np.inf)).all():
             raise DataError("`frailty` multiplies the risk, so it must be a positive number, or one for each row.")
-        return profiles._replace(offset=profiles.offset + np.log(values), mixing=None)
+        return profiles._replace(offset=profiles.offset + np.log(values), is_mixed=False)
 
 
 def baseline_profiles(layout: Layout) -> Profiles:
-    """Every covariate at zero, in each stratum."""
+    """Return a row for each stratum, with every covariate at zero."""
     count = max(len(layout.strata.levels), 1)
     x = layout.expansion.apply(np.zeros((count, len(layout.covariates.names))), quietly=True)
-    mixing = None if layout.frailty is None else np.ones((count, 1))
-    if layout.cure is not None:
-        mixing = layout.cure.with_intercept(np.zeros((count, len(layout.cure.center))))
-    return Profiles(x, np.zeros(count), np.arange(count), layout.follow_up, None, mixing)
+    law_x = None if layout.law_formula is None else np.tile(-layout.law_formula.center, (count, 1))
+    return Profiles(x, np.zeros(count), np.arange(count), layout.follow_up, law_x=law_x)
 
 
 def own_profiles(sample: Sample) -> Profiles:
-    """The rows of a fit, with their covariates as at entry."""
-    data, layout, count = sample.data, sample.layout, len(sample.weights)
-    strata = np.zeros(count, int) if data.strata is None else np.asarray(data.strata)
-    mixing = None if layout.frailty is None else np.ones((count, 1))
-    if data.cure_x is not None:
-        mixing = np.c_[np.ones(count), data.cure_x]
-    return Profiles(np.asarray(data.x), np.asarray(data.offset), strata, layout.follow_up[strata], None, mixing)
+    """Return the rows of a fit, with their covariates as they were at entry."""
+    data = sample.data
+    strata = np.zeros(len(sample.weights), int) if data.strata is None else np.asarray(data.strata)
+    law_x = None if data.law_x is None else np.asarray(data.law_x)
+    return Profiles(np.asarray(data.x), np.asarray(data.offset), strata, sample.layout.follow_up[strata], law_x=law_x)
 
 
 def new_profiles(layout: Layout, newdata: Any, history: Any = None, start: Any = None, end: Any = np.inf) -> Profiles:
@@ -91,16 +96,14 @@ def new_profiles(layout: Layout, newdata: Any, history: Any = None, start: Any =
         offset = finite_numbers(column(frame, layout.offset, "the fit's `offset`"))
     if layout.strata.columns:
         strata = layout.strata.codes(frame)
-    mixing = None if layout.frailty is None else np.ones((len(frame), 1))
-    if layout.cure is not None:
-        mixing = layout.cure.matrix(frame)
+    law_x = None if layout.law_formula is None else layout.law_formula.matrix(frame)
     tracking, spans, names = layout.tracking, layout.follow_up[strata], layout.covariates.columns
     if history is None:
         for name in (name for name in (tracking.columns if tracking else ()) if not has_column(frame, name)):
             raise DataError(
                 f"The fit took {name!r} from a history. Give its path as `history`, or a column of values to hold."
             )
-        return Profiles(layout.matrix(frame), offset, strata, spans, None, mixing)
+        return Profiles(layout.matrix(frame), offset, strata, spans, None, law_x)
     if tracking is None:
         raise DataError("The model was fitted with no `history`, so it cannot follow one.")
 
@@ -112,4 +115,4 @@ def new_profiles(layout: Layout, newdata: Any, history: Any = None, start: Any =
     paths = read_paths(history, rows, ids, tracking.time, changing, (start, end))
     x = layout.matrix(paths.beside(frame, names))
     moving = History(paths.row, paths.time, x) if len(x) > len(frame) else None
-    return Profiles(x[paths.in_force_at(start)], offset, strata, spans, moving, mixing)
+    return Profiles(x[paths.in_force_at(start)], offset, strata, spans, moving, law_x)

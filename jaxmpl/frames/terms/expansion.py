@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmpl.engine.restraints import Prior
+from jaxmpl.engine.coefficient_penalties import Prior
 from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.terms.bends import Bends
 from jaxmpl.frames.terms.blocks import Block, build_block
 from jaxmpl.frames.terms.syntax import Request
 from jaxmpl.frames.terms.time_effects import Events, time_shapes
+from jaxmpl.hazards.time_shapes import TimeShapes
 from jaxmpl.likelihood.penalties import Penalty
-from jaxmpl.likelihood.time_shapes import TimeShapes
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxmpl.likelihood.time_shapes import TimeShapes
+from jaxmpl.hazards.time_shapes import TimeShapes
 
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline, PPoly

@@ -11,7 +11,7 @@ from jaxmpl.frames.far_values import far_values_in, swayed_penalty
 from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.formulas.formula import columns_of, factors_of
 from jaxmpl.frames.sample import Sample
-from jaxmpl.inference import mixtures
+from jaxmpl.inference.laws import findings_for
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.tables.rows import name_rows
@@ -30,7 +30,7 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
     separating = identifiability.separating_columns(data, covariates.terms, beta[positions])
     level, moving = next(_one_sided_groups(sample, data, covariates), ("", separating))
     if status == Status.CONVERGED and not (separating | moving).any():
-        return _runaway_addition(sample, solution)
+        return findings_for(solution.law).failure(sample, solution)
     infinite = np.isin(np.arange(len(beta)), positions[separating | moving])
     if not infinite.any() and (far := far_values_in(sample, "s")):
         return f"{far}, and the fit did not converge. Check the values, or transform the column, as with a logarithm."
@@ -41,7 +41,7 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
             f"{name_rows(sample.index[at_entry])} had the event on entry, with no time at risk before it. "
             "Give such an event a short interval after entry, or leave it out."
         )
-    if not infinite.any() and (cause := _runaway_addition(sample, solution)):
+    if not infinite.any() and (cause := findings_for(solution.law).failure(sample, solution)):
         return cause
     unbounded = status == Status.STALLED and np.any(np.abs(beta) * identifiability.reach(sample.data) > 20)
     if (status == Status.INFINITE_COEFFICIENT or unbounded) and not infinite.any():
@@ -81,12 +81,6 @@ def infinite_levels(sample: Sample, solution: Solution) -> list[int] | None:
     infinite[positions[separating]] = True
     infinite |= ~(solution.se * identifiability.reach(sample.data) < _UNDETERMINED)
     return np.flatnonzero(infinite).tolist()
-
-
-def _runaway_addition(sample: Sample, solution: Solution) -> str | None:
-    if sample.layout.cure is not None:
-        return mixtures.plateau.runaway_susceptibility(sample, solution)
-    return None if sample.layout.frailty is None else mixtures.frailty.runaway_variance(solution)
 
 
 def _steady_part(sample: Sample) -> tuple[Observations, Covariates, np.ndarray]:
@@ -135,10 +129,10 @@ def too_few_clusters(clusters: int | None, contrasts: int = 1) -> str | None:
     )
 
 
-def too_few_frailties(sample: Sample) -> str | None:
-    """For a covariate that varies mostly between the clusters of a frailty, those are the sample."""
+def too_few_shared(sample: Sample) -> str | None:
+    """Where rows share clusters, those are the sample for a covariate that varies mostly between them."""
     layout, data = sample.layout, sample.data
-    if layout.frailty is None or too_few_clusters(layout.clusters) is None:
+    if layout.shared_by is None or too_few_clusters(layout.clusters) is None:
         return None
     x, cluster = np.asarray(data.x) - np.mean(data.x, axis=0), np.asarray(data.cluster)
     members = cluster == np.arange(cluster.max() + 1)[:, None]

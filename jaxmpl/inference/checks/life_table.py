@@ -69,40 +69,40 @@ class Periods:
             exposed=np.zeros((*shape, part.data.x.shape[1])),
             squared=np.zeros(shape),
         )
-        for scalar in part.stretches:
-            self._add_stretches(table, part, scalar)
+        for scalar in part.pieces:
+            self._add_pieces(table, part, scalar)
         return table
 
-    def _add_stretches(self, table: LifeTable, part: Part, scalar: str) -> None:
-        """Add to the table, in place, the stretches of time that make up one of the rows' scalars."""
+    def _add_pieces(self, table: LifeTable, part: Part, scalar: str) -> None:
+        """Add to the table, in place, the pieces of time that make up one of the rows' scalars."""
         data = part.data
         design = part.rows.design
-        stretches = part.stretches[scalar]
+        pieces = part.pieces[scalar]
         holds_events = scalar == _EVENT_SCALAR
 
-        # These arrays have an entry for each stretch.
-        row = stretches.row
+        # These arrays have an entry for each piece.
+        row = pieces.row
         weights = np.asarray(data.weights)[row]
         variance_weights = weights if data.cluster is None else weights**2
         is_exact = np.asarray(design.exact)[row]
         is_event = np.asarray(design.exact | design.interval)[row] & holds_events
-        observed = np.where(is_event, stretches.value / np.asarray(part.rows.scalars[_EVENT_SCALAR])[row], 0)
-        score = np.asarray(part.rows.derivatives.first[scalar])[row] * stretches.value
-        is_counted = (weights > 0) & (stretches.value != 0)
+        observed = np.where(is_event, pieces.value / np.asarray(part.rows.scalars[_EVENT_SCALAR])[row], 0)
+        score = np.asarray(part.rows.derivatives.first[scalar])[row] * pieces.value
+        is_counted = (weights > 0) & (pieces.value != 0)
         if holds_events:
             is_counted &= is_event
 
         for stratum in range(data.n_strata):
             in_stratum = True if data.strata is None else data.strata[row] == stratum
             chosen = np.flatnonzero(is_counted & in_stratum)
-            shares = self._shares(stratum, stretches.start[chosen], stretches.stop[chosen])
+            shares = self._shares(stratum, pieces.start[chosen], pieces.stop[chosen])
             expected = shares * (observed[chosen] - score[chosen])
             table.expected[stratum] += expected @ weights[chosen]
-            table.exposed[stratum] += (expected * weights[chosen]) @ stretches.x[chosen]
+            table.exposed[stratum] += (expected * weights[chosen]) @ pieces.x[chosen]
             table.squared[stratum] += expected @ variance_weights[chosen]
             if holds_events:
                 events = weights[chosen] * observed[chosen]
-                stops_at_end = stretches.stop[chosen] == self.ends[:, None]
+                stops_at_end = pieces.stop[chosen] == self.ends[:, None]
                 table.observed[stratum] += shares @ events
                 table.tied[stratum] += stops_at_end @ (events * is_exact[chosen])
 

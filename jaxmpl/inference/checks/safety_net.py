@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jaxmpl.engine.solution import Solution
-from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.frames.far_values import columns_along_paths
 from jaxmpl.frames.layout import plain_ratios
 from jaxmpl.frames.remoteness import FAR, remoteness
@@ -16,7 +15,6 @@ from jaxmpl.frames.sample import Sample
 from jaxmpl.inference.checks.life_table import LifeTable, Periods
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.row_terms import RowTerms, projected_scores
-from jaxmpl.likelihood.cure import CURE
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.tables.rows import name_rows
@@ -38,9 +36,12 @@ _SUSPECT_CHANGE, _SUSPECT_LEVERAGE, _MOST_TRIALS = 1.1, 0.8, 2
 
 
 @np.errstate(all="ignore")
-def second_opinions(training: Training, periods: Periods) -> list[str]:
+def second_opinions(training: Training) -> list[str]:
     """What the user should hear. A baseline with nothing to smooth is the user's own choice of model."""
-    solution, tables, suspicion = training.solution, [], []
+    solution = training.solution
+    periods = Periods(training)
+    tables = []
+    suspicion = []
     for part in training.parts():
         tables.append(periods.tabulate(part))
         suspicion.append(_suspicion(training, part.data, part.rows))
@@ -109,7 +110,10 @@ def _suspicion(training: Training, data: Observations, rows: RowTerms) -> np.nda
     solution, own = training.solution, plain_ratios(training.sample.layout)
     covariance, x = np.asarray(solution.covariance), np.asarray(rows.design.matrices["eta"])[own].T
     weights = np.minimum(data.weights, 1) if data.cluster is None else np.asarray(data.weights)
-    change = np.abs(projected_scores(data, rows, solution.params, covariance[:, own])) / solution.se[own]
+    change = (
+        np.abs(projected_scores(rows.design, rows.derivatives.first, solution.params, covariance[:, own]))
+        / solution.se[own]
+    )
     information = -weights * np.asarray(rows.derivatives.second["eta", "eta"])
     leverage = np.clip(information * np.sum(x @ covariance[np.ix_(own, own)] * x, axis=1), 0, 0.99)
     change = weights * change.max(axis=1, initial=0) / (1 - leverage)
@@ -121,10 +125,10 @@ def _deciding_rows(training: Training, suspicion: np.ndarray) -> str | None:
     sample, suspects = training.sample, np.flatnonzero(suspicion > 1)
     influential = suspects[np.argsort(-suspicion[suspects])][:_MOST_TRIALS].tolist()
     remote, names = _remote_rows(sample), _slope_names(sample)
-    before, errors = _slopes(training.solution)
+    before, errors = _slopes(sample, training.solution)
     for rows in [*remote, *([row] for row in influential if [row] not in remote)]:
-        without = solve_in_class(_without(sample.data, rows), training.options)
-        after, other_errors = _slopes(without)
+        without = training.refit().with_data(_without(sample.data, rows)).solve()
+        after, other_errors = _slopes(sample, without)
         # Without several rows, a skewed column's coefficient is far less certain than it was.
         unit = errors if len(rows) == 1 else np.fmax(errors, _LIMITS_FOR_SEVERAL * other_errors)
         watched = list(names) if rows in remote else plain_ratios(sample.layout)
@@ -139,27 +143,33 @@ def _deciding_rows(training: Training, suspicion: np.ndarray) -> str | None:
     return None
 
 
-def _slopes(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients, then those of any cure but its intercept; and their standard errors."""
-    if CURE not in solution.params.extra:
+def _slopes(sample: Sample, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients, followed by the slopes of the law's own formula, and then their standard errors."""
+    formula = sample.layout.law_formula
+    if formula is None:
         return np.asarray(solution.params.beta), np.asarray(solution.se)
-    return np.append(solution.params.beta, solution.cure_beta[1:]), np.append(solution.se, solution.cure_se[1:])
+    slopes = np.append(solution.params.beta, solution.block(formula.keyword)[1:])
+    return slopes, np.append(solution.se, solution.block_se(formula.keyword)[1:])
 
 
 def _slope_names(sample: Sample) -> dict[int, str]:
-    """By position among the `_slopes`: all but the bends of an `s` and the changes of a `tv`, which follow one row."""
-    expansion, cure = sample.layout.expansion, sample.layout.cure
-    means = [at for at, name in enumerate(expansion.names) if name.endswith("[mean]")]
-    names = {at: repr(expansion.names[at]) for at in sorted({*expansion.ratios, *means})}
-    in_cure = [] if cure is None else cure.covariates.names
-    return names | {len(expansion.names) + at: f"{name!r} in `cure`" for at, name in enumerate(in_cure)}
+    """Name the `_slopes` by position, but not the bends of an `s` or the changes of a `tv`, which follow one row."""
+    expansion = sample.layout.expansion
+    means = [position for position, name in enumerate(expansion.names) if name.endswith("[mean]")]
+    names = {position: repr(expansion.names[position]) for position in sorted({*expansion.ratios, *means})}
+    formula = sample.layout.law_formula
+    if formula is not None:
+        for position, name in enumerate(formula.covariates.names, len(expansion.names)):
+            names[position] = f"{name!r} in `{formula.keyword}`"
+    return names
 
 
 def _remote_rows(sample: Sample) -> list[list[int]]:
     """The one that stands out most from its column; and all those with far values, which would hide each other."""
-    terms, cure_x = len(sample.layout.names), sample.data.cure_x
+    terms = len(sample.layout.names)
+    law_x = sample.data.law_x
     x, owners = columns_along_paths(sample, [at for at in _slope_names(sample) if at < terms])
-    x = x if cure_x is None else np.c_[x, np.asarray(cure_x)[owners]]
+    x = x if law_x is None else np.c_[x, np.asarray(law_x)[owners]]
     distance = remoteness(x)
     if distance.max(initial=0) <= _REMOTE:
         return []

@@ -5,12 +5,11 @@ import dataclasses
 import numpy as np
 
 from jaxmpl.engine.options import checked_knot_option
-from jaxmpl.engine.solve import solve_in_class
 from jaxmpl.frames.identifiability import separating_columns
 from jaxmpl.frames.settling import with_knots_for
 from jaxmpl.inference.fitted import Fitted, Training
+from jaxmpl.laws.base import Law
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.row_model import RowModel
 from jaxmpl.runtime.arrays import replace_fields
 
 
@@ -20,12 +19,13 @@ def refitted(fitted: Fitted, marker: np.ndarray) -> tuple[float, float]:
     data = _with_marker(training.sample.data, marker)
     options = training.options._replace(
         knots=checked_knot_option(fitted.origin_for("A refit").keywords["knots"]),
-        model=_with_constant_effect(training.options.model),
+        law=_with_constant_effect(training.options.law),
     )
     if training.sample.sampled:
         data = replace_fields(data, weights=data.weights / np.mean(data.weights, where=data.weights > 0))
     options = with_knots_for(data, options)
-    solution, last = solve_in_class(data, options), data.x.shape[1] - 1
+    solution = training.refit().with_data(data).with_options(knots=options.knots, law=options.law).solve()
+    last = data.x.shape[1] - 1
     alone = replace_fields(data, x=data.x[:, last:])
     if not solution.converged or separating_columns(alone, {}, np.ones(1)).any():
         return np.nan, np.nan
@@ -44,9 +44,9 @@ def _with_marker(data: Observations, marker: np.ndarray) -> Observations:
     return replace_fields(data, x=x, weights=weights, center=weights @ x / weights.sum(), history=history)
 
 
-def _with_constant_effect(model: RowModel) -> RowModel:
-    if (shapes := model.shapes) is None:
-        return model
+def _with_constant_effect(law: Law) -> Law:
+    if (shapes := law.shapes) is None:
+        return law
     polynomials = np.pad(shapes.polynomials, ((0, 0), (0, 0), (0, 1)))
     polynomials[:, 0, -1] = 1
-    return replace_fields(model, shapes=replace_fields(shapes, polynomials=polynomials))
+    return replace_fields(law, shapes=replace_fields(shapes, polynomials=polynomials))

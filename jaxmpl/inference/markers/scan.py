@@ -27,8 +27,9 @@ _BLOCK_BYTES, _LEAST_COLUMNS = 2**22, 16
 def scan(fitted: Fitted, table: Any, missing: Any, refit_below: Any) -> pd.DataFrame:
     """`Model.scan`."""
     training = fitted.sound_rows_for("A scan")
-    if fitted.layout.frailty is not None:
-        raise DataError("A scan cannot take a model with a `frailty`. Give that column as `cluster` instead.")
+    law = fitted.solution.law
+    if law.shares_clusters:
+        raise DataError(f"A scan cannot take a model with a `{law.keyword}`. Give that column as `cluster` instead.")
     if not (isinstance(refit_below, numbers.Real) and 0 <= float(refit_below) <= 1):
         raise DataError(f"`refit_below` must be a p-value from 0 to 1, such as 1e-4; not {refit_below!r}.")
     origin = fitted.origin_for("A scan")

@@ -1,7 +1,8 @@
 """The score test of each marker in a block, as one matrix product.
 
 With `r` and `W` the rows' weighted slopes and curvatures in `η`, a centred marker `g` has the score `U = g·r`. Its
-variance is `V = g'Wg - c'inv(F)c`, where `c` is its information with the model's own parameters.
+variance is `V = g'Wg - c'inv(F)c`, where `c` is its information with the model's own parameters. This is the
+test of `score_tests.py` for one column added to `η`, arranged so that many markers cost little more than one.
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ class NullModel:
     def __init__(self, training: Training) -> None:
         data, rows, solution = training.sample.data, training.rows, training.solution
         self.weights, derivatives = np.asarray(data.weights), rows.derivatives
-        mixed: Any = {name: derivatives.mixed("eta", name) for name in derivatives.first}
+        mixed = derivatives.with_respect_to("eta")
         self.slopes, self.curvatures = (self._weighted(part) for part in (derivatives.first["eta"], -mixed["eta"]))
         self.x, self.strata = np.asarray(rows.design.matrices["eta"]).T, training.strata
 
@@ -39,8 +40,7 @@ class NullModel:
         inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
         values, vectors = np.linalg.eigh(covariance * inverse[:, None] * inverse)
         root = scale[:, None] * vectors * np.sqrt(values.clip(0))
-        bent = rows._replace(derivatives=derivatives._replace(first={name: -own for name, own in mixed.items()}))
-        cross = self._weighted(projected_scores(data, bent, solution.params, root).T).T
+        cross = -self._weighted(projected_scores(rows.design, mixed, solution.params, root).T).T
         self._root = root[: self.x.shape[1]]
 
         # Centring these columns is the same as centring every marker.

@@ -13,15 +13,15 @@ import numpy as np
 from jax import lax
 from scipy.special import ndtri_exp
 
-from jaxmpl.engine.size_classes import grown
+from jaxmpl.hazards.transition import Scalars
 from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.markers.scores import NullModel
-from jaxmpl.likelihood.design import Block, row_logliks
-from jaxmpl.likelihood.padding import padded_size
-from jaxmpl.likelihood.row_model import RowModel, Scalars
+from jaxmpl.laws.base import Law
+from jaxmpl.likelihood.design import Design, row_logliks
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.compiling import FAST_TO_RUN
 from jaxmpl.runtime.devices import preferring_host
+from jaxmpl.runtime.padding import grown, padded_size
 from jaxmpl.runtime.tiers import Tiered
 
 # No step moves any row's `η` by more than this.
@@ -49,7 +49,7 @@ class Lines:
         self._null = null
         self._padded_size = padded_size(len(design.weights))
         self._loglik = np.sum(null.weights * derivatives.loglik, where=null.weights > 0)
-        self._model = replace_fields(training.solution.row_model, shapes=None)
+        self._law = replace_fields(training.solution.law, shapes=None)
         bare_design = design._replace(matrices={}, drifts=None, strata=None)
         with jax.enable_x64(True), preferring_host():
             padded = jax.tree.map(lambda column: grown(column, self._padded_size), (bare_design, scalars))
@@ -67,7 +67,7 @@ class Lines:
         lines = grown(adjusted, len(adjusted), self._padded_size)
         with jax.enable_x64(True):
             maxima = [
-                _maximum(self._model, self._design, self._scalars, line, start)
+                _maximum(self._law, self._design, self._scalars, line, start)
                 for line, start in zip(lines, starts, strict=True)
             ]
         coef, gain, curvature = np.array(maxima).T
@@ -94,7 +94,7 @@ class _Search(NamedTuple):
     steps: jax.Array
 
 
-def _maximize_along(model: RowModel, block: Block, scalars: Scalars, line: jax.Array, start: jax.Array) -> jax.Array:
+def _maximize_along(law: Law, block: Design, scalars: Scalars, line: jax.Array, start: jax.Array) -> jax.Array:
     """Return the coefficient of `line` that maximizes the likelihood, with the gain and the curvature there.
 
     `start` has the log-likelihood, its slope and its curvature at zero, and the score. A linear term is added to the
@@ -105,7 +105,7 @@ def _maximize_along(model: RowModel, block: Block, scalars: Scalars, line: jax.A
     added_slope = score - slope_at_zero
 
     def logliks(coef: jax.Array) -> jax.Array:
-        return row_logliks(model, block, scalars | {"eta": scalars["eta"] + coef * line})
+        return row_logliks(law, block, scalars | {"eta": scalars["eta"] + coef * line})
 
     def expansion_at(coef: jax.Array) -> jax.Array:
         one = jnp.ones_like(coef)

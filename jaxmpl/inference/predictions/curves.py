@@ -1,69 +1,68 @@
-"""Fitted curves, with standard errors and pointwise intervals that carry the uncertainty of `β` and `θ`."""
+"""Fitted curves, with standard errors and pointwise intervals that carry the uncertainty of every parameter."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxmpl.engine.solution import Solution, as_fitted
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.frames.new_data.profiles import Profiles
-from jaxmpl.inference.predictions.courses import Courses, needs_courses, values_per_row
-from jaxmpl.inference.predictions.delta import Band, Stratum
-from jaxmpl.inference.predictions.evaluation import basis_at, relative_risk
+from jaxmpl.inference.predictions.bands import Band, as_risk, as_survival, band_of
+from jaxmpl.inference.predictions.eventless import in_tail
+from jaxmpl.inference.predictions.row_curves import Times, in_groups, row_curves
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
-from jaxmpl.inference.predictions.unseen import in_tail
+from jaxmpl.laws.base import CURVES
 from jaxmpl.runtime.errors import check_choice
 from jaxmpl.runtime.memory import require_memory
 
-KINDS = ("survival", "hazard", "cumulative_hazard", "density")
-
-_VALUES_AT_ONCE = 2**15
+# The intervals of these curves are those of the cumulative hazard, and so are on the log(-log) scale.
+_FROM_CUMULATIVE_HAZARD = {"survival": as_survival, "risk": as_risk}
 
 
 def curve_bands(
-    solution: Solution, profiles: Profiles, times: Any, kind: str, level: float, given: Any
+    solution: Solution, profiles: Profiles, times: ArrayLike, kind: str, level: float, given: object
 ) -> tuple[np.ndarray, Band]:
-    """The checked times, and the curves. Rows are taken a few at a time, so that memory goes with the result."""
-    check_choice("kind", kind, KINDS)
-    z, times, given = normal_quantile(level), checked_times(times), checked_given(given)
-    warn_of_extrapolation(times, given, solution, profiles.follow_up)
-    require_memory(
-        56 * len(profiles.x) * len(times), f"{len(profiles.x):,} rows at {len(times):,} times", "Ask for fewer at once."
-    )
-    band = _bands(solution, profiles, times, kind, z, given)
-    if (late := in_tail(solution, times)).any():
-        bare = _bands(as_fitted(solution), profiles, times[late], kind, z, given)
-        band.lower[:, late] = np.fmin(band.lower[:, late], bare.lower)
-        band.upper[:, late] = np.fmax(band.upper[:, late], bare.upper)
+    """Return the checked times, and the profiles' curves at them."""
+    check_choice("kind", kind, CURVES)
+    z = normal_quantile(level)
+    times = checked_times(times)
+    start = checked_given(given)
+    warn_of_extrapolation(times, start, solution, profiles.follow_up)
+    n_rows = len(profiles.x)
+    require_memory(56 * n_rows * len(times), f"{n_rows:,} rows at {len(times):,} times", "Ask for fewer at once.")
+    band = _bands(solution, profiles, times, kind, z, start)
+    is_late = in_tail(solution, times)
+    if is_late.any():
+        without_tail = _bands(as_fitted(solution), profiles, times[is_late], kind, z, start)
+        band.lower[:, is_late] = np.fmin(band.lower[:, is_late], without_tail.lower)
+        band.upper[:, is_late] = np.fmax(band.upper[:, is_late], without_tail.upper)
     return times, band
 
 
+@np.errstate(all="ignore")
 def _bands(solution: Solution, profiles: Profiles, times: np.ndarray, kind: str, z: float, given: float | None) -> Band:
-    terms = basis_at(solution.basis, times, given)
-    result = Band(*np.empty((4, len(profiles.x), len(times))))
-    changing = needs_courses(solution, profiles.history is not None)
-    values = values_per_row(solution, profiles, len(times)) // 64 if changing else len(times)
-    for stratum in np.unique(profiles.strata):
-        own = np.flatnonzero(profiles.strata == stratum)
-        for rows in np.array_split(own, min(1 + len(own) * values // _VALUES_AT_ONCE, len(own))):
-            x = profiles.x[rows] - np.asarray(solution.center)
-            with np.errstate(all="ignore"):
-                if changing:
-                    band = Stratum(solution, stratum, x).band_along(
-                        Courses(solution, profiles.take(rows), given), times, kind, z
-                    )
-                else:
-                    risk = relative_risk(solution.family, x @ np.asarray(solution.params.beta) + profiles.offset[rows])
-                    band = Stratum(solution, stratum, x).band(risk[:, None], terms, kind, z)
-            for whole, part in zip(result, band, strict=True):
-                whole[rows] = part
-    return result
+    """The rows are taken a few at a time, so that memory goes with the result."""
+    bands = Band(*np.empty((4, len(profiles.x), len(times))))
+    shared_times = Times(solution, times, given)
+    convert = _FROM_CUMULATIVE_HAZARD.get(kind)
+    evaluated = kind if convert is None else "cumulative_hazard"
+    for rows in in_groups(solution, profiles, len(times)):
+        curve = row_curves(solution, profiles.take(rows)).at(evaluated, shared_times)
+        band = band_of(solution, profiles.strata[rows[0]], evaluated, curve, z)
+        for whole, part in zip(bands, band if convert is None else convert(band), strict=True):
+            whole[rows] = part
+    return bands
 
 
-def curve_frame(curves: dict[str, np.ndarray], times: np.ndarray, name: str, labels: Any) -> pd.DataFrame:
-    """One row for each profile and time. The profiles' `labels`, if any, go in the column `name`."""
-    count = 1 if labels is None else len(labels)
-    keys = {} if labels is None else {name: pd.Index(labels).repeat(len(times))}
-    columns = keys | {"time": np.tile(times, count)} | {key: part.ravel() for key, part in curves.items()}
+def curve_frame(
+    curves: dict[str, np.ndarray], times: np.ndarray, name: str, labels: Sequence[object] | np.ndarray | None
+) -> pd.DataFrame:
+    """Return a row for each profile and time. The profiles' `labels`, if there are any, go in the column `name`."""
+    columns: dict[str, pd.Index | np.ndarray] = {}
+    if labels is not None:
+        columns[name] = pd.Index(labels).repeat(len(times))
+    columns["time"] = np.tile(times, 1 if labels is None else len(labels))
+    columns.update({key: values.ravel() for key, values in curves.items()})
     return pd.DataFrame(columns, copy=False)

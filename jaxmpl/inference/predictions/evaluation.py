@@ -1,89 +1,122 @@
-"""A fit's basis and family, evaluated for NumPy in float64."""
+"""A fit's basis and law, which are written in JAX, evaluated on NumPy arrays of any length in float64."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
-from jaxmpl.engine.size_classes import for_evaluation
-from jaxmpl.likelihood.families import Family, is_linear
+from jaxmpl.hazards.transition import Scalars, piece_integral
+from jaxmpl.inference.predictions.linearized import Linearized, chained
+from jaxmpl.laws.base import Law
+from jaxmpl.likelihood.censoring import Rows
+from jaxmpl.running.padding import for_evaluation
+from jaxmpl.runtime.arrays import replace_fields, typed_as_jax
+from jaxmpl.runtime.padding import elementwise, in_fixed_lengths
 from jaxmpl.runtime.tiers import Tiered
 
-# Each function always takes this many values, so that one compiled program serves every call.
-_TIMES_AT_ONCE, _VALUES_AT_ONCE = 512, 4096
+# A function is only ever given so many values, so that two programs serve every call.
+ROW_LENGTHS = (1024, 16384)
+VALUE_LENGTHS = (1024, 32768)
+_TIME_LENGTHS = (512, 8192)
 
 
-class CurveTerms(NamedTuple):
-    """A row for each time, to be multiplied by `θ`: `ψ`, and its `integral` since the time `given`.
-
-    `before` is one row, the integral up to that time, if there is one.
-    """
+class BasisTerms(NamedTuple):
+    """These are `ψ` and its `integral` from time 0, with the functions on a further axis."""
 
     psi: np.ndarray
     integral: np.ndarray
-    before: np.ndarray | None = None
 
 
-class Transformed(NamedTuple):
-    """`G(u) - G(start)`, `G'(u)`, `G''(u)` and `G'(start)`."""
+class Curve(NamedTuple):
+    """This is one of a law's curves, with the `scalars` that it is a function of, and its `slopes` in them."""
 
-    cumulative: np.ndarray
-    slope: np.ndarray | float
-    bend: np.ndarray | float
-    start_slope: np.ndarray | float
-
-
-def basis_at(basis: Basis, times: np.ndarray, given: float | None = None) -> CurveTerms:
-    """There is no hazard before `given`."""
-    times = np.append(times, given or 0.0)
-    wide = for_evaluation(basis)
-    real = slice(len(basis.knots) - len(wide.knots) or None)
-    psi, integral = (part[:, real] for part in in_parts_of(_both_terms, _TIMES_AT_ONCE, wide, times))
-    at_risk, before = (times >= times[-1])[:-1, None], integral[-1:]
-    return CurveTerms(psi[:-1] * at_risk, np.maximum(integral[:-1] - before, 0) * at_risk, before if given else None)
+    linearized: Linearized
+    scalars: Mapping[str, Linearized]
+    slopes: Mapping[str, np.ndarray]
 
 
-def family_at(family: Family, start: np.ndarray | float, rise: np.ndarray) -> Transformed:
-    """At `u = start + rise`."""
-    if is_linear(family):
-        return Transformed(rise, 1.0, 0.0, 1.0)
-    return Transformed(*in_parts_of(_transformed, _VALUES_AT_ONCE, family, start, rise))
+def basis_at(basis: Basis, times: np.ndarray) -> BasisTerms:
+    """Evaluate a basis at an array of times."""
+    wide, real = for_evaluation(basis)
+    psi, integral = elementwise(functools.partial(_basis_terms, wide), np.asarray(times, float), _TIME_LENGTHS)
+    return BasisTerms(psi[..., real], integral[..., real])
 
 
-def rise_for(family: Family, start: np.ndarray | float, cumulative: np.ndarray) -> np.ndarray:
-    """The `rise` at which `family_at` gives this cumulative hazard."""
-    return cumulative if is_linear(family) else in_parts_of(_rise, _VALUES_AT_ONCE, family, start, cumulative)[0]
+def basis_at_repeated(basis: Basis, times: np.ndarray) -> BasisTerms:
+    """Do the same for times of which many are equal."""
+    distinct, places = np.unique(times, return_inverse=True)
+    psi, integral = basis_at(basis, distinct)
+    places = places.reshape(times.shape)
+    return BasisTerms(psi[places], integral[places])
 
 
-def relative_risk(family: Family, eta: np.ndarray) -> np.ndarray:
-    """`exp(η)`. In other families it is kept where its powers, which their derivatives are, stay in range."""
-    return np.exp(np.minimum(eta, 600) if is_linear(family) else np.clip(eta, -200, 200))
+def curve_at(law: Law, kind: str, scalars: Mapping[str, Linearized], start: ArrayLike, end: ArrayLike) -> Curve:
+    """Evaluate `law.curve`, with its gradient if the scalars have theirs."""
+    with_slopes = any(scalar.terms for scalar in scalars.values())
+    evaluate = functools.partial(_curve, replace_fields(law, shapes=None), kind, with_slopes)
+    values = {name: scalar.value for name, scalar in scalars.items()}
+    times = np.asarray(start, float), np.asarray(end, float)
+    value, slopes = elementwise(evaluate, (values, times), VALUE_LENGTHS)
+    if kind == "density":
+        # Where survival has underflowed, an enormous hazard would make these NaN.
+        slopes = {name: np.where(np.isnan(slope) & (value == 0), 0, slope) for name, slope in slopes.items()}
+    return Curve(chained(value, slopes, scalars), scalars, slopes)
+
+
+def curve_values(law: Law, kind: str, scalars: Mapping[str, ArrayLike], start: ArrayLike, end: ArrayLike) -> np.ndarray:
+    """Evaluate `law.curve` on plain arrays."""
+    constants = {name: Linearized(np.asarray(values, float)) for name, values in scalars.items()}
+    return curve_at(law, kind, constants, start, end).linearized.value
+
+
+def integral_of_piece(eta: Linearized, mass: Linearized) -> Linearized:
+    """Evaluate `piece_integral`, with its gradient if the arguments have theirs."""
+    if not mass.terms:
+        return Linearized(np.asarray(piece_integral(typed_as_jax(eta.value), typed_as_jax(mass.value))))
+    value, slopes = elementwise(_piece, {"eta": eta.value, "mass": mass.value}, VALUE_LENGTHS)
+    return chained(value, slopes, {"eta": eta, "mass": mass})
+
+
+def further_design(law: Law, rows: Rows) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Evaluate `law.columns` and `law.marks` on rows that have no history. The results are in NumPy."""
+    if not law.adds_to_design:
+        return {}, {}
+    evaluate = functools.partial(_further_design, replace_fields(law, shapes=None))
+    return in_fixed_lengths(evaluate, rows, ROW_LENGTHS)
+
+
+def with_slopes(function: Callable[[Scalars], Array], scalars: Scalars) -> tuple[Array, Scalars]:
+    """Return an elementwise function of some scalars, and its derivative in each."""
+    value, pullback = jax.vjp(function, scalars)
+    (slopes,) = pullback(jnp.ones_like(value))
+    return value, slopes
 
 
 @Tiered
-def _both_terms(basis: Basis, times: jax.Array) -> tuple[jax.Array, ...]:
+def _basis_terms(basis: Basis, times: Array) -> tuple[Array, Array]:
     return hazard_terms(basis, times).T, cumulative_terms(basis, times).T
 
 
 @Tiered
-def _transformed(family: Family, start: jax.Array, rise: jax.Array) -> tuple[jax.Array, ...]:
-    slope, bend = jax.jvp(family.slope, (start + rise,), (jnp.ones_like(rise),))
-    return family.increment(start, rise), slope, bend, family.slope(start)
+def _curve(
+    law: Law, kind: str, wants_slopes: bool, arguments: tuple[Scalars, tuple[Array, Array]]
+) -> tuple[Array, Scalars]:
+    scalars, (start, end) = arguments
+    curve = functools.partial(law.curve, kind, start=start, end=end)
+    return with_slopes(curve, scalars) if wants_slopes else (curve(scalars), {})
 
 
 @Tiered
-def _rise(family: Family, start: jax.Array, cumulative: jax.Array) -> tuple[jax.Array, ...]:
-    return (family.inverse(family.transform(start) + cumulative) - start,)
+def _piece(scalars: Scalars) -> tuple[Array, Scalars]:
+    return with_slopes(lambda scalars: piece_integral(**scalars), scalars)
 
 
-def in_parts_of(function: Callable[..., tuple[Any, ...]], length: int, first: Any, *arrays: Any) -> list[np.ndarray]:
-    """`function(first, *arrays)` for each element of the arrays, broadcast together."""
-    arrays = np.broadcast_arrays(*arrays)
-    shape, size = arrays[0].shape, arrays[0].size
-    parts = (np.pad(array.ravel(), (0, -size % length if size else length)).reshape(-1, length) for array in arrays)
-    with jax.enable_x64(True):
-        found = [function(first, *part) for part in zip(*parts, strict=True)]
-    return [np.concatenate(same)[:size].reshape(shape + same[0].shape[1:]) for same in zip(*found, strict=True)]
+@Tiered
+def _further_design(law: Law, rows: Rows) -> tuple[dict[str, Array], dict[str, Array]]:
+    return law.columns(rows), law.marks(rows)

@@ -1,192 +1,235 @@
 """Tables of quantiles, restricted means and standardized survival, with their intervals and differences."""
 
 import numbers
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from jaxmpl.engine.solution import Solution, as_fitted
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.frames.new_data.profiles import Profiles
-from jaxmpl.inference.predictions.courses import Linearized, needs_courses
+from jaxmpl.inference.laws import findings_for
+from jaxmpl.inference.predictions.bands import log_interval, reaches
 from jaxmpl.inference.predictions.curves import curve_frame
-from jaxmpl.inference.predictions.delta import log_interval, reaches
+from jaxmpl.inference.predictions.eventless import eventless_allowance, eventless_exposure, in_tail
 from jaxmpl.inference.predictions.functionals import Survival
-from jaxmpl.inference.predictions.path_functionals import PathSurvival
-from jaxmpl.inference.predictions.plateaus import CureSurvival
+from jaxmpl.inference.predictions.linearized import Linearized, with_gradient
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
-from jaxmpl.inference.predictions.unseen import in_tail, unseen_allowance, unseen_exposure
-from jaxmpl.likelihood.cure import CURE
+from jaxmpl.likelihood.params import THETA, block_positions
 from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
 
-_POINT_NAMES = {"survival": "time", "restricted_mean": "horizon", "quantile": "q"}
+_POINT_NAMES = {"survival": "time", "restricted_mean": "horizon", "quantile": "q", "risk": "time"}
+
+# A population is some profiles, with a weight for each.
+Populations = dict[Hashable, tuple[Profiles, np.ndarray]]
+# Each part is the positions of some rows of a table, and their answers.
+_Parts = Iterable[tuple[ArrayLike, Linearized]]
+
+
+class _Figures(NamedTuple):
+    """`fall` and `rise` are what each value could lose to, or gain from, a hazard where no event was seen."""
+
+    value: np.ndarray
+    se: np.ndarray
+    bias: np.ndarray
+    fall: np.ndarray
+    rise: np.ndarray
 
 
 class Question:
-    """One `kind` of summary at some points: times, horizons or probabilities. Rows may come with `paths`.
-
-    `plateau` is false for a cure model whose data show none.
-    """
+    """A question asks for one `kind` of summary at some points, which are times, horizons or probabilities."""
 
     def __init__(
-        self,
-        solution: Solution,
-        kind: str,
-        points: Any,
-        level: float,
-        given: Any,
-        paths: bool = False,
-        plateau: bool = True,
+        self, solution: Solution, kind: str, points: object, level: float, given: object, is_identified: bool = True
     ) -> None:
         check_choice("kind", kind, list(_POINT_NAMES))
-        self.kind, self.z = kind, normal_quantile(level)
-        given, self._level, self._paths = checked_given(given), level, paths
+        self._kind = kind
+        self._level = level
+        self._z = normal_quantile(level)
         # A quantile that only the tail would reach is not known.
-        solution = as_fitted(solution) if kind == "quantile" else solution
-        survival = (PathSurvival if needs_courses(solution, paths) else Survival)(solution, given)
-        self.survival = survival = CureSurvival(solution, given, plateau) if CURE in solution.params.extra else survival
-        self.points = _checked_shares(points) if kind == "quantile" else checked_times(points, _POINT_NAMES[kind])
-        if len(self.points) == 0:
-            raise DataError(f"Give at least one {_POINT_NAMES[kind]}.")
-        if kind == "restricted_mean" and self.points.min() <= survival.start:
-            raise DataError(f"Each horizon must be later than {survival.start:g}, the time from which survival counts.")
-        builders = {"survival": survival.at, "restricted_mean": survival.restricted_mean, "quantile": survival.quantile}
-        self.measure = builders[kind](self.points)
+        self._solution = as_fitted(solution) if kind == "quantile" else solution
+        self._survival = Survival(self._solution, checked_given(given), is_identified)
+        self._points = self._checked_points(points)
+        if kind == "quantile":
+            self._measure = self._survival.quantile(self._points)
+        elif kind == "restricted_mean":
+            self._measure = self._survival.restricted_mean(self._points)
+        else:
+            self._measure = self._survival.at(self._points)
 
     @np.errstate(all="ignore")
-    def of_rows(self, profiles: Profiles, reference: Any) -> pd.DataFrame:
-        """For each row; or its difference from the row at the position `reference`."""
+    def of_rows(self, profiles: Profiles, reference: object) -> pd.DataFrame:
+        """Answer for each row, or for its difference from the row at the position `reference`."""
         count = len(profiles.x)
         is_position = isinstance(reference, numbers.Integral) and reference in range(count) and count > 1
         if reference is not None and not is_position:
             raise DataError(f"`reference` must be the position of one of several rows; not {reference!r}.")
-        table, never = self._of_rows(profiles, reference)
-        self._warn(table, [], profiles.follow_up, never)
-        return self._widened(table, lambda bare: bare._of_rows(profiles, reference)[0])
-
-    def _of_rows(self, profiles: Profiles, reference: Any) -> tuple[pd.DataFrame, bool]:
-        """The table, and whether a figure behind it is infinite."""
-        rows, base = np.arange(len(profiles.x)), None
-        if reference is not None:
-            base, rows = self.measure(profiles.take(rows == reference)), rows[rows != reference]
-        table = self._table(self._each(profiles.take(rows)), base, "row", rows)
-        if base is None:
-            table = self._inverted(table, lambda curves: curves._each(profiles))
-        return table, bool(np.isinf(table["estimate"]).any() or (base is not None and np.isinf(base.value).any()))
+        table, has_infinite = self._of_rows(profiles, reference)
+        self._warn(table, [], profiles.follow_up, has_infinite)
+        return self._finished(table, lambda question: question._of_rows(profiles, reference)[0])
 
     @np.errstate(all="ignore")
-    def of_populations(
-        self, populations: dict[Any, tuple[Profiles, np.ndarray]], name: str | None, reference: Any
-    ) -> pd.DataFrame:
-        """For the mean curve of each weighted population; or its difference from the one labelled `reference`."""
+    def of_populations(self, populations: Populations, name: str | None, reference: Hashable) -> pd.DataFrame:
+        """Answer for the mean curve of each population, or for its difference from the one labelled `reference`."""
         if reference is not None and (reference not in list(populations) or len(populations) < 2):
             levels = ", ".join(map(repr, populations)) if name is not None else "none, as `by` was not given"
             raise DataError(f"`reference` must be one of several levels, not {reference!r}. The levels are {levels}.")
         table, values = self._of_populations(populations, name, reference)
-        spans = np.vstack([profiles.follow_up[weights > 0] for profiles, weights in populations.values()])
-        self._warn(table, values[np.isfinite(values)], spans, bool(np.isinf(values).any()))
-        return self._widened(table, lambda bare: bare._of_populations(populations, name, reference)[0])
+        follow_up = np.vstack([profiles.follow_up[weights > 0] for profiles, weights in populations.values()])
+        self._warn(table, values[np.isfinite(values)], follow_up, bool(np.isinf(values).any()))
+        return self._finished(table, lambda question: question._of_populations(populations, name, reference)[0])
+
+    def _checked_points(self, points: object) -> np.ndarray:
+        name = _POINT_NAMES[self._kind]
+        checked = _checked_shares(points) if self._kind == "quantile" else checked_times(points, name)
+        if len(checked) == 0:
+            raise DataError(f"Give at least one {name}.")
+        start = self._survival.start
+        if self._kind == "restricted_mean" and checked.min() <= start:
+            raise DataError(f"Each horizon must be later than {start:g}, the time from which survival counts.")
+        return checked
+
+    def _of_rows(self, profiles: Profiles, reference: object) -> tuple[pd.DataFrame, bool]:
+        """Return the table, and whether a figure behind it is infinite."""
+        rows = np.arange(len(profiles.x))
+        base = None
+        if reference is not None:
+            base = self._measure.of(profiles.take(rows == reference))
+            rows = rows[rows != reference]
+        table = self._table(self._each_row(profiles.take(rows)), base, "row", rows)
+        if base is None:
+            table = self._with_inverted_limits(table, lambda question: question._each_row(profiles))
+        has_infinite = np.isinf(table["estimate"]).any() or (base is not None and np.isinf(base.value).any())
+        return table, bool(has_infinite)
 
     def _of_populations(
-        self, populations: dict[Any, tuple[Profiles, np.ndarray]], name: str | None, reference: Any
+        self, populations: Populations, name: str | None, reference: Hashable
     ) -> tuple[pd.DataFrame, np.ndarray]:
-        """The table, and the means behind it."""
-        means = {label: self._mean(*population) for label, population in populations.items()}
+        """Return the table, and the means behind it."""
+        means = dict(zip(populations, self._means(populations), strict=True))
         values = np.concatenate([mean.value for mean in means.values()], axis=None)
         base = None if reference is None else means.pop(reference)
-        table = self._table(means.values(), base, "group", None if name is None else list(means))
+        table = self._table(enumerate(means.values()), base, "group", None if name is None else list(means))
         if base is None:
-            table = self._inverted(table, lambda curves: [curves._mean(*each) for each in populations.values()])
+            table = self._with_inverted_limits(table, lambda question: enumerate(question._means(populations)))
         return table, values
 
-    def _widened(self, table: pd.DataFrame, table_of: Callable[["Question"], pd.DataFrame]) -> pd.DataFrame:
-        """Where the tail bears on a figure, its limits also hold those of the fit with no tail."""
-        solution, given = self.survival.solution, self.survival.given
-        if not in_tail(solution, self.points).any():
+    def _each_row(self, profiles: Profiles) -> _Parts:
+        return self._survival.in_groups(self._measure, profiles)
+
+    def _means(self, populations: Populations) -> list[Linearized]:
+        if self._kind == "quantile":
+            return [self._survival.quantile_of_mean(self._points, *population) for population in populations.values()]
+        return [self._survival.mean(self._measure, *population) for population in populations.values()]
+
+    def _finished(self, table: pd.DataFrame, table_of: Callable[["Question"], pd.DataFrame]) -> pd.DataFrame:
+        """Where the tail bears on a figure, widen its limits to hold those of the fit with no tail."""
+        if in_tail(self._solution, self._points).any():
+            question = Question(as_fitted(self._solution), self._kind, self._points, self._level, self._survival.given)
+            without_tail = table_of(question)
+            for name, widest in {"lower": np.fmin, "upper": np.fmax, "p": np.fmax}.items():
+                if name in table:
+                    table[name] = widest(table[name], without_tail[name])
+        if self._kind != "risk":
             return table
-        bare = table_of(Question(as_fitted(solution), self.kind, self.points, self._level, given, self._paths))
-        widest = {"lower": np.fmin, "upper": np.fmax, "p": np.fmax}
-        return table.assign(**{name: pick(table[name], bare[name]) for name, pick in widest.items() if name in table})
+        # So far the table has been of survival, or of differences in it.
+        whole = 0 if "p" in table else 1
+        return table.assign(
+            estimate=whole - table["estimate"], lower=whole - table["upper"], upper=whole - table["lower"]
+        )
 
-    def _each(self, profiles: Profiles) -> Iterable[Linearized]:
-        return (part for _, part in self.survival.in_slices(self.measure, profiles, len(self.points)))
-
-    def _inverted(self, table: pd.DataFrame, parts: Callable[["Question"], Iterable[Linearized]]) -> pd.DataFrame:
+    def _with_inverted_limits(self, table: pd.DataFrame, parts_of: Callable[["Question"], _Parts]) -> pd.DataFrame:
         """Near a plateau a quantile is far from normal. Its limits are then where those of survival cross the share."""
-        if self.kind != "quantile" or not isinstance(survival := self.survival, CureSurvival):
+        if self._kind != "quantile" or not self._solution.law.levels_off:
             return table
-        curves = Question(survival.solution, "survival", survival.grid, self._level, survival.given)
-        band = curves._table(parts(curves), None, "row", range(len(table) // len(self.points)))
-        lower, upper = (survival.crossings(band[side], self.points) for side in ("lower", "upper"))
-        lower = np.where(survival.plateau | np.isfinite(lower), lower, np.nan)
+        grid = self._survival.grid_to_plateau()
+        question = Question(self._solution, "survival", grid, self._level, self._survival.given)
+        band = question._table(parts_of(question), None, "row", range(len(table) // len(self._points)))
+        lower = _crossings(band["lower"], grid, self._points)
+        upper = _crossings(band["upper"], grid, self._points)
+        lower = np.where(self._survival.is_identified | np.isfinite(lower), lower, np.nan)
         return table.assign(lower=np.fmin(lower, table["estimate"]), upper=np.fmax(upper, table["estimate"]))
 
-    def _warn(self, table: pd.DataFrame, quantiles: Any, follow_up: np.ndarray, never: bool) -> None:
+    def _warn(self, table: pd.DataFrame, quantiles: ArrayLike, follow_up: np.ndarray, has_infinite: bool) -> None:
         """A population's `quantiles` can lie past the follow-up of some of its strata."""
-        survival, first, last = self.survival, follow_up[:, 1].min(), follow_up[:, 1].max()
-        times = quantiles if self.kind == "quantile" else self.points
-        if self.kind == "quantile" and never:
-            warn(
-                "Some quantiles are infinite: so many are cured that the population never reaches them. "
-                "Those of the others need `susceptible=True`.",
-                DataWarning,
-            )
-        elif self.kind == "quantile" and table["estimate"].isna().any():
-            where = (
-                f"{last:g}, where the data end"
-                if first == last
-                else f"the end of their stratum's data ({first:g} to {last:g})"
-            )
+        if self._kind == "quantile" and has_infinite:
+            reason = findings_for(self._solution.law).why_quantiles_are_infinite
+            warn(f"Some quantiles are infinite: {reason}", DataWarning)
+        elif self._kind == "quantile" and table["estimate"].isna().any():
+            first = follow_up[:, 1].min()
+            last = follow_up[:, 1].max()
+            where = f"the end of their stratum's data ({first:g} to {last:g})"
+            if first == last:
+                where = f"{last:g}, where the data end"
             warn(f"Some quantiles are not reached by {where}. They are NaN.", DataWarning)
-        warn_of_extrapolation(times, survival.given, survival.solution, follow_up)
+        times = quantiles if self._kind == "quantile" else self._points
+        warn_of_extrapolation(times, self._survival.given, self._solution, follow_up)
 
-    def _mean(self, profiles: Profiles, weights: np.ndarray) -> Linearized:
-        if self.kind == "quantile":
-            return self.survival.quantile_of_mean(self.points, profiles, weights)
-        return self.survival.mean(self.measure, profiles, weights, len(self.points))
+    def _table(
+        self, parts: _Parts, base: Linearized | None, name: str, labels: Sequence[object] | np.ndarray | None
+    ) -> pd.DataFrame:
+        figures = _Figures(*np.empty((5, 1 if labels is None else len(labels), len(self._points))))
+        for rows, answer in parts:
+            for whole, part in zip(figures, self._figures(answer, base), strict=True):
+                whole[np.atleast_1d(rows)] = part
+        limits = self._interval(figures) if base is None else self._interval_of_difference(figures)
+        table = curve_frame({"estimate": figures.value, "se": figures.se, **limits}, self._points, name, labels)
+        return table.rename(columns={"time": _POINT_NAMES[self._kind]})
 
-    def _table(self, parts: Iterable[Linearized], base: Linearized | None, name: str, labels: Any) -> pd.DataFrame:
-        solution, found = self.survival.solution, []
-        exposure = unseen_exposure(solution).ravel()
-        of_theta = slice(len(solution.params.beta), len(solution.params.beta) + len(exposure))
-        for value, gradient in parts:
-            if base is not None:
-                value, gradient = value - base.value, gradient - base.gradient
-            variance = np.sum(np.tensordot(gradient, solution.covariance, 1) * gradient, axis=-1)
-            unseen = (unseen_allowance(sign * gradient[..., of_theta], exposure, self.z) for sign in (-1, 1))
-            found.append((value, np.sqrt(np.maximum(variance, 0)), gradient @ np.asarray(solution.bias), *unseen))
-        value, se, bias, fall, rise = map(np.concatenate, zip(*found, strict=True))
-        if base is None:
-            limits = dict(zip(("lower", "upper"), self._interval(value, se, bias, fall), strict=True))
-        else:
-            down, up = np.hypot(self.z * se, fall), np.hypot(self.z * se, rise)
-            distance = self.z * np.abs(value) / np.where(value > 0, down, up)
-            limits = {"lower": value - down, "upper": value + up, "p": 2 * ndtr(-distance)}
-        table = curve_frame({"estimate": value, "se": se, **limits}, self.points, name, labels)
-        return table.rename(columns={"time": _POINT_NAMES[self.kind]})
+    def _figures(self, answer: Linearized, base: Linearized | None) -> _Figures:
+        solution = self._solution
+        size = len(solution.covariance)
+        value = answer.value
+        gradient = answer.gradient(size)
+        if base is not None:
+            value = value - base.value
+            gradient = gradient - base.gradient(size)
+        answer = with_gradient(value, gradient)
+        in_theta = gradient[..., block_positions(solution.params)[THETA]]
+        exposure = eventless_exposure(solution).ravel()
+        return _Figures(
+            value=value,
+            se=answer.standard_error(np.asarray(solution.covariance)),
+            bias=answer.change(np.asarray(solution.bias)),
+            fall=eventless_allowance(-in_theta, exposure, self._z),
+            rise=eventless_allowance(in_theta, exposure, self._z),
+        )
 
-    def _interval(
-        self, value: np.ndarray, se: np.ndarray, bias: np.ndarray, fall: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """A quantile on the log scale; the others as shares of their greatest value, on the log(-log) scale.
+    def _interval(self, figures: _Figures) -> dict[str, np.ndarray]:
+        """A quantile's is on the log scale. The others are shares of their greatest value, on the log(-log) scale."""
+        value, se, bias, fall, _ = figures
+        start = self._survival.start
+        if self._kind == "quantile":
+            down, up = reaches(se, self._z, bias)
+            elapsed = value - start
+            return {"lower": start + elapsed * np.exp(-down / elapsed), "upper": start + elapsed * np.exp(up / elapsed)}
+        greatest = self._points - start if self._kind == "restricted_mean" else 1
+        lost = np.maximum(-np.log(value / greatest), 0)
+        least_lost, most_lost = log_interval(lost, se / value, self._z, -bias / value)
+        most_lost = np.maximum(most_lost, lost + fall / value)
+        return {
+            "lower": np.where(value > 0, greatest * np.exp(-most_lost), value),
+            "upper": np.where(value > 0, greatest * np.exp(-least_lost), value),
+        }
 
-        `fall` is what they could lose to a hazard where no event was seen.
-        """
-        start = self.survival.start
-        if self.kind == "quantile":
-            (down, up), elapsed = reaches(se, self.z, bias), value - start
-            return start + elapsed * np.exp(-down / elapsed), start + elapsed * np.exp(up / elapsed)
-        whole = self.points - start if self.kind == "restricted_mean" else 1
-        lost = np.maximum(-np.log(value / whole), 0)
-        least, most = log_interval(lost, se / value, self.z, -bias / value)
-        most = np.maximum(most, lost + fall / value)
-        return np.where(value > 0, whole * np.exp(-most), value), np.where(value > 0, whole * np.exp(-least), value)
+    def _interval_of_difference(self, figures: _Figures) -> dict[str, np.ndarray]:
+        down = np.hypot(self._z * figures.se, figures.fall)
+        up = np.hypot(self._z * figures.se, figures.rise)
+        distance = self._z * np.abs(figures.value) / np.where(figures.value > 0, down, up)
+        return {"lower": figures.value - down, "upper": figures.value + up, "p": 2 * ndtr(-distance)}
 
 
-def _checked_shares(shares: Any) -> np.ndarray:
+def _crossings(curves: pd.Series, grid: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return when each curve on the grid first falls to `1 - share`, for each share; or `inf` if it never does."""
+    falling = np.minimum.accumulate(curves.to_numpy().reshape(-1, len(grid)), axis=1)
+    return np.concatenate([np.interp(shares - 1, -curve, grid, right=np.inf) for curve in falling])
+
+
+def _checked_shares(shares: object) -> np.ndarray:
     try:
         values = np.atleast_1d(np.asarray(shares, dtype=float))
         if values.ndim == 1 and ((values > 0) & (values < 1)).all():

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxmpl.basis.log_spline import has_tail
 from jaxmpl.engine.solution import Solution
-from jaxmpl.likelihood.cure import CureModel
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
 
 
@@ -32,13 +31,13 @@ def checked_given(given: Any) -> float | None:
 
 def warn_of_extrapolation(times: Any, given: float | None, solution: Solution, follow_up: np.ndarray) -> None:
     """Warn of times that the data do not reach. `follow_up` has the first and last time of each stratum asked about."""
-    basis, model = solution.basis, solution.row_model
+    basis = solution.basis
     times, knots = np.append(times, given or 0.0), np.asarray(basis.knots)
     earliest, latest = times.min(initial=np.inf, where=times > 0), times.max() / (1 + 1e-12)
     first, last = follow_up[:, 0].max(), follow_up[:, 1].min()
     if latest > knots[-1]:
         held = "its value at the last event" if basis.on_log_scale and not has_tail(basis) else "its last value"
-        held = "zero" if isinstance(model, CureModel) and model.cure.horizon < np.inf else held
+        held = "zero" if solution.law.horizon < np.inf else held
         message = f"Some times lie past the last knot, {knots[-1]:g}, where the data end. There the hazard is held "
         warn(f"{message}at {held}: that is extrapolation.", DataWarning)
     elif latest > last:

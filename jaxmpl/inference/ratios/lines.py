@@ -1,24 +1,24 @@
 """The lines of a model's table."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxmpl.engine.wald import symmetric_table
 from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.formulas.curved import curved_terms, modified_by_curves
 from jaxmpl.frames.tallies import Count
-from jaxmpl.inference import mixtures
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.hypotheses import quadratic_form
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.ratios.rounding import NOT_ESTIMABLE, ratio_text
-from jaxmpl.likelihood.families import ProportionalHazards
+from jaxmpl.likelihood.params import block_positions, flatten
 
 REFERENCE = "1 (reference)"
+# The keys of the lines that a law adds begin with this.
+LAW_KEY = "law: "
 
 _SHAPES = {"tv": "changes with time", "s": "curved"}
 
@@ -26,7 +26,7 @@ _SHAPES = {"tv": "changes with time", "s": "curved"}
 class Line(NamedTuple):
     """`figures` is a ratio and its limits; a line that has none has `words`. `key` is the same in any model."""
 
-    key: tuple[Any, ...]
+    key: tuple[str, ...]
     variable: str
     level: str
     tally: Count | None = None
@@ -39,67 +39,72 @@ class Line(NamedTuple):
 
 
 def curve_tests(fitted: Fitted) -> dict[str, float]:
-    """For each ordinary term such as `bs(x)`, the `p` of the joint test that it has no effect."""
-    solution, positions, found = fitted.solution, fitted.layout.expansion.terms, {}
-    for term in (term for term in curved_terms(fitted.layout.covariates) if term in positions):
-        own = positions[term]
-        statistic = quadratic_form(
-            np.asarray(solution.params.beta)[own], np.asarray(solution.covariance)[np.ix_(own, own)]
-        )
-        found[term] = chdtrc(len(own), statistic) if all(map(fitted.is_estimable, own)) else np.nan
-    return found
+    """Return, for each ordinary term such as `bs(x)`, the `p` of the joint test that it has no effect."""
+    positions = fitted.layout.expansion.terms
+    return {
+        term: _joint_p(fitted, positions[term]) for term in curved_terms(fitted.layout.covariates) if term in positions
+    }
 
 
-def event_lines(fitted: Fitted, naming: Naming, level: float) -> list[Line]:
-    """Of the formula's terms. A `tv`, `s` or spline term has no ratio, and the test of its having any effect."""
-    layout, solution, tallies = fitted.layout, fitted.solution, fitted.tallies
-    expansion, covariates = layout.expansion, layout.covariates
+def _joint_p(fitted: Fitted, positions: Sequence[int]) -> float:
+    """Return the `p` of Wald's test that the parameters at these positions are all zero."""
+    if not all(map(fitted.is_estimable, positions)):
+        return np.nan
+    estimate = np.asarray(flatten(fitted.solution.params))[list(positions)]
+    covariance = np.asarray(fitted.solution.covariance)[np.ix_(positions, positions)]
+    return chdtrc(len(positions), quadratic_form(estimate, covariance))
+
+
+def event_lines(fitted: Fitted, naming: Naming, level: float, interval: str = "wald") -> list[Line]:
+    """Return the lines of the formula's terms. A curve has no ratio, and has the test of any effect at all."""
+    expansion = fitted.layout.expansion
+    covariates = fitted.layout.covariates
+    ones = {} if fitted.tallies is None else fitted.tallies.ones
+    formula = _FormulaLines(fitted, covariates, ones, naming, level, interval)
     smooths = {inner: smooth for smooth in expansion.smooths for inner in smooth.inner}
-    counter = _Counter(covariates, None if tallies is None else tallies.total, {} if tallies is None else tallies.ones)
-    lines, curved = [], curve_tests(fitted)
-    for term in covariates.terms:
+    curved = curve_tests(fitted)
+    lines = []
+    for term, columns in covariates.terms.items():
+        smooth = smooths.get(term)
         if term in curved:
-            variable = naming.term(covariates, term).variable
-            lines.append(Line((variable, "s"), variable, "", counter.total, None, curved[term], _SHAPES["s"]))
-            continue
-        if term in smooths and (smooth := smooths[term]).kind in _SHAPES:
-            test, variable = fitted.term_tests[smooth.label].absent, naming.column(term)
-            lines.append(Line((variable, smooth.kind), variable, "", counter.total, None, test.p, _SHAPES[smooth.kind]))
-            continue
-        coefficients = {
-            column: [
-                _Coefficient(
-                    expansion.names[at].removeprefix(covariates.names[column]),
-                    solution.params.beta[at],
-                    solution.se[at],
-                    fitted.is_estimable(at),
-                )
-                for at in np.flatnonzero(np.equal(expansion.sources, column)).tolist()
-            ]
-            for column in covariates.terms[term]
-        }
-        lines += _of_term(counter, term, naming, coefficients, level)
+            lines.append(formula.of_curve(naming.term(covariates, term).variable, "s", curved[term]))
+        elif smooth is not None and smooth.kind in _SHAPES:
+            lines.append(formula.of_curve(naming.column(term), smooth.kind, fitted.term_tests[smooth.label].absent.p))
+        else:
+            lines += formula.of_term(term, {column: _coefficients_of(fitted, column) for column in columns})
     return lines
 
 
-def cure_lines(fitted: Fitted, naming: Naming, level: float) -> list[Line]:
-    """The odds ratios of being susceptible, if the model has them and the data identify them."""
-    if fitted.layout.cure is None or not fitted.plateau:
-        return []
-    cure, covariates, tallies = mixtures.cure.CureEstimate(fitted), fitted.layout.cure.covariates, fitted.tallies
-    counter = _Counter(covariates, *((None, {}) if tallies is None else (tallies.total, tallies.cure_ones)))
-    pairs = zip(cure.coef[1:], cure.se[1:], strict=True)
-    coefficients = {column: [_Coefficient("", coef, se, fitted.converged)] for column, (coef, se) in enumerate(pairs)}
-    lines, curved = [], curved_terms(covariates)
+def _coefficients_of(fitted: Fitted, column: int) -> list["_Coefficient"]:
+    """Return the coefficients of one column of the formula. It has several if its effect has periods."""
+    expansion = fitted.layout.expansion
+    column_name = fitted.layout.covariates.names[column]
+    return [
+        _Coefficient(position, expansion.names[position], expansion.names[position].removeprefix(column_name))
+        for position in np.flatnonzero(np.equal(expansion.sources, column)).tolist()
+    ]
+
+
+def law_formula_lines(fitted: Fitted, naming: Naming, level: float, interval: str) -> list[Line]:
+    """Return the lines of the terms of a law's own formula."""
+    law_formula = fitted.layout.law_formula
+    assert law_formula is not None
+    covariates = law_formula.covariates
+    ones = {} if fitted.tallies is None else fitted.tallies.law_ones
+    formula = _FormulaLines(fitted, covariates, ones, naming, level, interval)
+    first_slope = block_positions(fitted.solution.params)[law_formula.keyword].start + 1
+    curved = curved_terms(covariates)
+    lines = []
     for term, columns in covariates.terms.items():
         if term in curved:
-            own, variable = 1 + np.array(columns), naming.term(covariates, term).variable
-            statistic = quadratic_form(np.asarray(cure.coef)[own], cure.cov().to_numpy()[np.ix_(own, own)])
-            p = chdtrc(len(own), statistic) if fitted.converged else np.nan
-            lines.append(Line((variable, "s"), variable, "", counter.total, None, p, _SHAPES["s"]))
+            p = _joint_p(fitted, [first_slope + column for column in columns])
+            lines.append(formula.of_curve(naming.term(covariates, term).variable, "s", p))
         else:
-            lines += _of_term(counter, term, naming, coefficients, level)
-    return [line._replace(key=(f"cure: {line.key[0]}", *line.key[1:])) for line in lines]
+            coefficients = {
+                column: [_Coefficient(first_slope + column, covariates.names[column])] for column in columns
+            }
+            lines += formula.of_term(term, coefficients)
+    return [line._replace(key=(f"{LAW_KEY}formula: {line.key[0]}", *line.key[1:])) for line in lines]
 
 
 def subgroup_lines(fitted: Fitted, table: pd.DataFrame, naming: Naming, level: float) -> list[Line]:
@@ -119,49 +124,79 @@ def subgroup_lines(fitted: Fitted, table: pd.DataFrame, naming: Naming, level: f
 
 
 class _Coefficient(NamedTuple):
-    """`period` is empty unless the effect has one for each."""
+    """A coefficient has its `position` in the covariance. `period` is empty unless the effect has one for each."""
 
-    period: str
-    coef: Any
-    se: Any
-    is_estimable: bool
-
-
-class _Counter(NamedTuple):
-    covariates: Covariates
-    total: Count | None
-    ones: dict[str, Count]
-
-    def of(self, column: int | None, columns: list[int], is_factor: bool) -> Count | None:
-        """The subjects at a level, or with `None` at the reference. A number's ratio rests on them all."""
-        own = [self.ones.get(self.covariates.names[index]) for index in (columns if column is None else [column])]
-        if self.total is None or None in own:
-            return None if is_factor else self.total
-        subjects, events = np.sum(np.array(own), axis=0).tolist()
-        return (self.total[0] - subjects, self.total[1] - events) if column is None else (subjects, events)
+    position: int
+    name: str
+    period: str = ""
 
 
-def _of_term(
-    counter: _Counter, term: str, naming: Naming, coefficients: dict[int, list[_Coefficient]], level: float
-) -> Iterator[Line]:
-    """Each of the term's columns has a list of its coefficients."""
-    covariates = counter.covariates
-    variable, levels, unit = naming.term(covariates, term, counter.ones)
-    parsed, factors = covariates.parsed_terms().get(term), covariates.factor_levels()
-    is_factor = any(column is None for _, column in levels)
-    is_factor |= parsed is not None and any(factor.expr in factors for factor in parsed.factors)
-    varies = term in modified_by_curves(covariates)
-    for text, column in levels:
-        count = counter.of(column, covariates.terms[term], is_factor)
+class _FormulaLines:
+    """This makes the lines of one formula. `ones` counts the subjects and events at each of its indicators."""
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        covariates: Covariates,
+        ones: dict[str, Count],
+        naming: Naming,
+        level: float,
+        interval: str,
+    ) -> None:
+        self._fitted = fitted
+        self._covariates = covariates
+        self._ones = ones
+        self._naming = naming
+        self._level = level
+        self._interval = interval
+        self._total = None if fitted.tallies is None else fitted.tallies.total
+        self._modified_by_curves = modified_by_curves(covariates)
+
+    def of_curve(self, variable: str, kind: str, p: float) -> Line:
+        """Return the line of an effect that has no one ratio."""
+        return Line((variable, kind), variable, "", self._total, p=p, words=_SHAPES[kind])
+
+    def of_term(self, term: str, coefficients: dict[int, list[_Coefficient]]) -> Iterator[Line]:
+        """Yield the lines of a term, given the coefficients of each of its columns."""
+        variable, levels, unit = self._naming.term(self._covariates, term, self._ones)
+        is_factor = any(column is None for _, column in levels) or self._has_factor(term)
+        for text, column in levels:
+            count = self._count(column, self._covariates.terms[term], is_factor)
+            if column is None:
+                yield Line((variable, text), variable, text, count, words=REFERENCE)
+                continue
+            for index, coefficient in enumerate(coefficients[column]):
+                shown = ", time".join(filter(None, (text, coefficient.period)))
+                line = Line((variable, shown), variable, shown, count if index == 0 else None)
+                if term in self._modified_by_curves:
+                    yield line._replace(words="varies")
+                elif not self._fitted.is_estimable(coefficient.position):
+                    yield line._replace(words=NOT_ESTIMABLE)
+                else:
+                    yield self._with_figures(line, coefficient, unit)
+
+    def _with_figures(self, line: Line, coefficient: _Coefficient, unit: float) -> Line:
+        """Add the ratio for so many units of the covariate, with its limits and its `p`."""
+        coef, _, lower, upper, p = self._fitted.coefficient(
+            coefficient.position, coefficient.name, self._level, self._interval
+        )
+        with np.errstate(over="ignore"):
+            ratio, *limits = np.exp(unit * np.array([coef, lower, upper])).tolist()
+        lower, upper = limits if unit > 0 else reversed(limits)
+        return line._replace(figures=(ratio, lower, upper), p=p)
+
+    def _has_factor(self, term: str) -> bool:
+        parsed = self._covariates.parsed_terms().get(term)
+        factors = self._covariates.factor_levels()
+        return parsed is not None and any(factor.expr in factors for factor in parsed.factors)
+
+    def _count(self, column: int | None, columns: list[int], is_factor: bool) -> Count | None:
+        """Count the subjects at a level, or with `None` at the reference. A number's ratio rests on them all."""
+        counted_columns = columns if column is None else [column]
+        counts = [self._ones.get(self._covariates.names[index]) for index in counted_columns]
+        if self._total is None or None in counts:
+            return None if is_factor else self._total
+        subjects, events = np.sum(np.array(counts), axis=0).tolist()
         if column is None:
-            yield Line((variable, text), variable, text, count, words=REFERENCE)
-            continue
-        for at, (period, coef, se, is_estimable) in enumerate(coefficients[column]):
-            shown = ", time".join(filter(None, (text, period)))
-            line = Line((variable, shown), variable, shown, None if at else count)
-            row = symmetric_table([0], [unit * coef], [abs(unit) * se], level, ProportionalHazards()).iloc[0]
-            figures: Any = tuple(row[["hazard_ratio", "lower", "upper"]])
-            if varies or not is_estimable:
-                yield line._replace(words="varies" if varies else NOT_ESTIMABLE)
-            else:
-                yield line._replace(figures=figures, p=row["p"])
+            return self._total[0] - subjects, self._total[1] - events
+        return subjects, events

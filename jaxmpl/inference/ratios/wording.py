@@ -1,10 +1,12 @@
 """This module describes a fit in plain words, in the sentences that its printed form, table and report share."""
 
+from collections.abc import Iterable
+
+from jaxmpl.hazards.families import Family, r_of, ratio_name
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios.interactions import interaction_notes
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.ratios.rounding import RATIO_NAMES
-from jaxmpl.likelihood.families import Family, r_of, ratio_name
 
 
 def model_name(family: Family) -> str:
@@ -71,8 +73,24 @@ def size_words(fitted: Fitted) -> str:
     return f"{words}; counted by the weights in {layout.weights}, from {counted(rows, 'row')}"
 
 
-def interval_words(fitted: Fitted) -> str:
+def listed(words: Iterable[str]) -> str:
+    """Return `a, b and c`. Of very many, only some are named."""
+    words = list(words)
+    if len(words) > 20:
+        words = [*words[:10], f"{len(words) - 10} others"]
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def shortened(formula: str) -> str:
+    """Return a formula that is short enough to print. A ridge may list hundreds of columns."""
+    return formula if len(formula) <= 400 else f"{formula[:200]} ... {formula[-100:]}"
+
+
+def interval_words(fitted: Fitted, interval: str = "wald") -> str:
     """Say where the confidence intervals come from."""
+    if interval == "profile":
+        return "The ratios' intervals are from the profile likelihood, and their p-values from likelihood ratio tests."
     if fitted.covariance == "sandwich":
         return "Intervals are from the sandwich covariance of the penalized likelihood."
     if fitted.covariance != "robust":
@@ -94,10 +112,7 @@ def caveats(fitted: Fitted, naming: Naming) -> list[str]:
     if layout.strata.columns:
         names = " and ".join(map(naming.column, layout.strata.columns))
         sentences.append(f"Stratified by {names}: each of {len(layout.strata.levels)} strata has its own baseline.")
-    if layout.frailty is not None:
-        sentences.append(f"Frailty shared by {naming.column(layout.frailty)}. Ratios compare rows that share one.")
-        if layout.outcome.entry is not None:
-            sentences.append("The frailty is not conditioned on survival to entry.")
+    sentences += fitted.findings.caveats(fitted, naming)
     sentences += interaction_notes(layout.covariates, naming)
     if any(smooth.kind == "ridge" for smooth in layout.expansion.smooths):
         sentences.append("The ratios of a ridge are shrunk toward 1.")

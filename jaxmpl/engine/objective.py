@@ -1,0 +1,210 @@
+"""What the optimizer maximizes: a law's penalized likelihood, in units of its own."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmpl.laws.base import Law
+from jaxmpl.likelihood.design import Design, by_stratum, in_tiles, row_logliks, scalars_of, sum_tiles
+from jaxmpl.likelihood.params import THETA, Params, block_positions, flatten, unflatten
+from jaxmpl.likelihood.paths import at_beta
+from jaxmpl.likelihood.pieces import Pieces
+from jaxmpl.optimize.objective import Expansion, Objective
+from jaxmpl.runtime.arrays import reciprocal
+
+
+class Units(NamedTuple):
+    """These lead from the engine's units to the user's: a factor for each parameter, and a term for each other."""
+
+    params: Params
+    log_smoothing: Float[Array, " penalties"]
+    loglik: Float[Array, ""]
+
+
+class Roughness(NamedTuple):
+    """These are the constants of the rule for one baseline's λ.
+
+    Attributes:
+        redundant: How many more rows the root of its penalty has than its rank.
+        least: The `least_roughness` of its basis, in the engine's units.
+    """
+
+    redundant: Float[Array, ""]
+    least: Float[Array, ""]
+
+
+class ScaledLikelihood(Objective):
+    """The position is `β`, then `θ` by stratum, then the law's further blocks.
+
+    No covariate reaches farther than 1 from the centre, and each basis function has an integral of 1. The penalties are
+    the first baseline's roughness, then those on the coefficients, then the roughness of any further baselines.
+
+    Attributes:
+        tiles: The design. Where covariates change, it has the rows as if they did not, and `pieces` has the rest.
+        flat: For the blocks in `log_blocks`, the `θ` of a constant hazard. Their position holds `log(θ / flat)`. It is
+            zero for a `θ` that no event supports, whose unknown then has no effect, and stays at a bound of zero.
+        held_values: The values of the parameters that `is_held` marks.
+        roughness: The constants of each baseline, by the name of its block.
+        order: Where each row came from, if the rows have been sorted by cluster.
+        even_blocks: The blocks whose signs have no effect.
+    """
+
+    law: Law
+    tiles: Design
+    units: Units
+    flat: Float[Array, " position"]
+    held_values: Float[Array, " position"] | None
+    roughness: dict[str, Roughness]
+    pieces: Pieces | None = None
+    order: Int[Array, " rows"] | None = None
+    log_blocks: tuple[str, ...] = eqx.field(static=True, default=())
+    even_blocks: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def imprecision(self) -> float:
+        return self.law.imprecision
+
+    @property
+    def on_log_scale(self) -> bool:
+        """Whether the first baseline is."""
+        return THETA in self.log_blocks
+
+    @property
+    def further_baselines(self) -> list[str]:
+        """The blocks of the baselines after the first, in the order of their penalties."""
+        return sorted(set(self.roughness) - {THETA})
+
+    @property
+    def cells(self) -> Float[Array, ""]:
+        """The number of the first baseline's coefficients that are not held."""
+        if self.is_held is None:
+            return jnp.asarray(self.units.params.theta.size, self.lower.dtype)
+        return jnp.sum(~self.groups.of(self.is_held), dtype=self.lower.dtype)
+
+    def marks(self, blocks: tuple[str, ...]) -> Bool[np.ndarray, " position"]:
+        """Mark the unknowns of some blocks."""
+        marks = np.zeros(len(self.lower), bool)
+        positions = block_positions(self.units.params)
+        for name in blocks:
+            marks[positions[name]] = True
+        return marks
+
+    def parameters(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
+        """Return the parameters that the position stands for."""
+        parameters = position
+        if self.log_blocks:
+            is_log = self.marks(self.log_blocks)
+            parameters = jnp.where(is_log, self.flat * jnp.exp(jnp.where(is_log, position, 0)), position)
+        if self.is_held is None or self.held_values is None:
+            return parameters
+        return jnp.where(self.is_held, self.held_values, parameters)
+
+    def position_of(self, parameters: Float[Array, " position"]) -> Float[Array, " position"]:
+        """Undo `parameters`. A held unknown goes to its bound."""
+        position = parameters
+        if self.log_blocks:
+            relative = jnp.where(self.flat > 0, parameters * reciprocal(self.flat), 1)
+            position = jnp.where(self.marks(self.log_blocks), jnp.log(relative), parameters)
+        if self.is_held is None:
+            return position
+        return jnp.where(self.is_held, self.lower, position)
+
+    def slopes(self, position: Float[Array, " position"]) -> Float[Array, " position"]:
+        """Return the derivative of each parameter in its own unknown."""
+        _, slopes = jax.jvp(self.parameters, (position,), (jnp.ones_like(position),))
+        return slopes
+
+    def reported(self, position: Float[Array, " position"]) -> tuple[Array, Array]:
+        """Return the parameters with each even one made positive, and a factor of 1, -1 or 0 on the error of each.
+
+        A parameter has no error if it is held, or if it is even and the fit has run it down to zero.
+        """
+        is_free = True if self.is_held is None else ~self.is_held
+        is_even = self.marks(self.even_blocks) & is_free
+        has_vanished = is_even & (jnp.abs(position) < jnp.finfo(position.dtype).eps ** (1 / 3))
+        ones = jnp.ones_like(position)
+        signs = jnp.where(has_vanished, 0, jnp.where(is_even & (position < 0), -ones, ones))
+        return signs * self.parameters(position) + 0.0, jnp.where(is_free, signs, 0)
+
+    def params(self, position: Float[Array, " position"]) -> Params:
+        """Return the parameters by name, with a row of `theta` for each stratum."""
+        return unflatten(self.parameters(position), self.units.params)
+
+    def tiles_at(self, position: Float[Array, " position"], store: bool = False) -> Design:
+        """Return the design, with the pieces added up."""
+        return at_beta(self.tiles, self.pieces, self.params(position), store)
+
+    def unpenalized(self, position: Float[Array, " position"]) -> Float[Array, ""]:
+        return self.law.total(self.tiles_at(position), self.params(position))
+
+    def expand(self, position: Float[Array, " position"], store: bool = False) -> Expansion:
+        loglik, score, information = self.law.expand(self.tiles, self.pieces, self.params(position), store)
+        if not self.log_blocks and self.is_held is None:
+            return Expansion(loglik, score, information)
+        slopes = self.slopes(position)
+        gradient = slopes * score
+        # An exponential is its own second derivative, so on the log scale the gradient joins the Hessian's diagonal.
+        curvatures = gradient
+        if store and self.law.shares_clusters:
+            # A large fit may start with some `θ` far too low, where the likelihood curves upward in their logarithms,
+            # and Newton's steps go wild. Leaving out that part of the curvature changes nothing at a maximum.
+            curvatures -= jnp.maximum(gradient - self.penalty_gradient(position), 0)
+        curvatures = jnp.where(self.marks(self.log_blocks), curvatures, 0)
+        return Expansion(loglik, gradient, slopes[:, None] * information * slopes - jnp.diag(curvatures))
+
+    def information(self, position: Float[Array, " position"]) -> Float[Array, "position position"]:
+        """Return the parameters' information, carried over to the position. It estimates the variance of the score."""
+        slopes = self.slopes(position)
+        expanded = self.law.expand(self.tiles, self.pieces, self.params(position))
+        return slopes[:, None] * expanded.information * slopes
+
+    def downward_pull(self, position: Array, gradient: Array) -> Float[Array, " position"]:
+        """For `θ`, this is the denominator of the paper's multiplicative step."""
+        default = super().downward_pull(position, gradient)
+        if self.on_log_scale:
+            return default
+        params = self.params(position)
+
+        def negative_terms(tile: Design) -> Array:
+            slopes_at = jax.grad(lambda scalars: tile.weights @ row_logliks(self.law, tile, scalars))
+            slopes = slopes_at(scalars_of(tile, params))
+            to_left = tile.matrices["a"] + tile.matrices.get("e", 0)
+            # Under proportional hazards, this factor is exp(η) S(left) / (S(left) - S(right)) for an interval.
+            factor = jnp.abs(jnp.where(tile.interval, slopes["d"], 0) - slopes["a"])
+            return by_stratum(to_left, tile, len(params.theta)) @ factor
+
+        of_rows = sum_tiles(negative_terms, self.tiles_at(position))
+        of_penalty = self.groups.of(self.penalty_gradient(position)).clip(0)
+        return self.groups.spread(of_rows + of_penalty, default)
+
+    def in_tiles(self, column: Array) -> Array:
+        """Lay a column of the data out as the tiles are."""
+        return in_tiles(column if self.order is None else column[self.order], self.law.tile_rows)
+
+    def with_weights(self, weights: Float[Array, "tiles rows"]) -> Self:
+        """Return the same objective with other weights on its rows."""
+        return dataclasses.replace(self, tiles=self.tiles._replace(weights=weights))
+
+    def in_users_units(self, parameters: Float[Array, " position"]) -> Params:
+        """Return parameters in the user's units, by name."""
+        return unflatten(parameters * flatten(self.units.params), self.units.params)
+
+    # The rest is for users' solvers, which may treat `β` and `θ` apart.
+
+    @property
+    def terms(self) -> int:
+        """The length of `β`."""
+        return self.groups.first
+
+    def unpack(self, position: Float[Array, " position"]) -> tuple[Array, Float[Array, "strata bases"]]:
+        """Return `β`, and `θ` with a row for each stratum."""
+        return position[: self.terms], self.groups.of(position)
+
+    def pack(self, beta: Array, theta: Array) -> Float[Array, " position"]:
+        """Undo `unpack`."""
+        return jnp.concatenate([beta, theta.ravel()])

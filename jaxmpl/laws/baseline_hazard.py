@@ -1,0 +1,110 @@
+"""A baseline hazard to train inside a larger model."""
+
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmpl.basis.base import Basis
+from jaxmpl.hazards import curves
+from jaxmpl.hazards.families import Family
+from jaxmpl.laws.log_likelihood import row_log_likelihood
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.penalties import penalty
+from jaxmpl.runtime.arrays import is_traced, lenient
+from jaxmpl.runtime.errors import DataError
+
+# A coefficient given as zero starts at this share of the largest, since its logarithm must be finite.
+_LEAST_SHARE = 1e-4
+
+
+class BaselineHazard(eqx.Module):
+    """An Equinox module whose only numbers are `log θ`, so that any optax update leaves the hazard positive.
+
+    The basis is static: neither a gradient nor weight decay can move its knots. An empty array has a shape that comes
+    from the basis, so that `eqx.tree_deserialise_leaves` refuses to put `log θ` on other knots.
+
+    Args:
+        basis: A built basis, such as `solve(data).basis` or `place_basis(data)`.
+        theta: Where to start, with a row for each stratum if there are strata. The default spreads a
+            cumulative hazard of 1 evenly over the basis functions.
+    """
+
+    log_theta: Float[Array, "*strata bases"]
+    _stamp_of_the_knots: Float[Array, "0 high low"] = eqx.field(repr=False)
+    _fixed: "_Fixed" = eqx.field(static=True, repr=False)
+
+    @lenient
+    def __init__(self, basis: Basis, theta: Float[ArrayLike, "*strata bases"] | None = None) -> None:
+        if is_traced(basis):
+            raise DataError("The basis of a BaselineHazard is static: build it outside `jit`, `vmap` and `grad`.")
+        self._fixed = _Fixed(basis)
+        self._stamp_of_the_knots = jnp.zeros((0, *self._fixed.stamp()))
+        mass = basis.integrals(basis.knots[-1])
+        mass = jnp.where(mass > 0, mass, 1)
+        theta = 1 / (basis.size * mass) if theta is None else jnp.asarray(theta)
+        if theta.shape[-1:] != (basis.size,):
+            raise DataError(f"`theta` has shape {theta.shape}, but the basis has {basis.size} functions.")
+        if not is_traced(theta) and not (jnp.all(jnp.isfinite(theta) & (theta >= 0)) and jnp.any(theta > 0)):
+            raise DataError("`theta` must be finite and not negative, and not all zero.")
+        self.log_theta = jnp.log(jnp.where(theta > 0, theta, _LEAST_SHARE * jnp.max(theta * mass) / mass))
+
+    @property
+    def basis(self) -> Basis:
+        """The basis, as given."""
+        return self._fixed.basis
+
+    @property
+    def theta(self) -> Float[Array, "*strata bases"]:
+        """The coefficients."""
+        return jnp.exp(self.log_theta)
+
+    def log_likelihood(
+        self, eta: Float[ArrayLike, " rows"], data: Observations, family: str | Family = "hazards"
+    ) -> Float[Array, " rows"]:
+        """Each row's log-likelihood, given its linear predictor."""
+        return row_log_likelihood(eta, self.theta, data, self.basis, family)
+
+    def penalty(self) -> Float[Array, ""]:
+        """As `jaxmpl.penalty`: on a default basis, the roughness of the hazard's logarithm."""
+        return penalty(self.theta, self.basis)
+
+    def hazard(self, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards") -> Array:
+        """As `jaxmpl.hazard`."""
+        return curves.hazard(self.theta, self.basis, times, eta, family)
+
+    def cumulative_hazard(self, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards") -> Array:
+        """As `jaxmpl.cumulative_hazard`."""
+        return curves.cumulative_hazard(self.theta, self.basis, times, eta, family)
+
+    def survival(self, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards") -> Array:
+        """As `jaxmpl.survival`."""
+        return curves.survival(self.theta, self.basis, times, eta, family)
+
+
+class _Fixed:
+    """A basis that compares and hashes by value, as a static field must."""
+
+    def __init__(self, basis: Basis) -> None:
+        self.basis = jax.tree.map(lambda leaf: np.array(leaf) if eqx.is_array(leaf) else leaf, basis)
+
+    def stamp(self) -> tuple[int, int]:
+        """Two lengths, which differ between bases, but not with rounding error."""
+        arrays = filter(eqx.is_array, jax.tree.leaves(self.basis))
+        text = type(self.basis).__name__ + " ".join(f"{value:.3e}" for array in arrays for value in array.ravel())
+        high, low = divmod(zlib.crc32(text.encode()) % 2**24, 2**12)
+        return 1 + high, 1 + low
+
+    def _key(self) -> tuple[Any, ...]:
+        leaves, structure = jax.tree.flatten(self.basis)
+        return structure, *((leaf.shape, leaf.dtype, leaf.tobytes()) if eqx.is_array(leaf) else leaf for leaf in leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())

@@ -1,0 +1,1 @@
+"""Running the engine on concrete data: `solve`, refits, and the padding that lets many fits share one program."""
