@@ -82,4 +82,5 @@ nav:
       - benchmarks.md
       - citing.md
       - architecture.md
+      - new-law.md
       - contributing.md

@@ -60,6 +60,7 @@ def main() -> None:
         "mixture-growth": mixtures.growth,
         "quadrature": mixtures.quadrature,
         "frailty-coverage": mixture_designs.frailty_coverage,
+        "frailty-entry": mixture_designs.entry_coverage,
         "cure-coverage": mixture_designs.cure_coverage,
         "false-cures": mixture_designs.false_cures,
         "far-values": odd_rows.far_values,

@@ -13,6 +13,8 @@ from benchmarks.timing import row
 
 REPLICATES = 500
 BETA, CURE_BETA = np.array([-0.5, 0.4]), np.array([0.57, 0.6])
+PAIR_BETA = np.array([0.7, 0.4])
+PAIR_VARIANCE = 1.0
 
 # Each turns a unit exponential into a time, with a median near 0.7.
 LATENCIES: dict[str, Callable] = {
@@ -45,6 +47,21 @@ def clustered(seed: int, distribution: str, variance: float, clusters: int = 200
         frailty = rng.lognormal(0, np.sqrt(variance), clusters)[group]
     times = (rng.exponential(size=len(frame)) / (0.6 * frailty * np.exp(frame.to_numpy() @ BETA))) ** (1 / 1.3)
     return frame.assign(group=group, true=frailty, **_at_visits(rng, times, 3.0, 5))
+
+
+def surviving_pairs(seed: int, pairs: int = 300) -> pd.DataFrame:
+    """Pairs share a gamma frailty, and are seen only if both reach their entry. Then there are five visits."""
+    rng = np.random.default_rng([seed, pairs])
+    candidates = 8 * pairs
+    frame = _covariates(rng, 2 * candidates)
+    frailty = rng.gamma(1 / PAIR_VARIANCE, PAIR_VARIANCE, candidates).repeat(2)
+    times = (rng.exponential(size=len(frame)) / (0.6 * frailty * np.exp(frame.to_numpy() @ PAIR_BETA))) ** (1 / 1.3)
+    entry = rng.uniform(0, 2, candidates).repeat(2)
+    since_entry = _at_visits(rng, times - entry, 3.0, 5)
+    frame = frame.assign(group=np.arange(candidates).repeat(2), entry=entry)
+    frame = frame.assign(left=entry + since_entry["left"], right=entry + since_entry["right"])
+    both_enter = (times > entry).reshape(-1, 2).all(axis=1).repeat(2)
+    return frame[both_enter][: 2 * pairs].reset_index(drop=True)
 
 
 def cured(seed: int, latency: str, follow_up: float, visits: int, cure: bool = True, n: int = 500) -> pd.DataFrame:
@@ -94,6 +111,21 @@ def frailty_coverage(distributions: tuple[str, ...] = ("gamma", "lognormal"), re
             else:
                 zeros = f"{np.mean(table['variance'] == 0):.0%} of the estimates are zero"
                 row(f"{title}: the test rejects", zeros, _shares(table["rejected"]))
+
+
+def entry_coverage(replicates: int = REPLICATES) -> None:
+    for entry in ("conditional", "unconditional"):
+        figures = []
+        for seed in range(replicates):
+            model, notes = _fit(surviving_pairs(seed), entry="entry", frailty="group", frailty_entry=entry)
+            frailty = model.frailty
+            of_fit = {"failed": not model.converged, "warned": bool(notes), "arm": model.coef["arm"]}
+            of_fit |= {"beta": _covered(model, PAIR_BETA), "variance": frailty.variance}
+            figures.append(of_fit | {"covered": frailty.lower <= PAIR_VARIANCE <= frailty.upper})
+        table = pd.DataFrame(figures)
+        counts = f"{table['failed'].sum()} failed, {table['warned'].sum()} warned, of {replicates}"
+        row(f"{entry}: β covered", f"mean {table['arm'].mean():.3f}; {counts}", _shares(table["beta"].tolist()))
+        row(f"{entry}: variance covered", f"mean {table['variance'].mean():.3f}", _shares(table["covered"]))
 
 
 SCHEMES = {"exact": 0, "12 visits": 12, "current status": 1}

@@ -45,7 +45,7 @@ def test_a_first_run_compiles_nothing_and_a_second_traces_no_fit(run, tmp_path):
     settings = {"JAXMPL_COMPILE": "auto", "JAXMPL_CACHE_DIR": str(tmp_path / "kept"), "JAX_LOG_COMPILES": "1"}
     first, again = (run("demo", "--report", "report.html", **settings) for _ in range(2))
     assert "XLA compilation" not in first.stderr + again.stderr
-    assert ["_whole_fit" in result.stderr for result in (first, again)] == [True, False]
+    assert ["whole_fit" in result.stderr for result in (first, again)] == [True, False]
     assert again.stdout == first.stdout != ""
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxmpl
 from jaxmpl.batch.resampling import Resampler
-from jaxmpl.engine import size_classes
+from jaxmpl.running.padding import waste
 from tests import oracle, samples
 
 F = "a + b + c"
@@ -16,7 +16,7 @@ TIMES = np.linspace(0.3, 1.3, 30)
 
 def thousand(model, seed):
     """At the table's own size. Unoptimized code for its size class would take longer than compiling."""
-    with mock.patch.object(size_classes, "_WORTH_A_PROGRAM", 1):
+    with mock.patch.object(waste, "_worth_a_program", 1):
         return model.bootstrap(1000, seed=seed)
 
 
@@ -77,7 +77,7 @@ def test_bands_hold_their_share_of_fresh_replicates(model, result, fresh, kind):
     np.testing.assert_allclose(pointwise.estimate, model.predict(new, TIMES, kind).estimate)
     spline = oracle.msplines(model.solution.basis)
     risk = np.exp(fresh.coef.to_numpy() @ (new.to_numpy() - model.solution.center).T)
-    hazard, cumulative = (risk * (fresh._theta[:, 0] @ terms(TIMES).T) for terms in (spline, spline.antiderivative()))
+    hazard, cumulative = (risk * (fresh._params.theta[1:, 0] @ terms(TIMES).T) for terms in (spline, spline.antiderivative()))
     curves = {"hazard": hazard, "cumulative_hazard": cumulative, "survival": np.exp(-cumulative)}
     curves = curves.get(kind, hazard * np.exp(-cumulative))
     inside = [(band.lower.to_numpy() <= curves) & (curves <= band.upper.to_numpy()) for band in (pointwise, whole)]

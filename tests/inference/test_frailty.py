@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import strategies as st
-from jaxmpl.inference.mixtures import profile
 from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxmpl
+from benchmarks import mixture_designs
 from jaxmpl import ConvergenceWarning, DataError, Frailty
 from jaxmpl.batch.resampling import Resampler
-from jaxmpl.laws.frailty.settings import FRAILTY
+from jaxmpl.inference.laws.frailty import variance as variance_profile
 from tests import mixtures, oracle
 
 FRAME = mixtures.shared_frame()
@@ -95,15 +95,16 @@ def normal_limits(clusters, size, spread, fails_above=np.inf):
     def loglik(sd):
         return -clusters / 2 * (np.log1p(size * sd**2) + spread / (1 + size * sd**2))
 
-    class Refits(tuple):
-        def at(self, sd):
-            return np.nan if sd**2 > fails_above else loglik(sd)
+    def root(value):
+        fall = np.nan if value**2 > fails_above else max(loglik(sd) - loglik(value), 0)
+        return np.copysign(np.sqrt(2 * fall), value - sd)
 
     sd = np.sqrt(max(spread - 1, 0) / size)
-    refits, se = Refits(), spread / (size * sd * np.sqrt(2 * clusters)) if sd else 0
-    refits.solution = SimpleNamespace(params=SimpleNamespace(extra={FRAILTY: [sd]}), covariance=np.array([[se**2]]))
-    with mock.patch.object(profile, "penalized_loglik", lambda: loglik(sd)):
-        limits = profile.VarianceProfile(refits).limits()
+    se = spread / (size * sd * np.sqrt(2 * clusters)) if sd else 0
+    with mock.patch.object(
+        variance_profile, "Profile", lambda refit, position: SimpleNamespace(estimate=sd, se=se, root=root)
+    ):
+        limits = variance_profile.VarianceProfile(mock.sentinel.refit).limits()
     return limits, 2 * (loglik(sd) - loglik(np.sqrt(np.minimum(limits, 100))))
 
 
@@ -280,3 +281,45 @@ def test_clusters_that_cannot_show_a_variance_are_reported():
 def test_bad_input_is_named(call, message):
     with pytest.raises(DataError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_pairs_who_must_both_reach_entry_need_the_conditional_frailty():
+    frame = mixture_designs.surviving_pairs(0, pairs=2000)
+    options = {"entry": "entry", "frailty": "group"}
+    conditional = jaxmpl.fit(frame, "arm + age", frailty_entry="conditional", **options)
+    unconditional = jaxmpl.fit(frame, "arm + age", **options)
+    assert (np.abs(conditional.coef - mixture_designs.PAIR_BETA) < 3 * conditional.se).all()
+    assert abs(conditional.frailty.variance - mixture_designs.PAIR_VARIANCE) < 3 * conditional.frailty.se
+    assert conditional.frailty.entry == "conditional"
+    assert "is conditioned on each whole cluster" in str(conditional) and '"unconditional"' in str(conditional)
+    assert "is not conditioned" in str(unconditional) and 'frailty_entry="conditional"' in str(unconditional)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"frailty": "g", "frailty_entry": "conditional"}, "needs `entry`"),
+        ({"frailty": "g", "frailty_distribution": Frailty(entry="conditional")}, "needs `entry`"),
+        ({"entry": "e", "frailty_entry": "conditional"}, "give `frailty` too"),
+        ({"entry": "e", "frailty": "g", "frailty_entry": "condition"}, "Did you mean 'conditional'"),
+    ],
+)
+def test_a_conditional_frailty_needs_a_frailty_and_times_of_entry(options, words):
+    with pytest.raises(DataError, match=words):
+        jaxmpl.fit(FRAME, "a", **options)
+
+
+@pytest.mark.slow
+def test_a_conditional_frailty_of_one_subjects_spells_is_doubted():
+    frame = mixture_designs.surviving_pairs(0).assign(group=lambda frame: frame.index)
+    middle = (frame["entry"] + frame["left"]) / 2
+    spells = pd.concat([frame.assign(left=middle, right=np.inf), frame.assign(entry=middle)], ignore_index=True)
+    with pytest.warns(ConvergenceWarning, match="one subject's spells"):
+        jaxmpl.fit(
+            spells,
+            "arm",
+            entry="entry",
+            frailty="group",
+            frailty_distribution=Frailty("gamma", 0.5, entry="conditional"),
+        )

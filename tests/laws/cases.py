@@ -171,6 +171,14 @@ def frailty_log_likelihood(distribution, rows, risks, parameters):
     return log_mean_by_site(distribution, rows, given_entry, parameters).sum()
 
 
+def conditional_log_likelihood(distribution, rows, risks, parameters):
+    """A site's likelihood from time 0 is divided by the chance that all its rows are free of the event at entry."""
+    risks = at_each_frailty(risks)
+    from_zero = log_mean_by_site(distribution, rows, log_chances(rows, risks, parameters.r), parameters)
+    to_entry = log_mean_by_site(distribution, rows, -transform(risks.entry, parameters.r), parameters)
+    return np.sum(from_zero - to_entry)
+
+
 def frailty_survival(distribution, rows, times, u, parameters):
     given_frailty = ordinary_survival(rows, times, u[..., None] * np.exp(GRID), parameters)
     return given_frailty @ np.exp(log_masses(distribution, parameters))
@@ -229,4 +237,12 @@ LAWS = {
     ),
     "gamma": replace(shared_frailty("gamma"), designs=("tv_clusters",), oracle_designs=("history_periods",)),
     "lognormal": replace(shared_frailty("lognormal"), designs=("roles_spline",), oracle_designs=("ridge_own_family",)),
+    "conditional": replace(
+        shared_frailty("gamma"),
+        log_likelihood=partial(conditional_log_likelihood, "gamma"),
+        designs=("with_entry",),
+        oracle_designs=("history_periods",),
+        fit_keywords={"frailty": "site", "frailty_entry": "conditional"},
+        solve_keywords={"frailty": jaxmpl.Frailty(entry="conditional")},
+    ),
 }

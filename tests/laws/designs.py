@@ -32,6 +32,7 @@ class Design:
 
 DESIGNS = {
     "plain": Design(),
+    "with_entry": Design("c", ROLES),
     "roles_spline": Design("s(c)", ROLES | OTHER_COLUMNS),
     "history_periods": Design(
         f"tv(c, breaks=[{BREAK}])",

@@ -14,7 +14,7 @@ from tests.samples import Logarithmic
 
 TIMES = np.array([0.5, 0.9, 1.6])
 GIVEN = 0.3
-CURVES = ("survival", "hazard", "cumulative_hazard", "density")
+CURVES = ("survival", "hazard", "cumulative_hazard", "density", "risk")
 RESIDUALS = ("martingale", "cox_snell", "score", "dfbeta", "deviance")
 
 

@@ -107,6 +107,7 @@ def test_the_curves_are_the_oracles_survival_and_its_slope(study, given):
     density = (oracle.survival(rows, TIMES - 1e-5) - oracle.survival(rows, TIMES + 1e-5)) / 2e-5 / at_start
     expected = {
         "survival": survival,
+        "risk": 1 - survival,
         "density": density,
         "hazard": density / survival,
         "cumulative_hazard": -np.log(survival),

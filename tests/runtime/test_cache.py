@@ -15,7 +15,8 @@ import numpy as np
 import pytest
 
 import jaxmpl
-from jaxmpl.inference.predictions.evaluation import family_at
+from jaxmpl.inference.predictions.evaluation import curve_values
+from jaxmpl.laws.ordinary import OrdinaryLaw
 from jaxmpl.likelihood.params import Params
 from jaxmpl.runtime import cache, cache_keys
 from jaxmpl.runtime.compiling import Compiled, executables
@@ -178,7 +179,8 @@ def test_a_users_own_code_is_kept_by_what_it_computes(folder, compilations, monk
                 return (1 + u) ** power - 1
 
         compilations.clear()
-        return family_at(Own(), 0.0, np.array([3.0])).cumulative.round(9).item(), len(compilations)
+        cumulative = curve_values(OrdinaryLaw(Own()), "cumulative_hazard", {"eta": 0.0, "a": 3.0}, 0.0, 1.0)
+        return cumulative.round(9).item(), len(compilations)
 
     assert [survival_rate(power) for power in (2.0, 0.5, 2.0)] == [(15, 1), (1, 1), (15, 0)]
 

@@ -222,5 +222,5 @@ def test_a_stored_program_that_calls_lapack_runs_in_the_next_process():
     how = {"env": os.environ | {"JAX_LOG_COMPILES": "1"}, "capture_output": True, "text": True}
     first, second = (subprocess.run([sys.executable, "-c", LAPACK], **how) for _ in range(2))
     assert (first.returncode, second.returncode) == (0, 0), first.stderr
-    assert ["compilation of jit(_whole_fit)" in run.stderr for run in (first, second)] == [True, False]
+    assert ["compilation of jit(whole_fit)" in run.stderr for run in (first, second)] == [True, False]
     assert first.stdout == second.stdout != ""

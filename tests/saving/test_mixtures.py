@@ -40,9 +40,10 @@ def test_it_gives_the_same_answers_after_saving(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", FRAMES)
-def test_a_model_saved_in_version_4_opens_whole(kind):
-    found = answers(jaxmpl.load(SAVED / f"version4_{kind}.json"), kind)
-    expected = json.loads((SAVED / "version4_answers.txt").read_text())[kind]
+@pytest.mark.parametrize(("version", "figures"), [(4, "answers"), (6, "law_answers"), (7, "answers")])
+def test_a_model_saved_in_each_version_opens_whole(kind, version, figures):
+    found = answers(jaxmpl.load(SAVED / f"version{version}_{kind}.json"), kind)
+    expected = json.loads((SAVED / f"version{version}_{figures}.txt").read_text())[kind]
     assert expected["finding"] in found["printed"]
     np.testing.assert_allclose(found["figures"], expected["figures"], rtol=1e-8)
 

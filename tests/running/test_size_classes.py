@@ -9,15 +9,16 @@ from hypothesis import strategies as st
 
 import jaxmpl
 from jaxmpl.batch import resampling
-from jaxmpl.engine import size_classes
 from jaxmpl.engine.options import checked_options, with_default_knots
+from jaxmpl.laws.choice import checked_law
+from jaxmpl.running.padding import Padding, padding_for, waste
 from jaxmpl.running.size_classes import size_class
 from jaxmpl.running.solve import solve_checked, solve_in_class
 from tests.samples import ROLES, changed, frame, rich, rich_frame, simple
 
 
 def options_for(data, knots=None, smoothing="auto", family="hazards", basis="mspline", order=3, solver=None):
-    options = checked_options(basis, knots, order, smoothing, solver, "bayesian", family)
+    options = checked_options(basis, knots, order, smoothing, solver, "bayesian", checked_law(family))
     return with_default_knots(options, len(data.left), data.n_strata)
 
 
@@ -105,7 +106,7 @@ def test_a_long_bootstrap_gets_a_program_of_its_own_and_the_same_replicates(mode
         return run(chunks, *rest)
 
     monkeypatch.setattr(resampling, "run_chunks", watched)
-    monkeypatch.setattr(size_classes, "_WORTH_A_PROGRAM", 30)
+    monkeypatch.setattr(waste, "_worth_a_program", 30)
     shared, own = model.bootstrap(20, seed=3), model.bootstrap(20, seed=3)
     assert sizes == [(1024, 16), (128, 3)]
     np.testing.assert_allclose(shared.coef, own.coef, atol=1e-9)
@@ -116,7 +117,7 @@ def test_a_long_bootstrap_gets_a_program_of_its_own_and_the_same_replicates(mode
 def test_a_class_holds_its_table_and_is_never_far_more_work(rows, terms, strata, knots):
     codes = np.zeros(rows) if strata else None
     data = jaxmpl.Observations(np.ones(rows), np.ones(rows), np.zeros((rows, terms)), strata=codes, n_strata=strata)
-    padding = size_classes.Padding(data, options_for(data, knots))
+    padding = Padding(data, options_for(data, knots))
     own, size = padding.own, padding.size
     assert all(padded >= real for padded, real in zip(size, own, strict=True))
     assert size.strata * size.bases <= max(own.strata * own.bases, 600)
@@ -128,7 +129,7 @@ def test_a_solver_of_another_kind_sees_the_real_columns():
 
 def test_the_more_a_class_wastes_the_sooner_a_size_gets_its_own_program():
     def fits_in_the_class(data):
-        sizes = (size_classes.padding_for(data, options_for(data), 10).size for _ in range(1000))
+        sizes = (padding_for(data, options_for(data), 10).size for _ in range(1000))
         return 10 * sum(size.rows == 1024 for size in sizes)
 
     assert 20 < fits_in_the_class(rich()) < 200 and 1500 < fits_in_the_class(simple()) < 2000

@@ -1,4 +1,4 @@
-"""A model that adds parameters goes through the solver, smoothing, covariance, derivatives, batches and saving."""
+"""A law with a bounded parameter goes through the solver, smoothing, covariance, derivatives, batches and saving."""
 
 import json
 
@@ -7,43 +7,45 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxmpl
 from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import pack, widened
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.engine.options import checked_options
-from jaxmpl.hazards.transition import Addition, RowModel
-from jaxmpl.likelihood.params import flatten
+from jaxmpl.laws.base import Law
+from jaxmpl.likelihood.params import ParameterBlock, flatten
+from jaxmpl.likelihood.rows import transition_log_likelihood
 from jaxmpl.running.solve import solve_checked
 from jaxmpl.saving import solution as saving
 from tests import oracle
 from tests.samples import changed, transformed
 
 
-class Mixture(RowModel):
+class Mixture(Law):
     """Some subjects never have the event. The odds of that are `ratio exp(x₀ tilt)`; `ratio` may be zero."""
 
-    def additions(self, rows):
-        return {"tilt": Addition(rows.x[:, :1]), "ratio": Addition(jnp.ones_like(rows.x[:, :1]), start=0.2, lower=0.0)}
+    def columns(self, rows):
+        return {"tilt": rows.x[:, :1], "ratio": jnp.ones_like(rows.x[:, :1])}
+
+    def blocks(self, rows):
+        return {"ratio": ParameterBlock(start=0.2, lower=0.0)}
 
     def log_likelihood(self, scalars, exact, interval):
-        odds, usual = scalars["ratio"] * jnp.exp(scalars["tilt"]), super().log_likelihood(scalars, exact, interval)
+        odds = scalars["ratio"] * jnp.exp(scalars["tilt"])
+        usual = transition_log_likelihood(self.family, scalars, exact, interval)
         return jnp.where(exact | interval, usual, jnp.log(odds + jnp.exp(usual))) - jnp.log1p(odds)
 
 
 class Share(Mixture):
-    def additions(self, rows):
-        return {"ratio": super().additions(rows)["ratio"]}
+    def columns(self, rows):
+        return {"ratio": super().columns(rows)["ratio"]}
 
     def log_likelihood(self, scalars, exact, interval):
         return super().log_likelihood(scalars | {"tilt": 0.0}, exact, interval)
 
 
-def options_for(model, covariance="bayesian"):
-    return checked_options("mspline", 3, 3, "reml", None, covariance)._replace(
-        model=model(jaxmpl.ProportionalHazards())
-    )
+def options_for(law, covariance="bayesian"):
+    return checked_options("mspline", 3, 3, "reml", None, covariance, law())
 
 
 def sample(seed, cured=0.3):
