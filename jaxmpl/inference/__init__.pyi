@@ -2,6 +2,7 @@ from . import bootstrap as bootstrap
 from . import comparison as comparison
 from . import concordance as concordance
 from . import effects as effects
+from . import held_out as held_out
 from . import hypotheses as hypotheses
 from . import markers as markers
 from . import proportionality as proportionality

@@ -1,131 +1,72 @@
-"""Comparing models: by held-out rows, by a likelihood ratio, or along the transformation families."""
+"""Two nested models are compared by a likelihood ratio, and the transformation families by their AIC."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxmpl.engine.solution import Solution
-from jaxmpl.frames.design import covariate_arguments
-from jaxmpl.frames.new_data.profiles import new_profiles
-from jaxmpl.frames.weights import read_weights
 from jaxmpl.hazards.families import Transformation, r_of
-from jaxmpl.inference.fitted import Fitted, Training, parts_of
+from jaxmpl.inference.fitted import Training
 from jaxmpl.inference.hypotheses import chi_squared_table
-from jaxmpl.inference.predictions.eventless import eventless_exposure
-from jaxmpl.inference.predictions.times import warn_of_extrapolation
 from jaxmpl.inference.row_pieces import checked_rows
-from jaxmpl.inference.row_terms import row_terms
-from jaxmpl.likelihood.censoring import without_late_follow_up
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
-from jaxmpl.tables.columns import column
-from jaxmpl.tables.libraries import as_frame
-from jaxmpl.tables.rows import refuse_rows
+
+# A column is a combination of others if they leave no more than this share of its length.
+_SPAN_TOLERANCE = 1e-7
 
 
-def held_out_rows(fitted: Fitted, newdata: Any, history: Any) -> Observations:
-    """Read as the fit read its own. No row is dropped: two models must be scored on the same rows."""
-    frame, layout, solution = as_frame(newdata), fitted.layout, fitted.solution
-    left, right, entry, missing, _ = layout.outcome.read(frame, needs_events=False)
-    weights = np.ones(len(frame))
-    if layout.weights is not None:
-        weights = read_weights(column(frame, layout.weights, "the fit's `weights`"))
-    for name, gaps in (missing | {repr(layout.weights): np.isnan(weights)}).items():
-        refuse_rows(gaps, frame.index, f"There is no value of {name}", "Give one, or remove the row.")
-    count = max(len(layout.strata.levels), 1)
-    ends = np.where(np.isinf(right), left, right)
-    profiles = new_profiles(layout, frame, history, entry, ends)
-    cluster = None
-    if layout.shared_by is not None:
-        groups = column(frame, layout.shared_by, f"the fit's `{solution.law.keyword}`")
-        refuse_rows(groups.isna().to_numpy(), frame.index, f"Column {groups.name!r} is missing", "Give it a value.")
-        cluster = pd.factorize(groups)[0]
-    covariates = covariate_arguments(profiles.x, profiles.history, solution.law.shapes, ends)
-    return Observations(
-        left,
-        right,
-        **covariates,
-        entry=entry,
-        weights=weights,
-        offset=profiles.offset,
-        strata=profiles.strata,
-        center=solution.center,
-        n_strata=count,
-        cluster=cluster,
-    ).with_law_x(profiles.law_x)
-
-
-def held_out_log_likelihood(solution: Solution, data: Observations) -> float:
-    """Of rows from `held_out_rows`."""
-    times, weights = np.concatenate([data.left, data.right, [] if data.entry is None else data.entry]), data.weights
-    warn_of_extrapolation(times[np.isfinite(times)], None, solution, np.asarray(solution.basis.knots)[None, [0, -1]])
-    if solution.law.horizon < np.inf:
-        # No event can follow the horizon, so the model puts every event that is still to come there.
-        late = np.isfinite(data.right) & (data.left > solution.law.horizon)
-        horizon = np.maximum(solution.law.horizon, 0 if data.entry is None else data.entry)
-        right = np.where(late, np.nextafter(data.right, np.inf), data.right)
-        data = replace_fields(data, left=np.where(late, horizon, data.left), right=right)
-    data = without_late_follow_up(data, solution.basis)
-    # Where rows share clusters, weights count rows within them. Any other row is scored once, and then weighted.
-    if data.cluster is None:
-        data = replace_fields(data, weights=np.ones(len(weights)))
-    values = np.asarray(row_terms(parts_of(data, solution)).derivatives.loglik)
-    if solution.basis.on_log_scale and not np.isfinite(values).all():
-        values = np.where(
-            np.isfinite(values), values, row_terms(parts_of(data, _with_half_an_event(solution))).derivatives.loglik
-        )
-    return float(weights[weights > 0] @ values[weights > 0])
-
-
-def _with_half_an_event(solution: Solution) -> Solution:
-    """Where the fit saw no event, its hazard is zero, but a new event is not impossible. This is Jeffreys' estimate."""
-    exposure = eventless_exposure(solution)
-    shares = 0.5 / np.maximum(np.sum(exposure > 0, axis=1, keepdims=True), 1)
-    added = np.divide(shares, exposure, out=np.zeros_like(exposure), where=exposure > 0)
-    theta = solution.params.theta + added.reshape(solution.params.theta.shape)
-    return eqx.tree_at(lambda fit: fit.params.theta, solution, theta)
-
-
-def transformation_profile(training: Training, r: Any) -> pd.DataFrame:
-    """The fit again for each `r`. All share one compiled program."""
+def transformation_profile(training: Training, r: ArrayLike) -> pd.DataFrame:
+    """Return the log-likelihood, edf and AIC of a refit at each `r`. All the refits share one compiled program."""
     if np.ndim(r) > 1 or np.size(r) == 0:
         raise DataError(f"`r` must be a list of numbers, such as [0, 0.5, 1, 2]; not {r!r}.")
+    families = [Transformation(value) for value in np.atleast_1d(r).tolist()]
     rows = []
-    for family in [Transformation(value) for value in np.atleast_1d(r).tolist()]:
-        fit = training.refit().with_law(dataclasses.replace(training.options.law, family=family)).solve()
-        figures = (float(fit.loglik) * training.sample.weight_unit, float(fit.edf))
-        rows.append((float(family.r), *(figures if fit.converged else (np.nan, np.nan))))
+    for family in families:
+        law = dataclasses.replace(training.options.law, family=family)
+        solution = training.refit().with_law(law).solve()
+        if solution.converged:
+            loglik = float(solution.loglik) * training.sample.weight_unit
+            rows.append((float(family.r), loglik, float(solution.edf)))
+        else:
+            rows.append((float(family.r), np.nan, np.nan))
     table = pd.DataFrame(rows, columns=["r", "loglik", "edf"])
-    if failed := table["r"][table["loglik"].isna()].tolist():
-        warn(
-            f"The fit did not converge at r = {', '.join(map('{:g}'.format, failed))}: those rows are NaN.",
-            ConvergenceWarning,
-        )
+
+    failed = table["r"][table["loglik"].isna()].tolist()
+    if failed:
+        listed = ", ".join(f"{value:g}" for value in failed)
+        warn(f"The fit did not converge at r = {listed}: those rows are NaN.", ConvergenceWarning)
     return table.assign(aic=2 * table["edf"] - 2 * table["loglik"])
 
 
 def likelihood_ratio_test(first: Training, second: Training) -> pd.DataFrame:
-    """Twice the difference in penalized log-likelihood, with the smaller model refitted on the larger's knots and λ."""
-    small, large = sorted((first, second), key=_coefficients)
+    """Test the smaller of two nested models against the larger.
+
+    The statistic is twice the difference in penalized log-likelihood, with the smaller model refitted on the larger's
+    knots and λ.
+    """
+    small, large = sorted((first, second), key=_count_coefficients)
     _require_nested(small, large)
-    of_large = large.refit()
-    of_small = of_large.with_data(small.sample.data).with_law(small.options.law).on_same_basis().at_same_smoothing()
-    solution = of_small.solve()
-    if not solution.converged:
+    large_refit = large.refit()
+    small_refit = large_refit.with_data(small.sample.data).with_law(small.options.law)
+    small_refit = small_refit.on_same_basis().at_same_smoothing()
+    small_solution = small_refit.solve()
+    if not small_solution.converged:
         raise DataError("The smaller model did not converge on the larger one's knots and smoothing value.")
-    gain = of_large.objective(large.solution) - of_small.objective(solution)
+
+    gain = large_refit.objective(large.solution) - small_refit.objective(small_solution)
+    statistic = max(2 * gain, 0.0)
+    df = _count_coefficients(large) - _count_coefficients(small)
     label = f"{_formulas(large)} against {_formulas(small)}"
-    return chi_squared_table({label: (max(2 * gain, 0.0), _coefficients(large) - _coefficients(small))})
+    return chi_squared_table({label: (statistic, df)})
 
 
-def _coefficients(training: Training) -> int:
+def _count_coefficients(training: Training) -> int:
     """Count the parameters in which nested models can differ."""
     params = training.solution.params
-    return len(params.beta) + sum(map(len, params.extra.values()))
+    return len(params.beta) + sum(len(block) for block in params.extra.values())
 
 
 def _formulas(training: Training) -> str:
@@ -136,9 +77,25 @@ def _formulas(training: Training) -> str:
 
 
 def _require_nested(small: Training, large: Training) -> None:
-    inner, outer = small.sample.data, large.sample.data
+    """Raise `DataError` unless `small` is a special case of `large`, and their likelihood ratio is chi-squared."""
     _require_same_law(small, large)
-    if not small.solution.law.shares_clusters and (inner.cluster is not None or outer.cluster is not None):
+    _require_chi_squared(small, large)
+    _require_same_family(small, large)
+    _require_same_rows(small.sample.data, large.sample.data)
+    if not _holds_all_terms(large, small) or _count_coefficients(small) == _count_coefficients(large):
+        raise DataError("The models are not nested: one must hold all the terms of the other, and more. Compare `aic`.")
+
+
+def _require_same_law(one: Training, other: Training) -> None:
+    """Let each model's law refuse the comparison. A law with a keyword has the more helpful message, so it is first."""
+    # A tilde sorts after every letter.
+    for training in sorted((one, other), key=lambda model: model.solution.law.keyword or "~"):
+        training.findings.refuse_comparison(one, other)
+
+
+def _require_chi_squared(small: Training, large: Training) -> None:
+    has_clusters = small.sample.data.cluster is not None or large.sample.data.cluster is not None
+    if has_clusters and not small.solution.law.shares_clusters:
         raise DataError("With clusters or sampling weights the likelihood ratio is not chi-squared. Use `wald_test`.")
     for smooth in (*small.sample.layout.expansion.smooths, *large.sample.layout.expansion.smooths):
         if smooth.penalized:
@@ -146,51 +103,77 @@ def _require_nested(small: Training, large: Training) -> None:
                 f"With the penalized term {smooth.label}, the likelihood ratio is not chi-squared. "
                 "Use `term_tests` or `wald_test`, or compare `aic`."
             )
-    one, other = small.solution.family, large.solution.family
+
+
+def _require_same_family(small: Training, large: Training) -> None:
+    one = small.solution.family
+    other = large.solution.family
     if r_of(one) != r_of(other) or (r_of(one) is None and not eqx.tree_equal(one, other)):
         raise DataError("The models differ in `family`, so neither is nested in the other. Compare `aic`.")
-    if len(inner.left) != len(outer.left):
+
+
+def _require_same_rows(small: Observations, large: Observations) -> None:
+    if len(small.left) != len(large.left):
         raise DataError(
-            f"The models use different rows, {len(inner.left):,} and {len(outer.left):,}. Drop the rows with "
+            f"The models use different rows, {len(small.left):,} and {len(large.left):,}. Drop the rows with "
             "missing values first, and fit both to what is left."
         )
     for name in ("left", "right", "entry", "weights", "offset", "strata"):
-        if not np.array_equal(getattr(inner, name), getattr(outer, name)):
+        if not np.array_equal(getattr(small, name), getattr(large, name)):
             raise DataError(f"The models differ in `{name}`. They must share their rows, and differ only in terms.")
-    rows, times = map(np.concatenate, zip(_moments(small), _moments(large), strict=True))
-    few, many = (_covariates_at(training, rows, times) for training in (small, large))
-    in_law_formula = inner.law_x is None or _spans(np.asarray(outer.law_x)[rows], np.asarray(inner.law_x)[rows])
-    if not (_spans(many, few) and in_law_formula) or _coefficients(small) == _coefficients(large):
-        raise DataError("The models are not nested: one must hold all the terms of the other, and more. Compare `aic`.")
 
 
-def _require_same_law(one: Training, other: Training) -> None:
-    """A law with a keyword has the more helpful message, so it is asked first."""
-    for training in sorted((one, other), key=lambda own: own.solution.law.keyword or "~"):
-        training.findings.refuse_comparison(one, other)
+def _holds_all_terms(large: Training, small: Training) -> bool:
+    """Return whether the columns of `large` span those of `small` at all times, in the law's own formula too."""
+    small_rows, small_times = _covariate_changes(small)
+    large_rows, large_times = _covariate_changes(large)
+    rows = np.concatenate([small_rows, large_rows])
+    times = np.concatenate([small_times, large_times])
+    small_x = _covariates_at(small, rows, times)
+    large_x = _covariates_at(large, rows, times)
+
+    holds_law_terms = True
+    if small.sample.data.law_x is not None:
+        small_law_x = np.asarray(small.sample.data.law_x)[rows]
+        large_law_x = np.asarray(large.sample.data.law_x)[rows]
+        holds_law_terms = _spans(large_law_x, small_law_x)
+    return _spans(large_x, small_x) and holds_law_terms
 
 
 def _spans(many: np.ndarray, few: np.ndarray) -> bool:
-    """Whether the columns of `many` and a constant combine to give those of `few`."""
-    few, many = few - few.mean(axis=0), many - many.mean(axis=0)
-    span = np.linalg.qr(many / np.linalg.norm(many, axis=0))[0]
-    return bool((np.linalg.norm(few - span @ (span.T @ few), axis=0) <= 1e-7 * np.linalg.norm(few, axis=0)).all())
+    """Return whether the columns of `many` and a constant combine to give those of `few`."""
+    few = few - few.mean(axis=0)
+    many = many - many.mean(axis=0)
+    orthonormal, _ = np.linalg.qr(many / np.linalg.norm(many, axis=0))
+    residuals = few - orthonormal @ (orthonormal.T @ few)
+    is_spanned = np.linalg.norm(residuals, axis=0) <= _SPAN_TOLERANCE * np.linalg.norm(few, axis=0)
+    return bool(is_spanned.all())
 
 
-def _moments(training: Training) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that count, each with the times just after which its covariates may be new."""
-    data, entry = training.sample.data, np.asarray(checked_rows(training.sample.data).entry)
-    rows = np.arange(len(entry)) if data.history is None else np.asarray(data.history.row)
-    times = entry[rows] if data.history is None else np.maximum(data.history.time, entry[rows])
-    return rows[data.weights[rows] > 0], times[data.weights[rows] > 0]
+def _covariate_changes(training: Training) -> tuple[np.ndarray, np.ndarray]:
+    """Return pairs of a row that has weight and a time just after which its covariates may be new."""
+    data = training.sample.data
+    entry = np.asarray(checked_rows(data).entry)
+    if data.history is None:
+        rows = np.arange(len(entry))
+        times = entry
+    else:
+        rows = np.asarray(data.history.row)
+        times = np.maximum(data.history.time, entry[rows])
+    is_counted = data.weights[rows] > 0
+    return rows[is_counted], times[is_counted]
 
 
 def _covariates_at(training: Training, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Just after those times. With `tv` they are centred before they are shaped, as in the fit."""
-    data, shapes = training.sample.data, training.solution.law.shapes
+    """Return each row's covariates just after its time. As in the fit, they are centred before `tv` shapes them."""
+    data = training.sample.data
     if data.history is None:
         return np.asarray(data.x - data.center)[rows]
-    # Complex numbers sort by their real part, and then by the other.
-    latest = np.searchsorted(data.history.row + 1j * data.history.time, rows + 1j * times, "right") - 1
+    # Complex numbers sort by their real part and then by the other, so this searches by row and then by time.
+    measurements = data.history.row + 1j * data.history.time
+    latest = np.searchsorted(measurements, rows + 1j * times, "right") - 1
     x = np.asarray(data.history.x - data.center)[latest]
-    return x if shapes is None else x * np.asarray(shapes.at(np.nextafter(times, np.inf)))
+    shapes = training.solution.law.shapes
+    if shapes is None:
+        return x
+    return x * np.asarray(shapes.at(np.nextafter(times, np.inf)))

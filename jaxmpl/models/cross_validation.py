@@ -12,9 +12,9 @@ from jaxmpl.frames.folds import deal_folds
 from jaxmpl.frames.groups import visits_of
 from jaxmpl.frames.sample import Sample
 from jaxmpl.inference.checks.convergence import failure_of
-from jaxmpl.inference.comparison import held_out_log_likelihood, held_out_rows
 from jaxmpl.inference.concordance import concordance_of
 from jaxmpl.inference.fitted import Fitted
+from jaxmpl.inference.held_out import held_out_log_likelihood, held_out_rows
 from jaxmpl.models.fit import specification_of
 from jaxmpl.models.outcomes import Outcome, fit_each
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, gathered_warnings, warn

@@ -320,8 +320,8 @@ class Model:
 
     def log_likelihood(self, newdata: Any, *, history: Any = None) -> float:
         """The log-likelihood of held-out rows, with the columns that the fit used. Their clusters count as new."""
-        rows = inference.comparison.held_out_rows(self._fitted, newdata, history)
-        return inference.comparison.held_out_log_likelihood(self.solution, rows)
+        rows = inference.held_out.held_out_rows(self._fitted, newdata, history)
+        return inference.held_out.held_out_log_likelihood(self.solution, rows)
 
     def linear_predictor(self, newdata: Any = None) -> pd.Series:
         """Each row's log ratio to the `baseline`, `x·β` plus any offset. The default is the fit's rows, at entry."""
@@ -337,7 +337,7 @@ class Model:
         studies.
         """
         if newdata is not None:
-            rows = inference.comparison.held_out_rows(self._fitted, newdata, history)
+            rows = inference.held_out.held_out_rows(self._fitted, newdata, history)
         elif history is not None:
             raise DataError("`history` has the paths of `newdata`, so give that too.")
         else:
