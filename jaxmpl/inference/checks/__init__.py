@@ -1,2 +1,4 @@
-"""The checks of every fresh fit: whether it failed, and whether its answers come from the data.
-`review.py` runs them in order."""
+"""This folder checks every fresh fit: whether it failed, and whether its answers come from the data.
+
+`review.py` runs the checks in order.
+"""

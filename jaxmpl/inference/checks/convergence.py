@@ -1,4 +1,4 @@
-"""Why a fit is not to be trusted, in the user's terms."""
+"""These checks say, in the user's terms, why a fit is not to be trusted."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -22,41 +22,67 @@ _RUNAWAY = 1e30
 # A coefficient is not determined if one standard error of it moves some row's linear predictor so far.
 _UNDETERMINED = 100.0
 
+# A fit that stalled is taken to be running off if a coefficient moves some row's linear predictor so far.
+_UNBOUNDED = 20
+
 
 def failure_of(sample: Sample, solution: Solution) -> str | None:
-    """Why the estimate is not a finite maximum, if it is not."""
-    status, names, beta = Status(int(solution.status)), sample.layout.expansion.names, np.asarray(solution.params.beta)
+    """Return the reason why the estimate is not a finite maximum, or `None` if it is one."""
+    status = Status(int(solution.status))
+    beta = np.asarray(solution.params.beta)
     data, covariates, positions = _steady_part(sample)
     separating = identifiability.separating_columns(data, covariates.terms, beta[positions])
-    level, moving = next(_one_sided_groups(sample, data, covariates), ("", separating))
-    if status == Status.CONVERGED and not (separating | moving).any():
-        return findings_for(solution.law).failure(sample, solution)
-    infinite = np.isin(np.arange(len(beta)), positions[separating | moving])
-    if not infinite.any() and (far := far_values_in(sample, "s")):
-        return f"{far}, and the fit did not converge. Check the values, or transform the column, as with a logarithm."
-    at_entry = _events_at_entry(sample.data) & (status != Status.CONVERGED and solution.params.theta.max() > _RUNAWAY)
-    if at_entry.any() and not infinite.any():
-        return (
-            f"The baseline hazard is infinite where follow-up begins, so the fit did not converge: "
-            f"{name_rows(sample.index[at_entry])} had the event on entry, with no time at risk before it. "
-            "Give such an event a short interval after entry, or leave it out."
-        )
-    if not infinite.any() and (cause := findings_for(solution.law).failure(sample, solution)):
+    level_text, one_sided = next(_one_sided_groups(sample, data, covariates), ("", separating))
+    infinite = np.isin(np.arange(len(beta)), positions[separating | one_sided])
+    if infinite.any():
+        return _infinite_coefficients(sample, infinite, level_text)
+
+    findings = findings_for(solution.law)
+    if status == Status.CONVERGED:
+        return findings.failure(sample, solution)
+    cause = _far_values(sample) or _events_on_entry(sample, solution) or findings.failure(sample, solution)
+    if cause:
         return cause
-    unbounded = status == Status.STALLED and np.any(np.abs(beta) * identifiability.reach(sample.data) > 20)
-    if (status == Status.INFINITE_COEFFICIENT or unbounded) and not infinite.any():
+
+    ran_off = status == Status.STALLED and np.any(np.abs(beta) * identifiability.reach(sample.data) > _UNBOUNDED)
+    if status == Status.INFINITE_COEFFICIENT or ran_off:
         variance = np.diagonal(solution.covariance)[: len(beta)]
         infinite = identifiability.runaway_columns(sample.data, beta, variance)
-    if infinite.any():
-        return (
-            f"{identifiability.name_terms(names, infinite)} infinite, or not determined by the data: "
-            "a level has no events, or the covariate separates early events from late ones. The figures shown "
-            f"for it mean nothing. Remove the term, or merge its levels. {level}".rstrip()
-        )
-    if status != Status.CONVERGED:
-        stopped = f"The fit did not converge in {int(solution.iterations):,} iterations"
-        return f"{stopped}{_likely_cause(sample, solution)}. {status.message}"
-    return None
+        if infinite.any():
+            return _infinite_coefficients(sample, infinite, level_text)
+    stopped = f"The fit did not converge in {int(solution.iterations):,} iterations"
+    return f"{stopped}{_likely_cause(sample, solution)}. {status.message}"
+
+
+def _infinite_coefficients(sample: Sample, infinite: np.ndarray, level_text: str) -> str:
+    """Return the message for the coefficients that are marked. `level_text` names the level at fault, or is empty."""
+    return (
+        f"{identifiability.name_terms(sample.layout.expansion.names, infinite)} infinite, or not determined by the "
+        "data: a level has no events, or the covariate separates early events from late ones. The figures shown "
+        f"for it mean nothing. Remove the term, or merge its levels. {level_text}".rstrip()
+    )
+
+
+def _far_values(sample: Sample) -> str | None:
+    """Return the message for a failed fit whose covariates have far values, if they do."""
+    far = far_values_in(sample, "s")
+    if not far:
+        return None
+    return f"{far}, and the fit did not converge. Check the values, or transform the column, as with a logarithm."
+
+
+def _events_on_entry(sample: Sample, solution: Solution) -> str | None:
+    """Return the message for a failed fit whose baseline ran off because of events on entry, if it did."""
+    data = sample.data
+    entry = 0 if data.entry is None else data.entry
+    is_on_entry = np.asarray((data.right == entry) & (data.weights > 0))
+    if not (is_on_entry.any() and solution.params.theta.max() > _RUNAWAY):
+        return None
+    return (
+        "The baseline hazard is infinite where follow-up begins, so the fit did not converge: "
+        f"{name_rows(sample.index[is_on_entry])} had the event on entry, with no time at risk before it. "
+        "Give such an event a short interval after entry, or leave it out."
+    )
 
 
 def _one_sided_groups(sample: Sample, data: Observations, covariates: Covariates) -> Iterator[tuple[str, np.ndarray]]:
@@ -65,49 +91,63 @@ def _one_sided_groups(sample: Sample, data: Observations, covariates: Covariates
 
 
 def infinite_levels(sample: Sample, solution: Solution) -> list[int] | None:
-    """The coefficients that levels with no events send to infinity, if the others have settled without them.
+    """Return the coefficients that levels with no events send to infinity, if the others have settled without them.
 
     In the limit those levels' rows add nothing, so the others are the coefficients of a fit to the remaining rows.
     """
-    if Status(int(solution.status)) not in (Status.CONVERGED, Status.INFINITE_COEFFICIENT) or solution.params.extra:
+    has_settled = Status(int(solution.status)) in (Status.CONVERGED, Status.INFINITE_COEFFICIENT)
+    if not has_settled or solution.params.extra:
         return None
     data, covariates, positions = _steady_part(sample)
-    moving = [columns for _, columns in _one_sided_groups(sample, data, covariates)]
-    if not moving:
+    one_sided = [columns for _, columns in _one_sided_groups(sample, data, covariates)]
+    if not one_sided:
         return None
+
+    # Every coefficient that comes from such a column goes with it.
     sources = np.array(sample.layout.expansion.sources)
-    infinite = np.isin(sources, sources[positions[np.any(moving, axis=0)]])
+    one_sided_positions = positions[np.any(one_sided, axis=0)]
+    infinite = np.isin(sources, sources[one_sided_positions])
     separating = identifiability.separating_columns(data, {}, np.zeros(len(positions)))
     infinite[positions[separating]] = True
-    infinite |= ~(solution.se * identifiability.reach(sample.data) < _UNDETERMINED)
+    is_determined = solution.se * identifiability.reach(sample.data) < _UNDETERMINED
+    infinite |= ~is_determined
     return np.flatnonzero(infinite).tolist()
 
 
 def _steady_part(sample: Sample) -> tuple[Observations, Covariates, np.ndarray]:
-    """The ordinary terms that have no penalty and never change, as data of their own; and their coefficients."""
-    data, covariates, expansion = sample.data, sample.layout.covariates, sample.layout.expansion
+    """Return the ordinary terms that have no penalty and never change, as data and covariates of their own.
+
+    The third result has the positions of their coefficients in the whole model.
+    """
+    data = sample.data
+    covariates = sample.layout.covariates
+    expansion = sample.layout.expansion
     if data.history is None and not expansion.smooths:
         return data, covariates, np.arange(data.x.shape[1])
-    firsts = np.unique(expansion.sources, return_index=True)[1]
-    unfit = ~np.isin(firsts, expansion.outside("ridge", "periods"))
+
+    # Each column of the formula is represented by its first coefficient.
+    _, first_positions = np.unique(expansion.sources, return_index=True)
+    is_unsteady = ~np.isin(first_positions, expansion.outside("ridge", "periods"))
     if data.history is not None:
-        unfit |= (data.history.x[:, firsts] != data.x[:, firsts][data.history.row]).any(axis=0)
-    covariates, kept = covariates.without([name for name, own in covariates.terms.items() if unfit[own].any()])
-    terms = covariates.parsed_terms().values()
-    read = {name for factor in factors_of(terms) for name in columns_of(factor, covariates.columns)}
+        starting_x = data.x[:, first_positions][data.history.row]
+        is_unsteady |= (data.history.x[:, first_positions] != starting_x).any(axis=0)
+    unsteady_terms = [term for term, columns in covariates.terms.items() if is_unsteady[columns].any()]
+    covariates, steady_columns = covariates.without(unsteady_terms)
+    positions = first_positions[steady_columns]
+
+    names_read: set[str] = set()
+    for factor in factors_of(covariates.parsed_terms().values()):
+        names_read.update(columns_of(factor, covariates.columns))
     covariates = dataclasses.replace(
         covariates,
-        columns=[name for name in covariates.columns if name in read or name in covariates.terms],
-        levels={name: levels for name, levels in covariates.levels.items() if name in read},
+        columns=[name for name in covariates.columns if name in names_read or name in covariates.terms],
+        levels={name: levels for name, levels in covariates.levels.items() if name in names_read},
     )
-    return replace_fields(data, x=data.x[:, firsts[kept]], history=None), covariates, firsts[kept]
-
-
-def _events_at_entry(data: Observations) -> np.ndarray:
-    return np.asarray((data.right == (0 if data.entry is None else data.entry)) & (data.weights > 0))
+    return replace_fields(data, x=data.x[:, positions], history=None), covariates, positions
 
 
 def _likely_cause(sample: Sample, solution: Solution) -> str:
+    """Return a clause that suggests why the fit did not converge. It is empty if nothing does."""
     if solution.status == Status.STALLED and identifiability.shape_is_unidentified(sample.data):
         return ", as the data do not determine the shape of the baseline hazard"
     events = sum(sample.counts.values()) - sample.counts["right-censored"]
@@ -120,7 +160,10 @@ def _likely_cause(sample: Sample, solution: Solution) -> str:
 
 
 def too_few_clusters(clusters: int | None, contrasts: int = 1) -> str | None:
-    """The counts are a rule of thumb: a robust covariance needs more clusters for each contrast that is tested."""
+    """Return a warning if there are too few clusters for a robust covariance.
+
+    The counts are a rule of thumb, which asks for more clusters for each contrast that is tested.
+    """
     if clusters is None or clusters >= 10 + 5 * contrasts:
         return None
     return (
@@ -130,41 +173,51 @@ def too_few_clusters(clusters: int | None, contrasts: int = 1) -> str | None:
 
 
 def too_few_shared(sample: Sample) -> str | None:
-    """Where rows share clusters, those are the sample for a covariate that varies mostly between them."""
-    layout, data = sample.layout, sample.data
+    """Return a warning if rows share only a few clusters, and a covariate varies mostly between those.
+
+    For such a covariate, the clusters are the sample.
+    """
+    layout = sample.layout
     if layout.shared_by is None or too_few_clusters(layout.clusters) is None:
         return None
-    x, cluster = np.asarray(data.x) - np.mean(data.x, axis=0), np.asarray(data.cluster)
-    members = cluster == np.arange(cluster.max() + 1)[:, None]
-    between = np.sum((members @ x) ** 2 / members.sum(axis=1, keepdims=True), axis=0)
-    of_clusters = between > np.sum(x**2, axis=0) / 2
-    if not of_clusters.any():
+    data = sample.data
+    x = np.asarray(data.x) - np.mean(data.x, axis=0)
+    cluster = np.asarray(data.cluster)
+    is_member = cluster == np.arange(cluster.max() + 1)[:, None]
+    squares_between = np.sum((is_member @ x) ** 2 / is_member.sum(axis=1, keepdims=True), axis=0)
+    is_mostly_between = squares_between > np.sum(x**2, axis=0) / 2
+    if not is_mostly_between.any():
         return None
+    terms = identifiability.name_terms(layout.expansion.names, is_mostly_between)
     return (
-        f"There are only {layout.clusters} clusters. {identifiability.name_terms(layout.expansion.names, of_clusters)} "
+        f"There are only {layout.clusters} clusters. {terms} "
         "mostly a matter of the cluster, and from so few its standard error is too small and unsteady: its interval "
         "is too narrow, and its p-value too low."
     )
 
 
 def doubts_about(sample: Sample) -> list[str]:
-    """What the data leave open, even if the fit converged."""
+    """Return a warning for each thing that the data leave open, even if the fit converged."""
     doubts = []
     if identifiability.shape_is_unidentified(sample.data):
         doubts.append(
             "The shape of the baseline hazard is not identified: one time lies in every row's interval, as when "
             "everyone is seen at a single visit. Do not interpret the curves at other times."
         )
-    if (shared := identifiability.columns_of_time_alone(sample.data)).any():
+    of_time_alone = identifiability.columns_of_time_alone(sample.data)
+    if of_time_alone.any():
+        terms = identifiability.name_terms(sample.layout.expansion.names, of_time_alone)
         doubts.append(
-            f"{identifiability.name_terms(sample.layout.expansion.names, shared)} the same for everyone at any one "
+            f"{terms} the same for everyone at any one "
             "time, so only the assumed shape of the baseline can tell such an effect from that of time. Remove it."
         )
-    if small := identifiability.small_strata(sample.data, identifiability.FEW_EVENTS):
+    small = identifiability.small_strata(sample.data, identifiability.FEW_EVENTS)
+    if small:
         doubts.append(
             f"{small}. With a baseline fitted to each, the coefficients are likely to be 5% to 25% too far from zero. "
             "Merge strata, or give the column as `cluster=` or `frailty=` in place of `strata`."
         )
-    if swayed := swayed_penalty(sample):
+    swayed = swayed_penalty(sample)
+    if swayed:
         doubts.append(swayed)
     return doubts

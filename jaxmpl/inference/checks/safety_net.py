@@ -1,6 +1,6 @@
-"""Checks of every converged fit, for answers that come from the smoothing or from one row and not from the data.
+"""Every converged fit is checked for answers that come from the smoothing, or from one row, and not from the data.
 
-They take one pass over the rows. Their limits are set so that a sound fit very seldom trips them.
+The checks take one pass over the rows. Their limits are set so that a sound fit very seldom trips them.
 """
 
 import jax
@@ -19,53 +19,71 @@ from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.tables.rows import name_rows
 
-# In standard errors: of the unsmoothed curve, and of a coefficient.
-_CURVE_LIMIT, _SMOOTHING_LIMIT, _ROW_LIMIT = 3.0, 0.5, 1.5
+# The fitted curve may lie this far from the unsmoothed one, in the standard errors of the latter.
+_CURVE_LIMIT = 3.0
+
+# The smoothing may move a coefficient by this many of its standard errors.
+_SMOOTHING_LIMIT = 0.5
+
+# One row may move a coefficient by this many of its standard errors.
+_ROW_LIMIT = 1.5
 
 # Rows with far values must move it by this many times that limit, in the errors of the fit without them.
 _LIMITS_FOR_SEVERAL = 2.0
 
 # A row is also tried if it is so remote in a column, and has this share of that column's sum of squares.
-_REMOTE, _LEAST_SHARE = 3.0, 0.1
+_REMOTE = 3.0
+_LEAST_SHARE = 0.1
 
 # With enough rows any gap is significant. One below this share of the cumulative hazard does not matter.
 _NEGLIGIBLE = 0.05
 
 # A row is left out for a trial if one step predicts this change, or if its leverage could hide one.
-_SUSPECT_CHANGE, _SUSPECT_LEVERAGE, _MOST_TRIALS = 1.1, 0.8, 2
+_SUSPECT_CHANGE = 1.1
+_SUSPECT_LEVERAGE = 0.8
+
+# Each trial is a fit, so no more than this many such rows are tried.
+_MOST_TRIALS = 2
 
 
 @np.errstate(all="ignore")
 def second_opinions(training: Training) -> list[str]:
-    """What the user should hear. A baseline with nothing to smooth is the user's own choice of model."""
-    solution = training.solution
+    """Return the warnings of the checks that this fit trips."""
     periods = Periods(training)
     tables = []
     suspicion = []
     for part in training.parts():
         tables.append(periods.tabulate(part))
         suspicion.append(_suspicion(training, part.data, part.rows))
-    table = LifeTable(*(np.sum(parts, axis=0) for parts in zip(*tables, strict=True)))
-    found = [_deciding_rows(training, np.concatenate(suspicion))]
+    table = LifeTable._make(np.sum(parts, axis=0) for parts in zip(*tables, strict=True))
+    warnings = [_deciding_rows(training, np.concatenate(suspicion))]
+
+    # A baseline with nothing to smooth is the user's own choice of model.
+    basis = training.solution.basis
     with jax.enable_x64(True):
-        smoothed = solution.basis.size > solution.basis.nullity
-    if smoothed:
-        found += [_shifted_coefficient(training, table) or _distant_curve(training, periods, table)]
-    return [text for text in found if text]
+        is_smoothed = basis.size > basis.nullity
+    if is_smoothed:
+        warnings.append(_shifted_coefficient(training, table) or _distant_curve(training, periods, table))
+    return [text for text in warnings if text]
 
 
 def _distant_curve(training: Training, periods: Periods, table: LifeTable) -> str | None:
-    """The gap to Nelson and Aalen's curve, in periods. Anywhere within a jump of that curve counts as none."""
+    """Return a warning if, at the end of some period, the cumulative hazard is far from Nelson and Aalen's."""
     per_event = np.where(table.expected > 0, periods.rises / table.expected, 0)
     fitted = np.cumsum(per_event * table.expected, axis=1)
     gap = np.cumsum(per_event * table.observed, axis=1) - fitted
-    gap = np.clip(0, gap - per_event * table.tied, gap)
+    # Anywhere within a jump of the unsmoothed curve counts as no gap.
+    gap_before_jump = gap - per_event * table.tied
+    gap = np.clip(0, gap_before_jump, gap)
     variance = np.where(per_event > 0, table.squared * np.maximum(table.observed / table.expected, 1), 0)
     distance = np.abs(gap) / np.sqrt(np.cumsum(per_event**2 * variance, axis=1))
     distance = np.where(np.abs(gap) > _NEGLIGIBLE * fitted, distance, 0)
     stratum, period = np.unravel_index(np.argmax(distance), distance.shape)
-    if not distance[stratum, period] > -ndtri(ndtr(-_CURVE_LIMIT) / len(distance)):
+    # The limit has Bonferroni's correction for the number of strata.
+    limit = -ndtri(ndtr(-_CURVE_LIMIT) / len(distance))
+    if not distance[stratum, period] > limit:
         return None
+
     levels = training.sample.layout.strata.labels()
     where = f" in the stratum {levels[stratum]!r}" if levels else ""
     side = "low" if gap[stratum, period] > 0 else "high"
@@ -77,10 +95,15 @@ def _distant_curve(training: Training, periods: Periods, table: LifeTable) -> st
 
 
 def _shifted_coefficient(training: Training, table: LifeTable) -> str | None:
-    """One step in `β` when each period's hazard is set free: the score of Cox's partial likelihood, in periods."""
-    solution, names = training.solution, training.sample.layout.expansion.names
+    """Return a warning if a coefficient would move far when each period's hazard is set free.
+
+    The move is one step in `β` along the score of Cox's partial likelihood, in periods.
+    """
+    solution = training.solution
+    names = training.sample.layout.expansion.names
+    covariance = np.asarray(solution.covariance)[: len(names), : len(names)]
     excess = np.where(table.expected > 0, table.observed / table.expected - 1, 0)
-    shift = -np.asarray(solution.covariance)[: len(names), : len(names)] @ np.tensordot(excess, table.exposed, 2)
+    shift = -covariance @ np.tensordot(excess, table.exposed, 2)
     distance = _in_standard_errors(training, shift)
     if not distance.max(initial=0) > _SMOOTHING_LIMIT:
         return None
@@ -93,7 +116,10 @@ def _shifted_coefficient(training: Training, table: LifeTable) -> str | None:
 
 
 def _in_standard_errors(training: Training, change: np.ndarray) -> np.ndarray:
-    """Zero for the coefficients of a penalized term or a spline, which are not read one by one."""
+    """Return the size of a change in `β`, in standard errors.
+
+    It is zero for the coefficients of a penalized term or a spline, which are not read one by one.
+    """
     watched = np.isin(np.arange(len(change)), plain_ratios(training.sample.layout))
     return np.where(watched, np.nan_to_num(np.abs(change) / training.solution.se), 0)
 
@@ -102,40 +128,50 @@ def _advice(training: Training) -> str:
     is_default = training.solution.basis.on_log_scale
     remedy = "more `knots`" if is_default else "the default `basis`, `knots` and `smoothing`"
     tracking = training.sample.layout.tracking
-    return f'Look at the "{"cox_snell" if tracking and tracking.columns else "turnbull"}" plot, and try {remedy}.'
+    plot = "cox_snell" if tracking and tracking.columns else "turnbull"
+    return f'Look at the "{plot}" plot, and try {remedy}.'
 
 
 def _suspicion(training: Training, data: Observations, rows: RowTerms) -> np.ndarray:
-    """Above 1 for a row that may decide a coefficient. Of a row that counts several subjects, one is left out."""
-    solution, own = training.solution, plain_ratios(training.sample.layout)
-    covariance, x = np.asarray(solution.covariance), np.asarray(rows.design.matrices["eta"])[own].T
+    """Return a figure for each row, which is above 1 if the row may decide a coefficient."""
+    solution = training.solution
+    watched = plain_ratios(training.sample.layout)
+    covariance = np.asarray(solution.covariance)
+    # Of a row that counts several subjects, only one is left out.
     weights = np.minimum(data.weights, 1) if data.cluster is None else np.asarray(data.weights)
-    change = (
-        np.abs(projected_scores(rows.design, rows.derivatives.first, solution.params, covariance[:, own]))
-        / solution.se[own]
-    )
+
+    x = np.asarray(rows.design.matrices["eta"])[watched].T
     information = -weights * np.asarray(rows.derivatives.second["eta", "eta"])
-    leverage = np.clip(information * np.sum(x @ covariance[np.ix_(own, own)] * x, axis=1), 0, 0.99)
-    change = weights * change.max(axis=1, initial=0) / (1 - leverage)
+    eta_variance = np.sum(x @ covariance[np.ix_(watched, watched)] * x, axis=1)
+    leverage = np.clip(information * eta_variance, 0, 0.99)
+
+    influence = projected_scores(rows.design, rows.derivatives.first, solution.params, covariance[:, watched])
+    largest_influence = (np.abs(influence) / solution.se[watched]).max(axis=1, initial=0)
+    change = weights * largest_influence / (1 - leverage)
     return np.nan_to_num(np.maximum(change / _SUSPECT_CHANGE, leverage / _SUSPECT_LEVERAGE))
 
 
 def _deciding_rows(training: Training, suspicion: np.ndarray) -> str | None:
-    """A suspect is confirmed by a fit without it. A row that is only influential is judged by the plain ratios."""
-    sample, suspects = training.sample, np.flatnonzero(suspicion > 1)
+    """Return a warning if one row, or a few, decide a coefficient. Suspects are confirmed by a fit without them."""
+    sample = training.sample
+    suspects = np.flatnonzero(suspicion > 1)
     influential = suspects[np.argsort(-suspicion[suspects])][:_MOST_TRIALS].tolist()
-    remote, names = _remote_rows(sample), _slope_names(sample)
-    before, errors = _slopes(sample, training.solution)
-    for rows in [*remote, *([row] for row in influential if [row] not in remote)]:
-        without = training.refit().with_data(_without(sample.data, rows)).solve()
-        after, other_errors = _slopes(sample, without)
+    remote = _remote_rows(sample)
+    trials = remote + [[row] for row in influential if [row] not in remote]
+    names = _slope_names(sample)
+    before, se = _slopes(sample, training.solution)
+    for rows in trials:
+        refitted = training.refit().with_data(_without(sample.data, rows)).solve()
+        after, se_after = _slopes(sample, refitted)
         # Without several rows, a skewed column's coefficient is far less certain than it was.
-        unit = errors if len(rows) == 1 else np.fmax(errors, _LIMITS_FOR_SEVERAL * other_errors)
+        unit = se if len(rows) == 1 else np.fmax(se, _LIMITS_FOR_SEVERAL * se_after)
+        # A row that is only influential is judged by the plain ratios.
         watched = list(names) if rows in remote else plain_ratios(sample.layout)
         distance = np.nan_to_num(np.abs(after - before) / unit)[watched]
-        if without.converged and distance.max(initial=0) > _ROW_LIMIT:
+        if refitted.converged and distance.max(initial=0) > _ROW_LIMIT:
             term = watched[np.argmax(distance)]
-            who, whose = ("One row decides", "that row's") if len(rows) == 1 else ("A few far values decide", "those")
+            who = "One row decides" if len(rows) == 1 else "A few far values decide"
+            whose = "that row's" if len(rows) == 1 else "those"
             return (
                 f"{who} the coefficient of {names[term]}: without {name_rows(sample.index[rows])} "
                 f"it would be {after[term]:.3g}, not {before[term]:.3g}. Check {whose} values."
@@ -165,24 +201,38 @@ def _slope_names(sample: Sample) -> dict[int, str]:
 
 
 def _remote_rows(sample: Sample) -> list[list[int]]:
-    """The one that stands out most from its column; and all those with far values, which would hide each other."""
-    terms = len(sample.layout.names)
-    law_x = sample.data.law_x
-    x, owners = columns_along_paths(sample, [at for at in _slope_names(sample) if at < terms])
-    x = x if law_x is None else np.c_[x, np.asarray(law_x)[owners]]
+    """Return up to two sets of rows to leave out for a trial.
+
+    One is the row that stands out most from its column. The other has all the rows with far values, which would hide
+    each other.
+    """
+    n_coefficients = len(sample.layout.names)
+    columns = [position for position in _slope_names(sample) if position < n_coefficients]
+    x, row_of_measurement = columns_along_paths(sample, columns)
+    if sample.data.law_x is not None:
+        x = np.c_[x, np.asarray(sample.data.law_x)[row_of_measurement]]
     distance = remoteness(x)
     if distance.max(initial=0) <= _REMOTE:
         return []
-    # The measurements are in the order of their rows.
-    rows, firsts = np.unique(owners, return_index=True)
-    distance = np.maximum.reduceat(distance, firsts)
+
+    # The measurements are in the order of their rows, and a row is as remote as its most remote one.
+    rows, first_measurements = np.unique(row_of_measurement, return_index=True)
+    distance = np.maximum.reduceat(distance, first_measurements)
     shares = np.where(distance > _REMOTE, distance**2 / np.sum(distance**2, axis=0), 0).max(axis=1)
-    alone, far = [int(rows[np.argmax(shares)])], rows[(distance > FAR).any(axis=1)].tolist()
-    return [alone] * bool(shares.max() > _LEAST_SHARE) + [far] * (len(far) > 1)
+    far_rows = rows[(distance > FAR).any(axis=1)].tolist()
+    trials = []
+    if shares.max() > _LEAST_SHARE:
+        trials.append([int(rows[np.argmax(shares)])])
+    if len(far_rows) > 1:
+        trials.append(far_rows)
+    return trials
 
 
 def _without(data: Observations, rows: list[int]) -> Observations:
-    """The centre moves too: a far value can drag it so far that every other row's risk would overflow."""
+    """Return the data without these rows, or without one subject of a single row that counts several.
+
+    The centre moves too, since a far value can drag it so far that every other row's risk would overflow.
+    """
     weights = np.array(data.weights)
     is_one_subject = data.cluster is None and len(rows) == 1
     weights[rows] = np.maximum(weights[rows] - 1, 0) if is_one_subject else 0
