@@ -1,5 +1,7 @@
-"""Testing many markers against one fitted model: reading them in blocks, their score tests, better tails for those,
-and the exact refits of the strongest."""
+"""This folder tests many markers against one fitted model.
+
+The markers get score tests a block at a time, with better tails where they are far out. The strongest are refitted.
+"""
 
 import lazy_loader
 

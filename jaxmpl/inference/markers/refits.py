@@ -1,4 +1,4 @@
-"""The whole model fitted again, with one marker as a further term."""
+"""A refit is the whole model fitted again, with one marker as a further term."""
 
 import dataclasses
 
@@ -14,7 +14,10 @@ from jaxmpl.runtime.arrays import replace_fields
 
 
 def refitted(fitted: Fitted, marker: np.ndarray) -> tuple[float, float]:
-    """Its coefficient and standard error, or NaN if the fit fails. As in `fit`, rows that lack it are left out."""
+    """Return the marker's coefficient and standard error, which are NaN if the fit fails.
+
+    As in `fit`, the rows that lack the marker are left out.
+    """
     training = fitted.rows_for("A refit")
     data = _with_marker(training.sample.data, marker)
     options = training.options._replace(
@@ -25,27 +28,32 @@ def refitted(fitted: Fitted, marker: np.ndarray) -> tuple[float, float]:
         data = replace_fields(data, weights=data.weights / np.mean(data.weights, where=data.weights > 0))
     options = with_knots_for(data, options)
     solution = training.refit().with_data(data).with_options(knots=options.knots, law=options.law).solve()
-    last = data.x.shape[1] - 1
-    alone = replace_fields(data, x=data.x[:, last:])
-    if not solution.converged or separating_columns(alone, {}, np.ones(1)).any():
+
+    position = data.x.shape[1] - 1
+    marker_alone = replace_fields(data, x=data.x[:, position:])
+    if not solution.converged or separating_columns(marker_alone, {}, np.ones(1)).any():
         return np.nan, np.nan
-    covariance = Training(dataclasses.replace(training.sample, data=data), options, solution).covariance(
-        fitted.covariance
-    )
-    return float(solution.params.beta[last]), float(np.sqrt(covariance[last, last]))
+    sample = dataclasses.replace(training.sample, data=data)
+    covariance = Training(sample, options, solution).covariance(fitted.covariance)
+    return float(solution.params.beta[position]), float(np.sqrt(covariance[position, position]))
 
 
 def _with_marker(data: Observations, marker: np.ndarray) -> Observations:
-    known = ~np.isnan(marker)
-    marker, weights = np.where(known, marker, np.mean(marker, where=known)), data.weights * known
-    x, history = np.column_stack([data.x, marker]), data.history
+    """Return the data with the marker as their last column. A row that lacks it gets the mean, and no weight."""
+    is_known = ~np.isnan(marker)
+    marker = np.where(is_known, marker, np.mean(marker, where=is_known))
+    weights = data.weights * is_known
+    x = np.column_stack([data.x, marker])
+    history = data.history
     if history is not None:
         history = replace_fields(history, x=np.column_stack([history.x, marker[history.row]]))
     return replace_fields(data, x=x, weights=weights, center=weights @ x / weights.sum(), history=history)
 
 
 def _with_constant_effect(law: Law) -> Law:
-    if (shapes := law.shapes) is None:
+    """Return the law with a shape of 1 at all times for the marker's column, if its columns have shapes."""
+    shapes = law.shapes
+    if shapes is None:
         return law
     polynomials = np.pad(shapes.polynomials, ((0, 0), (0, 0), (0, 1)))
     polynomials[:, 0, -1] = 1

@@ -1,8 +1,7 @@
-"""A scan: a score test for every marker, a better tail for those that are far out, and a refit for the strongest."""
+"""A scan gives every marker a score test, those that are far out a better tail, and the strongest a refit."""
 
 import numbers
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import loky
 import numpy as np
@@ -21,11 +20,13 @@ from jaxmpl.tables.rows import name_rows
 # Up to this `z`, the skewness of one tail makes up for that of the other.
 _FAR_OUT = 2.5
 
-_BLOCK_BYTES, _LEAST_COLUMNS = 2**22, 16
+# Markers are tested in blocks of about this many bytes, but of no fewer columns than this.
+_BLOCK_BYTES = 2**22
+_LEAST_COLUMNS = 16
 
 
-def scan(fitted: Fitted, table: Any, missing: Any, refit_below: Any) -> pd.DataFrame:
-    """`Model.scan`."""
+def scan(fitted: Fitted, table: object, missing: float | None, refit_below: float) -> pd.DataFrame:
+    """Return the table of `Model.scan`, which has `coef`, `se`, `z` and `p` for each marker."""
     training = fitted.sound_rows_for("A scan")
     law = fitted.solution.law
     if law.shares_clusters:
@@ -33,76 +34,95 @@ def scan(fitted: Fitted, table: Any, missing: Any, refit_below: Any) -> pd.DataF
     if not (isinstance(refit_below, numbers.Real) and 0 <= float(refit_below) <= 1):
         raise DataError(f"`refit_below` must be a p-value from 0 to 1, such as 1e-4; not {refit_below!r}.")
     origin = fitted.origin_for("A scan")
-    markers, tester = Markers(table, training.sample, missing, origin.frame.iloc[origin.rows]), _Tester(fitted)
-    count, step = len(markers.names), max(_BLOCK_BYTES // (8 * len(training.sample.weights)), _LEAST_COLUMNS)
-    found = np.empty((3, count))
+    markers = Markers(table, training.sample, missing, origin.frame.iloc[origin.rows])
+    tester = _Tester(fitted)
+    n_markers = len(markers.names)
+    bytes_per_marker = 8 * len(training.sample.weights)
+    block_size = max(_BLOCK_BYTES // bytes_per_marker, _LEAST_COLUMNS)
+    coef, se, z = np.empty((3, n_markers))
 
-    def test(first: int) -> None:
-        found[:, first : first + step] = tester.test(*markers.read(slice(first, first + step)))
+    def test_block(first: int) -> None:
+        block = slice(first, first + block_size)
+        values, absent = markers.read(block)
+        coef[block], se[block], z[block] = tester.test(values, absent)
 
     def refit(position: int) -> None:
         values, absent = markers.read(slice(position, position + 1))
-        found[:2, position] = refitted(fitted, np.where(False if absent is None else absent, np.nan, values)[:, 0])
+        marker = np.where(False if absent is None else absent, np.nan, values)[:, 0]
+        coef[position], se[position] = refitted(fitted, marker)
 
     pool = ThreadPoolExecutor(loky.cpu_count())
     try:
         # BLAS's own threads would share only the product, and spin through the rest.
         with threadpool_limits(1, "blas"):
-            list(pool.map(test, range(0, count, step)))
+            list(pool.map(test_block, range(0, n_markers, block_size)))
         markers.warn_of_codes()
-        p = 2 * ndtr(-np.abs(found[2]))
+        p = 2 * ndtr(-np.abs(z))
         hits = np.flatnonzero(p < refit_below)
         list(pool.map(refit, hits.tolist()))
     finally:
         pool.shutdown(cancel_futures=True)
-    if len(failed := markers.names[hits[np.isnan(found[0, hits])]]):
+
+    failed = markers.names[hits[np.isnan(coef[hits])]]
+    if len(failed):
         warn(
             f"The refit failed for {name_rows(failed, 'marker')}, as it does when no carrier has had the event and "
             "the coefficient is infinite. There `coef` and `se` are NaN; `z` and `p` still hold.",
             ConvergenceWarning,
         )
-    return pd.DataFrame({"coef": found[0], "se": found[1], "z": found[2], "p": p}, markers.names)
+    return pd.DataFrame({"coef": coef, "se": se, "z": z, "p": p}, markers.names)
 
 
 class _Tester:
+    """This tests blocks of markers against one fit, and holds what all the blocks share."""
+
     def __init__(self, fitted: Fitted) -> None:
         training = fitted.rows_for("A scan")
-        self._null, cluster = NullModel(training), training.sample.data.cluster
+        self._null = NullModel(training)
         self._lines = Lines(training, self._null)
         self._robustness = None
         if fitted.covariance == "robust":
+            cluster = training.sample.data.cluster
             self._robustness = Robustness(self._null, None if cluster is None else np.asarray(cluster))
 
     @np.errstate(all="ignore")
     def test(self, values: np.ndarray, absent: np.ndarray | None) -> np.ndarray:
-        """Rows of `coef`, `se` and `z`, with a column for each marker."""
+        """Return an array with the rows `coef`, `se` and `z`, and a column for each marker."""
         null = self._null
         score, information, regression = null.scores(_filled(values, absent))
 
-        def adjusted(chosen: Any) -> np.ndarray:
-            some = _filled(values[:, chosen], None if absent is None else absent[:, chosen])
-            return null.adjusted(some, regression[:, chosen])
+        def adjusted(chosen: slice | np.ndarray) -> np.ndarray:
+            markers = _filled(values[:, chosen], None if absent is None else absent[:, chosen])
+            return null.adjusted(markers, regression[:, chosen])
 
-        factor = np.ones(len(score)) if self._robustness is None else self._robustness.of(adjusted(slice(None)))
-        found = np.array([score, np.sqrt(factor * information), score / np.sqrt(factor * information)])
-        found[:2] /= information
-        if len(far := np.flatnonzero(np.abs(found[2]) > _FAR_OUT)):
-            lines = adjusted(far)
+        factor = np.ones(len(score))
+        if self._robustness is not None:
+            factor = self._robustness.of(adjusted(slice(None)))
+        score_sd = np.sqrt(factor * information)
+        z = score / score_sd
+        figures = np.array([score / information, score_sd / information, z])
+
+        far = np.flatnonzero(np.abs(z) > _FAR_OUT)
+        if len(far):
+            far_markers = adjusted(far)
             # A baseline whose level is penalized does not quite absorb a marker that the strata determine.
-            is_testable = lines**2 @ null.curvatures > LEAST_SHARE * information[far]
-            tails = np.array(self._lines.tails(lines, score[far], information[far], factor[far]))
-            found[:, far] = np.where(
-                is_testable, np.where(np.isfinite(tails).all(axis=0), tails, found[:, far]), np.nan
-            )
-        return found
+            is_testable = far_markers**2 @ null.curvatures > LEAST_SHARE * information[far]
+            from_tails = np.array(self._lines.tails(far_markers, score[far], information[far], factor[far]))
+            improved = np.where(np.isfinite(from_tails).all(axis=0), from_tails, figures[:, far])
+            figures[:, far] = np.where(is_testable, improved, np.nan)
+        return figures
 
 
 def _filled(values: np.ndarray, absent: np.ndarray | None) -> np.ndarray:
-    """A copy in float64, with each marker's mean where it is missing. Its level must not swamp its spread."""
+    """Return a copy of the markers in float64, with each marker's mean where it is missing."""
     markers = values.astype(float)
     if values.dtype.itemsize > 1:
-        markers -= markers[0 if absent is None else absent.argmin(axis=0), np.arange(markers.shape[1])]
+        # A marker's level must not swamp its spread, so its first known value is taken off.
+        first_known = 0 if absent is None else absent.argmin(axis=0)
+        markers -= markers[first_known, np.arange(markers.shape[1])]
     if absent is not None:
         np.copyto(markers, 0, where=absent)
-        np.copyto(markers, markers.sum(axis=0) / np.maximum(len(markers) - absent.sum(axis=0), 1), where=absent)
+        n_known = len(markers) - absent.sum(axis=0)
+        means = markers.sum(axis=0) / np.maximum(n_known, 1)
+        np.copyto(markers, means, where=absent)
     return markers
