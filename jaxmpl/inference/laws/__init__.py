@@ -1,4 +1,7 @@
-"""What each law adds to a fit's checks, output and saved file. A law's folder here has the name of its `keyword`."""
+"""This folder holds what each law adds to a fit's checks, output and saved file.
+
+A law's folder here has the name of its `keyword`.
+"""
 
 import functools
 import importlib

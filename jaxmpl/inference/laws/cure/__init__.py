@@ -1,1 +1,1 @@
-"""The findings of a cure model: whether the data show a plateau, the share cured, and the odds of being susceptible."""
+"""A cure model reports whether the data show a plateau, the share cured, and the odds of being susceptible."""

@@ -1,4 +1,4 @@
-"""The record `model.cure`: the odds of being susceptible, and the share cured."""
+"""The record `model.cure` gives the odds of being susceptible, and the share cured."""
 
 from typing import NamedTuple
 
@@ -48,7 +48,7 @@ def cured_of(training: Training, plateau: bool) -> Cured:
 
 
 class CureEstimate:
-    """What `model.cure` is: a logistic model for being susceptible.
+    """This record, `model.cure`, is the fitted logistic model for being susceptible.
 
     Attributes:
         identified: Whether the follow-up shows a plateau. If not, the share cured may be as low as zero.
@@ -62,32 +62,33 @@ class CureEstimate:
         self._cured: Cured = fitted.record
         self._converged = fitted.converged
         self._beta = np.asarray(solution.block(CURE))
-        self._covariance = np.asarray(solution.covariance)[-len(self._beta) :, -len(self._beta) :]
+        last_block = slice(-len(self._beta), None)
+        self._covariance = np.asarray(solution.covariance)[last_block, last_block]
         self.identified = self._cured.plateau
         self.horizon = float(solution.law.horizon)
 
     @property
     def coef(self) -> pd.Series:
-        """The log odds of being susceptible at covariates of zero, `Intercept`; then the log odds ratios, by term."""
+        """`Intercept` is the log odds of being susceptible at covariates of zero. The rest are log odds ratios."""
         return pd.Series(self._terms.uncentering() @ self._beta, self._terms.names, name="coef")
 
     @property
     def se(self) -> pd.Series:
-        """Their standard errors."""
+        """These are the standard errors of `coef`."""
         return pd.Series(self._se(self._terms.uncentering()), self._terms.names, name="se")
 
     def cov(self) -> pd.DataFrame:
-        """The covariance of `coef`."""
+        """Return the covariance of `coef`."""
         matrix = self._terms.uncentering()
         return pd.DataFrame(matrix @ self._covariance @ matrix.T, self._terms.names, self._terms.names)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The columns of `Model.summary`, with odds ratios of being susceptible."""
+        """Return a table like that of `Model.summary`, with the odds ratios of being susceptible."""
         self._warn()
         return self._table(level)
 
     def fraction(self, newdata: object = None, level: float = 0.95) -> pd.DataFrame:
-        """The share cured among subjects like each `row`: `estimate`, `se`, `lower`, `upper`.
+        """Return the share cured among subjects like each `row`, as `estimate`, `se`, `lower` and `upper`.
 
         With no rows, it is the mean over those of the fit. Where it is not `identified`, `se` is NaN and `lower` is 0.
         """
@@ -101,7 +102,7 @@ class CureEstimate:
         return self.describe()
 
     def describe(self, level: float = 0.95) -> str:
-        """In one line."""
+        """Return the share cured and its interval, in one line."""
         if not self.identified:
             return "Share cured: not identified, as the follow-up shows no plateau."
         if not self._converged:
@@ -115,23 +116,41 @@ class CureEstimate:
 
     @np.errstate(all="ignore")
     def _fraction(self, newdata: object, level: float) -> pd.DataFrame:
-        z, (_, mean, gradient) = normal_quantile(level), self._cured
+        """Return the table of `fraction`, whose intervals are built on the log odds of being cured."""
+        z = normal_quantile(level)
         if newdata is None:
-            log_odds, x = np.log([mean]) - np.log1p(-mean), gradient[None] / (mean * (1 - mean))
+            mean = self._cured.share
+            log_odds = np.log([mean]) - np.log1p(-mean)
+            gradient = self._cured.gradient[None] / (mean * (1 - mean))
         else:
-            frame = as_frame(newdata)
-            frame = pd.DataFrame(index=[0]) if frame.shape == (0, 0) and len(self._beta) == 1 else frame
-            if len(frame) == 0:
-                raise DataError("The new data have no rows.")
-            x = -np.c_[np.ones(len(frame)), self._terms.matrix(frame)]
-            log_odds = x @ self._beta
-        se = self._se(x)
+            gradient = -self._design(newdata)
+            log_odds = gradient @ self._beta
+        log_odds_se = self._se(gradient)
         # A coefficient that ran off leaves a standard error of zero, or none.
-        reach = np.where(se > 0, z * se, np.inf)
-        lower, estimate, upper = (np.exp(-np.logaddexp(0, -log_odds - step)) for step in (-reach, 0, reach))
-        table = {"row": np.arange(len(x)), "estimate": estimate, "se": estimate * (1 - estimate) * se}
-        found = pd.DataFrame(table | {"lower": np.nan_to_num(lower), "upper": np.nan_to_num(upper, nan=1)})
-        return found if self.identified else found.assign(se=np.nan, lower=0.0)
+        reach = np.where(log_odds_se > 0, z * log_odds_se, np.inf)
+        estimate = _probability(log_odds)
+        table = pd.DataFrame(
+            {
+                "row": np.arange(len(gradient)),
+                "estimate": estimate,
+                "se": estimate * (1 - estimate) * log_odds_se,
+                "lower": np.nan_to_num(_probability(log_odds - reach)),
+                "upper": np.nan_to_num(_probability(log_odds + reach), nan=1),
+            }
+        )
+        if not self.identified:
+            return table.assign(se=np.nan, lower=0.0)
+        return table
+
+    def _design(self, newdata: object) -> np.ndarray:
+        """Return the new rows' columns in the logistic model, after a column of ones."""
+        frame = as_frame(newdata)
+        if frame.shape == (0, 0) and len(self._beta) == 1:
+            # With only an intercept, an empty table stands for one subject.
+            frame = pd.DataFrame(index=[0])
+        if len(frame) == 0:
+            raise DataError("The new data have no rows.")
+        return np.c_[np.ones(len(frame)), self._terms.matrix(frame)]
 
     def _se(self, contrasts: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
@@ -144,3 +163,7 @@ class CureEstimate:
                 "the odds ratios of being susceptible are not to be trusted.",
                 ConvergenceWarning,
             )
+
+
+def _probability(log_odds: np.ndarray) -> np.ndarray:
+    return np.exp(-np.logaddexp(0, -log_odds))

@@ -1,1 +1,1 @@
-"""The findings of a model with a frailty: its variance's interval and test, and the posterior of each cluster."""
+"""A model with a frailty reports an interval and a test for its variance, and the posterior of each cluster."""
