@@ -1,5 +1,7 @@
-"""From a fit to answers: predictions, tests, residuals, Turnbull's curve and the bootstrap.
-Each takes the records in `fitted.py`. The modules load on first use, so that a plain fit needs no SciPy."""
+"""This folder turns a fit into answers: predictions, tests, residuals, Turnbull's curve and the bootstrap.
+
+Each module takes the records in `fitted.py`. The modules load on first use, so that a plain fit needs no SciPy.
+"""
 
 import lazy_loader
 

@@ -1,15 +1,16 @@
-"""The bootstrap: running it, and the standard errors, intervals and bands from its replicates."""
+"""The bootstrap refits a model to resampled data, and takes errors, intervals and bands from the replicates."""
 
 import functools
 import numbers
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.resampling import Replicates, resample
@@ -21,6 +22,7 @@ from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
 from jaxmpl.inference.advice import aligned
 from jaxmpl.inference.effects import curve_of
 from jaxmpl.inference.fitted import Training
+from jaxmpl.inference.predictions.bands import Band
 from jaxmpl.inference.predictions.curves import curve_frame
 from jaxmpl.inference.predictions.row_curves import Times, row_curves
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
@@ -29,16 +31,14 @@ from jaxmpl.likelihood.params import Params
 from jaxmpl.running.refit import Refit
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, printable, warn
 
-_COLUMNS = ("estimate", "se", "lower", "upper")
-
 
 class Bootstrap:
-    """What `Model.bootstrap` returns. Figures come from the replicates that converged.
+    """`Model.bootstrap` returns this record. Its figures come from the replicates that converged.
 
     Attributes:
-        coef: A row for each replicate. A failed one is NaN.
-        frailty_variance: Each replicate's, if the model has a frailty; otherwise `None`.
-        cure_coef: Likewise, a row for each replicate of the coefficients of a cure.
+        coef: The coefficients, with a row for each replicate. The row of a failed one is NaN.
+        frailty_variance: Each replicate's variance of the frailty, or `None` if the model has no frailty.
+        cure_coef: Each replicate's coefficients of being susceptible, or `None` if the model has no cure.
         smoothing: Each replicate's λ.
         status: Each replicate's `Status`, by name.
         n: The number of replicates.
@@ -57,21 +57,27 @@ class Bootstrap:
         self._solution = solution
         self._layout = layout
         self._acceleration = acceleration
-        is_good = np.asarray(replicates.status) == Status.CONVERGED
-        index = pd.RangeIndex(len(is_good), name="replicate")
-        self.n = len(is_good)
-        self.n_failed = int(np.sum(~is_good))
+        converged = np.asarray(replicates.status) == Status.CONVERGED
+        index = pd.RangeIndex(len(converged), name="replicate")
+        status_names = np.array([status.name for status in Status])
+        self.n = len(converged)
+        self.n_failed = int(np.sum(~converged))
         self.seed = seed
-        self.smoothing = pd.Series(np.where(is_good, replicates.smoothing, np.nan), index, name="smoothing")
-        self.status = pd.Series(np.array([status.name for status in Status])[replicates.status], index, name="status")
+        self.smoothing = pd.Series(np.where(converged, replicates.smoothing, np.nan), index, name="smoothing")
+        self.status = pd.Series(status_names[replicates.status], index, name="status")
 
         def with_estimate_first(estimate: np.ndarray, draws: np.ndarray) -> np.ndarray:
-            return np.concatenate([np.reshape(estimate, (1, *draws.shape[1:])), draws[is_good]])
+            return np.concatenate([np.reshape(estimate, (1, *draws.shape[1:])), draws[converged]])
 
+        def nan_where_failed(draws: ArrayLike) -> np.ndarray:
+            return np.where(converged[:, None], draws, np.nan)
+
+        # This batch holds the estimate, and then the replicates that converged.
         self._params: Params = jax.tree.map(with_estimate_first, solution.params, replicates.params)
         self._beta = np.asarray(self._params.beta)[1:]
-        self.coef = pd.DataFrame(np.where(is_good[:, None], replicates.params.beta, np.nan), index, layout.names)
-        extra = {name: np.where(is_good[:, None], draws, np.nan) for name, draws in replicates.params.extra.items()}
+        self.coef = pd.DataFrame(nan_where_failed(replicates.params.beta), index, layout.names)
+
+        extra = {name: nan_where_failed(draws) for name, draws in replicates.params.extra.items()}
         self.frailty_variance = None
         if "frailty" in extra:
             self.frailty_variance = pd.Series(extra["frailty"][:, 0] ** 2, index, name="variance")
@@ -82,100 +88,109 @@ class Bootstrap:
 
     @property
     def se(self) -> pd.Series:
-        """The standard deviation of each coefficient."""
+        """A coefficient's standard error is its standard deviation over the replicates."""
         return self.coef.std().rename("se")
 
     def summary(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
-        """The model's table with bootstrap standard errors, and `"percentile"` or `"bca"` intervals."""
+        """Return the model's table with bootstrap standard errors, and `"percentile"` or `"bca"` intervals."""
         check_choice("method", method, ("percentile", "bca"))
         self._require_replicates()
-        z, estimate = normal_quantile(level), np.asarray(self._solution.params.beta)
-        limits = np.tile([-z, z], (len(estimate), 1))
+        z = normal_quantile(level)
+        estimate = np.asarray(self._solution.params.beta)
+        normal_limits = np.tile([-z, z], (len(estimate), 1))
         if method == "bca":
-            limits = _bca_limits(limits, self._beta, estimate, self._acceleration())
-        shares = [[NormalDist().cdf(limit) for limit in pair] for pair in limits]
-        ends = np.reshape([np.quantile(draws, pair) for draws, pair in zip(self._beta.T, shares, strict=True)], (-1, 2))
-        return wald_table(self.coef.columns, estimate, self.se, ends[:, 0], ends[:, 1], self._solution.family).iloc[
-            self._layout.expansion.ratios
-        ]
+            normal_limits = _bca_limits(normal_limits, self._beta, estimate, self._acceleration())
+
+        lower = np.empty(len(estimate))
+        upper = np.empty(len(estimate))
+        for position, draws in enumerate(self._beta.T):
+            probabilities = [NormalDist().cdf(limit) for limit in normal_limits[position]]
+            lower[position], upper[position] = np.quantile(draws, probabilities)
+        table = wald_table(self.coef.columns, estimate, self.se, lower, upper, self._solution.family)
+        return table.iloc[self._layout.expansion.ratios]
 
     def effect(
         self,
         name: str | None = None,
-        at: Any = None,
-        reference: Any = None,
+        at: ArrayLike | None = None,
+        reference: float | None = None,
         level: float = 0.95,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """As `Model.effect`, with the bands of `baseline`."""
+        """Return the curve of `Model.effect`, with the bands that `baseline` describes."""
         curve = curve_of(self._layout, self._solution.row_model.shapes, name, at, reference)
-        normal_quantile(level)
+        normal_quantile(level)  # This checks the level.
         self._require_replicates()
-        band = _band(np.asarray(self._params.beta) @ curve.contrasts.T, level, simultaneous)
-        return curve.table(**dict(zip(_COLUMNS, band, strict=True)))
+        log_ratios = np.asarray(self._params.beta) @ curve.contrasts.T
+        band = _band(log_ratios, level, simultaneous)
+        return curve.table(**band._asdict())
 
     def baseline(
         self,
-        times: Any,
+        times: ArrayLike,
         kind: str = "hazard",
         level: float = 0.95,
         simultaneous: bool = False,
         *,
-        given: Any = None,
-        frailty: Any = None,
+        given: float | None = None,
+        frailty: float | None = None,
         susceptible: bool = False,
     ) -> pd.DataFrame:
-        """As `Model.baseline`, with percentile intervals.
+        """Return the curves of `Model.baseline`, with percentile intervals.
 
         A `simultaneous` band holds the share `level` of the replicates' curves at all the `times` at once.
         """
         profiles = Subpopulation(frailty, susceptible).of(self._layout, baseline_profiles(self._layout))
         labels = self._layout.strata.labels() or None
-        return self._curves(profiles, times, kind, level, simultaneous, given, "stratum", labels)
+        return self._curves(profiles, times, kind, level, simultaneous, given, label_column="stratum", labels=labels)
 
     def predict(
         self,
-        newdata: Any,
-        times: Any,
+        newdata: object,
+        times: ArrayLike,
         kind: str = "survival",
         level: float = 0.95,
         simultaneous: bool = False,
         *,
-        given: Any = None,
-        history: Any = None,
-        frailty: Any = None,
+        given: float | None = None,
+        history: object = None,
+        frailty: float | None = None,
         susceptible: bool = False,
     ) -> pd.DataFrame:
-        """As `Model.predict`, with the bands of `baseline` for each row."""
+        """Return the curves of `Model.predict`, each with the bands that `baseline` describes."""
         profiles = new_profiles(self._layout, newdata, history, checked_given(given))
         profiles = Subpopulation(frailty, susceptible).of(self._layout, profiles)
-        table = self._curves(profiles, times, kind, level, simultaneous, given, "row", np.arange(len(profiles.x)))
+        rows = np.arange(len(profiles.x))
+        table = self._curves(profiles, times, kind, level, simultaneous, given, label_column="row", labels=rows)
         return with_labels(table, row_labels(self._layout, newdata))
 
     def _curves(
         self,
         profiles: Profiles,
-        times: Any,
+        times: ArrayLike,
         kind: str,
         level: float,
         simultaneous: bool,
-        given: Any,
-        name: str,
-        labels: Any,
+        given: float | None,
+        label_column: str,
+        labels: Sequence[object] | np.ndarray | None,
     ) -> pd.DataFrame:
+        """Return the table of each profile's curve and band. All the replicates of one profile are one batch."""
         check_choice("kind", kind, CURVES)
-        normal_quantile(level)
+        normal_quantile(level)  # This checks the level.
         self._require_replicates()
-        fit = self._solution
-        times, given = checked_times(times), checked_given(given)
-        warn_of_extrapolation(times, given, fit, profiles.follow_up)
-        shared_times = Times(fit, times, given)
-        columns = np.empty((len(_COLUMNS), len(profiles.x), len(times)))
+        solution = self._solution
+        times = checked_times(times)
+        given = checked_given(given)
+        warn_of_extrapolation(times, given, solution, profiles.follow_up)
+
+        shared_times = Times(solution, times, given)
+        columns = np.empty((len(Band._fields), len(profiles.x), len(times)))
         for row in range(len(profiles.x)):
             with np.errstate(all="ignore"):
-                curves = row_curves(fit, profiles.take([row]), self._params).at(kind, shared_times)
+                curves = row_curves(solution, profiles.take([row]), self._params).at(kind, shared_times)
             columns[:, row] = _band(curves.linearized.value, level, simultaneous)
-        return curve_frame(dict(zip(_COLUMNS, columns, strict=True)), times, name, labels)
+        return curve_frame(dict(zip(Band._fields, columns, strict=True)), times, label_column, labels)
 
     def _require_replicates(self) -> None:
         if len(self._beta) < 2:
@@ -185,18 +200,22 @@ class Bootstrap:
         head = f"Bootstrap: {self.n:,} replicates, {self.n_failed:,} failed; seed {self.seed}"
         if len(self._beta) < 2:
             return head
-        return f"{head}\n{aligned(self.summary().rename(index=printable), float_format='{:.4g}'.format)}"
+        table = aligned(self.summary().rename(index=printable), float_format="{:.4g}".format)
+        return f"{head}\n{table}"
 
 
-def run_bootstrap(training: Training, n: Any, seed: Any, smoothing: Any, batch: dict[str, Any]) -> Bootstrap:
-    """`Model.bootstrap`."""
+def run_bootstrap(training: Training, n: object, seed: object, smoothing: object, batch: dict[str, Any]) -> Bootstrap:
+    """Check the arguments of `Model.bootstrap`, and run its replicates. `batch` holds the fields of a `Plan`."""
     sample = training.sample
     if not isinstance(n, numbers.Integral) or int(n) < 2:
         raise DataError(f"`n` must be a whole number of replicates, at least 2; not {n!r}.")
-    seed = secrets.randbits(32) if seed is None else seed
+    if seed is None:
+        seed = secrets.randbits(32)
     if not isinstance(seed, numbers.Integral) or int(seed) < 0:
         raise DataError(f"`seed` must be a whole number that is not negative, not {seed!r}.")
-    refit = _with_smoothing(training.refit().on_same_basis().from_estimate(), smoothing, sample.weight_unit)
+
+    refit = training.refit().on_same_basis().from_estimate()
+    refit = _with_smoothing(refit, smoothing, sample.weight_unit)
     with jax.enable_x64(True):
         replicates = resample(refit.data, refit.options, int(n), int(seed), Plan(**batch))
     replicates = replicates._replace(smoothing=replicates.smoothing * sample.weight_unit)
@@ -226,41 +245,55 @@ def _with_smoothing(refit: Refit, smoothing: object, weight_unit: float) -> Refi
 
 
 def _acceleration(training: Training) -> np.ndarray:
-    """BCa's acceleration, from the influence of each resampled unit. A jackknife would take a fit for each."""
-    data, influence = training.sample.data, training.influence()
+    """Return BCa's acceleration, from the influence of each resampled unit. A jackknife would take a fit for each."""
+    data = training.sample.data
+    influence = training.influence()
     weights = np.asarray(data.weights)
     if data.cluster is not None:
-        totals = np.zeros_like(influence)
-        np.add.at(totals, data.cluster, weights[:, None] * influence)
-        influence, weights = totals, 1.0 * (np.bincount(data.cluster, weights, len(weights)) > 0)
-    influence = influence - weights @ influence / weights.sum()
-    return weights @ influence**3 / (6 * (weights @ influence**2) ** 1.5)
+        # The unit is then a cluster, which counts once if it has any weight.
+        cluster_influence = np.zeros_like(influence)
+        np.add.at(cluster_influence, data.cluster, weights[:, None] * influence)
+        cluster_weights = np.bincount(data.cluster, weights, len(weights))
+        influence = cluster_influence
+        weights = (cluster_weights > 0).astype(float)
+    centred = influence - weights @ influence / weights.sum()
+    return weights @ centred**3 / (6 * (weights @ centred**2) ** 1.5)
 
 
 def _bca_limits(z: np.ndarray, draws: np.ndarray, estimate: np.ndarray, acceleration: np.ndarray) -> np.ndarray:
-    """Efron's adjusted normal quantiles."""
-    below = np.clip(np.mean(draws < estimate, axis=0), 0.5 / len(draws), 1 - 0.5 / len(draws))
-    bias = np.array([NormalDist().inv_cdf(share) for share in below])[:, None]
+    """Return Efron's bias-corrected and accelerated version of `z`, which has two quantiles for each coefficient."""
+    # A share of 0 or 1 would make the bias infinite.
+    half_a_draw = 0.5 / len(draws)
+    shares_below = np.clip(np.mean(draws < estimate, axis=0), half_a_draw, 1 - half_a_draw)
+    bias = np.array([NormalDist().inv_cdf(share) for share in shares_below])[:, None]
     return bias + (bias + z) / np.maximum(1 - acceleration[:, None] * (bias + z), 1e-12)
 
 
 @np.errstate(invalid="ignore")
-def _band(curves: np.ndarray, level: float, simultaneous: bool) -> tuple[np.ndarray, ...]:
-    """The `_COLUMNS`, from the estimate's curve and then the replicates'."""
-    tails = (1 - level) / 2, (1 + level) / 2
-    ends = _envelope(curves[1:], level) if simultaneous else np.quantile(curves[1:], tails, axis=0)
-    return curves[0], curves[1:].std(axis=0, ddof=1), *ends
+def _band(curves: np.ndarray, level: float, simultaneous: bool) -> Band:
+    """Return the band of one curve. The first row of `curves` is the estimate, and the others are the replicates."""
+    replicates = curves[1:]
+    if simultaneous:
+        lower, upper = _envelope(replicates, level)
+    else:
+        lower, upper = np.quantile(replicates, ((1 - level) / 2, (1 + level) / 2), axis=0)
+    return Band(estimate=curves[0], se=replicates.std(axis=0, ddof=1), lower=lower, upper=upper)
 
 
 def _envelope(curves: np.ndarray, level: float) -> np.ndarray:
-    """The narrowest pair of order statistics that holds the share `level` of the curves at every time.
+    """Return the narrowest pair of order statistics that holds the share `level` of the curves at every time.
 
     Ranks need no scale, so this copes with skewed curves and with hazards that are exactly zero.
     """
-    ordered, frame = np.sort(curves, axis=0), pd.DataFrame(curves)
-    depth = np.minimum(frame.rank(method="max"), frame.rank(method="max", ascending=False)).to_numpy()
-    depth = np.sort(depth.min(axis=1, initial=len(curves)))
-    rank = int(depth[int(len(curves) * (1 - level) + 1e-9)])
-    # It is never narrower than the pointwise interval.
-    rank = min(rank, 1 + int((len(curves) - 1) * (1 - level) / 2))
-    return ordered[[rank - 1, -rank]]
+    n_curves = len(curves)
+    frame = pd.DataFrame(curves)
+    rank_from_below = frame.rank(method="max")
+    rank_from_above = frame.rank(method="max", ascending=False)
+    # A curve's depth is its rank from the nearer side, at the time when it is most extreme.
+    depths = np.minimum(rank_from_below, rank_from_above).to_numpy().min(axis=1, initial=n_curves)
+    n_outside = int(n_curves * (1 - level) + 1e-9)
+    rank = int(np.sort(depths)[n_outside])
+    # The band is never narrower than the pointwise interval.
+    pointwise_rank = 1 + int((n_curves - 1) * (1 - level) / 2)
+    rank = min(rank, pointwise_rank)
+    return np.sort(curves, axis=0)[[rank - 1, -rank]]

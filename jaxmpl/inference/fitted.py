@@ -1,4 +1,4 @@
-"""The records of a fit: what is saved, and what rests on the subjects' rows."""
+"""A fit has two records. `Fitted` holds what is saved, and `Training` what rests on the subjects' rows."""
 
 import functools
 import math
@@ -52,7 +52,11 @@ def parts_of(data: Observations, solution: Solution) -> Iterable[Part]:
 
 @dataclass(frozen=True)
 class Training:
-    """These are the rows, and what the engine `found` for them: Bayesian, and on the sample's scaled weights."""
+    """These are the rows of a fit, with its options and the engine's result.
+
+    Attributes:
+        found: The solution as the engine gave it, with the Bayesian covariance and on the sample's scaled weights.
+    """
 
     sample: Sample
     options: Options
@@ -60,12 +64,12 @@ class Training:
 
     @functools.cached_property
     def solution(self) -> Solution:
-        """The solution on the basis that it was fitted on, by which these rows are judged."""
+        """This is the solution on the basis that it was fitted on, by which these rows are judged."""
         return as_fitted(self.found)
 
     @property
     def findings(self) -> Findings:
-        """What the law adds to the checks."""
+        """The findings are what the law adds to the checks."""
         return findings_for(self.found.law)
 
     def refit(self) -> Refit:
@@ -88,12 +92,12 @@ class Training:
 
     @property
     def has_row_terms(self) -> bool:
-        """Whether each row has a share of the likelihood that can be worked out."""
+        """This is true if each row has a share of the likelihood that can be worked out."""
         return not self.solution.law.shares_clusters or self.findings.has_cluster_terms
 
     @functools.cached_property
     def cluster_terms(self) -> ClusterTerms:
-        """The terms of rows that share clusters. They are kept, as they cannot be made a few rows at a time."""
+        """These are the terms of rows that share clusters. They are kept, as they cannot be made in parts."""
         return self.findings.cluster_terms(self.sample.data, self.solution)
 
     def parts(self) -> Iterable[Part]:
@@ -104,14 +108,16 @@ class Training:
 
     @functools.cached_property
     def rows(self) -> RowTerms:
-        """The terms of all the rows."""
+        """These are the terms of all the rows at once."""
         return row_terms(self.parts())
 
     @property
     def strata(self) -> np.ndarray:
-        """The code of each row's stratum."""
+        """This holds the code of each row's stratum, which is zero if the model has no strata."""
         data = self.sample.data
-        return np.zeros(len(data.left), int) if data.strata is None else np.asarray(data.strata)
+        if data.strata is None:
+            return np.zeros(len(data.left), int)
+        return np.asarray(data.strata)
 
     def projected_scores(self, matrix: np.ndarray) -> np.ndarray:
         """Return each row's unweighted score in all the parameters, times `matrix`."""
@@ -119,7 +125,8 @@ class Training:
 
     def influence(self) -> np.ndarray:
         """Return the change in `β` for each unit of a row's weight, at fixed λ."""
-        return self.projected_scores(np.asarray(self.solution.covariance)[:, : self.solution.params.beta.size])
+        n_coefficients = self.solution.params.beta.size
+        return self.projected_scores(np.asarray(self.solution.covariance)[:, :n_coefficients])
 
     def profile(self, position: int, name: str) -> CoefficientProfile:
         """Return the profile of the parameter at this position in the covariance."""
@@ -133,7 +140,7 @@ class Training:
 
 
 class Test(NamedTuple):
-    """`df` is the mean of the `statistic` under the hypothesis."""
+    """This is the result of a test. `df` is the mean of the `statistic` under the hypothesis."""
 
     statistic: float
     df: float
@@ -141,7 +148,12 @@ class Test(NamedTuple):
 
 
 class TermTests(NamedTuple):
-    """Of a `tv`, `s` or `ridge` term: that it has the `simple` form that its penalty favours, or is `absent`."""
+    """These are the two tests of a `tv`, `s` or `ridge` term.
+
+    Attributes:
+        simple: The test that the term has the simple form that its penalty favours.
+        absent: The test that the term has no effect at all.
+    """
 
     edf: float
     smoothing: float
@@ -160,7 +172,14 @@ class Coefficient(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """The call behind a fit: some `rows` of the user's frame, and all of `fit`'s keywords. `warnings` name no row."""
+    """This is the call behind a fit.
+
+    Attributes:
+        frame: The user's frame.
+        rows: The positions in it of the rows that were given to the fit.
+        keywords: All of `fit`'s keywords.
+        warnings: The fit's warnings, in a form that names no row.
+    """
 
     frame: pd.DataFrame
     rows: np.ndarray | slice
@@ -170,11 +189,15 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitted:
-    """All that prints and predicts, and is saved; and the `training` rows and their `origin`, which are not.
+    """This is all that a model needs to print and to predict. Everything but `training` and `origin` is saved.
 
-    `solution` has the kind of `covariance` named, and the user's scale of weights. If the fit failed only because
-    some levels have no events, `infinite` lists their coefficients, and the others stand. The `record` is the
-    law's own, and its `findings` read it.
+    Attributes:
+        solution: The estimate, with the user's scale of weights.
+        covariance: The kind of covariance that `solution` has.
+        training: The rows that were fitted.
+        record: The law's own record, which its `findings` read.
+        infinite: If the fit failed only because some levels have no events, the positions of their coefficients.
+            The other coefficients stand.
     """
 
     layout: Layout
@@ -192,28 +215,28 @@ class Fitted:
     infinite: list[int] | None = None
 
     def is_estimable(self, position: int) -> bool:
-        """Whether a coefficient's figures can be shown."""
+        """Return whether a coefficient's figures can be shown."""
         return self.converged or (self.infinite is not None and position not in self.infinite)
 
     @property
     def findings(self) -> Findings:
-        """What the law adds to the output."""
+        """The findings are what the law adds to the output."""
         return findings_for(self.solution.law)
 
     @property
     def is_identified(self) -> bool:
-        """Whether the data identify the law's own parameters."""
+        """This is true if the data identify the law's own parameters."""
         return self.findings.is_identified(self.record)
 
     @property
     def terms(self) -> pd.Index:
-        """The names of the coefficients."""
+        """These are the names of the coefficients."""
         return self.layout.names
 
     def summary(self, level: float, interval: str = "wald") -> pd.DataFrame:
         """Return the table of the coefficients that are log ratios."""
         self.check_interval(interval)
-        normal_quantile(level)
+        normal_quantile(level)  # This checks the level, even if the table has no rows.
         positions = self.layout.expansion.ratios
         rows = [self.coefficient(position, self.terms[position], level, interval) for position in positions]
         coef, se, lower, upper, p = np.reshape(rows, (-1, len(Coefficient._fields))).T
@@ -226,9 +249,12 @@ class Fitted:
         se = float(np.sqrt(self.solution.covariance[position, position]))
         if interval == "profile":
             profile = self.rows_for("A profile interval").profile(position, name)
-            return Coefficient(coef, se, *profile.limits(level), p=profile.p())
+            lower, upper = profile.limits(level)
+            return Coefficient(coef=coef, se=se, lower=lower, upper=upper, p=profile.p())
         reach = normal_quantile(level) * se
-        return Coefficient(coef, se, coef - reach, coef + reach, p=math.erfc(abs(np.divide(coef, se)) / math.sqrt(2)))
+        z = np.divide(coef, se)
+        p = math.erfc(abs(z) / math.sqrt(2))
+        return Coefficient(coef=coef, se=se, lower=coef - reach, upper=coef + reach, p=p)
 
     @functools.cached_property
     def _parameters(self) -> np.ndarray:
@@ -249,40 +275,44 @@ class Fitted:
 
     @functools.cached_property
     def tallies(self) -> Tallies | None:
-        """`None` for a model that was saved before they were kept."""
-        return self.saved_tallies if self.training is None else tally(self.training.sample)
+        """These count subjects and events. They are `None` for a model that was saved before they were kept."""
+        if self.training is None:
+            return self.saved_tallies
+        return tally(self.training.sample)
 
     def origin_for(self, purpose: str) -> Origin:
-        """As `rows_for`."""
+        """Return the call behind the fit. For a saved model, raise a `DataError` that names the `purpose`."""
         self.rows_for(purpose)
         assert self.origin is not None
         return self.origin
 
     def term_table(self) -> pd.DataFrame:
-        """`Model.term_tests`."""
+        """Return the table of `Model.term_tests`, which tests each penalized term for its simple form."""
         kinds = {smooth.label: smooth.kind for smooth in self.layout.expansion.smooths}
-        rows = [
-            (own.edf, own.smoothing, _HYPOTHESES[kinds[name]], *own.simple) for name, own in self.term_tests.items()
-        ]
-        columns = ["edf", "smoothing", "hypothesis", *Test._fields]
-        return pd.DataFrame(rows, pd.Index(list(self.term_tests), name="term"), columns)
+        rows = []
+        for name, tests in self.term_tests.items():
+            hypothesis = _HYPOTHESES[kinds[name]]
+            rows.append((tests.edf, tests.smoothing, hypothesis, *tests.simple))
+        index = pd.Index(list(self.term_tests), name="term")
+        return pd.DataFrame(rows, index=index, columns=["edf", "smoothing", "hypothesis", *Test._fields])
 
     def refuse_history(self, what: str, remedy: str) -> None:
-        """Raise `DataError` if covariates came from one: a subject's path ends with its own follow-up."""
-        if (tracking := self.layout.tracking) is not None and tracking.columns:
+        """Raise `DataError` if covariates came from a history, since a subject's path ends with its own follow-up."""
+        tracking = self.layout.tracking
+        if tracking is not None and tracking.columns:
             raise DataError(
                 f"{what} needs every subject's covariates at every time, but the fit's `history` gives "
                 f"{', '.join(map(repr, tracking.columns))} only while each was followed. {remedy}"
             )
 
     def rows_for(self, purpose: str) -> Training:
-        """The training rows, or an error that says what needed them."""
+        """Return the training rows. For a saved model, raise a `DataError` that names the `purpose`."""
         if self.training is None:
             raise DataError(f"{purpose} needs the original data, which a saved model does not hold. Fit it again.")
         return self.training
 
     def sound_rows_for(self, purpose: str) -> Training:
-        """`rows_for`, if the fit converged."""
+        """Return the training rows as `rows_for` does, but raise `DataError` if the fit did not converge."""
         if not self.converged:
             raise DataError(f"{purpose} cannot be trusted, as the fit did not converge. {self.notes[0]}")
         return self.rows_for(purpose)
@@ -295,17 +325,21 @@ class Fitted:
         return profiles
 
     def population(
-        self, population: Any = None, weights: str | None = None, weight_type: Any = None
+        self, population: object = None, weights: str | None = None, weight_type: str | None = None
     ) -> tuple[pd.DataFrame, np.ndarray]:
-        """The covariates and weights of a population to average over: by default, the subjects of the fit."""
+        """Return the covariates and weights of a population to average over. The default is the fit's subjects."""
         if population is not None:
             return read_population(population, weights, weight_type)
         if weights is not None or weight_type is not None:
             raise DataError("`weights` names a column of `population`, so give that too.")
-        return self.rows_for("Averaging over the fit's own rows").sample.frame(), self.shares()
+        sample = self.rows_for("Averaging over the fit's own rows").sample
+        return sample.frame(), self.shares()
 
-    def shares(self, among: Any = True) -> np.ndarray:
-        """Each row's weight in an average over the subjects of the rows marked. A subject counts by its first."""
+    def shares(self, among: np.ndarray | bool = True) -> np.ndarray:
+        """Return each row's weight in an average over the subjects of the rows that `among` marks.
+
+        A subject with several such rows counts by the first of them.
+        """
         sample = self.rows_for("Averaging over the fit's own rows").sample
         if sample.subjects is None and look_split(sample.data):
             warn(

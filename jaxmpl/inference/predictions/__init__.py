@@ -1,5 +1,7 @@
-"""Curves for given covariates, and the quantiles, restricted means and averages of survival curves,
-with intervals by the delta method."""
+"""This folder predicts curves for given covariates, and the quantiles, restricted means and averages of survival.
+
+The intervals come from the delta method.
+"""
 
 import lazy_loader
 

@@ -24,7 +24,14 @@ _SHAPES = {"tv": "changes with time", "s": "curved"}
 
 
 class Line(NamedTuple):
-    """`figures` is a ratio and its limits; a line that has none has `words`. `key` is the same in any model."""
+    """This is one line of a model's table.
+
+    Attributes:
+        key: What identifies the line. It is the same in any model.
+        tally: The numbers of subjects and of events.
+        figures: A ratio and its limits.
+        words: What is shown if the line has no `figures`.
+    """
 
     key: tuple[str, ...]
     variable: str
@@ -35,7 +42,10 @@ class Line(NamedTuple):
     words: str = ""
 
     def text(self, digits: int = 2) -> str:
-        return self.words if self.figures is None else ratio_text(*self.figures, digits)
+        """Return the ratio and its limits as they are printed, or the words that stand in their place."""
+        if self.figures is None:
+            return self.words
+        return ratio_text(*self.figures, digits)
 
 
 def curve_tests(fitted: Fitted) -> dict[str, float]:
@@ -108,18 +118,34 @@ def law_formula_lines(fitted: Fitted, naming: Naming, level: float, interval: st
 
 
 def subgroup_lines(fitted: Fitted, table: pd.DataFrame, naming: Naming, level: float) -> list[Line]:
-    """From `Model.subgroups`, after the ratio in the whole sample. Their `p` is that of the interaction."""
-    whole, names = fitted.summary(level).loc[table["term"].unique()], naming.coefficients(fitted.layout.covariates)
-    figures, total = [whole.columns[-3], "lower", "upper"], fitted.tallies and fitted.tallies.total
+    """Return the lines of the ratios in the whole sample, and then those of a `table` from `Model.subgroups`.
 
-    def which(term: str) -> str:
-        return names[term] if len(whole) > 1 else ""
+    The `p` of a subgroup's line is that of the interaction.
+    """
+    overall = fitted.summary(level).loc[table["term"].unique()]
+    names = naming.coefficients(fitted.layout.covariates)
+    ratio_column = overall.columns[-3]
+    figure_columns = [ratio_column, "lower", "upper"]
+    total = None if fitted.tallies is None else fitted.tallies.total
 
-    lines = [Line((), "All", which(term), total, tuple(row[figures])) for term, row in whole.iterrows()]
+    def name_if_several(term: str) -> str:
+        return names[term] if len(overall) > 1 else ""
+
+    lines = []
+    for term, row in overall.iterrows():
+        figures = tuple(row[figure_columns])
+        lines.append(Line(key=(), variable="All", level=name_if_several(term), tally=total, figures=figures))
     for _, row in table.iterrows():
-        shown = ", ".join(filter(None, (naming.level(row["by"], row["level"]), which(row["term"]))))
-        count = row["n"], row["events"]
-        lines.append(Line((), naming.column(row["by"]), shown, count, tuple(row[figures]), row["p_interaction"]))
+        labels = [naming.level(row["by"], row["level"]), name_if_several(row["term"])]
+        line = Line(
+            key=(),
+            variable=naming.column(row["by"]),
+            level=", ".join(label for label in labels if label),
+            tally=(row["n"], row["events"]),
+            figures=tuple(row[figure_columns]),
+            p=row["p_interaction"],
+        )
+        lines.append(line)
     return lines
 
 
