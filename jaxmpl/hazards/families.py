@@ -1,4 +1,4 @@
-"""Families: how the covariates act. Survival is `exp(-G(u))`, with `u = H0(t) exp(η)`."""
+"""A family says how the covariates act. Survival is `exp(-G(u))`, with `u = H0(t) exp(η)`."""
 
 import abc
 import functools
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxmpl.runtime import loops
@@ -25,39 +26,50 @@ class Family(eqx.Module):
 
     @abc.abstractmethod
     def transform(self, u: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
-        """`G(u)`: the cumulative hazard."""
+        """Return `G(u)`, which is the cumulative hazard."""
 
     def slope(self, u: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
-        """`G'(u)`."""
-        return jax.jvp(self.transform, (u,), (jnp.ones_like(u),))[1]
+        """Return the derivative `G'(u)`."""
+        _, slope = jax.jvp(self.transform, (u,), (jnp.ones_like(u),))
+        return slope
 
     def increment(self, u: Float[Array, "*rows"], d: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
-        """`G(u + d) - G(u)`, accurate however small `d` is."""
+        """Return `G(u + d) - G(u)`, accurately however small `d` is."""
         # Below this width the midpoint rule errs less than the subtraction cancels.
-        narrow = d < jnp.finfo(d.dtype).eps ** (1 / 3) * (1 + u)
-        return jnp.where(narrow, d * self.slope(u + d / 2), self.transform(u + d) - self.transform(u))
+        is_narrow = d < jnp.finfo(d.dtype).eps ** (1 / 3) * (1 + u)
+        by_midpoint_rule = d * self.slope(u + d / 2)
+        by_subtraction = self.transform(u + d) - self.transform(u)
+        return jnp.where(is_narrow, by_midpoint_rule, by_subtraction)
 
     def inverse(self, cumulative: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
-        """The `u` at which `G` has this value; `inf` if it never does. It has no derivative."""
+        """Return the `u` at which `G` has this value, or `inf` if it never does.
+
+        This is a bisection in `log u`, so the result has no derivative.
+        """
         precision = jnp.finfo(cumulative.dtype)
-        reach = jnp.full_like(cumulative, np.log(precision.max) / 2)
+        largest_log_u = jnp.full_like(cumulative, np.log(precision.max) / 2)
 
-        def halve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def bisect(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             log_u, step = carry
-            return log_u + jnp.where(self.transform(jnp.exp(log_u)) < cumulative, step, -step), step / 2
+            is_too_low = self.transform(jnp.exp(log_u)) < cumulative
+            return log_u + jnp.where(is_too_low, step, -step), step / 2
 
-        log_u = loops.fori_loop(0, precision.nmant + 10, halve, (0 * reach, reach / 2))[0]
-        return jnp.where(log_u > reach - 1, jnp.inf, jnp.where(cumulative > 0, jnp.exp(log_u), 0))
+        log_u, _ = loops.fori_loop(0, precision.nmant + 10, bisect, (0 * largest_log_u, largest_log_u / 2))
+        is_never_reached = log_u > largest_log_u - 1
+        u = jnp.where(cumulative > 0, jnp.exp(log_u), 0)
+        return jnp.where(is_never_reached, jnp.inf, u)
 
 
 class ProportionalHazards(Family):
-    """`G(u) = u`: Cox's model. `exp(β)` is a hazard ratio, and `h0` the baseline hazard."""
+    """This is Cox's model, `G(u) = u`. In it `exp(β)` is a hazard ratio, and `h0` is the baseline hazard."""
 
     def transform(self, u: Array) -> Array:
         return u
 
     def increment(self, u: Array, d: Array) -> Array:
-        return d if is_linear(self) else super().increment(u, d)
+        if not is_linear(self):
+            return super().increment(u, d)
+        return d
 
 
 def _checked_r(r: Any) -> Any:
@@ -68,7 +80,7 @@ def _checked_r(r: Any) -> Any:
 
 
 class Transformation(Family):
-    """`G(u) = log(1 + r u) / r`, so that survival is `(1 + r u)^(-1/r)`.
+    """This family has `G(u) = log(1 + r u) / r`, so that survival is `(1 + r u)^(-1/r)`.
 
     `r = 0` is proportional hazards. `r = 1` is proportional odds: `exp(β)` is the ratio of the odds of having
     had the event by any time, and `H0` the baseline's odds. The larger `r`, the sooner hazard ratios fade to 1.
@@ -80,7 +92,9 @@ class Transformation(Family):
         return _logarithmic(self._r_like(u), jnp.asarray(u, jnp.result_type(u, float)))
 
     def slope(self, u: Array) -> Array:
-        return 1 / (1 + self._r_like(u) * u) if _has_transform_of(Transformation, self) else super().slope(u)
+        if not _has_transform_of(Transformation, self):
+            return super().slope(u)
+        return 1 / (1 + self._r_like(u) * u)
 
     def increment(self, u: Array, d: Array) -> Array:
         if not _has_transform_of(Transformation, self):
@@ -94,47 +108,61 @@ class Transformation(Family):
         return jnp.where(r > 0, jnp.expm1(r * cumulative) / jnp.where(r > 0, r, 1), cumulative)
 
     def _r_like(self, u: Array) -> Array:
-        """In the precision of `u`. A traced `r` was not checked, and must not give plausible numbers if negative."""
+        """Return `r` in the precision of `u`, or NaN if it is negative.
+
+        A traced `r` was not checked, and a negative one must not give plausible numbers.
+        """
         r = jnp.asarray(self.r, jnp.result_type(u, float))
         return jnp.where(r >= 0, r, jnp.nan)
 
 
 @jax.custom_jvp
 def _logarithmic(r: Array, u: Array) -> Array:
-    """`log(1 + r u) / r`, and its limit where `r u` is lost beside 1."""
+    """Return `log(1 + r u) / r`, or its limit `u` where `r u` is lost beside 1."""
     return jnp.where(r * u < jnp.finfo(u.dtype).eps, u, jnp.log1p(r * u) / r)
 
 
 @functools.partial(_logarithmic.defjvp, symbolic_zeros=True)
 @lenient
-def _logarithmic_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (r, u), (d_r, d_u) = primals, tangents
-    value, z = _logarithmic(r, u), r * u
-    change = jnp.zeros_like(u) if isinstance(d_u, SymbolicZero) else d_u / (1 + z)
+def _logarithmic_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Return the value and its change. The tangent of an argument that is not differentiated is a `SymbolicZero`."""
+    r, u = primals
+    d_r, d_u = tangents
+    value = _logarithmic(r, u)
+    z = r * u
+    change_from_u = jnp.zeros_like(u) if isinstance(d_u, SymbolicZero) else d_u / (1 + z)
     if isinstance(d_r, SymbolicZero):
-        return value, change
+        return value, change_from_u
+
     # The derivative in `r` cancels where `r u` is small, and its series does not.
-    small = z < jnp.finfo(z.dtype).eps ** 0.25
-    series = u**2 * jnp.polyval(jnp.array([4 / 5, -3 / 4, 2 / 3, -1 / 2], z.dtype), jnp.where(small, z, 0))
-    return value, change + d_r * jnp.where(small, series, (u / (1 + z) - value) / jnp.where(small, 1, r))
+    is_small = z < jnp.finfo(z.dtype).eps ** 0.25
+    series = u**2 * jnp.polyval(jnp.array([4 / 5, -3 / 4, 2 / 3, -1 / 2], z.dtype), jnp.where(is_small, z, 0))
+    closed_form = (u / (1 + z) - value) / jnp.where(is_small, 1, r)
+    return value, change_from_u + d_r * jnp.where(is_small, series, closed_form)
 
 
 def _has_transform_of(kind: type[Family], family: Family) -> bool:
-    """A subclass with a `transform` of its own must not inherit the shortcuts of another."""
+    """Return whether the family still has the `transform` of this class.
+
+    A subclass with a `transform` of its own must not inherit the shortcuts that were written for another.
+    """
     return type(family).transform is kind.transform
 
 
 def is_linear(family: Family) -> bool:
-    """Whether `G(u)` is `u` by its very definition, which spares the arithmetic of the others."""
+    """Return whether `G(u)` is `u` by its very definition, which spares the arithmetic of the other families."""
     return _has_transform_of(ProportionalHazards, family)
 
 
-def is_valid(family: Family, dtype: Any) -> Bool[Array, ""]:
-    """Whether `G` behaves at a few points as `Family` requires."""
+def is_valid(family: Family, dtype: DTypeLike) -> Bool[Array, ""]:
+    """Return whether `G` behaves as `Family` requires, judging by a few points."""
     u = jnp.array([0, 0.01, 0.3, 1, 3], dtype)
-    values, (slopes, bends) = family.transform(u), jax.jvp(family.slope, (u,), (jnp.ones_like(u),))
-    rises = (jnp.abs(values[0]) <= 8 * jnp.finfo(dtype).eps) & jnp.all(jnp.diff(values) > 0)
-    return rises & jnp.all((slopes >= 0) & jnp.isfinite(slopes + bends))
+    values = family.transform(u)
+    slopes, curvatures = jax.jvp(family.slope, (u,), (jnp.ones_like(u),))
+    starts_at_zero = jnp.abs(values[0]) <= 8 * jnp.finfo(dtype).eps
+    increases = jnp.all(jnp.diff(values) > 0)
+    has_sound_derivatives = jnp.all((slopes >= 0) & jnp.isfinite(slopes + curvatures))
+    return starts_at_zero & increases & has_sound_derivatives
 
 
 _NAMED = {"hazards": ProportionalHazards(), "odds": Transformation(1.0)}
@@ -142,7 +170,7 @@ FAMILY_NAMES = tuple(_NAMED)
 
 
 def checked_family(family: Any) -> Family:
-    """The family itself, or the one of that name."""
+    """Return the family itself, or the one of that name."""
     if isinstance(family, Family):
         return family
     check_choice("family", family, FAMILY_NAMES, "or a family such as jaxmpl.Transformation(0.5)")
@@ -150,13 +178,19 @@ def checked_family(family: Any) -> Family:
 
 
 def r_of(family: Family) -> float | None:
-    """The place of a concrete family among the transformations, if it is one of them."""
+    """Return the `r` at which `Transformation` equals this concrete family, or `None` if there is none."""
     if isinstance(family, Transformation) and _has_transform_of(Transformation, family):
         return float(family.r)
-    return 0.0 if is_linear(family) else None
+    if is_linear(family):
+        return 0.0
+    return None
 
 
 def ratio_name(family: Family) -> str:
-    """What `exp(β)` is."""
+    """Return the name of the column for `exp(β)`, which says what that is in this family."""
     r = r_of(family)
-    return "hazard_ratio" if r == 0 else "odds_ratio" if r == 1 else "exp_coef"
+    if r == 0:
+        return "hazard_ratio"
+    if r == 1:
+        return "odds_ratio"
+    return "exp_coef"

@@ -1,4 +1,4 @@
-"""Effects that change with time: each coefficient acts through a known function of time."""
+"""An effect can change with time, if its coefficient acts through a known function of time."""
 
 from typing import Any
 
@@ -22,15 +22,19 @@ class TimeShapes(eqx.Module):
 
     @property
     def is_smooth(self) -> bool:
-        """Whether any shape may change within a cell."""
+        """This is true if any shape may change within a cell."""
         return self.polynomials.shape[1] > 1
 
     def at(self, t: Any) -> Any:
-        """Every shape, on a further axis; in NumPy unless something is traced."""
+        """Return every shape at these times, along a further axis. The work is in NumPy unless something is traced."""
         xp = namespace(self, t)
-        edges, polynomials = xp.asarray(self.edges), xp.asarray(self.polynomials)
+        edges = xp.asarray(self.edges)
+        polynomials = xp.asarray(self.polynomials)
         cell = xp.sum(t[..., None] > edges[1:], axis=-1)
-        elapsed, value = xp.maximum(t - edges[cell], 0)[..., None], polynomials[cell, -1]
+        elapsed = xp.maximum(t - edges[cell], 0)[..., None]
+
+        # This is Horner's rule, from the highest power down.
+        value = polynomials[cell, -1]
         for power in range(polynomials.shape[1] - 2, -1, -1):
             value = value * elapsed + polynomials[cell, power]
         return value
