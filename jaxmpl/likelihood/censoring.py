@@ -1,4 +1,4 @@
-"""Observations sorted into kinds, with every value safe to compute on and to differentiate."""
+"""Observations are sorted into kinds here, with every value made safe to compute on and to differentiate."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,11 @@ from jaxmpl.runtime.arrays import namespace, replace_fields
 
 
 class Rows(NamedTuple):
-    """`entry ≤ left ≤ right`, all finite. A right-censored row has `right == left`."""
+    """These are classified observations, in which `entry ≤ left ≤ right` and all three are finite.
+
+    A row is `exact`, or is censored in an `interval`, or else is right censored and has `right == left`.
+    The covariates `x` are centred. An `impossible` row had a weight and a value that cannot be, and is now blank.
+    """
 
     entry: Float[Array, " rows"] | None
     left: Float[Array, " rows"]
@@ -32,7 +36,7 @@ class Rows(NamedTuple):
 
     @property
     def has_event(self) -> Bool[Array, " rows"]:
-        """Which rows are not right censored."""
+        """This marks the rows that are not right censored."""
         return self.exact | self.interval
 
 
@@ -70,25 +74,16 @@ def classify(data: Observations) -> Rows:
     data = jax.tree.map(jnp.asarray, data)
     entry = jnp.zeros_like(data.left) if data.entry is None else data.entry
     exact = data.left == data.right
-    left = jnp.where(~exact & ((data.left == 0) | (data.left == -jnp.inf)), entry, data.left)
-    possible = (
-        (entry >= 0)
-        & (left >= entry)
-        & (left < jnp.inf)
-        & (exact | (data.right > left))
-        & (data.weights >= 0)
-        & jnp.isfinite(data.weights + data.offset)
-        & jnp.all(jnp.isfinite(data.x), axis=1)
-    )
-    if data.strata is not None:
-        possible &= (data.strata >= 0) & (data.strata < data.n_strata)
-    if data.law_x is not None:
-        possible &= jnp.all(jnp.isfinite(data.law_x), axis=1)
+    is_left_censored = ~exact & ((data.left == 0) | (data.left == -jnp.inf))
+    left = jnp.where(is_left_censored, entry, data.left)
+
+    possible = _is_possible(data, entry, left, exact)
     history = data.history
     if history is not None:
-        possible &= ~faulty_rows(history, entry, jnp.where(data.right < jnp.inf, data.right, left))
-        values = jnp.where(possible[history.row, None] & jnp.isfinite(history.x), history.x - data.center, 0)
-        history = replace_fields(history, x=values, time=jnp.where(jnp.isnan(history.time), jnp.inf, history.time))
+        last_time = jnp.where(data.right < jnp.inf, data.right, left)
+        possible &= ~faulty_rows(history, entry, last_time)
+        history = _centred_history(history, data.center, possible)
+
     interval = possible & ~exact & (data.right < jnp.inf)
     left = jnp.where(possible, left, 0)
     return Rows(
@@ -108,8 +103,39 @@ def classify(data: Observations) -> Rows:
     )
 
 
+def _is_possible(
+    data: Observations, entry: Float[Array, " rows"], left: Float[Array, " rows"], exact: Bool[Array, " rows"]
+) -> Bool[Array, " rows"]:
+    """Return which rows have their times in order, and every other value in range. A NaN fails its comparison."""
+    possible = (
+        (entry >= 0)
+        & (left >= entry)
+        & (left < jnp.inf)
+        & (exact | (data.right > left))
+        & (data.weights >= 0)
+        & jnp.isfinite(data.weights + data.offset)
+        & jnp.all(jnp.isfinite(data.x), axis=1)
+    )
+    if data.strata is not None:
+        possible &= (data.strata >= 0) & (data.strata < data.n_strata)
+    if data.law_x is not None:
+        possible &= jnp.all(jnp.isfinite(data.law_x), axis=1)
+    return possible
+
+
+def _centred_history(history: History, center: Float[Array, " terms"], possible: Bool[Array, " rows"]) -> History:
+    """Return the history centred, with zero for each value that cannot be used, and `inf` for a missing time."""
+    is_usable = possible[history.row, None] & jnp.isfinite(history.x)
+    x = jnp.where(is_usable, history.x - center, 0)
+    time = jnp.where(jnp.isnan(history.time), jnp.inf, history.time)
+    return replace_fields(history, x=x, time=time)
+
+
 def without_late_follow_up(data: Observations, basis: Basis) -> Observations:
-    """Follow-up with no event ends where the basis's tail begins. A fit does not count the rest, so nor does this."""
+    """Return the data with any follow-up that has no event ended where the basis's tail begins.
+
+    A fit does not count the rest of that follow-up, so a likelihood that is to agree with it must not either.
+    """
     if not has_tail(basis):
         return data
     xp = namespace(data, basis)
@@ -119,17 +145,21 @@ def without_late_follow_up(data: Observations, basis: Basis) -> Observations:
 
 
 def followed(rows: Rows) -> Bool[Array, " rows"]:
-    """The rows known to have been free of the event for some time. Without any, the likeliest hazard is infinite."""
-    return (rows.weights > 0) & (rows.left > (0 if rows.entry is None else rows.entry))
+    """Return which rows are known to have been free of the event for some time.
+
+    Without any such row, the likeliest hazard is infinite.
+    """
+    entry = 0 if rows.entry is None else rows.entry
+    return (rows.weights > 0) & (rows.left > entry)
 
 
 def informative(rows: Rows) -> Bool[Array, " rows"]:
-    """The rows that add to the likelihood: not those that end where they enter."""
+    """Return which rows add to the likelihood. One that ends where it enters, with no event, does not."""
     return (rows.weights > 0) & (followed(rows) | rows.has_event)
 
 
 def time_range(rows: Rows) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The span that a basis must cover: from the earliest entry to the last finite time."""
+    """Return the span that a basis must cover, from the earliest entry to the last finite time."""
     used = informative(rows)
     last = jnp.max(jnp.where(used, rows.right, 0))
     if rows.entry is None:
@@ -138,6 +168,7 @@ def time_range(rows: Rows) -> tuple[Float[Array, ""], Float[Array, ""]]:
 
 
 def end_points(rows: Rows) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
-    """The finite times after entry, with their weights; an exact time counts once."""
-    weights = [jnp.where(followed(rows), rows.weights, 0), jnp.where(rows.interval, rows.weights, 0)]
-    return jnp.concatenate([rows.left, rows.right]), jnp.concatenate(weights)
+    """Return the finite times after entry, and their weights. An exact time counts once."""
+    left_weights = jnp.where(followed(rows), rows.weights, 0)
+    right_weights = jnp.where(rows.interval, rows.weights, 0)
+    return jnp.concatenate([rows.left, rows.right]), jnp.concatenate([left_weights, right_weights])

@@ -1,4 +1,4 @@
-"""The data of one fit."""
+"""`Observations` holds the data of one fit, as arrays whose shapes have been checked."""
 
 from types import ModuleType
 from typing import Any, Self
@@ -11,7 +11,7 @@ from jax.dtypes import canonicalize_dtype
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmpl.likelihood.history import History, joined, of_rows
-from jaxmpl.runtime.arrays import as_array, is_traced, lenient, replace_fields
+from jaxmpl.runtime.arrays import as_array, is_traced, lenient, replace_fields, typed_as_jax
 from jaxmpl.runtime.devices import is_on_accelerator
 from jaxmpl.runtime.errors import DataError, check_choice
 
@@ -24,7 +24,7 @@ _ROW_FIELDS = ("left", "right", "x", "entry", "weights", "offset", "strata", "cl
 
 
 class Observations(eqx.Module):
-    """Rows whose event lies in `(left, right]`.
+    """Observations are rows whose event lies in `(left, right]`.
 
     `left == right` is an exact time, `right == inf` is right censoring, and a `left` of 0 or `-inf`
     is left censoring: the event came between entry and `right`. Every array may carry one leading
@@ -87,40 +87,44 @@ class Observations(eqx.Module):
             raise DataError(f"`left` must hold one time for each row, but has shape {shape}.")
         right = _column(right, "right", shape)
         x = _covariates(x, shape)
-        floats = [a.dtype for a in (left, right, x) if jnp.issubdtype(a.dtype, jnp.floating) and a.size]
-        dtype = np.result_type(np.float32, *floats) if floats else np.dtype(float)
+        dtype = _common_precision(left, right, x)
 
         def cast(array: Any) -> Any:
-            return array.astype(canonicalize_dtype(dtype)) if _is_jax(array) else array.astype(dtype, copy=False)
+            if _is_jax(array):
+                return array.astype(canonicalize_dtype(dtype))
+            return array.astype(dtype, copy=False)
 
-        self.left, self.right, self.x = cast(left), cast(right), cast(x)
+        self.left = cast(left)
+        self.right = cast(right)
+        self.x = cast(x)
         self.entry = None if entry is None else cast(_column(entry, "entry", shape))
+
         self.history = None
         if history is not None:
+            # Anything else is refused by `joined`.
             if isinstance(history, History):
                 history = replace_fields(history, time=cast(history.time), x=cast(history.x))
             self.history, self.x = joined(history, as_array(self.x, "x"), self.entry)
+
         self.weights = cast(np.ones(shape) if weights is None else _column(weights, "weights", shape))
         self.offset = cast(np.zeros(shape) if offset is None else _column(offset, "offset", shape))
         self.strata = None if strata is None else _codes(strata, "strata", shape)
         self.n_strata = _count_strata(self.strata, n_strata)
         self.cluster = None if cluster is None else _codes(cluster, "cluster", shape)
+
         if weight_type is not None:
             check_choice("weight_type", weight_type, WEIGHT_TYPES)
         if weight_type == "sampling":
             self.weights = cast(_with_mean_of_one(self.weights))
-            rows: Any = np.broadcast_to(np.arange(shape[-1], dtype=np.int32), shape).copy()
-            self.cluster = rows if cluster is None else self.cluster
+            if cluster is None:
+                self.cluster = _cluster_for_each_row(shape)
+
         self.cure_x = None if cure_x is None else cast(_covariates(cure_x, shape, "cure_x"))
-        center = _weighted_mean(self.x, self.weights) if center is None else _array(center, "center")
-        means = (*shape[:-1], self.x.shape[-1])
-        if center.shape not in ((), means[-1:], means):
-            raise DataError(f"`center` has shape {center.shape}, but `x` has {means[-1]} columns.")
-        self.center = cast(_namespace(center).broadcast_to(center, means).copy())
+        self.center = cast(_center(center, self.x, self.weights))
 
     @property
     def law_x(self) -> Float[Array, "*batch rows law_terms"] | None:
-        """The covariates of the law's own formula, if it has one."""
+        """These are the covariates of the law's own formula, if it has one."""
         return self.cure_x
 
     def with_law_x(self, law_x: Float[ArrayLike, "*batch rows law_terms"] | None) -> Self:
@@ -147,7 +151,7 @@ def take_rows(data: Observations, rows: np.ndarray | slice) -> Observations:
 
 
 def check_center(data: Observations) -> None:
-    """Raise `DataError` if it was cut along with the rows, as `jax.tree.map` cuts every array."""
+    """Raise `DataError` if the centre was cut along with the rows, as `jax.tree.map` cuts every array."""
     if jnp.shape(data.center)[-1:] != jnp.shape(data.x)[-1:]:
         raise DataError(
             f"`center` has shape {jnp.shape(data.center)}, but `x` has shape {jnp.shape(data.x)}. Indexing every array "
@@ -155,22 +159,48 @@ def check_center(data: Observations) -> None:
         )
 
 
+def _common_precision(*arrays: Array | np.ndarray) -> np.dtype:
+    """Return the widest floating type among these arrays, but at least float32. If they have none, it is float64."""
+    dtypes = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating) and array.size]
+    if not dtypes:
+        return np.dtype(float)
+    return np.result_type(np.float32, *dtypes)
+
+
+def _cluster_for_each_row(shape: tuple[int, ...]) -> Int[Array, "*batch rows"]:
+    codes = np.arange(shape[-1], dtype=np.int32)
+    return typed_as_jax(np.broadcast_to(codes, shape).copy())
+
+
+def _center(center: Any, x: Array, weights: Array) -> Float[Array, "*batch terms"]:
+    """Return the centre of each data set: the one that was given, or else the weighted mean of `x`."""
+    center = _weighted_mean(x, weights) if center is None else _array(center, "center")
+    n_terms = x.shape[-1]
+    full_shape = (*weights.shape[:-1], n_terms)
+    if center.shape not in ((), (n_terms,), full_shape):
+        raise DataError(f"`center` has shape {center.shape}, but `x` has {n_terms} columns.")
+    return _namespace(center).broadcast_to(center, full_shape).copy()
+
+
 @lenient
-def _with_mean_of_one(weights: Any) -> Any:
-    total, count = weights.sum(axis=-1, keepdims=True), (weights > 0).sum(axis=-1, keepdims=True)
+def _with_mean_of_one(weights: Array) -> Array:
+    """Return the weights of each data set, scaled so that the positive ones have a mean of 1."""
+    total = weights.sum(axis=-1, keepdims=True)
+    count = (weights > 0).sum(axis=-1, keepdims=True)
     return weights * count / _namespace(weights).where(total > 0, total, 1)
 
 
 def _array(value: Any, name: str) -> Any:
+    """Return the argument as a numeric array, which is NumPy's unless it is traced or on an accelerator."""
     return value if is_on_accelerator(value) else as_array(value, name)
 
 
-def _is_jax(array: Any) -> bool:
-    """After `_array`, only one that is traced or on an accelerator is."""
+def _is_jax(array: object) -> bool:
+    """Return whether the array is JAX's. After `_array`, that means that it is traced or on an accelerator."""
     return isinstance(array, jax.Array)
 
 
-def _namespace(*arrays: Any) -> ModuleType:
+def _namespace(*arrays: object) -> ModuleType:
     return jnp if any(map(_is_jax, arrays)) else np
 
 
@@ -182,6 +212,7 @@ def _column(value: Any, name: str, shape: tuple[int, ...]) -> Any:
 
 
 def _covariates(x: Any, shape: tuple[int, ...], name: str = "x") -> Any:
+    """Return the covariates with a last axis for the terms. A vector is one term, and `None` is no term."""
     x = np.zeros((*shape, 0)) if x is None else _array(x, name)
     if x.shape == shape:
         return x[..., None]
@@ -197,21 +228,23 @@ def _codes(value: Any, name: str, shape: tuple[int, ...]) -> Any:
     return codes.astype(np.int32)
 
 
-def _count_strata(strata: Any, declared: int | None) -> int:
+def _count_strata(strata: Array | None, declared: int | None) -> int:
     if strata is None:
         return 1
     if is_traced(strata):
         if declared is None:
             raise DataError("The number of strata fixes array shapes: with traced `strata`, pass `n_strata`.")
         return declared
-    found = int(strata.max()) + 1
-    if declared is not None and declared < found:
-        raise DataError(f"`strata` has the code {found - 1}, but `n_strata` is {declared}.")
-    return found if declared is None else declared
+    highest_code = int(strata.max())
+    if declared is None:
+        return highest_code + 1
+    if declared < highest_code + 1:
+        raise DataError(f"`strata` has the code {highest_code}, but `n_strata` is {declared}.")
+    return declared
 
 
 @lenient
-def _weighted_mean(x: Any, weights: Any) -> Any:
+def _weighted_mean(x: Array, weights: Array) -> Array:
     xp = _namespace(x, weights)
     total = xp.sum(weights, axis=-1, keepdims=True)
     # A row that weight 0 leaves out may hold anything. Elsewhere `solve` reports the bad value.
