@@ -1,7 +1,7 @@
-"""A baseline hazard to train inside a larger model."""
+"""`BaselineHazard` is a baseline hazard to train inside a larger model."""
 
 import zlib
-from typing import Any
+from collections.abc import Hashable
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ _LEAST_SHARE = 1e-4
 
 
 class BaselineHazard(eqx.Module):
-    """An Equinox module whose only numbers are `log θ`, so that any optax update leaves the hazard positive.
+    """This Equinox module's only numbers are `log θ`, so any optax update leaves the hazard positive.
 
     The basis is static: neither a gradient nor weight decay can move its knots. An empty array has a shape that comes
     from the basis, so that `eqx.tree_deserialise_leaves` refuses to put `log θ` on other knots.
@@ -51,57 +51,68 @@ class BaselineHazard(eqx.Module):
             raise DataError(f"`theta` has shape {theta.shape}, but the basis has {basis.size} functions.")
         if not is_traced(theta) and not (jnp.all(jnp.isfinite(theta) & (theta >= 0)) and jnp.any(theta > 0)):
             raise DataError("`theta` must be finite and not negative, and not all zero.")
-        self.log_theta = jnp.log(jnp.where(theta > 0, theta, _LEAST_SHARE * jnp.max(theta * mass) / mass))
+        in_place_of_zero = _LEAST_SHARE * jnp.max(theta * mass) / mass
+        self.log_theta = jnp.log(jnp.where(theta > 0, theta, in_place_of_zero))
 
     @property
     def basis(self) -> Basis:
-        """The basis, as given."""
+        """This is the basis, as it was given."""
         return self._fixed.basis
 
     @property
     def theta(self) -> Float[Array, "*strata bases"]:
-        """The coefficients."""
+        """These are the coefficients of the basis functions."""
         return jnp.exp(self.log_theta)
 
     def log_likelihood(
         self, eta: Float[ArrayLike, " rows"], data: Observations, family: str | Family = "hazards"
     ) -> Float[Array, " rows"]:
-        """Each row's log-likelihood, given its linear predictor."""
+        """Return each row's log-likelihood, given its linear predictor."""
         return row_log_likelihood(eta, self.theta, data, self.basis, family)
 
     def penalty(self) -> Float[Array, ""]:
-        """As `jaxmpl.penalty`: on a default basis, the roughness of the hazard's logarithm."""
+        """Return `jaxmpl.penalty`. On a default basis, that is the roughness of the hazard's logarithm."""
         return penalty(self.theta, self.basis)
 
     def hazard(self, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards") -> Array:
-        """As `jaxmpl.hazard`."""
+        """Return the hazard at these times, as `jaxmpl.hazard` does."""
         return curves.hazard(self.theta, self.basis, times, eta, family)
 
     def cumulative_hazard(self, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards") -> Array:
-        """As `jaxmpl.cumulative_hazard`."""
+        """Return the cumulative hazard at these times, as `jaxmpl.cumulative_hazard` does."""
         return curves.cumulative_hazard(self.theta, self.basis, times, eta, family)
 
     def survival(self, times: ArrayLike, eta: ArrayLike = 0.0, family: str | Family = "hazards") -> Array:
-        """As `jaxmpl.survival`."""
+        """Return the probability of surviving to these times, as `jaxmpl.survival` does."""
         return curves.survival(self.theta, self.basis, times, eta, family)
 
 
 class _Fixed:
-    """A basis that compares and hashes by value, as a static field must."""
+    """This wraps a basis so that it compares and hashes by value, as a static field must."""
 
     def __init__(self, basis: Basis) -> None:
         self.basis = jax.tree.map(lambda leaf: np.array(leaf) if eqx.is_array(leaf) else leaf, basis)
 
     def stamp(self) -> tuple[int, int]:
-        """Two lengths, which differ between bases, but not with rounding error."""
-        arrays = filter(eqx.is_array, jax.tree.leaves(self.basis))
-        text = type(self.basis).__name__ + " ".join(f"{value:.3e}" for array in arrays for value in array.ravel())
-        high, low = divmod(zlib.crc32(text.encode()) % 2**24, 2**12)
+        """Return two lengths that differ between bases, but do not change with rounding error."""
+        rounded: list[str] = []
+        for leaf in jax.tree.leaves(self.basis):
+            if eqx.is_array(leaf):
+                rounded.extend(f"{value:.3e}" for value in leaf.ravel())
+        text = type(self.basis).__name__ + " ".join(rounded)
+        checksum = zlib.crc32(text.encode()) % 2**24
+        high, low = divmod(checksum, 2**12)
         return 1 + high, 1 + low
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[Hashable, ...]:
         leaves, structure = jax.tree.flatten(self.basis)
-        return structure, *((leaf.shape, leaf.dtype, leaf.tobytes()) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        key: list[Hashable] = [structure]
+        for leaf in leaves:
+            if eqx.is_array(leaf):
+                key.append((leaf.shape, leaf.dtype, leaf.tobytes()))
+            else:
+                key.append(leaf)
+        return tuple(key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Fixed) and self._key() == other._key()

@@ -1,4 +1,4 @@
-"""Adaptive quadrature of many integrands at once, each with one peak.
+"""This is adaptive quadrature for many integrands at once, each of which has one peak.
 
 A frailty's integrand can fall over a cliff on one side of its peak, and have a long exponential tail on the other.
 Gauss-Hermite nodes, which are symmetric, then need hundreds of points. This rule finds the peak and the two places
@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpl.runtime import loops
 
-# The log of each integrand, at some points for each.
+# Such a function gives the log of each integrand, at some points for each.
 LogIntegrand = Callable[[Float[Array, "points integrals"]], Float[Array, "points integrals"]]
 
-# The scale of the map, as a share of the distance to the nearer end.
+# This is the scale of the map, as a share of the distance to the nearer end.
 _SCALE = 0.6
 
 _MOST_STEPS = 60
@@ -32,25 +32,32 @@ class Nodes(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Where each integrand has its peak, and how far it reaches below and above that."""
+    """A span says where each integrand has its peak, and how far it reaches below and above that."""
 
     peak: Float[Array, " integrals"]
     below: Float[Array, " integrals"]
     above: Float[Array, " integrals"]
 
     def nodes(self, count: int) -> Nodes:
+        """Return `count` nodes for each integral, evenly spaced in `t` between the two ends."""
         scale = _SCALE * jnp.minimum(self.below, self.above)
-        first, last = -jnp.arcsinh(self.below / scale), jnp.arcsinh(self.above / scale)
-        step = ((last - first) / count)[:, None]
-        rising = jnp.exp(first[:, None] + step * (jnp.arange(count, dtype=step.dtype) + 0.5))
-        half = scale[:, None] / 2
-        return Nodes(self.peak[:, None] + half * (rising - 1 / rising), half * step * (rising + 1 / rising))
+        first_t = -jnp.arcsinh(self.below / scale)
+        last_t = jnp.arcsinh(self.above / scale)
+        step = ((last_t - first_t) / count)[:, None]
+
+        # One exponential gives both `sinh(t)` and its derivative, `cosh(t)`.
+        exp_t = jnp.exp(first_t[:, None] + step * (jnp.arange(count, dtype=step.dtype) + 0.5))
+        half_scale = scale[:, None] / 2
+        z = self.peak[:, None] + half_scale * (exp_t - 1 / exp_t)
+        widths = half_scale * step * (exp_t + 1 / exp_t)
+        return Nodes(z=z, widths=widths)
 
 
 def find_span(function: LogIntegrand, wanted: Bool[Array, " integrals"], sd: Array, depth: float) -> Span:
-    """The ends are where the function has fallen by `depth`. Its cliffs are those of `-exp(sd z)`.
+    """Find each peak, and the two ends at which the function has fallen from it by `depth`.
 
-    Nothing here has a derivative, so the function must not carry any. Only the `wanted` integrals are waited for.
+    The function's cliffs are those of `-exp(sd z)`. Nothing here has a derivative, so the function must not carry any.
+    Only the `wanted` integrals are waited for.
     """
     sd = jnp.maximum(sd, jnp.finfo(sd.dtype).eps)
 
@@ -58,49 +65,105 @@ def find_span(function: LogIntegrand, wanted: Bool[Array, " integrals"], sd: Arr
         return jax.jvp(function, (z,), (jnp.ones_like(z),))
 
     def toward_peak(z: Array) -> _Step:
-        (value, slope), (_, bend) = jax.jvp(with_slope, (z,), (jnp.ones_like(z),))
-        curvature = jnp.maximum(-bend, 1e-3)
-        # Newton's step in `exp(sd z)`, which is exact for a gamma density.
+        (value, slope), (_, second_derivative) = jax.jvp(with_slope, (z,), (jnp.ones_like(z),))
+        curvature = jnp.maximum(-second_derivative, 1e-3)
+        # This is Newton's step in `exp(sd z)`, which is exact for a gamma density.
         move = jnp.log1p(jnp.maximum(sd * slope / curvature, -0.95)) / sd
-        return _Step(z + move, slope > 0, ~wanted | (slope**2 < 1e-2 * curvature), (value, curvature))
+        return _Step(
+            proposal=z + move,
+            root_is_higher=slope > 0,
+            is_done=~wanted | (slope**2 < 1e-2 * curvature),
+            by_products=(value, curvature),
+        )
 
     zero = jnp.zeros((1, len(wanted)), sd.dtype)
-    peak, (top, curvature) = _root(toward_peak, zero, (zero, zero))
+    peak, (peak_value, peak_curvature) = _find_root(toward_peak, zero, by_products_like=(zero, zero))
     sides = jnp.array([[-1], [1]], sd.dtype)
 
-    def toward_ends(log_reach: Array) -> _Step:
-        reach = jnp.exp(log_reach)
-        value, slope = with_slope(peak + sides * reach)
-        fall = jnp.maximum(top - value, 1e-3)
-        # Newton's step on the log-log scale, which is exact for a normal tail and for an exponential one.
-        gap, power = jnp.log(depth / fall), jnp.maximum(-sides * slope * reach / fall, 1)
+    def toward_ends(log_distance: Array) -> _Step:
+        distance = jnp.exp(log_distance)
+        value, slope = with_slope(peak + sides * distance)
+        fall = jnp.maximum(peak_value - value, 1e-3)
+        # This is Newton's step on the log-log scale, which is exact for a normal tail and for an exponential one.
+        gap = jnp.log(depth / fall)
+        power = jnp.maximum(-sides * slope * distance / fall, 1)
         move = jnp.where(jnp.isfinite(gap + power), (gap / power).clip(-1, 1), -1)
-        return _Step(log_reach + move, gap > 0, ~wanted | (jnp.abs(gap) < 0.2), ())
+        return _Step(
+            proposal=log_distance + move,
+            root_is_higher=gap > 0,
+            is_done=~wanted | (jnp.abs(gap) < 0.2),
+            by_products=(),
+        )
 
-    normal = jnp.broadcast_to(jnp.log(2 * depth / curvature) / 2, (2, len(wanted)))
-    return Span(peak[0], *jnp.exp(_root(toward_ends, normal, ())[0]))
+    # The search starts where the ends would be if the integrand were a normal density.
+    start = jnp.broadcast_to(jnp.log(2 * depth / peak_curvature) / 2, (2, len(wanted)))
+    log_distances, _ = _find_root(toward_ends, start, by_products_like=())
+    below, above = jnp.exp(log_distances)
+    return Span(peak=peak[0], below=below, above=above)
 
 
 class _Step(NamedTuple):
-    """What an evaluation shows: the point to try next, whether the root is higher, and whether this will do."""
+    """A step is what the evaluation of one point shows.
+
+    Attributes:
+        proposal: The point to try next.
+        root_is_higher: Whether the root lies above the point.
+        is_done: Whether the point is near enough to the root.
+        by_products: Values at the point that the caller wants back.
+    """
 
     proposal: Array
-    higher: Array
-    done: Array
-    found: tuple[Array, ...]
+    root_is_higher: Array
+    is_done: Array
+    by_products: tuple[Array, ...]
 
 
-def _root(step: Callable[[Array], _Step], start: Array, like: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-    """Follow the proposals; but bisect what is left where one would leave it, or cross most of it."""
+class _Search(NamedTuple):
+    """This is the state of the search for roots, each of which is known to lie between `low` and `high`."""
 
-    def advance(carry: tuple) -> tuple:
-        point, low, high, _, _, count = carry
-        proposal, higher, done, found = step(point)
-        low, high = jnp.where(higher, point, low), jnp.where(higher, high, point)
-        wild = (high - low < jnp.inf) & ~(jnp.abs(proposal - point) < 0.75 * (high - low))
-        return jnp.where(wild & ~done, (low + high) / 2, proposal), low, high, jnp.all(done), found, count + 1
+    point: Array
+    low: Array
+    high: Array
+    all_done: Bool[Array, ""]
+    by_products: tuple[Array, ...]
+    steps: Int[Array, ""]
 
-    far = jnp.full_like(start, jnp.inf)
-    first = start, -far, far, jnp.array(False), like, jnp.int32(0)
-    point, _, _, _, found, _ = loops.while_loop(lambda carry: ~carry[3] & (carry[5] < _MOST_STEPS), advance, first)
-    return point, found
+
+def _find_root(
+    evaluate: Callable[[Array], _Step], start: Array, by_products_like: tuple[Array, ...]
+) -> tuple[Array, tuple[Array, ...]]:
+    """Return the roots, and the by-products of the last evaluation.
+
+    The search follows the proposals. But where one would leave the bracket, or cross most of it, it bisects instead.
+    """
+
+    def goes_on(search: _Search) -> Bool[Array, ""]:
+        return ~search.all_done & (search.steps < _MOST_STEPS)
+
+    def advance(search: _Search) -> _Search:
+        step = evaluate(search.point)
+        low = jnp.where(step.root_is_higher, search.point, search.low)
+        high = jnp.where(step.root_is_higher, search.high, search.point)
+        is_bracketed = high - low < jnp.inf
+        is_modest = jnp.abs(step.proposal - search.point) < 0.75 * (high - low)
+        bisects = is_bracketed & ~is_modest & ~step.is_done
+        return _Search(
+            point=jnp.where(bisects, (low + high) / 2, step.proposal),
+            low=low,
+            high=high,
+            all_done=jnp.all(step.is_done),
+            by_products=step.by_products,
+            steps=search.steps + 1,
+        )
+
+    infinity = jnp.full_like(start, jnp.inf)
+    first = _Search(
+        point=start,
+        low=-infinity,
+        high=infinity,
+        all_done=jnp.array(False),
+        by_products=by_products_like,
+        steps=jnp.int32(0),
+    )
+    last = loops.while_loop(goes_on, advance, first)
+    return last.point, last.by_products
