@@ -1,4 +1,4 @@
-"""`smoothing="adaptive"`: the data choose how the penalty grows with time.
+"""With `smoothing="adaptive"`, the data choose how the penalty grows with time.
 
 The roughness at time `t` is weighted by `t^q`, for a few powers `q`. Each gets its own λ by REML, and
 the power with the highest marginal likelihood wins. The choice is discrete, so it has no derivative.
@@ -19,7 +19,7 @@ from jaxmpl.engine.scaling import with_roughness_of
 from jaxmpl.engine.smoothing import make_rule
 from jaxmpl.engine.start import EventCounts
 from jaxmpl.optimize import loop
-from jaxmpl.optimize.maximum import finish
+from jaxmpl.optimize.maximum import Maximum, finish
 from jaxmpl.optimize.newton import Newton
 from jaxmpl.optimize.rule import Rule, overlap_factors
 from jaxmpl.optimize.saddle import group_indices, newton_system
@@ -32,76 +32,113 @@ POWERS = (0.0, -1.5, 1.5, 3.0, 4.5)
 # A normal prior on the power keeps small samples near the unweighted penalty.
 _PRIOR_SD = 2.0
 
-_ROUGHLY = Newton(tolerance=1e-4, max_iterations=60)
+_ROUGH_SOLVER = Newton(tolerance=1e-4, max_iterations=60)
 
 
 def with_power(basis: Basis, power: Array) -> Basis:
-    """Weights `t^power` at the middle of each knot interval, with time from the first knot and geometric mean 1."""
-    log_time = jnp.log((basis.knots[1:] + basis.knots[:-1]) / 2 - basis.knots[0])
+    """Return the basis with its roughness weighted by `t^power`.
+
+    `t` is the time from the first knot to the middle of each knot interval. The weights have a geometric mean of 1.
+    """
+    middles = (basis.knots[1:] + basis.knots[:-1]) / 2
+    log_time = jnp.log(middles - basis.knots[0])
     return replace_fields(basis, roughness_weights=jnp.exp(power * (log_time - jnp.mean(log_time))))
 
 
 def choose_power(
     basis: Basis, objective: ScaledLikelihood, counts: EventCounts, options: Options, cold: loop.Start
 ) -> tuple[Array, Array, Array]:
-    """The best power, with its position and `log 2λ` to start from. If every fit fails, 0 and a cold start."""
+    """Return the best power, with the position and the `log 2λ` of its fit, from which to start.
+
+    If every fit fails, the power is 0 and the start is a cold one.
+    """
     basis, options, cold = without_derivatives((basis, options, cold))
 
-    def try_power(warm: Array, power: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def try_power(warm_position: Array, power: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         weighted = with_roughness_of(objective, with_power(basis, power), options.penalties)
         rule = make_rule(options, basis.nullity, weighted, counts)
         assert rule is not None
-        task, first = loop.Task(weighted, rule, counts.weight), jnp.where(rule.chosen, rule.start, cold.log_stiffness)
-        state = loop.run(task, _ROUGHLY, loop.begin(task, _ROUGHLY, loop.Start(warm, first, cold.status)))
-        score = _log_marginal(weighted, rule, state, counts.has_events, basis.nullity) - (power / _PRIOR_SD) ** 2 / 2
-        good = (state.status == loop.CONVERGED) & jnp.isfinite(score)
-        position, log_stiffness = select(good, (state.trial, state.log_stiffness), (cold.position, first))
-        return position, (jnp.where(good, score, -jnp.inf), position, log_stiffness)
+        task = loop.Task(objective=weighted, rule=rule, weight=counts.weight)
+        first_log_stiffness = jnp.where(rule.chosen, rule.start, cold.log_stiffness)
+        start = loop.Start(position=warm_position, log_stiffness=first_log_stiffness, status=cold.status)
+        state = loop.run(task, _ROUGH_SOLVER, loop.begin(task, _ROUGH_SOLVER, start))
+
+        log_marginal = _log_marginal(weighted, rule, state, counts.has_events, basis.nullity)
+        score = log_marginal - (power / _PRIOR_SD) ** 2 / 2
+        succeeded = (state.status == loop.CONVERGED) & jnp.isfinite(score)
+        position, log_stiffness = select(
+            succeeded, (state.trial, state.log_stiffness), (cold.position, first_log_stiffness)
+        )
+        return position, (jnp.where(succeeded, score, -jnp.inf), position, log_stiffness)
 
     powers = jnp.asarray(POWERS, cold.position.dtype)
-    scores, positions, log_stiffnesses = loops.scan(try_power, cold.position, powers)[1]
+    _, (scores, positions, log_stiffnesses) = loops.scan(try_power, cold.position, powers)
     best = jnp.argmax(scores)
     return powers[best], positions[best], log_stiffnesses[best]
 
 
 def _log_marginal(
-    objective: ScaledLikelihood, rule: Rule, state: loop.State, counted: Bool[Array, " strata"], nullity: int
+    objective: ScaledLikelihood, rule: Rule, state: loop.State, has_events: Bool[Array, " strata"], nullity: int
 ) -> Array:
-    """Laplace's approximation, up to a constant."""
-    found, ending = finish(objective, state)
-    objective, groups, penalties = objective.at(found.log_stiffness), objective.groups, objective.penalties
-    size, free = len(found.position), jnp.pad(ending.free, (0, len(penalties.root)), constant_values=True)
+    """Return Laplace's approximation to the log marginal likelihood, up to a constant.
 
-    # The determinant of F: that of each stratum's baseline, over that of the other parameters' covariance.
-    system = newton_system(state.expansion, penalties.root, state.quadratic.split, found.position, found.forces)
-    own = group_indices(groups, size)
-    apart = own.reshape(1, -1) if groups.coupled else own
-    baselines = jax.vmap(log_determinant)(system[apart[:, :, None], apart[:, None, :]], free[apart])
-    baselines /= jnp.sum(counted) if groups.coupled else 1
-    shared = np.setdiff1d(np.arange(size), own)
-    others = log_determinant(found.inverse[np.ix_(shared, shared)], free[shared])
+    Only the strata that have events count.
+    """
+    groups = objective.groups
+    penalties = objective.penalties
+    maximum, ending = finish(objective, state)
+    objective = objective.at(maximum.log_stiffness)
+    size = len(maximum.position)
+    free = jnp.pad(ending.free, (0, len(penalties.root)), constant_values=True)
 
-    held = jnp.where(ending.free, 0, _log_half_integral(ending.multipliers, ending.curvatures))
-    rank, roughness = groups.size - nullity, penalties.root[: groups.contrasts, own[0, : groups.size]]
-    prior = rank * found.log_stiffness[0] / 2 + _log_volume(roughness, rank)
-    by_stratum = prior - baselines / 2 + jnp.sum(groups.of(held), axis=1)
-    if rule.span is None:
-        coefficient_prior = (penalties.members @ rule.counted)[1:] @ found.log_stiffness[1:] / 2
-    else:
-        lengths = jnp.diagonal(overlap_factors(rule.span, penalties, objective.row_stiffness)[1])
-        coefficient_prior = jnp.sum(jnp.log(jnp.abs(lengths)))
+    # The determinant of F is that of each stratum's baseline, over that of the other parameters' covariance.
+    system = newton_system(state.expansion, penalties.root, state.quadratic.split, maximum.position, maximum.forces)
+    in_strata = group_indices(groups, size)
+    # Strata that are coupled make one block, whose determinant they share equally.
+    blocks = in_strata.reshape(1, -1) if groups.coupled else in_strata
+    log_det_baselines = jax.vmap(log_determinant)(system[blocks[:, :, None], blocks[:, None, :]], free[blocks])
+    log_det_baselines /= jnp.sum(has_events) if groups.coupled else 1
+    others = np.setdiff1d(np.arange(size), in_strata)
+    log_det_covariance = log_determinant(maximum.inverse[np.ix_(others, others)], free[others])
+
+    # An unknown that is held at its bound is integrated over one side of it.
+    held_integrals = jnp.where(ending.free, 0, _log_half_integral(ending.multipliers, ending.curvatures))
+
+    rank = groups.size - nullity
+    roughness_root = penalties.root[: groups.contrasts, in_strata[0, : groups.size]]
+    baseline_prior = rank * maximum.log_stiffness[0] / 2 + _log_volume(roughness_root, rank)
+    by_stratum = baseline_prior - log_det_baselines / 2 + jnp.sum(groups.of(held_integrals), axis=1)
+    coefficient_prior = _log_coefficient_prior(objective, rule, maximum)
+
     # Nothing holds the `β` of a column of padding, so its integral is infinite, and the same for every power.
-    others_held = jnp.sum(jnp.where(held[shared] < jnp.inf, held[shared], 0))
-    fit = found.expansion.value - objective.penalty(found.position)
-    return fit + coefficient_prior + others / 2 + others_held + jnp.sum(jnp.where(counted, by_stratum, 0))
+    others_held = jnp.sum(jnp.where(held_integrals[others] < jnp.inf, held_integrals[others], 0))
+    penalized_loglik = maximum.expansion.value - objective.penalty(maximum.position)
+    without_baselines = penalized_loglik + coefficient_prior + log_det_covariance / 2 + others_held
+    return without_baselines + jnp.sum(jnp.where(has_events, by_stratum, 0))
+
+
+def _log_coefficient_prior(objective: ScaledLikelihood, rule: Rule, maximum: Maximum) -> Array:
+    """Return the log of the normalizing constant of the prior that the penalties after the first stand for."""
+    penalties = objective.penalties
+    if rule.span is None:
+        ranks = penalties.members @ rule.counted
+        return ranks[1:] @ maximum.log_stiffness[1:] / 2
+    _, triangle = overlap_factors(rule.span, penalties, objective.row_stiffness)
+    return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(triangle))))
 
 
 def _log_half_integral(slope: Array, curvature: Array) -> Array:
-    """`∫ exp(-slope t - curvature t² / 2)` over `t > 0`, within 6%, on the scale of a free coefficient's `√2π`."""
+    """Return the log of `∫ exp(-slope t - curvature t² / 2)` over `t > 0`.
+
+    The integral is right to within 6%. It is divided by `√2π`, as that of a free coefficient is.
+    """
     return math.log(2 / math.sqrt(2 * math.pi)) - jnp.log(slope + jnp.sqrt(slope**2 + 8 / math.pi * curvature))
 
 
 def _log_volume(root: Float[Array, "contrasts bases"], rank: int) -> Array:
-    """Half the log of the product of `R`'s positive eigenvalues. From the last row up, a triangular root is exact."""
+    """Return half the log of the product of the positive eigenvalues of `R`, given its root."""
+    # Taken from the last row up, a triangular root is factored exactly.
     lengths = jnp.diagonal(triangular_factor(root[::-1]))
-    return jnp.sum(jnp.log(lengths if rank == len(root) else jnp.sort(lengths)[-rank:]))
+    if rank != len(root):
+        lengths = jnp.sort(lengths)[-rank:]
+    return jnp.sum(jnp.log(lengths))

@@ -1,4 +1,4 @@
-"""The options of `solve`, checked, and the limits on the size of a fit."""
+"""This module checks the options of `solve`, settles their defaults, and limits the size of a fit."""
 
 import numbers
 from typing import Any, NamedTuple
@@ -28,10 +28,11 @@ RULES = ("auto", "reml", "marginal", "adaptive")
 SOLVERS = ("newton", "newton-mi", "lbfgs")
 COVARIANCES = ("bayesian", "sandwich", "robust")
 
-# The basis that `smoothing="auto"` puts in the place of "mspline".
+# This is the basis that `smoothing="auto"` puts in the place of "mspline".
 LOG_SPLINE = "log spline"
 
-MAX_TERMS, MAX_PENALIZED_TERMS = 500, 1000
+MAX_TERMS = 500
+MAX_PENALIZED_TERMS = 1000
 MAX_STRATA = 100
 MAX_BASELINE_COEFFICIENTS = 2500
 
@@ -140,19 +141,23 @@ def unknown_params(data: Observations, options: Options) -> Params:
 
 
 def solver_named(name: str) -> type[Solver]:
-    """In any case, with or without the hyphen."""
+    """Return the class of a solver, whose name may be in any case, and with or without the hyphen."""
     plain = name.lower().replace("_", "").replace("-", "")
     if plain == "lbfgs":
         # Optax takes a while to import.
         from jaxmpl.optimize.lbfgs import LBFGS
 
         return LBFGS
-    check_choice("solver", {"newtonmi": "newton-mi", "newton": plain}.get(plain, name), SOLVERS, "or a solver")
+    standard_name = {"newton": "newton", "newtonmi": "newton-mi"}.get(plain, name)
+    check_choice("solver", standard_name, SOLVERS, "or a solver")
     return Newton if plain == "newton" else NewtonMI
 
 
 def in_precision(options: Options, dtype: jnp.dtype) -> Options:
-    """The data set the precision of the fit. Each λ keeps its own, since it can be too large for float32."""
+    """Return the options in the precision of the data.
+
+    Each λ keeps its own precision, since it can be too large for float32.
+    """
     cast = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, options)
     if options.penalties is not None:
         cast = cast._replace(penalties=replace_fields(cast.penalties, smoothing=options.penalties.smoothing))
@@ -160,7 +165,7 @@ def in_precision(options: Options, dtype: jnp.dtype) -> Options:
 
 
 def checked_knot_option(knots: Any) -> Any:
-    """`None`, a number of interior knots, or all the knots."""
+    """Return the option `knots` as `None`, as a number of interior knots, or as an array of all the knots."""
     if knots is None:
         return None
     if eqx.is_array(knots) and knots.ndim == 0 and not is_traced(knots):
@@ -175,7 +180,7 @@ def checked_knot_option(knots: Any) -> Any:
 
 
 def subject_count(data: Observations) -> float:
-    """The `n` behind the default number of knots.
+    """Return the `n` behind the default number of knots.
 
     Whole weights are counts; other weights count once unless zero. The number of knots fixes array
     shapes, so traced weights cannot be consulted, and every row counts once.
@@ -189,11 +194,14 @@ def subject_count(data: Observations) -> float:
 
 
 def subjects_of_each(weights: Any, judged_along: int | None = -1) -> Any:
-    """Of each data set of a batch, on the weights' own device. They are counts if all are whole along that axis."""
+    """Return the number of subjects in each data set of a batch, on the weights' own device.
+
+    The weights are counts if all are whole along the axis `judged_along`, or along every axis if that is `None`.
+    """
     xp = weights.__array_namespace__()
     is_count = xp.isfinite(weights) & (weights >= 0) & (weights == xp.round(weights))
-    whole = xp.all(is_count, axis=judged_along, keepdims=True)
-    return xp.sum(xp.where(whole, weights, weights != 0), axis=-1)
+    are_counts = xp.all(is_count, axis=judged_along, keepdims=True)
+    return xp.sum(xp.where(are_counts, weights, weights != 0), axis=-1)
 
 
 def with_default_knots(options: Options, n: float, strata: int) -> Options:
@@ -202,8 +210,9 @@ def with_default_knots(options: Options, n: float, strata: int) -> Options:
         return options
     count = default_knot_count(n)
     if options.basis == LOG_SPLINE:
+        wanted = 2 * default_knot_count(n / strata)
         allowed = MAX_BASELINE_COEFFICIENTS // strata - options.order - 1
-        count = max(min(2 * default_knot_count(n / strata), MOST_DEFAULT_KNOTS, allowed), 0)
+        count = max(min(wanted, MOST_DEFAULT_KNOTS, allowed), 0)
     elif options.rule == "adaptive":
         # A penalty that can relax needs more knots to work with.
         count *= 2
@@ -214,18 +223,24 @@ def with_default_knots(options: Options, n: float, strata: int) -> Options:
 
 
 def basis_size(options: Options) -> int:
-    """The number of basis functions that settled `options` will give."""
+    """Return the number of basis functions that settled `options` will give."""
     if isinstance(options.basis, Basis):
         return options.basis.size
     assert options.knots is not None
-    knots = options.knots + 2 if isinstance(options.knots, int) else len(options.knots)
+    # A count leaves out the two boundary knots.
+    n_knots = options.knots + 2 if isinstance(options.knots, int) else len(options.knots)
     if options.basis.startswith("gaussian"):
-        return knots
-    return knots - 1 if options.basis == "piecewise" else knots + options.order - 2 + (options.basis == LOG_SPLINE)
+        return n_knots
+    if options.basis == "piecewise":
+        return n_knots - 1
+    n_splines = n_knots + options.order - 2
+    if options.basis == LOG_SPLINE:
+        return n_splines + 1
+    return n_splines
 
 
 def check_strata(count: int) -> None:
-    """Raise `DataError` for too many."""
+    """Raise `DataError` if there are too many strata."""
     if count > MAX_STRATA:
         raise DataError(
             f"There are {count:,} strata; the limit is {MAX_STRATA}. "
@@ -234,12 +249,17 @@ def check_strata(count: int) -> None:
 
 
 def check_size(data: Observations, options: Options) -> None:
-    """The Newton equations are dense, so their cost grows with the cube of these counts."""
+    """Raise `DataError` if the options do not suit the data, or the fit would have too many parameters.
+
+    The Newton equations are dense, so their cost grows with the cube of that number.
+    """
     check_center(data)
+    n_terms = data.x.shape[-1]
     limit = MAX_TERMS if options.penalties is None else MAX_PENALIZED_TERMS
-    if data.x.shape[-1] > limit:
-        raise DataError(f"`x` has {data.x.shape[-1]:,} columns; the limit is {limit:,}.")
-    check_columns(() if options.penalties is None else options.penalties.supports, data.x.shape[-1])
+    if n_terms > limit:
+        raise DataError(f"`x` has {n_terms:,} columns; the limit is {limit:,}.")
+    if options.penalties is not None:
+        check_columns(options.penalties.supports, n_terms)
     check_strata(data.n_strata)
     options.law.check(data)
     if data.law_x is not None and data.law_x.shape[-1] > MAX_TERMS:

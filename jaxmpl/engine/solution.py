@@ -1,4 +1,4 @@
-"""The result of a fit, and how it ended."""
+"""A `Solution` is the result of a fit, and its `Status` says how the fit ended."""
 
 import enum
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 
 
 class Status(enum.IntEnum):
-    """The codes in `Solution.status`. `Status(int(code)).message` says what to try."""
+    """These are the codes in `Solution.status`. `Status(int(code)).message` says what to try."""
 
     CONVERGED = loop.CONVERGED
     MAX_ITERATIONS = loop.MAX_ITERATIONS
@@ -37,7 +37,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What happened, and what to do next."""
+        """This says what happened, and what to do next."""
         return _MESSAGES[self]
 
 
@@ -88,7 +88,9 @@ class Boundary(NamedTuple):
 
 
 class Solution(eqx.Module):
-    """A fit, as a pytree in the user's units. From `solve_many` or `vmap`, every array has a leading axis.
+    """A solution is a fit, as a pytree in the user's units.
+
+    If it comes from `solve_many` or `vmap`, every array has a leading axis.
 
     Attributes:
         params: The estimate. `theta` gives `h0` at the covariates `center`.
@@ -123,28 +125,29 @@ class Solution(eqx.Module):
 
     @property
     def law(self) -> Law:
-        """The law that was fitted, with any settings that it took from the data. Its field has a released name."""
+        """This is the law that was fitted, with any settings from the data. Its field has a released name."""
         return self.row_model
 
     @property
     def family(self) -> Family:
-        """The family that was fitted. It is the `family` of `hazard`, `survival` and `log_likelihood`."""
+        """This is the family that was fitted. It is the `family` of `hazard`, `survival` and `log_likelihood`."""
         return self.law.family
 
     @property
     def further_baselines(self) -> list[str]:
-        """The blocks of any baselines after the first. Their λ end `penalty_smoothing`, in this order."""
+        """These are the blocks of any baselines after the first. Their λ end `penalty_smoothing`, in this order."""
         return sorted(self.law.bases)
 
     @property
     def se(self) -> Float[Array, " terms"]:
-        """The standard errors of `β`."""
+        """These are the standard errors of `β`."""
+        n_terms = self.params.beta.shape[-1]
         with np.errstate(invalid="ignore"):
-            return namespace(self.covariance).sqrt(self._variances()[..., : self.params.beta.shape[-1]])
+            return namespace(self.covariance).sqrt(self._variances()[..., :n_terms])
 
     @property
     def frailty_variance(self) -> Float[Array, ""]:
-        """The variance of a gamma frailty, or of the logarithm of a log-normal one."""
+        """This is the variance of a gamma frailty, or of the logarithm of a log-normal one."""
         sd = self.block("frailty")[..., 0]
         given = self.law.frailty.variance  # type: ignore[attr-defined]
         xp = namespace(sd, given)
@@ -152,17 +155,17 @@ class Solution(eqx.Module):
 
     @property
     def frailty_se(self) -> Float[Array, ""]:
-        """The standard error of `frailty_variance`. It is zero where that is zero, or was given."""
+        """This is the standard error of `frailty_variance`. It is zero where that is zero, or was given."""
         return (2 * self.block("frailty") * self.block_se("frailty"))[..., 0]
 
     @property
     def cure_beta(self) -> Float[Array, " cure_terms"]:
-        """The coefficients of the log odds of being susceptible: the intercept, then those of `cure_x`."""
+        """These are the coefficients of the log odds of being susceptible: the intercept, then those of `cure_x`."""
         return self.block("cure")
 
     @property
     def cure_se(self) -> Float[Array, " cure_terms"]:
-        """The standard errors of `cure_beta`."""
+        """These are the standard errors of `cure_beta`."""
         return self.block_se("cure")
 
     def block(self, name: str) -> Float[Array, " block"]:
@@ -174,8 +177,9 @@ class Solution(eqx.Module):
     def block_se(self, name: str) -> Float[Array, " block"]:
         """Return the standard errors of such a block. That of a held parameter is zero, and has a finite derivative."""
         size = self.block(name).shape[-1]
-        later = sum(values.shape[-1] for other, values in self.params.extra.items() if other > name)
-        stop = self.covariance.shape[-1] - later
+        # The further blocks end the covariance, in the order of their names.
+        size_of_later_blocks = sum(values.shape[-1] for other, values in self.params.extra.items() if other > name)
+        stop = self.covariance.shape[-1] - size_of_later_blocks
         variances = self._variances()[..., stop - size : stop]
         xp = namespace(variances)
         with np.errstate(invalid="ignore"):
@@ -187,26 +191,29 @@ class Solution(eqx.Module):
 
     @property
     def aic(self) -> Float[Array, ""]:
-        """`2 edf - 2 loglik`. Of two fits to the same rows, the one with the lower value should predict better."""
+        """This is `2 edf - 2 loglik`. Of two fits to the same rows, the one with the lower should predict better."""
         return 2 * self.edf - 2 * self.loglik
 
     @lenient
     def linear_predictor(self, x: Float[ArrayLike, "*rows terms"]) -> Float[Array, "*rows"]:
-        """`(x - center)·β`: the `eta` of `hazard`, `cumulative_hazard` and `survival`."""
+        """Return `(x - center)·β`, which is the `eta` of `hazard`, `cumulative_hazard` and `survival`."""
         self._refuse_time_shapes("one linear predictor", "`model.effect`")
         return (jnp.asarray(x) - self.center) @ self.params.beta
 
     def log_likelihood(self, data: Observations) -> Float[Array, ""]:
-        """Of any rows, such as held-out ones, under this fit: at its centre, and in its family."""
+        """Return the log-likelihood of any rows, such as held-out ones, at this fit's centre and in its family."""
         if np.ndim(self.status) or data.left.ndim != 1:
             raise DataError("This takes one fit and one data set. For a batch, use `jax.vmap`.")
         self._refuse_time_shapes("likelihood for arrays", "`model.log_likelihood`")
         check_center(data)
-        theta, stratified = jnp.asarray(self.params.theta), data.strata is not None
-        if data.x.shape[1:] != self.center.shape or stratified != (theta.ndim == 2) or data.n_strata > len(theta):
-            strata = len(theta) if theta.ndim == 2 else "no"
+        theta = jnp.asarray(self.params.theta)
+        fit_has_strata = theta.ndim == 2
+        data_have_strata = data.strata is not None
+        columns_match = data.x.shape[1:] == self.center.shape
+        if not columns_match or data_have_strata != fit_has_strata or data.n_strata > len(theta):
+            strata = len(theta) if fit_has_strata else "no"
             raise DataError(f"The data must have the fit's {len(self.center)} columns, and {strata} strata.")
-        rows = replace_fields(data, center=self.center, n_strata=len(theta) if stratified else 1)
+        rows = replace_fields(data, center=self.center, n_strata=len(theta) if fit_has_strata else 1)
         return log_likelihood_under(self.law, self.params, rows, self.basis)
 
     def _refuse_time_shapes(self, what: str, instead: str) -> None:
@@ -214,7 +221,9 @@ class Solution(eqx.Module):
             raise DataError(f"The solution of a model with a `tv` term has no {what}. Use {instead}.")
 
     def summary(self, level: float = 0.95) -> Any:
-        """A data frame with a row for each column of `x`: `coef`, `se`, `z`, `p`, and `exp(coef)` with its interval.
+        """Return a data frame with a row for each column of `x`.
+
+        It has `coef`, `se`, `z`, `p`, and `exp(coef)` with its interval.
 
         Warns:
             ConvergenceWarning: If the fit did not converge.
@@ -229,5 +238,5 @@ class Solution(eqx.Module):
 
 
 def as_fitted(solution: Solution) -> Solution:
-    """With no hazard after the last event, where the default basis has a tail."""
+    """Return the solution with no hazard after the last event, where the default basis has a tail."""
     return replace_fields(solution, basis=without_tail(solution.basis))

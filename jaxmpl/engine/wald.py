@@ -1,4 +1,4 @@
-"""Wald tests and intervals for coefficients, as the table that every `summary` returns."""
+"""Every `summary` returns a table of Wald tests and intervals for coefficients, which is made here."""
 
 import math
 import numbers
@@ -6,30 +6,44 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmpl.hazards.families import Family, ratio_name
 from jaxmpl.runtime.arrays import as_table
 from jaxmpl.runtime.errors import DataError
 
 
-def normal_quantile(level: Any) -> float:
-    """The `z` of a two-sided interval."""
+def normal_quantile(level: object) -> float:
+    """Return the `z` of a two-sided interval, or raise `DataError` if the level is not between 0 and 1."""
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise DataError(f"`level` must lie between 0 and 1, such as 0.95; not {level!r}.")
     return NormalDist().inv_cdf((1 + float(level)) / 2)
 
 
 @np.errstate(all="ignore")
-def wald_table(terms: Any, coef: Any, se: Any, lower: Any, upper: Any, family: Family) -> Any:
-    """From an interval for `coef`. The column of `exp(coef)` is named for what it is in this family."""
-    coef, se = np.asarray(coef), np.asarray(se)
+def wald_table(terms: Any, coef: ArrayLike, se: ArrayLike, lower: ArrayLike, upper: ArrayLike, family: Family) -> Any:
+    """Return a data frame of Wald tests, given the ends of an interval for each `coef`.
+
+    The table shows that interval for `exp(coef)`, whose column is named for what it is in this family.
+    """
+    coef = np.asarray(coef)
+    se = np.asarray(se)
     z = coef / se
     p = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
-    ratios = {ratio_name(family): np.exp(coef), "lower": np.exp(lower), "upper": np.exp(upper)}
-    return as_table({"coef": coef, "se": se, "z": z, "p": p, **ratios}, terms)
+    columns = {
+        "coef": coef,
+        "se": se,
+        "z": z,
+        "p": p,
+        ratio_name(family): np.exp(coef),
+        "lower": np.exp(lower),
+        "upper": np.exp(upper),
+    }
+    return as_table(columns, terms)
 
 
-def symmetric_table(terms: Any, coef: Any, se: Any, level: float, family: Family) -> Any:
-    """`wald_table` with Wald's own interval."""
-    coef, reach = np.asarray(coef), normal_quantile(level) * np.asarray(se)
-    return wald_table(terms, coef, se, coef - reach, coef + reach, family)
+def symmetric_table(terms: Any, coef: ArrayLike, se: ArrayLike, level: float, family: Family) -> Any:
+    """Return `wald_table` with Wald's own interval, which is symmetric about `coef`."""
+    coef = np.asarray(coef)
+    half_width = normal_quantile(level) * np.asarray(se)
+    return wald_table(terms, coef, se, coef - half_width, coef + half_width, family)

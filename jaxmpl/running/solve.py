@@ -1,4 +1,4 @@
-"""Fitting one data set."""
+"""`solve` fits one data set, by the compiled program that suits it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -91,7 +91,7 @@ def solve_checked(data: Observations, options: Options) -> Solution:
 
 
 def solve_in_class(data: Observations, options: Options) -> Solution:
-    """Do the same for `fit`: in float64, as NumPy arrays, and at once, by a program that most tables share."""
+    """Solve as `fit` needs: in float64, with NumPy arrays, and at once, by a program that most tables share."""
     check_size(data, options)
     padding = padding_for(data, options)
     is_heavy = padding.size.effort(options.law.workspace) >= WORTH_COMPILING
@@ -112,6 +112,7 @@ def _program_for(data: Observations, options: Options) -> Tiered[Solution]:
 
 
 def _unless_misspecified(solution: Solution, data: Observations, options: Options) -> Solution:
+    """Return the solution, or raise `DataError` if the fit was stopped by the family or the knots."""
     fault = misspecification(solution, data, options)
     if fault:
         raise DataError(fault)
@@ -128,14 +129,17 @@ def misspecification(solution: Solution, data: Observations, options: Options) -
     if status == Status.INVALID_FAMILY:
         return f"{type(solution.family).__name__} cannot be fitted. {status.message}"
     if has_given_knots and status == Status.INVALID_BASIS:
-        return _describe_basis(data, np.asarray(solution.basis.knots))
+        return _fault_of_knots(data, np.asarray(solution.basis.knots))
     return None
 
 
 def place_basis(
     data: Observations, basis: str = "mspline", knots: Any = None, order: int = 3, smoothing: Any = "reml"
 ) -> Basis:
-    """The basis that `solve` would use with these options, without the fit. A default fit's needs `"auto"`."""
+    """Return the basis that `solve` would use with these options, without fitting.
+
+    For the basis of a default fit, give `smoothing="auto"`.
+    """
     options = checked_options(basis, knots, order, smoothing, None, "bayesian")
     options = with_default_knots(options, subject_count(data), data.n_strata)
     return _place(padded(data), options)
@@ -146,7 +150,8 @@ def _place(data: Observations, options: Options) -> Basis:
     return basis_for(classify(data), in_precision(options, data.left.dtype))
 
 
-def _describe_basis(data: Observations, knots: np.ndarray) -> str:
+def _fault_of_knots(data: Observations, knots: np.ndarray) -> str:
+    """Say why these knots gave the status `INVALID_BASIS`."""
     used = np.asarray(data.weights) > 0
     times = np.stack([data.left, data.right])[:, used]
     first = 0.0 if data.entry is None else np.asarray(data.entry)[used].min()
