@@ -1,4 +1,4 @@
-"""Fitting many data sets."""
+"""`solve_many` fits many data sets with one set of options."""
 
 import dataclasses
 import numbers
@@ -36,22 +36,25 @@ from jaxmpl.runtime.errors import ConvergenceWarning, DataError, DataWarning, wa
 
 
 class FitEach(Job):
-    """Each item is a data set, fitted as `solve` would."""
+    """In this job each item is a data set, which is fitted as `solve` would fit it."""
 
     options: Options
 
     def __init__(self, options: Options) -> None:
-        self.solver, self.options = options.solver, options
+        self.solver = options.solver
+        self.options = options
 
     def prepare(self, item: Observations) -> Prepared:
-        return eqx.filter(prepare(item, in_precision(self.options, item.left.dtype)), eqx.is_array)
+        options = in_precision(self.options, item.left.dtype)
+        return eqx.filter(prepare(item, options), eqx.is_array)
 
     def launch(self, prepared: Prepared) -> tuple[loop.Task, loop.Start]:
         return prepared.with_fields_of(self.options).task, prepared.start
 
     def report(self, item: Observations, prepared: Prepared, state: loop.State) -> Solution:
         prepared = prepared.with_fields_of(self.options)
-        return eqx.filter(solution_of(item, self.options, prepared, *finish(prepared.objective, state)), eqx.is_array)
+        maximum, ending = finish(prepared.objective, state)
+        return eqx.filter(solution_of(item, self.options, prepared, maximum, ending), eqx.is_array)
 
 
 def solve_many(
@@ -74,7 +77,9 @@ def solve_many(
     frailty: str | Frailty | None = None,
     cure: bool | Cure = False,
 ) -> Solution:
-    """`solve` for each data set, as one `Solution` with a leading axis. A failed fit has its own `status`.
+    """Run `solve` on each data set, and return one `Solution` with a leading axis.
+
+    A fit that fails has its own `status`.
 
     If the default number of knots differs between data sets, the smaller bases repeat their last knot
     and get coefficients of zero, which changes no curve.
@@ -101,38 +106,67 @@ def solve_many(
     """
     law = checked_law(family, frailty, cure)
     options = checked_options(basis, knots, order, smoothing, solver, covariance, law, penalties)
-    plan = Plan(schedule, chunk_size, memory, devices, client, progress)
+    plan = Plan(
+        schedule=schedule, chunk_size=chunk_size, memory=memory, devices=devices, client=client, progress=progress
+    )
     if isinstance(datasets, Observations) and datasets.left.ndim != 2:
         raise DataError("These observations have no batch axis. Use `solve`, or pass a list of them.")
     if not isinstance(datasets, Observations | Iterable):
         raise DataError(f"`datasets` must be a sequence of jaxmpl.Observations, not {type(datasets).__name__}.")
     if inside_jit() or is_traced(options) or (isinstance(datasets, Observations) and is_traced(datasets)):
-        return _completed(_traced(datasets, options, plan), options)
+        return _completed(_solve_traced(datasets, options, plan), options)
+    return _completed(_solve_in_chunks(datasets, options, plan), options)
 
-    # Under `vmap` or `grad`, any of the data sets may be the first to be traced.
+
+def _solve_in_chunks(datasets: Iterable[Observations] | Observations, options: Options, plan: Plan) -> Solution:
+    """Return the arrays of the solutions, after packing the data sets into chunks and running those.
+
+    Under `vmap` or `grad`, any of the data sets may be the first to be traced. That one and the rest cannot be packed.
+    """
     traced: list[Observations] = []
-    total = len(datasets) if isinstance(datasets, Sized) else None
-    if isinstance(datasets, Observations):
-        total = len(datasets.left)
+    total = _count(datasets)
     if isinstance(datasets, Observations) and stays_on_device(datasets, plan):
         chunks = pack_in_place(datasets, options, plan, FitEach)
     else:
-        each = unstack(datasets) if isinstance(datasets, Observations) else iter(datasets)
-        chunks = pack(_warning_of_precision(_until_traced(each, traced)), options, plan, total, FitEach)
+        one_by_one = unstack(datasets) if isinstance(datasets, Observations) else iter(datasets)
+        concrete = _warning_of_precision(_until_traced(one_by_one, rest=traced))
+        chunks = pack(concrete, options, plan, total, FitEach)
     finished = run_chunks(chunks, plan, total)
-    parts = [_traced(traced, options, plan)] if traced else []
-    if sizes := [example.params.theta.shape[-1] for example in finished.examples()]:
-        solutions = finished.in_order(lambda results: widened(results, max(sizes)))
+
+    # The chunks are made lazily, so `traced` is complete only now.
+    parts = []
+    if traced:
+        parts.append(_solve_traced(traced, options, plan))
+    basis_sizes = [example.params.theta.shape[-1] for example in finished.examples()]
+    if basis_sizes:
+        solutions = finished.in_order(lambda results: widened(results, max(basis_sizes)))
         _warn_of_failures(solutions.status)
         parts.insert(0, jax.device_put(solutions))
+    return _concatenated(parts)
+
+
+def _count(datasets: Iterable[Observations] | Observations) -> int | None:
+    """Return the number of data sets, or `None` if only running through them would tell."""
+    if isinstance(datasets, Observations):
+        return len(datasets.left)
+    if isinstance(datasets, Sized):
+        return len(datasets)
+    return None
+
+
+def _concatenated(parts: list[Solution]) -> Solution:
+    """Join stacked solutions along their leading axis."""
     if not parts:
         raise DataError("There are no data sets to fit.")
+    if len(parts) == 1:
+        return parts[0]
     if len({part.params.theta.shape[1:] for part in parts}) > 1:
         raise DataError("Inside a transformation the data sets must have one number of knots: give `knots`.")
-    return _completed(jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts) if parts[1:] else parts[0], options)
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
-def _warning_of_precision(datasets: Iterator[Any]) -> Iterator[Any]:
+def _warning_of_precision(datasets: Iterator[object]) -> Iterator[object]:
+    """Yield the data sets, and warn once if any is float64 but will be fitted in float32."""
     if not jax.enable_x64.value:
         for data in datasets:
             yield data
@@ -158,8 +192,8 @@ def _warn_of_failures(statuses: np.ndarray) -> None:
         )
 
 
-def _until_traced(datasets: Iterator[Any], rest: list[Observations]) -> Iterator[Any]:
-    """The data sets before the first that is traced. That one and those after it go into `rest`."""
+def _until_traced(datasets: Iterator[Observations], rest: list[Observations]) -> Iterator[Observations]:
+    """Yield the data sets before the first that is traced. That one and those after it go into `rest`."""
     for data in datasets:
         if isinstance(data, Observations) and _has_tracer(data):
             rest += [data, *datasets]
@@ -168,41 +202,49 @@ def _until_traced(datasets: Iterator[Any], rest: list[Observations]) -> Iterator
 
 
 def _has_tracer(data: Observations) -> bool:
-    """Quicker than `is_traced`, which would hold the interpreter's lock for longer."""
+    """Return what `is_traced` would, but sooner, so that the interpreter's lock is held for less time."""
     fields = vars(data)
     in_history = fields["history"] is not None and is_traced(fields["history"])
     return in_history or any(isinstance(field, jax.core.Tracer) for field in fields.values())
 
 
-def _whole_basis(basis: Basis, options: Options) -> Basis:
-    return eqx.combine(basis, options.basis) if isinstance(options.basis, Basis) else basis
-
-
 def _completed(solutions: Solution, options: Options) -> Solution:
-    """With the fields that are not arrays. A family's numbers get the leading axis too."""
-    model = jax.tree.map(
-        lambda leaf: np.full(solutions.status.shape, leaf) if isinstance(leaf, numbers.Number) else leaf,
-        eqx.combine(solutions.law, options.law),
-    )
-    return dataclasses.replace(solutions, basis=_whole_basis(solutions.basis, options), row_model=model)
+    """Put back the fields of the solutions that are not arrays. A family's numbers get the leading axis too."""
+
+    def for_each_fit(leaf: object) -> object:
+        if isinstance(leaf, numbers.Number):
+            return np.full(solutions.status.shape, leaf)
+        return leaf
+
+    law = jax.tree.map(for_each_fit, eqx.combine(solutions.law, options.law))
+    basis = solutions.basis
+    if isinstance(options.basis, Basis):
+        basis = eqx.combine(basis, options.basis)
+    return dataclasses.replace(solutions, basis=basis, row_model=law)
 
 
-def _traced(datasets: Iterable[Observations] | Observations, options: Options, plan: Plan) -> Solution:
+def _solve_traced(datasets: Iterable[Observations] | Observations, options: Options, plan: Plan) -> Solution:
+    """Return the arrays of the solutions, from one differentiable `lax.map` or `vmap`."""
     if plan.client is not None:
         raise DataError("A Dask client cannot be used inside `jit`, `vmap` or `grad`.")
-    if not isinstance(datasets, Observations):
-        sets = list(datasets)
-        if len({data.left.shape for data in sets}) != 1:
-            raise DataError("Inside a transformation the data sets must have one size: pad them with weights of 0.")
-        if len({data.history and data.history.row.shape for data in sets}) != 1:
-            raise DataError("Inside a transformation the histories must have one size: pad them with times of `inf`.")
-        datasets = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *sets)
-    assert isinstance(datasets, Observations)
-    options = with_default_knots(options, subject_count(datasets), datasets.n_strata)
+    batch = datasets if isinstance(datasets, Observations) else _stacked(list(datasets))
+    options = with_default_knots(options, subject_count(batch), batch.n_strata)
 
     def fit(data: Observations) -> Solution:
         return eqx.filter(solve_checked(data, options), eqx.is_array)
 
     in_turn = plan.schedule == "map" or (plan.schedule == "auto" and plan.on_cpu)
     # A loop cannot run along an axis that is spread over devices.
-    return lax.map(fit, datasets) if in_turn and explicit_mesh(datasets) is None else jax.vmap(fit)(datasets)
+    if in_turn and explicit_mesh(batch) is None:
+        return lax.map(fit, batch)
+    return jax.vmap(fit)(batch)
+
+
+def _stacked(datasets: list[Observations]) -> Observations:
+    """Return data sets of one size as a batch with a leading axis."""
+    if len({data.left.shape for data in datasets}) != 1:
+        raise DataError("Inside a transformation the data sets must have one size: pad them with weights of 0.")
+    history_shapes = {None if data.history is None else data.history.row.shape for data in datasets}
+    if len(history_shapes) != 1:
+        raise DataError("Inside a transformation the histories must have one size: pad them with times of `inf`.")
+    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *datasets)

@@ -1,9 +1,9 @@
-"""Sorting data sets of any sizes into chunks of a few shapes, and their results back into one."""
+"""Data sets of any sizes are sorted into chunks of a few shapes, and their results are given one shape again."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -18,178 +18,248 @@ from jaxmpl.engine.solution import Solution
 from jaxmpl.likelihood.observations import LAW_X, Observations, row_arrays
 from jaxmpl.likelihood.params import Params, flatten
 from jaxmpl.running.rows import padded_history
-from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.arrays import replace_fields, typed_as_jax
 from jaxmpl.runtime.devices import is_on_accelerator
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.runtime.padding import padded_size
 
+# These are the arrays of a data set, by name. Those of its history have names such as "history.row".
+_Fields = dict[str, jax.Array]
 
-def _arrays(data: Observations) -> dict[str, Any]:
+
+def _data_fields(data: Observations) -> _Fields:
+    """Return the arrays of a data set, apart from its history."""
     return {**row_arrays(data), "center": vars(data)["center"]}
 
 
-def _measurements(data: Observations) -> dict[str, Any]:
+def _history_fields(data: Observations) -> _Fields:
+    """Return the arrays of a data set's history, padded, if it has one."""
     history = vars(data)["history"]
-    return (
-        {} if history is None else {f"history.{name}": value for name, value in vars(padded_history(history)).items()}
-    )
+    if history is None:
+        return {}
+    return {f"history.{name}": value for name, value in vars(padded_history(history)).items()}
 
 
-def _with_arrays(data: Observations, arrays: dict[str, Any]) -> Observations:
-    own = {name: value for name, value in arrays.items() if "." not in name}
+def _with_fields(data: Observations, fields: Mapping[str, jax.Array | np.ndarray]) -> Observations:
+    """Return observations like `data` that hold these arrays instead."""
+    replacements: dict[str, object] = {name: value for name, value in fields.items() if "." not in name}
     if data.history is not None:
-        own["history"] = replace_fields(
-            data.history, **{name: arrays[f"history.{name}"] for name in vars(data.history)}
-        )
-    return replace_fields(data, **own)
+        of_history = {name: fields[f"history.{name}"] for name in vars(data.history)}
+        replacements["history"] = replace_fields(data.history, **of_history)
+    return replace_fields(data, **replacements)
 
 
 def _chunk_shape(example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> Shape:
-    """For data sets like the `example`, which may have a batch axis, when they have so many rows."""
+    """Return the shape of a chunk of data sets that have so many rows, and are otherwise like the `example`.
+
+    The example may have a batch axis.
+    """
     check_size(example, options)
     columns = example.x.shape[-1] + example.n_strata * basis_size(options) + options.law.workspace
-    columns += 0 if example.law_x is None else example.law_x.shape[-1]
-    pieces = 0 if example.history is None else rows + example.history.row.shape[-1]
+    if example.law_x is not None:
+        columns += example.law_x.shape[-1]
+    pieces = 0
+    if example.history is not None:
+        pieces = rows + example.history.row.shape[-1]
     return plan.shape(rows + pieces, columns, example.left.dtype.itemsize, total)
 
 
 def stays_on_device(data: Observations, plan: Plan) -> bool:
-    """Whether the data are on an accelerator, and are to be fitted on one of this process."""
+    """Return whether the data are on an accelerator, and are to be fitted on one of this process."""
     return plan.client is None and not plan.on_cpu and any(map(is_on_accelerator, (data.left, data.x)))
 
 
 class _Bin:
-    """A chunk that is being filled. Data are copied in at once, so a generator may reuse its arrays."""
+    """A bin is a chunk that is being filled. Data are copied in at once, so a generator may reuse its arrays.
+
+    Attributes:
+        options: The settled options, which all its data sets share.
+        shape: The shape of its chunks.
+        fill: The number of data sets at which it should be emptied.
+        positions: The place in the batch of each data set that it holds now.
+    """
 
     def __init__(self, example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> None:
+        self.options = options
         self.shape = _chunk_shape(example, rows, options, plan, total)
-        self._capacity, self.fill = plan.capacity(self.shape), plan.fill(self.shape, total)
-        self.options, self._rows, self._example = options, rows, example
+        self.fill = plan.fill(self.shape, total)
         self.positions: list[int] = []
+        self._capacity = plan.capacity(self.shape)
+        self._rows = rows
+        self._example = example
+        self._stacks: dict[str, np.ndarray] = {}
 
-    def add(self, position: int, fields: dict[str, Any]) -> None:
+    def add(self, position: int, fields: _Fields) -> None:
+        """Put in the data set that has this position in the batch."""
         if not self.positions:
-            self._arrays = {name: np.zeros(*self._layout(name, value)) for name, value in fields.items()}
+            for name, value in fields.items():
+                self._stacks[name] = np.zeros((self._capacity, *self._padded_shape(name, value)), value.dtype)
+        slot = len(self.positions)
         for name, value in fields.items():
-            self._arrays[name][len(self.positions), : len(value)] = value
+            self._stacks[name][slot, : len(value)] = value
         self.positions.append(position)
 
-    def _layout(self, name: str, value: Any) -> tuple[tuple[int, ...], np.dtype]:
-        shape = value.shape if name.startswith(("center", "history")) else (self._rows, *value.shape[1:])
-        return (self._capacity, *shape), value.dtype
-
     def take(self, job: Job) -> Chunk:
-        chunk = Chunk(job, _with_arrays(self._example, self._arrays), np.array(self.positions), self.shape)
-        self.positions, self._arrays = [], {}
+        """Return the contents as a chunk, and leave the bin empty."""
+        items = _with_fields(self._example, self._stacks)
+        chunk = Chunk(job=job, items=items, positions=np.array(self.positions), shape=self.shape)
+        self.positions = []
+        self._stacks = {}
         return chunk
+
+    def _padded_shape(self, name: str, value: jax.Array) -> tuple[int, ...]:
+        """Return the shape of one data set's array in a chunk. A centre has no rows, and a history comes padded."""
+        if name.startswith(("center", "history")):
+            return value.shape
+        return (self._rows, *value.shape[1:])
 
 
 class _DeviceBin(_Bin):
-    """The same for arrays on an accelerator, which are stacked there. They cannot change, so none is copied before."""
+    """This is a bin for arrays on an accelerator, which are stacked there when it is emptied.
 
-    def add(self, position: int, fields: dict[str, Any]) -> None:
-        if not self.positions:
-            self._waiting: list[dict[str, Any]] = []
+    Such arrays cannot change, so none is copied before then.
+    """
+
+    def __init__(self, example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> None:
+        super().__init__(example, rows, options, plan, total)
+        self._waiting: list[_Fields] = []
+
+    def add(self, position: int, fields: _Fields) -> None:
         self._waiting.append({name: self._padded(name, value) for name, value in fields.items()})
         self.positions.append(position)
 
-    def _padded(self, name: str, value: Any) -> Any:
-        missing = self._layout(name, value)[0][1] - len(value)
-        return jnp.pad(value, [(0, missing)] + [(0, 0)] * (value.ndim - 1)) if missing else value
-
     def take(self, job: Job) -> Chunk:
-        filled = self._waiting + self._waiting[-1:] * (self._capacity - len(self._waiting))
-        self._arrays = jax.tree.map(lambda *leaves: jnp.stack(leaves), *filled)
+        # The last data set is repeated in the empty places.
+        filling = self._waiting[-1:] * (self._capacity - len(self._waiting))
+        self._stacks = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self._waiting, *filling)
         self._waiting = []
         return super().take(job)
 
+    def _padded(self, name: str, value: jax.Array) -> jax.Array:
+        missing_rows = self._padded_shape(name, value)[0] - len(value)
+        if not missing_rows:
+            return value
+        return jnp.pad(value, [(0, missing_rows)] + [(0, 0)] * (value.ndim - 1))
+
 
 def pack_in_place(batch: Observations, options: Options, plan: Plan, job: Callable[[Options], Job]) -> Iterator[Chunk]:
-    """Chunks of a batch that `stays_on_device`. Each is picked out there in one step, when its turn comes."""
+    """Yield the chunks of a batch that `stays_on_device`. Each is picked out there in one step, when its turn comes."""
     batch = jax.tree.map(jnp.asarray, batch)
+    pick = functools.partial(_picked, batch)
     for settled, positions in _by_default_knots(batch, options):
         shape = _chunk_shape(batch, batch.left.shape[-1], settled, plan, len(positions))
-        step = plan.fill(shape, len(positions))
-        for first in range(0, len(positions), step):
-            yield Chunk(job(settled), functools.partial(_picked, batch), positions[first : first + step], shape)
+        fill = plan.fill(shape, len(positions))
+        for first in range(0, len(positions), fill):
+            yield Chunk(job=job(settled), items=pick, positions=positions[first : first + fill], shape=shape)
 
 
 def _by_default_knots(batch: Observations, options: Options) -> list[tuple[Options, np.ndarray]]:
-    """The settled options, each with the positions of the data sets that get them."""
+    """Return each way in which the options are settled, with the positions of the data sets that get it."""
     if options.knots is not None or not isinstance(options.basis, str):
         return [(options, np.arange(len(batch.left)))]
-    subjects, places = np.unique(np.asarray(subjects_of_each(batch.weights)), return_inverse=True)
-    knots = np.array([with_default_knots(options, float(n), batch.n_strata).knots for n in subjects])[places]
+    subjects = np.asarray(subjects_of_each(batch.weights))
+    distinct_sizes, size_codes = np.unique(subjects, return_inverse=True)
+    knots_by_size = np.array([with_default_knots(options, float(n), batch.n_strata).knots for n in distinct_sizes])
+    knots = knots_by_size[size_codes]
     return [(options._replace(knots=count), np.flatnonzero(knots == count)) for count in np.unique(knots).tolist()]
 
 
 def _picked(batch: Observations, positions: np.ndarray, length: int) -> Observations:
-    """They are repeated up to `length`."""
+    """Return the data sets at these positions, repeated until there are `length` of them."""
     index = np.resize(positions, length)
     return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), batch)
 
 
 def pack(
-    datasets: Iterable[Any], options: Options, plan: Plan, total: int | None, job: Callable[[Options], Job]
+    datasets: Iterable[object], options: Options, plan: Plan, total: int | None, job: Callable[[Options], Job]
 ) -> Iterator[Chunk]:
-    """Chunks of data sets that share a padded size, a number of knots and their optional columns."""
-    bins: dict[Any, _Bin] = {}
-    common = None
+    """Yield chunks of data sets that share a padded size, a number of knots and their optional columns."""
+    bins: dict[Hashable, _Bin] = {}
+    first_layout = None
     for position, data in enumerate(datasets):
-        # Read once, as a plain mapping: this loop holds the interpreter's lock, and a Module's attributes are slow.
-        fields = _arrays(data) if isinstance(data, Observations) else {}
-        if not fields or fields["left"].ndim != 1:
+        # The arrays are read as a plain mapping: this loop holds the interpreter's lock, and attributes are slow.
+        if not isinstance(data, Observations) or vars(data)["left"].ndim != 1:
             raise DataError(f"Data set {position} must be jaxmpl.Observations with no batch axis.")
-        layout = f"{fields['x'].shape[1]} covariates and {data.n_strata if 'strata' in fields else 'no'} strata"
-        if LAW_X in fields:
-            layout += f", with {fields[LAW_X].shape[1]} columns of `{LAW_X}`"
-        if layout != (common := common or layout):
-            raise DataError(f"Data set {position} has {layout}, but the first has {common}. A batch needs one model.")
-        knots = with_default_knots(options, subject_count(data), data.n_strata).knots if options.knots is None else None
+        fields = _data_fields(data)
+        layout = _describe_layout(data, fields)
+        if first_layout is None:
+            first_layout = layout
+        if layout != first_layout:
+            raise DataError(
+                f"Data set {position} has {layout}, but the first has {first_layout}. A batch needs one model."
+            )
+
+        default_knots = None
+        if options.knots is None:
+            default_knots = with_default_knots(options, subject_count(data), data.n_strata).knots
         rows = padded_size(len(fields["left"]))
-        fields |= _measurements(data)
-        measured = len(fields.get("history.row", ()))
-        key = (rows, measured, knots, fields["left"].dtype, "entry" in fields, "cluster" in fields)
+        fields |= _history_fields(data)
+        measurements = len(fields.get("history.row", ()))
+        key = (rows, measurements, default_knots, fields["left"].dtype, "entry" in fields, "cluster" in fields)
         if key not in bins:
-            kind = _DeviceBin if stays_on_device(data, plan) else _Bin
-            bins[key] = kind(data, rows, options if knots is None else options._replace(knots=knots), plan, total)
-        bins[key].add(position, fields)
-        if len(bins[key].positions) == bins[key].fill:
-            yield bins[key].take(job(bins[key].options))
-    yield from (last.take(job(last.options)) for last in bins.values() if last.positions)
+            bin_class = _DeviceBin if stays_on_device(data, plan) else _Bin
+            settled = options if default_knots is None else options._replace(knots=default_knots)
+            bins[key] = bin_class(data, rows, settled, plan, total)
+
+        its_bin = bins[key]
+        its_bin.add(position, fields)
+        if len(its_bin.positions) == its_bin.fill:
+            yield its_bin.take(job(its_bin.options))
+
+    for unfilled in bins.values():
+        if unfilled.positions:
+            yield unfilled.take(job(unfilled.options))
+
+
+def _describe_layout(data: Observations, fields: _Fields) -> str:
+    """Say what all the data sets of a batch must have in common, in words for a message."""
+    strata = data.n_strata if "strata" in fields else "no"
+    layout = f"{fields['x'].shape[1]} covariates and {strata} strata"
+    if LAW_X in fields:
+        layout += f", with {fields[LAW_X].shape[1]} columns of `{LAW_X}`"
+    return layout
 
 
 def unstack(batch: Observations) -> Iterator[Observations]:
-    """Views of each data set of a batch."""
-    fields = {name: np.asarray(value) for name, value in (_arrays(batch) | _measurements(batch)).items()}
+    """Yield each data set of a batch, as views of its arrays on the host."""
+    fields = _data_fields(batch) | _history_fields(batch)
+    on_host = {name: np.asarray(value) for name, value in fields.items()}
     for index in range(len(batch.left)):
-        yield _with_arrays(batch, {name: value[index] for name, value in fields.items()})
+        yield _with_fields(batch, {name: value[index] for name, value in on_host.items()})
 
 
 def widened(solutions: Solution, size: int) -> Solution:
-    """Stacked solutions with `size` basis functions: the last knot repeats, and the added `θ` are zero."""
+    """Return stacked solutions with `size` basis functions. The last knot repeats, and the added `θ` are zero."""
     params = solutions.params
-    extra = size - params.theta.shape[-1]
-    if extra == 0:
+    n_added = size - params.theta.shape[-1]
+    if n_added == 0:
         return solutions
 
-    def extend(leaf: np.ndarray, mode: Any = "constant") -> np.ndarray:
-        return np.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, extra)], mode)
+    def extend(leaf: np.ndarray, mode: Literal["constant", "edge"] = "constant") -> np.ndarray:
+        return np.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, n_added)], mode)
 
-    def wider(params: Params) -> Params:
+    def with_wider_theta(params: Params) -> Params:
         return Params(params.beta, extend(np.asarray(params.theta)), params.extra)
 
-    count, real = len(params.theta), flatten(wider(jax.tree.map(lambda leaf: np.ones(leaf.shape[1:], bool), params)))
-    covariance: Any = np.zeros((count, len(real), len(real)), solutions.covariance.dtype)
-    covariance[:, real[:, None] & real] = solutions.covariance.reshape(count, -1)
-    bias: Any = np.zeros((count, len(real)), solutions.bias.dtype)
-    bias[:, real] = solutions.bias
+    # Widening parameters that are all true shows where the original ones land.
+    all_true = jax.tree.map(lambda leaf: np.ones(leaf.shape[1:], bool), params)
+    is_original = flatten(with_wider_theta(all_true))
+    n_fits = len(params.theta)
+    n_parameters = len(is_original)
+    covariance = np.zeros((n_fits, n_parameters, n_parameters), solutions.covariance.dtype)
+    covariance[:, is_original[:, None] & is_original] = solutions.covariance.reshape(n_fits, -1)
+    bias = np.zeros((n_fits, n_parameters), solutions.bias.dtype)
+    bias[:, is_original] = solutions.bias
+
+    # A leaf with one axis has a single number for each fit.
     basis = jax.tree.map(lambda leaf: extend(leaf, "edge") if leaf.ndim > 1 else leaf, without_tail(solutions.basis))
+    if has_tail(solutions.basis):
+        basis = replace_fields(basis, tail=solutions.basis.tail)
     return dataclasses.replace(
         solutions,
-        params=wider(params),
-        basis=replace_fields(basis, tail=solutions.basis.tail) if has_tail(solutions.basis) else basis,
-        covariance=covariance,
-        bias=bias,
+        params=with_wider_theta(params),
+        basis=basis,
+        covariance=typed_as_jax(covariance),
+        bias=typed_as_jax(bias),
         boundary=jax.tree.map(extend, solutions.boundary),
     )

@@ -1,4 +1,4 @@
-"""How a batch is cut into chunks, and where they run."""
+"""A plan says how a batch is cut into chunks, and where they run."""
 
 import functools
 import math
@@ -15,9 +15,13 @@ from jaxmpl.runtime.errors import DataError, check_choice
 
 _CPU_MEMORY = 2**30
 
-# On a CPU: lanes whose designs fit the cache together, and chunks short enough to keep every core busy.
-_CPU_LANES, _CPU_CHUNK, _CPU_CHUNK_ROWS = 8, 64, 2**16
+# On a CPU, the designs of all the lanes should fit the cache together.
+_CPU_LANES = 8
 _ACCELERATOR_LANES = 1024
+
+# On a CPU, a chunk has at most so many fits, and so many rows in all. That is short enough to keep every core busy.
+_CPU_CHUNK = 64
+_CPU_CHUNK_ROWS = 2**16
 
 # In NumPy, lanes share the overhead of each call.
 _NUMPY_LANES = 16
@@ -27,10 +31,10 @@ _FITS_PER_LANE = 16
 
 
 class Shape(NamedTuple):
-    """Of a chunk: `size` fits for each device, run in `lanes`, or one at a time if that is `None`.
+    """A chunk of this shape has `size` fits for each device. They run in `lanes`, or in turn if that is `None`.
 
     If it is `up_to_worker`, a Dask worker that has only a CPU runs them one at a time all the same.
-    NumPy can run so many `numpy_lanes` instead.
+    Where NumPy runs a chunk that has no `lanes`, it can use so many `numpy_lanes` instead.
     """
 
     size: int
@@ -39,28 +43,36 @@ class Shape(NamedTuple):
     numpy_lanes: int | None = None
 
     def lanes_here(self) -> int | None:
-        return None if self.up_to_worker and is_on_cpu() else self.lanes
+        """Return the number of lanes to use in the process that runs the chunk."""
+        if self.up_to_worker and is_on_cpu():
+            return None
+        return self.lanes
 
 
 def is_on_cpu() -> bool:
-    """Whether this process's default device is a CPU."""
+    """Return whether this process's default device is a CPU."""
     return not hardware.is_accelerator(hardware.default_devices()[0])
 
 
-def _memory_of(device: Any = None) -> int:
-    """Up to half of what is free on it, or on the default one. As a power of two, it seldom changes a chunk's shape."""
+def _memory_of(device: hardware.Device | None = None) -> int:
+    """Return up to half of the bytes that are free on a device, or on the default one.
+
+    The result is a power of two, so that it seldom changes a chunk's shape.
+    """
     free = hardware.free_memory(device or hardware.default_devices()[0])
-    return _CPU_MEMORY if free is None else 2 ** max(free.bit_length() - 2, 0)
+    if free is None:
+        return _CPU_MEMORY
+    return 2 ** max(free.bit_length() - 2, 0)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The options of `solve_many` that affect speed and memory, never results."""
+    """A plan holds the options of `solve_many` that affect speed and memory, and never results."""
 
     schedule: str = "auto"
     chunk_size: int | None = None
     memory: float | None = None
-    devices: Sequence[Any] | None = None
+    devices: Sequence[hardware.Device] | None = None
     client: Any = None
     progress: bool | Callable[[Any], None] | None = None
 
@@ -77,86 +89,126 @@ class Plan:
             raise DataError("`devices` must list at least one device, and cannot be used with `client`.")
 
     @property
-    def targets(self) -> tuple[Any, ...]:
-        """The devices that share each chunk. A Dask worker uses its own default device."""
+    def targets(self) -> tuple[hardware.Device, ...]:
+        """These are the devices that share each chunk. A Dask worker uses its own default device."""
         if self.client is not None:
             return ()
         return tuple(self.devices or hardware.default_devices())
 
     @functools.cached_property
     def on_cpu(self) -> bool:
-        """Whether every device is one. A cluster's workers are asked."""
+        """This is true if every device is a CPU. A cluster's workers are asked."""
         if self.client is not None:
             return all(self.client.run(is_on_cpu).values())
         return not any(map(hardware.is_accelerator, self.targets))
 
     @functools.cached_property
     def workers(self) -> int:
-        """`workers_now`, as it was when the batch was planned."""
+        """This is `workers_now`, as it was when the batch was planned."""
         return self.workers_now()
 
     def workers_now(self) -> int:
-        """How many chunks run at once. One keeps a core busy on each of its devices. A cluster may grow or shrink."""
+        """Return how many chunks run at once.
+
+        A chunk keeps a core busy on each of its devices. A cluster may grow or shrink.
+        """
         if self.client is not None:
             return max(sum(self.client.nthreads().values()), 1)
-        return max(loky.cpu_count() // len(self.targets), 1) if self.on_cpu else 1
+        if not self.on_cpu:
+            return 1
+        return max(loky.cpu_count() // len(self.targets), 1)
 
     def in_flight(self) -> int:
-        """The most chunks to have sent and not got back: one running on each worker, and one waiting."""
-        return 2 * (self.workers if self.client is None else self.workers_now())
+        """Return the most chunks to have sent and not got back: one running on each worker, and one waiting."""
+        if self.client is not None:
+            return 2 * self.workers_now()
+        return 2 * self.workers
 
     @functools.cached_property
     def budget(self) -> float:
-        """The bytes for all the chunks in flight: `memory`, or else what the devices can spare."""
+        """These are the bytes for all the chunks in flight: `memory`, or else what the devices can spare."""
         if self.memory is not None:
             return self.memory
         if self.on_cpu:
             return _CPU_MEMORY
-        spare = list(map(_memory_of, self.targets) if self.client is None else self.client.run(_memory_of).values())
+        if self.client is None:
+            spare = [_memory_of(device) for device in self.targets]
+        else:
+            spare = list(self.client.run(_memory_of).values())
         return min(spare) * len(spare)
 
     def shape(self, rows: int, columns: int, itemsize: int, expected: int | None) -> Shape:
-        """The chunk for fits of this many rows, and of `columns` coefficients in all.
+        """Return the shape of a chunk for fits of this many rows, and of `columns` coefficients in all.
 
         `expected` is the number of fits, if known. It trims only an accelerator's chunk, and only by halves, since a
         chunk of another size is a new program to compile.
         """
-        devices = max(len(self.targets), 1)
         in_lanes = self.schedule == "vmap" or (self.schedule == "auto" and not self.on_cpu)
-        # Chunks wait in a queue as long as the workers, and one more is being filled.
+        # A fit takes some bytes for as long as its chunk exists, and more while it runs. The first count three times,
+        # because chunks wait in a queue as long as the workers, and one more is being filled.
         stored = 3 * rows * (columns + 8) * itemsize
         working = (rows * (8 * columns + 40) + 24 * columns**2) * itemsize
-        budget = self.budget / (self.workers * devices)
-        affordable = int(budget / (stored + working) if in_lanes else (budget - working) / stored)
+        budget = self.budget / (self.workers * self._n_devices)
 
-        lanes = _CPU_LANES if self.on_cpu else _ACCELERATOR_LANES
-        while expected is not None and lanes > _CPU_LANES and lanes * devices >= 2 * expected:
-            lanes //= 2
+        if in_lanes:
+            lanes, turns = self._lanes_and_turns(expected)
+            size = self._fits_per_device(wanted=lanes * turns, affordable=int(budget / (stored + working)))
+            lanes = min(lanes, size)
+            up_to_worker = self.client is not None and self.schedule == "auto"
+            return Shape(size=size - size % lanes, lanes=lanes, up_to_worker=up_to_worker)
+
+        wanted = min(_CPU_CHUNK, _CPU_CHUNK_ROWS // rows)
+        size = self._fits_per_device(wanted=wanted, affordable=int((budget - working) / stored))
+        if self.schedule != "auto":
+            return Shape(size=size, lanes=None)
+        most_lanes = min(int((budget - size * stored) / working), _NUMPY_LANES)
+        divisors = [count for count in range(2, most_lanes + 1) if size % count == 0]
+        return Shape(size=size, lanes=None, numpy_lanes=max(divisors, default=None))
+
+    @property
+    def _n_devices(self) -> int:
+        """This is the number of devices that share each chunk."""
+        return max(len(self.targets), 1)
+
+    def _lanes_and_turns(self, expected: int | None) -> tuple[int, int]:
+        """Return the number of lanes that a device should have, and the number of fits that each runs in turn."""
+        if self.on_cpu:
+            return _CPU_LANES, _FITS_PER_LANE
+        lanes = _ACCELERATOR_LANES
         turns = _FITS_PER_LANE
-        while expected is not None and not self.on_cpu and turns > 1 and turns * lanes * devices >= 2 * expected:
-            turns //= 2
-        wanted = lanes * turns if in_lanes else min(_CPU_CHUNK, _CPU_CHUNK_ROWS // rows)
-        size = max(min(wanted if self.chunk_size is None else -(-self.chunk_size // devices), affordable), 1)
-        if not in_lanes:
-            room = int((budget - size * stored) / working) if self.schedule == "auto" else 1
-            divisors = [count for count in range(2, min(room, _NUMPY_LANES) + 1) if size % count == 0]
-            return Shape(size, None, numpy_lanes=max(divisors, default=None))
-        lanes = min(lanes, size)
-        return Shape(size - size % lanes, lanes, self.client is not None and self.schedule == "auto")
+        if expected is not None:
+            n_devices = self._n_devices
+            while lanes > _CPU_LANES and lanes * n_devices >= 2 * expected:
+                lanes //= 2
+            while turns > 1 and turns * lanes * n_devices >= 2 * expected:
+                turns //= 2
+        return lanes, turns
+
+    def _fits_per_device(self, wanted: int, affordable: int) -> int:
+        """Return the size of a chunk. The user's `chunk_size` replaces `wanted`, and one fit is always allowed."""
+        if self.chunk_size is not None:
+            # This division rounds up.
+            wanted = -(-self.chunk_size // self._n_devices)
+        return max(min(wanted, affordable), 1)
 
     def shape_for(self, size: Size, workspace: int, expected: int) -> Shape:
-        """`shape`, for fits in float64 that are padded to this size."""
+        """Return the `shape` for fits in float64 that are padded to this size."""
         columns = size.terms + size.law_terms + size.strata * size.bases + workspace
         return self.shape(size.rows + size.measurements, columns, 8, expected)
 
     def capacity(self, shape: Shape) -> int:
-        """The fits that a chunk of this shape holds, on all its devices."""
-        return shape.size * max(len(self.targets), 1)
+        """Return the number of fits that a chunk of this shape holds, on all its devices."""
+        return shape.size * self._n_devices
 
     def fill(self, shape: Shape, expected: int | None) -> int:
-        """The fits to put in each chunk, so that the workers finish together. Lanes pay for empty places."""
+        """Return the number of fits to put in each chunk, so that the workers finish together.
+
+        Lanes pay for empty places, so a chunk that has them is filled up.
+        """
+        capacity = self.capacity(shape)
         if not expected or shape.lanes is not None:
-            return self.capacity(shape)
-        rounds = math.ceil(expected / (self.capacity(shape) * self.workers))
+            return capacity
+        rounds = math.ceil(expected / (capacity * self.workers))
+        even_share = expected / (rounds * self.workers)
         # Smaller chunks would take longer to send than to fit.
-        return math.ceil(max(expected / (rounds * self.workers), self.capacity(shape) / 4))
+        return math.ceil(max(even_share, capacity / 4))
