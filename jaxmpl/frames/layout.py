@@ -1,4 +1,4 @@
-"""How a fit read its frame, and so how new rows are read."""
+"""A record of how a fit read its frame, so that new rows are read in the same way."""
 
 import functools
 from dataclasses import dataclass, field
@@ -18,12 +18,23 @@ from jaxmpl.frames.terms.expansion import Expansion
 
 @dataclass(frozen=True)
 class Layout:
-    """`covariates` gives the ordinary terms of the formula, and `expansion` makes the coefficients of them.
+    """A layout says which columns a fit read, and how they became its coefficients. It holds no subject's row.
 
-    `follow_up` has a row for each stratum: its earliest entry, and its last time. `clusters` is their number,
-    if the fit had any and it is known. `shared_by` is their column, if the law makes their rows depend on each other.
-    `labels` has those that came with the columns. `reaches` has, for each term such as `bs(x)`, the least, median
-    and greatest value of its column.
+    Attributes:
+        formula: The formula as the user wrote it.
+        covariates: The ordinary terms of the formula.
+        expansion: How the columns of those terms become the coefficients.
+        outcome: The columns of the times.
+        strata: The columns and the levels of the strata.
+        offset: The name of the column of offsets, if any.
+        weights: The name of the column of weights, if any.
+        follow_up: A row for each stratum, with its earliest entry and its last time.
+        clusters: The number of clusters, if the fit had any and it is known.
+        tracking: How the covariates that change were read, if the fit had a history.
+        shared_by: The column of the clusters, if the law makes their rows depend on each other.
+        law_formula: The law's own formula, if it has one.
+        labels: The labels that came with the columns.
+        reaches: For each term such as `bs(x)`, the least, the median and the greatest value of its column.
     """
 
     formula: str
@@ -31,49 +42,61 @@ class Layout:
     expansion: Expansion
     outcome: OutcomeColumns
     strata: Strata
-    offset: Any
-    weights: Any
+    offset: str | None
+    weights: str | None
     follow_up: np.ndarray
     clusters: int | None
     tracking: Tracking | None
-    shared_by: Any = None
+    shared_by: str | None = None
     law_formula: LawFormula | None = None
     labels: dict[str, str] = field(default_factory=dict)
     reaches: dict[str, list[float]] = field(default_factory=dict)
 
     @functools.cached_property
     def names(self) -> pd.Index:
-        """Of the coefficients."""
+        """The names of the coefficients."""
         return pd.Index(self.expansion.names, name="term")
 
     @property
     def formulas(self) -> list[Covariates]:
         """The terms of the formula, and those of the law's own."""
-        return [self.covariates, *([] if self.law_formula is None else [self.law_formula.covariates])]
+        if self.law_formula is None:
+            return [self.covariates]
+        return [self.covariates, self.law_formula.covariates]
 
     @property
-    def columns(self) -> list[Any]:
-        """Those that they read."""
-        return list(dict.fromkeys(name for covariates in self.formulas for name in covariates.columns))
+    def columns(self) -> list[str]:
+        """The names of the columns that the formulas read, each given once."""
+        names = []
+        for covariates in self.formulas:
+            names += covariates.columns
+        return list(dict.fromkeys(names))
 
     @property
-    def needed(self) -> list[Any]:
-        """The columns that a prediction needs."""
-        offset = [] if self.offset is None else [self.offset]
-        return list(dict.fromkeys([*self.columns, *self.strata.columns, *offset]))
+    def needed(self) -> list[str]:
+        """The names of the columns that a prediction needs: those of the formulas, the strata and the offset."""
+        names = self.columns + self.strata.columns
+        if self.offset is not None:
+            names.append(self.offset)
+        return list(dict.fromkeys(names))
 
-    def levels(self) -> dict[Any, list[Any]]:
-        """Of those that are factors."""
-        factors = {name: own for covariates in self.formulas for name, own in covariates.levels.items()}
-        return factors | {name: self.strata.levels_of(name) for name in self.strata.columns}
+    def levels(self) -> dict[str, list[Any]]:
+        """Return the levels of each column that is a factor in a formula, or that defines the strata."""
+        levels: dict[str, list[Any]] = {}
+        for covariates in self.formulas:
+            levels.update(covariates.levels)
+        for name in self.strata.columns:
+            levels[name] = self.strata.levels_of(name)
+        return levels
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
-        """A column for each coefficient."""
+        """Return the design matrix of new rows, which has a column for each coefficient."""
         return self.expansion.apply(self.covariates.matrix(frame))
 
 
 def plain_ratios(layout: Layout) -> list[int]:
-    """The coefficients that have no penalty, and are no part of a curve."""
-    terms = layout.expansion.terms
-    in_curves = {position for term in curved_terms(layout.covariates) for position in terms.get(term, ())}
+    """Return the positions of the coefficients that have no penalty, and are no part of a curve."""
+    in_curves: set[int] = set()
+    for term in curved_terms(layout.covariates):
+        in_curves.update(layout.expansion.terms.get(term, ()))
     return [position for position in layout.expansion.unpenalized if position not in in_curves]

@@ -1,9 +1,10 @@
 """The rows that curves are drawn for, read as the fit read its own."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxmpl.frames.history import has_column, positions_of, read_paths, subject_ids
 from jaxmpl.frames.layout import Layout
@@ -49,7 +50,7 @@ class Profiles(NamedTuple):
 class Subpopulation(NamedTuple):
     """These are the keywords that narrow a prediction: to a `frailty`, or to those who are `susceptible`."""
 
-    frailty: Any = None
+    frailty: object = None
     susceptible: bool = False
 
     def of(self, layout: Layout, profiles: Profiles) -> Profiles:
@@ -84,35 +85,70 @@ def own_profiles(sample: Sample) -> Profiles:
     return Profiles(np.asarray(data.x), np.asarray(data.offset), strata, sample.layout.follow_up[strata], law_x=law_x)
 
 
-def new_profiles(layout: Layout, newdata: Any, history: Any = None, start: Any = None, end: Any = np.inf) -> Profiles:
-    """New rows, read as the fit read its own. A `history` must have values from `start`, or from the first entry."""
+def new_profiles(
+    layout: Layout, newdata: object, history: object = None, start: ArrayLike | None = None, end: ArrayLike = np.inf
+) -> Profiles:
+    """Return new rows, read as the fit read its own.
+
+    A `history` must have values from `start`, or from the first entry of the row's stratum if that is later.
+    """
     frame = as_frame(newdata)
     if frame.shape == (0, 0) and not layout.columns:
         frame = pd.DataFrame(index=[0])
     if len(frame) == 0:
         raise DataError("The new data have no rows.")
-    offset, strata = np.zeros(len(frame)), np.zeros(len(frame), int)
+
+    offset = np.zeros(len(frame))
     if layout.offset is not None:
         offset = finite_numbers(column(frame, layout.offset, "the fit's `offset`"))
+    strata = np.zeros(len(frame), int)
     if layout.strata.columns:
         strata = layout.strata.codes(frame)
     law_x = None if layout.law_formula is None else layout.law_formula.matrix(frame)
-    tracking, spans, names = layout.tracking, layout.follow_up[strata], layout.covariates.columns
+    follow_up = layout.follow_up[strata]
+
     if history is None:
-        for name in (name for name in (tracking.columns if tracking else ()) if not has_column(frame, name)):
+        _refuse_missing_paths(layout, frame)
+        x = layout.matrix(frame)
+        changes = None
+    else:
+        x, changes = _follow_history(layout, frame, history, follow_up[:, 0], start, end)
+    return Profiles(x=x, offset=offset, strata=strata, follow_up=follow_up, history=changes, law_x=law_x)
+
+
+def _refuse_missing_paths(layout: Layout, frame: pd.DataFrame) -> None:
+    """Raise `DataError` if new rows that have no history lack a column which the fit took from one."""
+    if layout.tracking is None:
+        return
+    for name in layout.tracking.columns:
+        if not has_column(frame, name):
             raise DataError(
                 f"The fit took {name!r} from a history. Give its path as `history`, or a column of values to hold."
             )
-        return Profiles(layout.matrix(frame), offset, strata, spans, None, law_x)
+
+
+def _follow_history(
+    layout: Layout,
+    frame: pd.DataFrame,
+    history: object,
+    first_entry: np.ndarray,
+    start: ArrayLike | None,
+    end: ArrayLike,
+) -> tuple[np.ndarray, History | None]:
+    """Return the covariates of new rows when their curves start, and their values along time if any of them change."""
+    tracking = layout.tracking
     if tracking is None:
         raise DataError("The model was fitted with no `history`, so it cannot follow one.")
+    measurements = as_frame(history)
+    ids = subject_ids(frame, tracking.id)
 
-    history, ids = as_frame(history), subject_ids(frame, tracking.id)
-    changing = [name for name in names if name in tracking.columns or not has_column(frame, name)]
-    changing = [name for name in changing if has_column(history, name)]
-    start = np.maximum(spans[:, 0], 0 if start is None else start)
-    rows = positions_of(history, tracking.id, ids, others=True)
-    paths = read_paths(history, rows, ids, tracking.time, changing, (start, end))
+    names = layout.covariates.columns
+    may_change = [name for name in names if name in tracking.columns or not has_column(frame, name)]
+    changing = [name for name in may_change if has_column(measurements, name)]
+    start = np.maximum(first_entry, 0 if start is None else start)
+    measured_rows = positions_of(measurements, tracking.id, ids, others=True)
+    paths = read_paths(measurements, measured_rows, ids, tracking.time, changing, (start, end))
+
     x = layout.matrix(paths.beside(frame, names))
-    moving = History(paths.row, paths.time, x) if len(x) > len(frame) else None
-    return Profiles(x[paths.in_force_at(start)], offset, strata, spans, moving, law_x)
+    changes = History(paths.row, paths.time, x) if len(x) > len(frame) else None
+    return x[paths.in_force_at(start)], changes
