@@ -1,10 +1,12 @@
-"""Models' lines, set side by side as the columns of one table."""
+"""Setting the lines of several models side by side, as the columns of one table."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.frames.formulas.curved import curved_terms
+from jaxmpl.frames.tallies import Count
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.lines import LAW_KEY, Line, event_lines
@@ -13,55 +15,70 @@ from jaxmpl.inference.ratios.rounding import p_text
 from jaxmpl.reports.table import Table
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 
-Column = dict[tuple[Any, ...], Line]
+# A line's key begins with its variable, and is the same in every model that has the line.
+_Key = tuple[str, ...]
+_Column = dict[_Key, Line]
+_NamedFits = list[tuple[Fitted, Naming]]
 
 
 def side_by_side(
-    fits: dict[str, list[Fitted]], labels: Any, units: Any, level: float, digits: Any, interval: str = "wald"
+    fits: dict[str, list[Fitted]],
+    labels: Mapping[Any, str] | None,
+    units: Mapping[str, object] | None,
+    level: float,
+    digits: int,
+    interval: str = "wald",
 ) -> Table:
-    """Each title has one fit, or several that share no term. A lone column may have an empty title."""
+    """Return a table with a column of ratios, and one of p-values, for each title in `fits`.
+
+    A title has one fit, or several that share no term. A lone column may have an empty title. The other arguments
+    are those of `Model.table`.
+    """
+    # This is called only to check the level.
     normal_quantile(level)
     if not (isinstance(digits, numbers.Integral) and 1 <= int(digits) <= 10):
         raise DataError(f"`digits` must be a number of decimals from 1 to 10, not {digits!r}.")
-    named = {title: [(fit, Naming(fit.layout, labels, units)) for fit in own] for title, own in fits.items()}
-    columns = {title: _column(title, own, level, interval) for title, own in named.items()}
-    refuse_unused_units([naming for own in named.values() for _, naming in own])
-    lines = {key: line for column in columns.values() for key, line in column.items()}
-    variables = list(dict.fromkeys(key[0] for key in lines))
-    # A law's own lines come last, and each variable's stay together.
-    keys = sorted(lines, key=lambda key: (key[0].startswith(LAW_KEY), variables.index(key[0])))
-    text = {
-        "Variable": [lines[key].variable * (at == 0 or keys[at - 1][0] != key[0]) for at, key in enumerate(keys)],
-        "Level": [lines[key].level for key in keys],
-    }
-    counts = {key: {own[key].tally for own in columns.values() if key in own} - {None} for key in keys}
-    noun = wording.unit_noun(next(iter(fits.values()))[0]).capitalize() + "s"
-    if shared := all(len(found) <= 1 for found in counts.values()):
-        text |= _counts("", noun, [next(iter(counts[key]), None) for key in keys])
+
+    named_fits: dict[str, _NamedFits] = {}
+    all_namings = []
+    for title, fits_of_title in fits.items():
+        namings = [Naming(fit.layout, labels, units) for fit in fits_of_title]
+        named_fits[title] = list(zip(fits_of_title, namings, strict=True))
+        all_namings += namings
+    columns = {title: _column(title, pairs, level, interval) for title, pairs in named_fits.items()}
+    refuse_unused_units(all_namings)
+
+    all_lines: _Column = {}
+    for column in columns.values():
+        all_lines.update(column)
+    keys = _in_order(list(all_lines))
+    cells = _name_cells([all_lines[key] for key in keys])
+
+    first_fit = next(iter(fits.values()))[0]
+    noun = wording.unit_noun(first_fit).capitalize() + "s"
+    shared_counts = _shared_counts(list(columns.values()), keys)
+    if shared_counts is not None:
+        cells |= _count_cells("", noun, shared_counts)
     for title, column in columns.items():
-        found, prefix = [column.get(key) for key in keys], f"{title}: " if title else ""
-        if not shared:
-            text |= _counts(prefix, noun, [line and line.tally for line in found])
+        prefix = f"{title}: " if title else ""
+        lines = [column.get(key) for key in keys]
+        if shared_counts is None:
+            cells |= _count_cells(prefix, noun, [line.tally if line else None for line in lines])
         heading = f"{prefix}{wording.ratio_words(fits[title][0])} ({100 * level:g}% CI)"
-        text[heading] = [line.text(int(digits)) if line else "" for line in found]
-        text[f"{prefix}p"] = [p_text(line.p) if line else "" for line in found]
-    table = Table(text, dtype=object)
-    table.attrs["notes"] = _notes(named, interval)
+        cells[heading] = [line.text(int(digits)) if line else "" for line in lines]
+        cells[f"{prefix}p"] = [p_text(line.p) if line else "" for line in lines]
+
+    table = Table(cells, dtype=object)
+    table.attrs["notes"] = _notes(named_fits, interval)
     return table
 
 
-def _counts(prefix: str, noun: str, counts: list[Any]) -> dict[str, list[str]]:
-    if not any(counts):
-        return {}
-    return {
-        prefix + name: [f"{own[at]:,}" if own else "" for own in counts] for at, name in enumerate((noun, "Events"))
-    }
-
-
-def _column(title: str, fits: list[tuple[Fitted, Naming]], level: float, interval: str) -> Column:
-    column: Column = {}
+def _column(title: str, fits: _NamedFits, level: float, interval: str) -> _Column:
+    """Return the lines of the fits that share one column."""
     if len({wording.ratio_words(fit) for fit, _ in fits}) > 1:
         raise DataError(f"The models of {title!r} differ in `family`, so their ratios cannot share a column.")
+
+    column: _Column = {}
     for fit, naming in fits:
         fit.check_interval(interval)
         if not fit.converged:
@@ -72,35 +89,87 @@ def _column(title: str, fits: list[tuple[Fitted, Naming]], level: float, interva
         if len(fits) == 1:
             lines += fit.findings.closing_lines(fit, level)
         for line in lines:
-            if column.setdefault(line.key, line) is not line:
+            if line.key in column:
                 raise DataError(
                     f"{line.variable!r} comes twice in one column of the table. Give each variable and each level a "
                     "label of its own, and models that share a term a column each."
                 )
+            column[line.key] = line
     return column
 
 
-def _notes(named: dict[str, list[tuple[Fitted, Naming]]], interval: str) -> list[str]:
-    """A note that holds for every column is given once."""
-    each = {
-        title: list(dict.fromkeys(note for pair in own for note in _notes_of(*pair, interval)))
-        for title, own in named.items()
+def _in_order(keys: list[_Key]) -> list[_Key]:
+    """Return the keys so that each variable's lines stay together, and a law's own lines come last."""
+    variables = list(dict.fromkeys(key[0] for key in keys))
+
+    def rank(key: _Key) -> tuple[bool, int]:
+        variable = key[0]
+        return variable.startswith(LAW_KEY), variables.index(variable)
+
+    return sorted(keys, key=rank)
+
+
+def _name_cells(lines: list[Line]) -> dict[str, list[str]]:
+    """Return the table's first two columns. A variable is named only on the first of its lines."""
+    variables = []
+    previous = None
+    for line in lines:
+        variables.append("" if line.key[0] == previous else line.variable)
+        previous = line.key[0]
+    return {"Variable": variables, "Level": [line.level for line in lines]}
+
+
+def _shared_counts(columns: list[_Column], keys: list[_Key]) -> list[Count | None] | None:
+    """Return the count of each line if the columns agree on all of them, and otherwise `None`."""
+    counts = []
+    for key in keys:
+        distinct = {column[key].tally for column in columns if key in column} - {None}
+        if len(distinct) > 1:
+            return None
+        counts.append(next(iter(distinct), None))
+    return counts
+
+
+def _count_cells(prefix: str, noun: str, counts: list[Count | None]) -> dict[str, list[str]]:
+    """Return a column of the subjects and one of the events, unless no line has a count."""
+    if not any(counts):
+        return {}
+    return {
+        f"{prefix}{noun}": [f"{count[0]:,}" if count else "" for count in counts],
+        f"{prefix}Events": [f"{count[1]:,}" if count else "" for count in counts],
     }
-    common = [note for note in next(iter(each.values())) if all(note in own for own in each.values())]
-    rest = {title: [note for note in own if note not in common] for title, own in each.items()}
-    return [
-        " ".join(["CI, confidence interval.", *common]),
-        *(f"{title}: {' '.join(own)}" for title, own in rest.items() if own),
-    ]
+
+
+def _notes(named_fits: dict[str, _NamedFits], interval: str) -> list[str]:
+    """Return the paragraphs under the table. A note that holds for every column is given once, in the first."""
+    notes_by_title = {}
+    for title, pairs in named_fits.items():
+        notes = []
+        for fit, naming in pairs:
+            notes += _notes_of(fit, naming, interval)
+        notes_by_title[title] = list(dict.fromkeys(notes))
+
+    common = next(iter(notes_by_title.values()))
+    for notes in notes_by_title.values():
+        common = [note for note in common if note in notes]
+
+    paragraphs = [" ".join(["CI, confidence interval.", *common])]
+    for title, notes in notes_by_title.items():
+        particular = [note for note in notes if note not in common]
+        if particular:
+            paragraphs.append(f"{title}: {' '.join(particular)}")
+    return paragraphs
 
 
 def _notes_of(fit: Fitted, naming: Naming, interval: str) -> list[str]:
+    """Return what a reader of the table must know about one fit."""
     notes = [
         f"{wording.model_name(fit.solution.family)}; {wording.size_words(fit)}.",
         wording.interval_words(fit, interval),
     ]
     has_splines = any(map(curved_terms, fit.layout.formulas))
-    if has_splines or any(smooth.kind in ("tv", "s") for smooth in fit.layout.expansion.smooths):
+    has_smooths = any(smooth.kind in ("tv", "s") for smooth in fit.layout.expansion.smooths)
+    if has_splines or has_smooths:
         notes.append(
             "An effect that is curved, or changes with time, has no one ratio; its p is for any effect at all."
         )

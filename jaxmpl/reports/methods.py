@@ -1,7 +1,6 @@
-"""The methods paragraph of one fit, and the call that makes the fit again."""
+"""Writing the methods paragraph of one fit, and the call that makes the fit again."""
 
 import inspect
-from typing import Any
 
 import numpy as np
 
@@ -17,9 +16,18 @@ CITATION = (
     "doi:10.1515/ijb-2020-0104"
 )
 
-# Of `fit`, where they are not `None`.
-_DEFAULTS = {"left": "left", "right": "right", "basis": "mspline", "order": 3, "smoothing": "auto"}
-_DEFAULTS |= {"family": "hazards", "frailty_distribution": "gamma", "frailty_entry": "unconditional"}
+# These are the defaults of `fit` that are not `None`. A call need not spell them out.
+_DEFAULTS = {
+    "left": "left",
+    "right": "right",
+    "basis": "mspline",
+    "order": 3,
+    "smoothing": "auto",
+    "family": "hazards",
+    "frailty_distribution": "gamma",
+    "frailty_entry": "unconditional",
+}
+_LONGEST_CALL_LINE = 80
 
 _BASES = {
     "LogScaleSpline": "M-splines",
@@ -39,110 +47,154 @@ _SMOOTHS = {
     "s": "The effect of {} was modelled as a penalized natural cubic spline.",
     "ridge": "The coefficients of {} were shrunk together by a ridge penalty.",
 }
+_COVARIANCES = {
+    "bayesian": "the inverse of the penalized information",
+    "sandwich": "the sandwich covariance of the penalized likelihood",
+    "robust": "a robust (sandwich) covariance",
+}
 
 
 def methods_paragraph(fitted: Fitted, naming: Naming, level: float) -> str:
-    """Every sentence is of an option that the fit used."""
-    parts = (
-        _model(fitted, naming),
-        _baseline(fitted, naming),
-        _terms(fitted, naming),
-        fitted.findings.methods(fitted, naming),
-    )
-    closing = [*_intervals(fitted, naming, level), f"The analysis used jaxmpl {jaxmpl.__version__}."]
-    return " ".join([*(sentence for part in parts for sentence in part), *closing])
+    """Return a paragraph for the methods of a paper. Every sentence describes an option that the fit used."""
+    sentences = [
+        *_model_sentences(fitted, naming),
+        *_baseline_sentences(fitted, naming),
+        *_term_sentences(fitted, naming),
+        *fitted.findings.methods(fitted, naming),
+        _interval_sentence(fitted, naming, level),
+        f"The analysis used jaxmpl {jaxmpl.__version__}.",
+    ]
+    return " ".join(sentences)
 
 
-def _model(fitted: Fitted, naming: Naming) -> list[str]:
-    layout, name = fitted.layout, wording.model_name(fitted.solution.family)
+def _model_sentences(fitted: Fitted, naming: Naming) -> list[str]:
+    """Return the sentences on the kind of model, its observations and its covariates."""
+    layout = fitted.layout
+    name = wording.model_name(fitted.solution.family)
+    name = name[0].lower() + name[1:]
+    if "," in name:
+        # The name ends in an aside, which a second comma must close.
+        name += ","
     kinds = listed(f"{count:,} {kind}" for kind, count in fitted.counts.items() if count)
     terms = [naming.term(layout.covariates, term).variable for term in layout.covariates.terms]
-    name = f"{name[0].lower()}{name[1:]}{',' * (',' in name)}"
-    found = [
+
+    sentences = [
         f"The time to the event was analysed with a {name} fitted by maximum penalized likelihood (Ma et al. 2021).",
         f"Of the {sum(fitted.counts.values()):,} observations, the times were {kinds}; no time was imputed.",
         f"The model included {listed(terms)}." if terms else "The model had no covariates.",
     ]
-    found += ["The likelihood allowed for delayed entry."] * (layout.outcome.entry is not None)
-    if dropped := int(np.sum(~fitted.rows_for("A report").sample.kept)):
-        found.append(f"We left out {wording.counted(dropped, 'observation')} with missing values or a weight of zero.")
-    return found
+    if layout.outcome.entry is not None:
+        sentences.append("The likelihood allowed for delayed entry.")
+    n_dropped = int(np.sum(~fitted.rows_for("A report").sample.kept))
+    if n_dropped:
+        dropped = wording.counted(n_dropped, "observation")
+        sentences.append(f"We left out {dropped} with missing values or a weight of zero.")
+    return sentences
 
 
-def _baseline(fitted: Fitted, naming: Naming) -> list[str]:
-    basis, strata = fitted.solution.basis, fitted.layout.strata
-    what = {"Hazard ratio": "baseline hazard"}.get(wording.ratio_words(fitted), "derivative of the baseline function")
-    functions = _BASES.get(type(basis).__name__, f"functions of the basis {type(basis).__name__}")
-    rough = "its logarithm along log time" if basis.on_log_scale else "it"
-    rule = _RULES.get(fitted.rule or "", f"fixed at {float(fitted.solution.smoothing):.3g}")
-    prior = ", under a weak prior" * (basis.on_log_scale and fitted.rule is not None)
-    found = [
-        f"The {what} was a sum of {functions} with {wording.counted(len(basis.knots) - 2, 'interior knot')}.",
-        f"A penalty smoothed {rough}, with its weight {rule}{prior}.",
-    ]
-    if fitted.rule is None and fitted.solution.smoothing == 0:
-        found[1] = "It was not penalized."
+def _baseline_sentences(fitted: Fitted, naming: Naming) -> list[str]:
+    """Return the sentences on the basis of the baseline, its penalty and its strata."""
+    basis = fitted.solution.basis
+    is_hazard = wording.ratio_words(fitted) == "Hazard ratio"
+    baseline = "baseline hazard" if is_hazard else "derivative of the baseline function"
+    basis_name = type(basis).__name__
+    functions = _BASES.get(basis_name, f"functions of the basis {basis_name}")
+    knots = wording.counted(len(basis.knots) - 2, "interior knot")
+    sentences = [f"The {baseline} was a sum of {functions} with {knots}.", _penalty_sentence(fitted)]
+
+    strata = fitted.layout.strata
     if strata.columns:
-        found.append(
-            f"Each of the {len(strata.levels)} strata of {listed(map(naming.column, strata.columns))} had its own."
-        )
-    return found
+        columns = listed(map(naming.column, strata.columns))
+        sentences.append(f"Each of the {len(strata.levels)} strata of {columns} had its own.")
+    return sentences
 
 
-def _terms(fitted: Fitted, naming: Naming) -> list[str]:
+def _penalty_sentence(fitted: Fitted) -> str:
+    """Return the sentence on what the baseline's penalty smoothed, and on how its weight was set."""
+    solution = fitted.solution
+    if fitted.rule is None and solution.smoothing == 0:
+        return "It was not penalized."
+    on_log_scale = solution.basis.on_log_scale
+    smoothed = "its logarithm along log time" if on_log_scale else "it"
+    rule = _RULES.get(fitted.rule or "", f"fixed at {float(solution.smoothing):.3g}")
+    if on_log_scale and fitted.rule is not None:
+        rule += ", under a weak prior"
+    return f"A penalty smoothed {smoothed}, with its weight {rule}."
+
+
+def _term_sentences(fitted: Fitted, naming: Naming) -> list[str]:
+    """Return the sentences on the special terms, the covariates that change, the offset and the weights."""
     layout = fitted.layout
-    found = [
-        _SMOOTHS[smooth.kind].format(listed(map(naming.column, smooth.inner))) for smooth in layout.expansion.smooths
-    ]
+    sentences = []
+    for smooth in layout.expansion.smooths:
+        columns = listed(map(naming.column, smooth.inner))
+        sentences.append(_SMOOTHS[smooth.kind].format(columns))
     if layout.tracking is not None and layout.tracking.columns:
         changing = listed(map(naming.column, layout.tracking.columns))
-        found.append(f"Values of {changing} were updated over time, each holding until the next measurement.")
+        sentences.append(f"Values of {changing} were updated over time, each holding until the next measurement.")
     if layout.offset is not None:
-        found.append(f"The linear predictor had {naming.column(layout.offset)} as an offset.")
+        sentences.append(f"The linear predictor had {naming.column(layout.offset)} as an offset.")
     if layout.weights is not None and fitted.tallies is not None:
         kind = "sampling weights" if fitted.tallies.sampled else "counts of subjects"
-        found.append(f"Observations were weighted by {naming.column(layout.weights)}, taken as {kind}.")
-    return found
+        sentences.append(f"Observations were weighted by {naming.column(layout.weights)}, taken as {kind}.")
+    return sentences
 
 
-def _intervals(fitted: Fitted, naming: Naming, level: float) -> list[str]:
+def _interval_sentence(fitted: Fitted, naming: Naming, level: float) -> str:
+    """Return the sentence on the covariance that the tests and intervals come from."""
     cluster = fitted.origin_for("A report").keywords["cluster"] or fitted.layout.shared_by
-    source = {
-        "bayesian": "the inverse of the penalized information",
-        "sandwich": "the sandwich covariance of the penalized likelihood",
-        "robust": "a robust (sandwich) covariance",
-    }[fitted.covariance]
+    source = _COVARIANCES[fitted.covariance]
     if fitted.covariance == "robust" and cluster is not None:
         source += f" that allows for the {fitted.layout.clusters:,} clusters of {naming.column(cluster)}"
-    return [f"Wald tests and {100 * level:g}% confidence intervals are from {source}."]
+    return f"Wald tests and {100 * level:g}% confidence intervals are from {source}."
 
 
 def call_of(fitted: Fitted) -> str:
-    """In Python, for the same tables as `frame` and `history`."""
-    given = {
-        name: "history" if name == "history" else _spelled(value)
-        for name, value in fitted.origin_for("A report").keywords.items()
-        if value is not None and not (isinstance(value, str | int) and value == _DEFAULTS.get(name))
-    }
-    arguments = ["frame", repr(fitted.layout.formula), *(f"{name}={text}" for name, text in given.items())]
-    line = f"model = jaxmpl.fit({', '.join(arguments)})"
-    return line if len(line) <= 80 else "\n".join(["model = jaxmpl.fit(", *(f"    {text}," for text in arguments), ")"])
+    """Return the Python that makes the fit again, if the same tables are at hand as `frame` and `history`."""
+    arguments = ["frame", repr(fitted.layout.formula)]
+    for name, value in fitted.origin_for("A report").keywords.items():
+        is_default = value is None or (isinstance(value, str | int) and value == _DEFAULTS.get(name))
+        if is_default:
+            continue
+        source = "history" if name == "history" else _as_python(value)
+        arguments.append(f"{name}={source}")
+
+    one_line = f"model = jaxmpl.fit({', '.join(arguments)})"
+    if len(one_line) <= _LONGEST_CALL_LINE:
+        return one_line
+    indented = [f"    {argument}," for argument in arguments]
+    return "\n".join(["model = jaxmpl.fit(", *indented, ")"])
 
 
-def _spelled(value: Any) -> str:
-    """A basis, a family or a solver is built again from the fields that its constructor takes."""
+def _as_python(value: object) -> str:
+    """Return an expression that has the value of one of `fit`'s keywords."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_spelled, value))}]"
+        return f"[{', '.join(map(_as_python, value))}]"
     if isinstance(value, float) and not np.isfinite(value):
         return f"float({str(value)!r})"
-    if not hasattr(value, "__dataclass_fields__"):
-        return repr(value)
-    kind = type(value)
-    fields = {name: getattr(value, name, None) for name in inspect.signature(kind).parameters}
-    known = {name: _spelled(own) for name, own in fields.items() if own is not None}
-    arguments = ", ".join(f"{name}={text}" for name, text in known.items() if text != "float('nan')")
-    if not kind.__module__.startswith("jaxmpl."):
-        return f"{kind.__name__}({arguments})"
-    return f"{kind.__module__ if kind.__name__ == 'LogScaleSpline' else 'jaxmpl'}.{kind.__name__}({arguments})"
+    if hasattr(value, "__dataclass_fields__"):
+        return _constructor_call(value)
+    return repr(value)
+
+
+def _constructor_call(part: object) -> str:
+    """Return the call that builds a basis, a family or a solver again, from the fields that its constructor takes."""
+    part_class = type(part)
+    arguments = []
+    for name in inspect.signature(part_class).parameters:
+        field = getattr(part, name, None)
+        if field is None:
+            continue
+        source = _as_python(field)
+        if source != "float('nan')":
+            arguments.append(f"{name}={source}")
+
+    call = f"{part_class.__name__}({', '.join(arguments)})"
+    if not part_class.__module__.startswith("jaxmpl."):
+        return call
+    if part_class.__name__ == "LogScaleSpline":
+        # The package does not export this basis at its top level.
+        return f"{part_class.__module__}.{call}"
+    return f"jaxmpl.{call}"
