@@ -1,4 +1,4 @@
-"""Each cluster's frailty, with its interval."""
+"""Drawing each cluster's frailty, with its interval."""
 
 import numpy as np
 import pandas as pd
@@ -7,31 +7,40 @@ from matplotlib.axes import Axes
 from jaxmpl.plots.axes import COLOURS, ink, ratio_ticks
 from jaxmpl.runtime.errors import printable
 
-_MOST_NAMES, _MOST_BARS = 30, 300
+# With more clusters than these, the names are left out, and then the points and bars merge into a line and a band.
+_MOST_NAMES = 30
+_MOST_BARS = 300
 
 
 def draw_frailties(ax: Axes, values: pd.DataFrame, level: float) -> Axes:
-    """From the lowest to the highest. A few clusters are named; of very many, the intervals merge into a band."""
-    values, ranks = values.sort_values("estimate", kind="stable"), np.arange(1, len(values) + 1)
-    # A gamma frailty's lower limit can be many decades below the rest.
-    low, high = max(values["lower"].min(), values["estimate"].min() / 30) / 1.2, values["upper"].max() * 1.2
+    """Draw the frailties from the lowest to the highest.
+
+    A few clusters are named. Of very many, the intervals merge into a band.
+    """
+    values = values.sort_values("estimate", kind="stable")
+    ranks = np.arange(1, len(values) + 1)
+    are_named = len(values) <= _MOST_NAMES
+    are_merged = len(values) > _MOST_BARS
+
     ax.set_yscale("log")
     ax.axhline(1, color="grey", lw=0.8)
-    many = len(values) > _MOST_BARS
+    bar_width = 1 if len(values) < 150 else 0.5
     ax.vlines(
-        ranks,
-        values["lower"],
-        values["upper"],
-        lw=1 if len(values) < 150 else 0.5,
-        color=COLOURS[0],
-        alpha=0.45,
-        rasterized=many,
+        ranks, values["lower"], values["upper"], lw=bar_width, color=COLOURS[0], alpha=0.45, rasterized=are_merged
     )
-    ax.plot(ranks, values["estimate"], "-" if many else "o", ms=4 if len(values) <= _MOST_NAMES else 2, color=ink())
+    style = "-" if are_merged else "o"
+    marker_size = 4 if are_named else 2
+    ax.plot(ranks, values["estimate"], style, ms=marker_size, color=ink())
+
+    # A gamma frailty's lower limit can be many decades below the rest.
+    low = max(values["lower"].min(), values["estimate"].min() / 30) / 1.2
+    high = values["upper"].max() * 1.2
     ax.set(ylim=(low, high), ylabel=f"Frailty, with its {100 * level:g}% interval")
     ratio_ticks(ax.yaxis, low, high)
+
     ax.set_xlabel(f"{printable(values.index.name)}, in order of frailty", parse_math=False)
-    if len(values) <= _MOST_NAMES:
+    if are_named:
         names = list(map(printable, values.index))
-        ax.set_xticks(ranks, names, parse_math=False, rotation=90 * (sum(map(len, names)) > 40))
+        rotation = 90 if sum(map(len, names)) > 40 else 0
+        ax.set_xticks(ranks, names, parse_math=False, rotation=rotation)
     return ax

@@ -1,6 +1,6 @@
-"""From a kind of plot to its data and its drawing."""
+"""The kinds of plot: which options each takes, where its data come from, and which function draws it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,159 +26,238 @@ from jaxmpl.plots.residuals import draw_by_row, draw_cox_snell, draw_scatter
 from jaxmpl.plots.survival import CurvePlot
 from jaxmpl.runtime.errors import DataError, check_choice
 
-_OF_CURVES, _IN_PANELS = (*CURVES, "standardized", "turnbull"), ("score", "dfbeta", "proportional_hazards")
-_OPTIONS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(CURVES, ("by", "newdata", "baseline")),
-    **dict.fromkeys(("standardized", "turnbull"), ("by",)),
-    "effect": ("term", "by"),
-    **dict.fromkeys(("subgroups", *_IN_PANELS), ("term",)),
-    **dict.fromkeys(("martingale", "deviance"), ("against",)),
-    **dict.fromkeys(("cox_snell", "forest", "frailty", "intervals", "basis"), ()),
-}
-# These only qualify another option.
-_DETAILS: dict[str, tuple[str, ...]] = {"history": CURVES, "at": ("effect",), "reference": ("effect",)}
-_DETAILS |= dict.fromkeys(Subpopulation._fields, (*CURVES, "standardized"))
-_DETAILS |= {"by": ("subgroups",), "at_risk": _OF_CURVES, "units": ("forest",)}
+_OF_CURVES = (*CURVES, "standardized", "turnbull")
+_IN_PANELS = ("score", "dfbeta", "proportional_hazards")
 _MOST_PANELS = 24
+
+# These are the options that say what each kind of plot shows. At most one of them may be given.
+_OPTIONS_OF_KIND: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(CURVES, ("by", "newdata", "baseline")),
+    "standardized": ("by",),
+    "turnbull": ("by",),
+    "effect": ("term", "by"),
+    "subgroups": ("term",),
+    **dict.fromkeys(_IN_PANELS, ("term",)),
+    "martingale": ("against",),
+    "deviance": ("against",),
+    "cox_snell": (),
+    "forest": (),
+    "frailty": (),
+    "intervals": (),
+    "basis": (),
+}
+
+# For the kinds of plot that are listed with it, each of these only qualifies another option, so it may be added.
+_KINDS_OF_QUALIFIER: dict[str, tuple[str, ...]] = {
+    "history": CURVES,
+    "at": ("effect",),
+    "reference": ("effect",),
+    **dict.fromkeys(Subpopulation._fields, (*CURVES, "standardized")),
+    "by": ("subgroups",),
+    "at_risk": _OF_CURVES,
+    "units": ("forest",),
+}
 
 
 def plot_fit(
-    fitted: Fitted, kind: str, ax: Axes | None, level: float, labels: Any, subgroups: Any, **options: Any
+    fitted: Fitted,
+    kind: str,
+    ax: Axes | None,
+    level: float,
+    labels: Mapping[Any, str] | None,
+    subgroups: Callable[..., pd.DataFrame] | None,
+    **options: Any,
 ) -> Axes:
-    """`Model.plot`. The data are made first, so that an error leaves no empty figure behind.
+    """Draw one kind of plot of a fit, as `Model.plot` describes.
 
-    `subgroups` is `Model.subgroups`, which takes refits.
+    Each kind makes its data before its axes, so that an error leaves no empty figure behind. `subgroups` is
+    `Model.subgroups`, which is passed in because it takes refits. Only the plot of that name needs it.
     """
-    options = dict.fromkeys(["newdata", "baseline", "against", "term", *_DETAILS]) | options
-    kind = "hazard" if kind == "baseline" else kind
-    _check(fitted, kind, options)
-    naming, solution, ratio = (
-        Naming(fitted.layout, labels, options["units"]),
-        fitted.solution,
-        wording.ratio_words(fitted),
-    )
-    among = f"{ratio} {fitted.findings.condition}".rstrip()
+    options = dict.fromkeys(["newdata", "baseline", "against", "term", *_KINDS_OF_QUALIFIER]) | options
+    if kind == "baseline":
+        kind = "hazard"
+    _check_options(fitted, kind, options)
+    naming = Naming(fitted.layout, labels, options["units"])
+
     if kind in _OF_CURVES:
         return CurvePlot(fitted, level, naming, options).draw(kind, ax)
     if kind == "effect":
         name = options["by"] if options["term"] is None else options["term"]
-        curve = inference.effects.curve_of(
-            fitted.layout, solution.law.shapes, name, options["at"], options["reference"]
-        )
-        table = curve.estimated(solution.params.beta, solution.covariance, level)
-        names = naming.coefficients(fitted.layout.covariates)
-        shown = (
-            [names.get(name) or naming.column(name) for name in curve.terms],
-            naming.column(curve.variable or curve.smooth.inner[0]),
-        )
-        return draw_effect(axes_or_new(ax), curve, table, *shown, ratio, level)
+        return _plot_effect(fitted, ax, level, naming, name, options["at"], options["reference"])
     if kind == "forest":
-        lines = event_lines(fitted, naming, level)
-        if all(line.key[1] in ("tv", "s") and not line.level for line in lines):
-            raise DataError(
-                'The model has only `tv` and `s` terms, or splines, with no one ratio. Use the "effect" plot.'
-            )
-        refuse_unused_units([naming])
-        return draw_forest(ax, lines, among, level, notes=interaction_notes(fitted.layout.covariates, naming))
+        return _plot_forest(fitted, ax, level, naming)
     if kind == "subgroups":
-        return _subgroups(fitted, ax, level, labels, subgroups, options["term"], options["by"])
+        return _plot_subgroups(fitted, ax, level, labels, subgroups, options["term"], options["by"])
     if kind == "proportional_hazards":
-        return _periods(fitted, ax, level, naming, options["term"])
+        return _plot_periods(fitted, ax, level, naming, options["term"])
     if kind == "frailty":
-        if solution.law.keyword != kind:
-            raise DataError("The model has no `frailty`, so there is no such plot.")
-        values = fitted.findings.estimate(fitted).posterior(level)
-        return draw_frailties(axes_or_new(ax), values.rename_axis(naming.column(values.index.name)), level)
+        return _plot_frailties(fitted, ax, level, naming)
     if kind == "basis":
-        return draw_basis(axes_or_new(ax), solution.basis)
+        return draw_basis(axes_or_new(ax), fitted.solution.basis)
     if kind == "intervals":
         sample = fitted.rows_for("The plot of the intervals").sample
         return draw_intervals(axes_or_new(ax, 4.4), sample.data, sample.kinds)
-    return _residuals(fitted, kind, ax, naming, options["against"], options["term"])
+    return _plot_residuals(fitted, kind, ax, naming, options["against"], options["term"])
 
 
-def _check(fitted: Fitted, kind: str, options: dict[str, Any]) -> None:
-    check_choice("kind", kind, list(_OPTIONS))
-    given = [name for name, value in options.items() if value is not None and kind not in _DETAILS.get(name, ())]
+def _check_options(fitted: Fitted, kind: str, options: dict[str, Any]) -> None:
+    """Raise `DataError` unless the model has this kind of plot, and the plot takes these options."""
+    check_choice("kind", kind, list(_OPTIONS_OF_KIND))
     if options["history"] is not None and options["newdata"] is None:
         raise DataError("`history` gives the paths of `newdata`, so give that too.")
-    if len(given) > 1 or not set(given) <= set(_OPTIONS[kind]):
-        takes = " or ".join(f"`{name}`" for name in _OPTIONS[kind]) or "no options"
-        raise DataError(f"The {kind!r} plot takes {takes}, but was given {' and '.join(given)}.")
+
+    allowed = _OPTIONS_OF_KIND[kind]
+    chosen = []
+    for name, value in options.items():
+        is_qualifier = kind in _KINDS_OF_QUALIFIER.get(name, ())
+        if value is not None and not is_qualifier:
+            chosen.append(name)
+    if len(chosen) > 1 or not set(chosen) <= set(allowed):
+        takes = " or ".join(f"`{name}`" for name in allowed) or "no options"
+        raise DataError(f"The {kind!r} plot takes {takes}, but was given {' and '.join(chosen)}.")
+
     if kind in ("forest", *_IN_PANELS) and fitted.terms.empty:
         raise DataError(f"The model has no covariates, so there is no {kind!r} plot.")
 
 
-def _subgroups(
+def _plot_effect(
+    fitted: Fitted, ax: Axes | None, level: float, naming: Naming, name: str | None, at: object, reference: object
+) -> Axes:
+    """Draw the curve of a `tv`, an `s` or a spline term."""
+    solution = fitted.solution
+    curve = inference.effects.curve_of(fitted.layout, solution.law.shapes, name, at, reference)
+    table = curve.estimated(solution.params.beta, solution.covariance, level)
+    names = naming.coefficients(fitted.layout.covariates)
+    terms = [names.get(term) or naming.column(term) for term in curve.terms]
+    variable = naming.column(curve.variable or curve.smooth.inner[0])
+    return draw_effect(axes_or_new(ax), curve, table, terms, variable, wording.ratio_words(fitted), level)
+
+
+def _plot_forest(fitted: Fitted, ax: Axes | None, level: float, naming: Naming) -> Axes:
+    """Draw each ratio with its interval."""
+    lines = event_lines(fitted, naming, level)
+    if all(line.key[1] in ("tv", "s") and not line.level for line in lines):
+        raise DataError('The model has only `tv` and `s` terms, or splines, with no one ratio. Use the "effect" plot.')
+    refuse_unused_units([naming])
+    ratio = f"{wording.ratio_words(fitted)} {fitted.findings.condition}".rstrip()
+    return draw_forest(ax, lines, ratio, level, notes=interaction_notes(fitted.layout.covariates, naming))
+
+
+def _plot_subgroups(
     fitted: Fitted,
     ax: Axes | None,
     level: float,
-    labels: Any,
-    subgroups: Callable[..., pd.DataFrame],
-    term: Any,
-    by: Any,
+    labels: Mapping[Any, str] | None,
+    subgroups: Callable[..., pd.DataFrame] | None,
+    term: str | None,
+    by: object,
 ) -> Axes:
+    """Draw the ratio of one term in each subgroup."""
     if term is None:
         raise DataError('Name the term, and the columns of the subgroups: plot("subgroups", "arm", by=["sex"]).')
+    assert subgroups is not None
     table = subgroups(term, by, level)
     naming = Naming(fitted.layout, table.attrs["labels"] | dict(labels or {}))
     names = naming.coefficients(fitted.layout.covariates, compared=True)
     heading = "; ".join(names[name] for name in table["term"].unique())
-    return draw_forest(ax, subgroup_lines(fitted, table, naming, level), wording.ratio_words(fitted), level, heading)
+    lines = subgroup_lines(fitted, table, naming, level)
+    return draw_forest(ax, lines, wording.ratio_words(fitted), level, heading)
 
 
-def _chosen(fitted: Fitted, term: Any, among: list[int]) -> list[int]:
-    """The coefficients that get a panel each."""
-    terms, names = fitted.layout.expansion.terms, fitted.terms.tolist()
-    if term is None:
-        return among
-    check_choice("term", term, list(dict.fromkeys([*terms, *names])))
-    return [index for index in terms.get(term) or [names.index(term)] if index in among]
+def _plot_frailties(fitted: Fitted, ax: Axes | None, level: float, naming: Naming) -> Axes:
+    """Draw the frailty of each cluster."""
+    if fitted.solution.law.keyword != "frailty":
+        raise DataError("The model has no `frailty`, so there is no such plot.")
+    values = fitted.findings.estimate(fitted).posterior(level)
+    values = values.rename_axis(naming.column(values.index.name))
+    return draw_frailties(axes_or_new(ax), values, level)
 
 
-def _periods(fitted: Fitted, ax: Axes | None, level: float, naming: Naming, term: Any) -> Axes:
-    training, robust = fitted.sound_rows_for("The test of proportional hazards"), fitted.covariance == "robust"
-    expansion, tests = (
-        fitted.layout.expansion,
-        inference.proportionality.proportionality_test(training, robust, "survival"),
-    )
-    columns = _chosen(fitted, term, expansion.outside("tv", "periods", "s", "ridge"))
-    if not columns:
+def _plot_periods(fitted: Fitted, ax: Axes | None, level: float, naming: Naming, term: str | None) -> Axes:
+    """Draw a panel for each ordinary coefficient, with its effect in each period beside the constant one."""
+    training = fitted.sound_rows_for("The test of proportional hazards")
+    is_robust = fitted.covariance == "robust"
+    tests = inference.proportionality.proportionality_test(training, is_robust, "survival")
+    expansion = fitted.layout.expansion
+    positions = _positions_of_term(fitted, term, among=expansion.outside("tv", "periods", "s", "ridge"))
+    if not positions:
         raise DataError(
             "This plot is of ordinary terms, and not of `tv`, `s` or `ridge`. Use the test's table for those."
         )
-    p = {index: tests["p"][name] for name, own in expansion.terms.items() for index in own if index in columns}
-    columns = sorted(sorted(columns, key=lambda index: p[index])[:_MOST_PANELS])
-    table, names = (
-        inference.proportionality.effects_by_period(training, robust, columns),
-        naming.coefficients(fitted.layout.covariates),
-    )
-    stated = {index: p_text(p[index]).replace("<", "< ").replace(">", "> ") or "not known" for index in columns}
-    headings = [f"{names[fitted.terms[at]]} (p {'= ' * stated[at][0].isdigit()}{stated[at]})" for at in columns]
-    constants = np.asarray(fitted.solution.params.beta)[columns]
-    return draw_periods(panels(ax, len(columns)), table, constants, headings, wording.ratio_words(fitted), level)
+
+    p_values = {}
+    for name, positions_in_term in expansion.terms.items():
+        for position in positions_in_term:
+            if position in positions:
+                p_values[position] = tests["p"][name]
+    # If there is no room for all, those with the smallest p are shown, still in the model's order.
+    by_p_value = sorted(positions, key=lambda position: p_values[position])
+    shown = sorted(by_p_value[:_MOST_PANELS])
+
+    table = inference.proportionality.effects_by_period(training, is_robust, shown)
+    names = naming.coefficients(fitted.layout.covariates)
+    headings = [f"{names[fitted.terms[position]]} ({_p_statement(p_values[position])})" for position in shown]
+    constants = np.asarray(fitted.solution.params.beta)[shown]
+    return draw_periods(panels(ax, len(shown)), table, constants, headings, wording.ratio_words(fitted), level)
 
 
-def _residuals(fitted: Fitted, kind: str, ax: Axes | None, naming: Naming, against: str | None, term: Any) -> Axes:
+def _p_statement(p: float) -> str:
+    """Return a p-value as it stands in a heading, such as "p = 0.03" or "p < 0.001"."""
+    text = p_text(p).replace("<", "< ").replace(">", "> ") or "not known"
+    if text[0].isdigit():
+        return f"p = {text}"
+    return f"p {text}"
+
+
+def _plot_residuals(
+    fitted: Fitted, kind: str, ax: Axes | None, naming: Naming, against: str | None, term: str | None
+) -> Axes:
+    """Draw one kind of residual."""
     training = fitted.rows_for("A residual")
-    found = inference.residuals.residuals(training, kind)
+    residuals = inference.residuals.residuals(training, kind)
     weights = np.asarray(training.sample.data.weights)
     if kind == "cox_snell":
-        drops = inference.turnbull.turnbull_curve(
-            Observations(found["left"], found["right"], None, weights=weights), True
-        )
-        return draw_cox_snell(axes_or_new(ax), drops)
+        intervals = Observations(residuals["left"], residuals["right"], None, weights=weights)
+        steps = inference.turnbull.turnbull_curve(intervals, chosen=True)
+        return draw_cox_snell(axes_or_new(ax), steps)
     if kind in _IN_PANELS:
-        scaled = found / fitted.solution.se if kind == "dfbeta" else found * fitted.solution.se
-        scaled = scaled.iloc[:, _chosen(fitted, term, list(range(len(fitted.terms))))]
-        scaled = scaled.loc[:, scaled.abs().max().rank(method="first", ascending=False) <= _MOST_PANELS]
-        ylabel = "dfbeta, in SE" if kind == "dfbeta" else "Score × SE"
-        return draw_by_row(
-            panels(ax, scaled.shape[1]), scaled.rename(columns=naming.coefficients(fitted.layout.covariates)), ylabel
-        )
+        return _plot_influence(fitted, kind, ax, naming, residuals, term)
     if against is None:
         eta = np.asarray(training.rows.scalars["eta"])
-        return draw_scatter(axes_or_new(ax), eta, found, weights, "Linear predictor")
+        return draw_scatter(axes_or_new(ax), eta, residuals, weights, "Linear predictor")
+
     covariates = training.sample.layout.covariates
-    check_choice("against", against, [name for name in covariates.columns if name not in covariates.levels])
-    return draw_scatter(axes_or_new(ax), training.sample.columns[against], found, weights, naming.column(against))
+    numeric_columns = [name for name in covariates.columns if name not in covariates.levels]
+    check_choice("against", against, numeric_columns)
+    return draw_scatter(axes_or_new(ax), training.sample.columns[against], residuals, weights, naming.column(against))
+
+
+def _plot_influence(
+    fitted: Fitted, kind: str, ax: Axes | None, naming: Naming, residuals: pd.DataFrame, term: str | None
+) -> Axes:
+    """Draw a panel of score or dfbeta residuals for each coefficient, scaled by its standard error."""
+    if kind == "dfbeta":
+        scaled = residuals / fitted.solution.se
+        ylabel = "dfbeta, in SE"
+    else:
+        scaled = residuals * fitted.solution.se
+        ylabel = "Score × SE"
+    every_position = list(range(len(fitted.terms)))
+    scaled = scaled.iloc[:, _positions_of_term(fitted, term, among=every_position)]
+
+    # If there is no room for all, those with the largest residuals are shown.
+    ranks = scaled.abs().max().rank(method="first", ascending=False)
+    shown = scaled.loc[:, ranks <= _MOST_PANELS]
+    shown = shown.rename(columns=naming.coefficients(fitted.layout.covariates))
+    return draw_by_row(panels(ax, shown.shape[1]), shown, ylabel)
+
+
+def _positions_of_term(fitted: Fitted, term: str | None, among: list[int]) -> list[int]:
+    """Return those of the positions `among` that belong to a term or to one coefficient; or all, if none is named."""
+    if term is None:
+        return among
+    terms = fitted.layout.expansion.terms
+    coefficients = fitted.terms.tolist()
+    check_choice("term", term, list(dict.fromkeys([*terms, *coefficients])))
+    positions = terms.get(term) or [coefficients.index(term)]
+    return [position for position in positions if position in among]

@@ -1,5 +1,6 @@
-"""Which curves a plot shows: for whom, until when, and with how many at risk."""
+"""Choosing which curves a plot shows: for whom, until when, and with how many at risk."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxmpl import inference
 from jaxmpl.frames.new_data.populations import levels_of, set_to_each, typical
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles, own_profiles
 from jaxmpl.frames.new_data.row_labels import row_labels
+from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.tallies import subjects_in
 from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted
@@ -23,218 +25,326 @@ from jaxmpl.plots.curves import AtRisk, Curves, draw_curves, draw_turnbull, line
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError
 
-_MOST_CURVES, _MOST_COUNTED = 30, 6
+_MOST_CURVES = 30
+# Under more curves than this, the numbers at risk are shown only if they are asked for.
+_MOST_COUNTED = 6
+
+# A span is the first and the last time of a curve.
+_Span = tuple[float, float]
 
 
-class Drawn(NamedTuple):
-    """The curves, what they are of, and the title of their legend. `members` marks each one's rows in the sample."""
+class _CurveSet(NamedTuple):
+    """These are the curves of one plot.
+
+    Attributes:
+        curves: Each curve, with its label.
+        heading: Whom the curves are of.
+        legend_title: What the labels are levels of.
+        members: For each curve, a mask of its rows in the sample; or `None` if the curves are not of its groups.
+    """
 
     curves: Curves
     heading: str | None
-    title: str | None = None
+    legend_title: str | None = None
     members: list[np.ndarray] | None = None
 
 
 class CurvePlot:
-    """`options` are those of `Model.plot`."""
+    """This works out and draws the curves that the `options` of `Model.plot` ask for."""
 
     def __init__(self, fitted: Fitted, level: float, naming: Naming, options: dict[str, Any]) -> None:
-        self._fitted, self._layout, self._level, self._naming = fitted, fitted.layout, level, naming
-        self._options, self._by = options, options["by"]
-        self._among = Subpopulation(options["frailty"], options["susceptible"] or False)
+        self._fitted = fitted
+        self._layout = fitted.layout
+        self._level = level
+        self._naming = naming
+        self._options = options
+        self._by = options["by"]
+        self._among = Subpopulation(frailty=options["frailty"], susceptible=options["susceptible"] or False)
 
     def draw(self, kind: str, ax: Axes | None) -> Axes:
-        among, words = self._among, kind.replace("_", " ")
-        whose = " of the susceptible" if among.susceptible else "" if among.frailty is None else ", given the frailty"
+        """Draw one kind of curve on `ax`, or on new axes that have room for the legend and the numbers at risk."""
         if kind in ("standardized", "turnbull"):
             self._fitted.refuse_history(
                 f"The {kind!r} plot", 'Plot the "cox_snell" residuals, or the curves of `newdata`.'
             )
-        steps: list[pd.DataFrame] = []
+        quantity = kind.replace("_", " ")
         # Risk is drawn for the same subjects as survival is, and then turned over.
         is_risk = kind == "risk"
-        kind = "survival" if is_risk else kind
-        if kind == "turnbull":
-            drawn, steps = self._turnbull()
-        elif kind == "standardized":
-            drawn, words = self._standardized(), "standardized survival"
-        elif self._options["newdata"] is not None:
-            drawn = self._of_new_rows(kind)
-        elif self._by is not None:
-            drawn = self._of_levels(kind)
-        elif kind == "survival" and not self._options["baseline"]:
-            drawn = self._average()
-        else:
-            drawn, words = self._baseline(kind), f"baseline {words}"
         if is_risk:
-            drawn = drawn._replace(curves=[(label, _complement(curve)) for label, curve in drawn.curves])
-        at_risk = self._at_risk(drawn, by_default=ax is None and kind in ("survival", "standardized", "turnbull"))
-        ax = axes_or_new(ax, HEIGHT + (lines_for(at_risk) + 1.4 * max(len(drawn.curves) - 2, 0)) / 7.2)
-        if drawn.heading is not None:
-            set_heading(ax, drawn.heading)
+            kind = "survival"
+
+        steps: list[pd.DataFrame] = []
+        if kind == "turnbull":
+            shown, steps = self._turnbull()
+        elif kind == "standardized":
+            shown = self._standardized()
+            quantity = "standardized survival"
+        elif self._options["newdata"] is not None:
+            shown = self._of_new_rows(kind)
+        elif self._by is not None:
+            shown = self._of_levels(kind)
+        elif kind == "survival" and not self._options["baseline"]:
+            shown = self._average()
+        else:
+            shown = self._baseline(kind)
+            quantity = f"baseline {quantity}"
+        if is_risk:
+            shown = shown._replace(curves=[(label, _as_risk(curve)) for label, curve in shown.curves])
+
+        is_survival = kind in ("survival", "standardized", "turnbull")
+        at_risk = self._at_risk(shown, by_default=ax is None and is_survival)
+        extra_lines = lines_for(at_risk) + 1.4 * max(len(shown.curves) - 2, 0)
+        ax = axes_or_new(ax, HEIGHT + extra_lines / 7.2)
+        if shown.heading is not None:
+            set_heading(ax, shown.heading)
         if steps:
-            return draw_turnbull(ax, drawn.curves, steps, drawn.title, at_risk)
-        return draw_curves(ax, drawn.curves, words.capitalize() + whose, self._level, drawn.title, at_risk)
+            return draw_turnbull(ax, shown.curves, steps, shown.legend_title, at_risk)
+        return draw_curves(ax, shown.curves, self._ylabel(quantity), self._level, shown.legend_title, at_risk)
 
-    def _baseline(self, kind: str) -> Drawn:
+    def _baseline(self, kind: str) -> _CurveSet:
+        """Return the baseline curve of each stratum."""
         heading = "With every covariate at zero, or at its reference level" if len(self._layout.names) else None
-        return self._in_strata(kind, baseline_profiles(self._layout), heading)
+        return self._of_strata(kind, baseline_profiles(self._layout), heading)
 
-    def _in_strata(self, kind: str, profiles: Profiles, heading: str | None) -> Drawn:
-        curves = zip(self._strata(), self._each(kind, profiles), strict=True)
-        return Drawn(list(curves), heading, self._strata_title())
+    def _of_strata(self, kind: str, profiles: Profiles, heading: str | None) -> _CurveSet:
+        """Return the curves of `profiles`, which has one row for each stratum."""
+        curves = list(zip(self._strata_labels(), self._curve_of_each(kind, profiles), strict=True))
+        return _CurveSet(curves, heading, self._strata_title())
 
-    def _average(self) -> Drawn:
-        fitted, layout = self._fitted, self._layout
+    def _average(self) -> _CurveSet:
+        """Return the mean survival of the rows in each stratum."""
+        fitted = self._fitted
+        layout = self._layout
         if fitted.training is None:
-            profiles = baseline_profiles(layout)
-            law_x = None if profiles.law_x is None else np.zeros_like(profiles.law_x)
-            profiles = profiles._replace(x=np.tile(fitted.solution.center, (len(profiles.x), 1)), law_x=law_x)
-            offset = ", and no offset" * (layout.offset is not None)
-            return self._in_strata("survival", profiles, f"At the mean covariates{offset}: a saved model has no rows")
-        sample, strata = fitted.training.sample, fitted.training.strata
-        rows, members = fitted.narrowed(own_profiles(sample), self._among), [strata == own for own in np.unique(strata)]
-        curves = [
-            (label, self._mean(rows.take(own), fitted.shares(own)[own], *span))
-            for label, own, span in zip(self._strata(), members, layout.follow_up, strict=True)
-        ]
-        whom = f"the {wording.counted(round(subjects_in(sample) @ sample.firsts()), wording.unit_noun(fitted))}"
-        held = ", with covariates held as at entry" * bool(layout.tracking and layout.tracking.columns)
-        heading = f"Average over {'each stratum' if members[1:] else whom}{held}"
-        return Drawn(curves, heading, self._strata_title(), members)
+            return self._at_mean_covariates()
+        sample = fitted.training.sample
+        strata = fitted.training.strata
+        profiles = fitted.narrowed(own_profiles(sample), self._among)
+        members = [strata == stratum for stratum in np.unique(strata)]
 
-    def _of_new_rows(self, kind: str) -> Drawn:
+        curves = []
+        for label, rows, (first, last) in zip(self._strata_labels(), members, layout.follow_up, strict=True):
+            curve = self._mean_survival(profiles.take(rows), fitted.shares(rows)[rows], (first, last))
+            curves.append((label, curve))
+
+        if len(members) > 1:
+            heading = "Average over each stratum"
+        else:
+            n_subjects = round(subjects_in(sample) @ sample.firsts())
+            heading = f"Average over the {wording.counted(n_subjects, wording.unit_noun(fitted))}"
+        if layout.tracking is not None and layout.tracking.columns:
+            heading += ", with covariates held as at entry"
+        return _CurveSet(curves, heading, self._strata_title(), members)
+
+    def _at_mean_covariates(self) -> _CurveSet:
+        """Return survival at the mean covariates. It stands in for the average when a saved model has no rows."""
+        profiles = baseline_profiles(self._layout)
+        x = np.tile(self._fitted.solution.center, (len(profiles.x), 1))
+        law_x = None if profiles.law_x is None else np.zeros_like(profiles.law_x)
+        offset = "" if self._layout.offset is None else ", and no offset"
+        heading = f"At the mean covariates{offset}: a saved model has no rows"
+        return self._of_strata("survival", profiles._replace(x=x, law_x=law_x), heading)
+
+    def _of_new_rows(self, kind: str) -> _CurveSet:
+        """Return a curve for each row of `newdata`."""
         newdata = self._options["newdata"]
         profiles = new_profiles(self._layout, newdata, self._options["history"])
         if len(profiles.x) > _MOST_CURVES:
             raise DataError(f"{len(profiles.x):,} curves are too many to tell apart; the limit is {_MOST_CURVES}.")
         labels = row_labels(self._layout, newdata, self._naming.value).tolist()
-        return Drawn(
-            list(zip(labels if self._layout.needed else [None] * len(labels), self._each(kind, profiles), strict=True)),
-            None,
-        )
+        if not self._layout.needed:
+            labels = [None] * len(labels)
+        curves = list(zip(labels, self._curve_of_each(kind, profiles), strict=True))
+        return _CurveSet(curves, heading=None)
 
-    def _of_levels(self, kind: str) -> Drawn:
-        fitted, layout, by = self._fitted, self._layout, self._by
+    def _of_levels(self, kind: str) -> _CurveSet:
+        """Return a curve for each level of `by`, with the other covariates at their means."""
+        layout = self._layout
+        by = self._by
         name = next(iter(by), None) if isinstance(by, dict) else by
-        # With nothing else to average over, a loaded model can draw these too.
-        alone = layout.needed == [name] and (isinstance(by, dict) or name in layout.levels())
-        frame, weights = (pd.DataFrame(index=[0]), np.ones(1)) if alone else fitted.population()
+        if layout.needed == [name] and (isinstance(by, dict) or name in layout.levels()):
+            # With nothing else to average over, a loaded model can draw these too.
+            frame = pd.DataFrame(index=[0])
+            weights = np.ones(1)
+        else:
+            frame, weights = self._fitted.population()
         profiles, levels = typical(layout, frame, weights, by)
-        if kind == "survival" and len(levels) > len(set(levels)):
-            return self._over_strata(name, profiles, levels, frame, weights)
+        is_in_several_strata = len(levels) > len(set(levels))
+        if kind == "survival" and is_in_several_strata:
+            return self._averaged_over_strata(name, profiles, levels, frame, weights)
+
         members = self._members(name, levels)
-        if members is not None and fitted.training is not None:
-            members = [own & (fitted.training.strata == at) for own, at in zip(members, profiles.strata, strict=True)]
-            spans = [self._span(own, whole) for own, whole in zip(members, profiles.follow_up, strict=True)]
+        training = self._fitted.training
+        if members is not None and training is not None:
+            members = [
+                rows & (training.strata == stratum) for rows, stratum in zip(members, profiles.strata, strict=True)
+            ]
+            spans = [
+                self._span_of(rows, otherwise) for rows, otherwise in zip(members, profiles.follow_up, strict=True)
+            ]
             profiles = profiles._replace(follow_up=np.array(spans))
+
         labels = [self._naming.value(name, level) for level in levels]
         if layout.strata.option not in (None, name):
-            labels = [f"{label}, {self._strata()[at]}" for label, at in zip(labels, profiles.strata, strict=True)]
-        heading = "With the other covariates at their means" if set(layout.columns) - {name} else None
-        return Drawn(list(zip(labels, self._each(kind, profiles), strict=True)), heading, self._title(name), members)
+            strata = self._strata_labels()
+            labels = [f"{label}, {strata[stratum]}" for label, stratum in zip(labels, profiles.strata, strict=True)]
+        heading = "With the other covariates at their means" if self._has_other_covariates(name) else None
+        curves = list(zip(labels, self._curve_of_each(kind, profiles), strict=True))
+        return _CurveSet(curves, heading, self._legend_title(name), members)
 
-    def _over_strata(
-        self, name: Any, profiles: Profiles, levels: list[Any], frame: pd.DataFrame, weights: np.ndarray
-    ) -> Drawn:
-        """One curve for each level, from its `profiles` in every stratum, in the sample's proportions."""
-        groups = set_to_each(self._layout, frame, self._by)[1]
-        members, curves = self._members(name, list(groups)), []
-        for at, (level, group) in enumerate(groups.items()):
-            own = self._fitted.narrowed(profiles.take(np.array([found == level for found in levels])), self._among)
-            span = own.follow_up.min(), own.follow_up.max()
-            span = span if members is None else (span[0], self._span(members[at], span)[1])
-            shares = np.bincount(group.strata, weights)[own.strata]
-            curves.append((self._naming.value(name, level), self._mean(own, shares, *span)))
-        others = ", with the other covariates at their means" * bool(set(self._layout.columns) - {name})
-        return Drawn(curves, f"Average over the strata{others}", self._title(name), members)
+    def _averaged_over_strata(
+        self, name: Hashable, profiles: Profiles, levels: list[Hashable], frame: pd.DataFrame, weights: np.ndarray
+    ) -> _CurveSet:
+        """Return one curve for each level, from its `profiles` in every stratum, in the sample's proportions."""
+        _, populations = set_to_each(self._layout, frame, self._by)
+        members = self._members(name, list(populations))
+        curves = []
+        for position, (level, population) in enumerate(populations.items()):
+            has_level = np.array([level_of_row == level for level_of_row in levels])
+            in_strata = self._fitted.narrowed(profiles.take(has_level), self._among)
+            span = self._span_of_level(in_strata, members, position)
+            shares = np.bincount(population.strata, weights)[in_strata.strata]
+            label = self._naming.value(name, level)
+            curves.append((label, self._mean_survival(in_strata, shares, span)))
 
-    def _standardized(self) -> Drawn:
+        heading = "Average over the strata"
+        if self._has_other_covariates(name):
+            heading += ", with the other covariates at their means"
+        return _CurveSet(curves, heading, self._legend_title(name), members)
+
+    def _standardized(self) -> _CurveSet:
+        """Return the mean survival of the whole sample, with `by` set to each of its levels in turn."""
         frame, weights = self._fitted.population()
-        name, groups = set_to_each(self._layout, frame, self._by)
-        members, curves = self._members(name, list(groups)), []
-        for at, (level, group) in enumerate(groups.items()):
-            span = group.follow_up.min(), group.follow_up.max()
-            span = span if members is None else (span[0], self._span(members[at], span)[1])
+        name, populations = set_to_each(self._layout, frame, self._by)
+        members = self._members(name, list(populations))
+        curves = []
+        for position, (level, population) in enumerate(populations.items()):
+            span = self._span_of_level(population, members, position)
             label = None if name is None else self._naming.value(name, level)
-            curves.append((label, self._mean(self._fitted.narrowed(group, self._among), weights, *span)))
+            profiles = self._fitted.narrowed(population, self._among)
+            curves.append((label, self._mean_survival(profiles, weights, span)))
         heading = "Average over the sample" if name is None else "As if the whole sample had each level"
-        return Drawn(curves, heading, self._title(name), members)
+        return _CurveSet(curves, heading, self._legend_title(name), members)
 
-    def _turnbull(self) -> tuple[Drawn, list[pd.DataFrame]]:
-        """Each group's own curve, over the mean of the fitted curves of its rows."""
+    def _turnbull(self) -> tuple[_CurveSet, list[pd.DataFrame]]:
+        """Return the mean of the fitted curves of each group's rows, and Turnbull's estimate for each group."""
         sample = self._fitted.rows_for("Turnbull's curve").sample
-        data, frame, profiles = sample.data, sample.frame(), own_profiles(sample)
-        name, levels = (None, [None]) if self._by is None else levels_of(sample.layout, frame, self._by)
-        curves, steps, members = [], [], []
-        for level in levels:
-            own = np.ones(len(frame), bool) if name is None else (frame[name] == level).to_numpy()
-            if not (rows := own & (np.asarray(data.weights) > 0)).any():
-                raise DataError(f"No row that was followed has {level!r} in column {name!r}.")
-            start, end = self._span(rows, (0, 0))
-            label = None if name is None else self._naming.value(name, level)
-            curves.append((label, self._mean(profiles.take(rows), self._fitted.shares(rows)[rows], start, end, start)))
-            steps.append(inference.turnbull.turnbull_curve(replace_fields(data, weights=sample.weights), own))
-            members.append(own)
-        return Drawn(curves, "Fitted survival, over Turnbull's estimate", self._title(name), members), steps
+        frame = sample.frame()
+        profiles = own_profiles(sample)
+        was_followed = np.asarray(sample.data.weights) > 0
+        every_row = replace_fields(sample.data, weights=sample.weights)
+        name = None
+        levels: list[Hashable] = [None]
+        if self._by is not None:
+            name, levels = levels_of(sample.layout, frame, self._by)
 
-    def _strata(self) -> list[Any]:
-        strata, naming = self._layout.strata, self._naming
-        levels = [level if strata.columns[1:] else (level,) for level in strata.levels]
-        return [", ".join(map(naming.value, strata.columns, level)) for level in levels] or [None]
+        curves = []
+        steps = []
+        members = []
+        for level in levels:
+            in_group = np.ones(len(frame), bool) if name is None else (frame[name] == level).to_numpy()
+            rows = in_group & was_followed
+            if not rows.any():
+                raise DataError(f"No row that was followed has {level!r} in column {name!r}.")
+            first, last = self._span_of(rows, otherwise=(0, 0))
+            label = None if name is None else self._naming.value(name, level)
+            shares = self._fitted.shares(rows)[rows]
+            curves.append((label, self._mean_survival(profiles.take(rows), shares, (first, last), given=first)))
+            steps.append(inference.turnbull.turnbull_curve(every_row, in_group))
+            members.append(in_group)
+        heading = "Fitted survival, over Turnbull's estimate"
+        return _CurveSet(curves, heading, self._legend_title(name), members), steps
+
+    def _ylabel(self, quantity: str) -> str:
+        """Return the label of the vertical axis, which says if the curves are of a subpopulation."""
+        label = quantity.capitalize()
+        if self._among.susceptible:
+            return f"{label} of the susceptible"
+        if self._among.frailty is not None:
+            return f"{label}, given the frailty"
+        return label
+
+    def _strata_labels(self) -> list[str | None]:
+        """Return a label for each stratum. A model without strata has one curve, with no label."""
+        strata = self._layout.strata
+        labels: list[str | None] = []
+        for level in strata.levels:
+            values = level if len(strata.columns) > 1 else (level,)
+            labels.append(", ".join(map(self._naming.value, strata.columns, values)))
+        return labels or [None]
 
     def _strata_title(self) -> str | None:
         return ", ".join(map(self._naming.column, self._layout.strata.columns)) or None
 
-    def _title(self, name: Any) -> str | None:
-        """A number's label has the name of its column already."""
+    def _legend_title(self, name: Hashable) -> str | None:
+        """Return the title for a factor's levels. A number needs none, since its label already names its column."""
         if name is None or name not in self._layout.levels():
             return None
         return self._naming.column(name)
 
-    def _members(self, name: Any, levels: list[Any]) -> list[np.ndarray] | None:
-        """The rows that have each level; `None` unless the levels are groups of the sample, and do not change."""
-        training, tracking = self._fitted.training, self._layout.tracking
+    def _has_other_covariates(self, name: Hashable) -> bool:
+        return any(other != name for other in self._layout.columns)
+
+    def _members(self, name: Hashable, levels: list[Hashable]) -> list[np.ndarray] | None:
+        """Return a mask of the rows that have each level.
+
+        The result is `None` unless the levels are groups of the sample, and do not change with time.
+        """
+        training = self._fitted.training
+        tracking = self._layout.tracking
         if training is None or (tracking is not None and name in tracking.columns):
             return None
         if name is None:
             return [np.ones(len(training.strata), bool)]
         values = training.sample.frame()[name]
         members = [(values == level).to_numpy() for level in levels]
-        return members if values.nunique() <= _MOST_CURVES and all(own.any() for own in members) else None
+        if values.nunique() <= _MOST_CURVES and all(rows.any() for rows in members):
+            return members
+        return None
 
-    def _span(self, rows: np.ndarray, otherwise: Any) -> tuple[float, float]:
-        """When the first of these rows entered, and the last was seen."""
+    def _span_of(self, rows: np.ndarray, otherwise: _Span) -> _Span:
+        """Return when the first of these rows entered and the last was seen; or `otherwise` if none was followed."""
         data = self._fitted.rows_for("A group's follow-up").sample.data
-        if not (rows := rows & (np.asarray(data.weights) > 0)).any():
+        followed = rows & (np.asarray(data.weights) > 0)
+        if not followed.any():
             return otherwise
-        ends = np.where(np.isinf(data.right), data.left, data.right)[rows]
-        return 0.0 if data.entry is None else float(np.min(data.entry[rows])), float(ends.max())
+        first = 0.0 if data.entry is None else float(np.min(data.entry[followed]))
+        ends = np.where(np.isinf(data.right), data.left, data.right)
+        return first, float(ends[followed].max())
 
-    def _at_risk(self, drawn: Drawn, by_default: bool) -> AtRisk | None:
-        asked, members = self._options["at_risk"], drawn.members
+    def _span_of_level(self, profiles: Profiles, members: list[np.ndarray] | None, position: int) -> _Span:
+        """Return the span of the profiles' strata. If the level has rows of its own, it ends with their follow-up."""
+        first = profiles.follow_up.min()
+        last = profiles.follow_up.max()
+        if members is not None:
+            _, last = self._span_of(members[position], otherwise=(first, last))
+        return first, last
+
+    def _at_risk(self, shown: _CurveSet, by_default: bool) -> AtRisk | None:
+        """Return the numbers at risk that go under the curves, or `None` if there are to be none."""
+        asked = self._options["at_risk"]
         if asked is None:
-            asked = by_default and members is not None and len(members) <= _MOST_COUNTED
+            asked = by_default and shown.members is not None and len(shown.members) <= _MOST_COUNTED
         if asked is False:
             return None
         sample = self._fitted.rows_for("The number at risk").sample
-        labels = [None] if members is None else [label for label, _ in drawn.curves]
-        first, last = (ends(ends(curve["time"]) for _, curve in drawn.curves) for ends in (min, max))
-        times = (
-            MaxNLocator(7, steps=[1, 2, 3, 5, 6, 10]).tick_values(first, last)
-            if asked is True
-            else checked_times(asked, "at_risk")
-        )
-        times, data = np.asarray(times)[(np.asarray(times) >= first) & (np.asarray(times) <= last)], sample.data
-        entry = np.zeros(len(data.left)) if data.entry is None else np.asarray(data.entry)
-        # A spell that begins at a time is at risk only after it, unless that is where the curve starts.
-        entered = np.where(times == first, entry[:, None] <= times, entry[:, None] < times)
-        counted = subjects_in(sample)[:, None] * (entered & (np.asarray(data.left)[:, None] >= times))
-        return AtRisk(
-            times, labels, np.array([counted[own].sum(axis=0) for own in members or [np.ones(len(entry), bool)]])
-        )
+
+        first = min(min(curve["time"]) for _, curve in shown.curves)
+        last = max(max(curve["time"]) for _, curve in shown.curves)
+        if asked is True:
+            times = np.asarray(MaxNLocator(7, steps=[1, 2, 3, 5, 6, 10]).tick_values(first, last))
+        else:
+            times = np.asarray(checked_times(asked, "at_risk"))
+        times = times[(times >= first) & (times <= last)]
+
+        subjects = _subjects_at_risk(sample, times, first)
+        labels = [None] if shown.members is None else [label for label, _ in shown.curves]
+        members = shown.members or [np.ones(len(subjects), bool)]
+        counts = np.array([subjects[rows].sum(axis=0) for rows in members])
+        return AtRisk(times=times, labels=labels, counts=counts)
 
     def _times(self, first: float, last: float) -> np.ndarray:
+        """Return the times at which to draw a curve: an even grid, and more wherever the curve may bend or jump."""
         solution = self._fitted.solution
         breaks = solution.basis.breaks()
         law = solution.law
@@ -244,27 +354,47 @@ class CurvePlot:
             breaks = np.union1d(breaks, [np.nextafter(law.horizon, 0), law.horizon])
         return np.union1d(refined(breaks, 16).clip(first, last), np.linspace(first, last, 256))
 
-    def _mean(self, rows: Profiles, weights: np.ndarray, first: float, last: float, given: Any = None) -> pd.DataFrame:
-        times, spans = self._times(first, last), np.tile([first, last], (len(weights), 1))
+    def _mean_survival(
+        self, profiles: Profiles, weights: np.ndarray, span: _Span, given: float | None = None
+    ) -> pd.DataFrame:
+        """Return the weighted mean of the profiles' survival over a span, with its interval."""
+        first, last = span
+        times = self._times(first, last)
+        profiles = profiles._replace(follow_up=np.tile([first, last], (len(weights), 1)))
         question = predictions.functional_intervals.Question(
             self._fitted.solution, "survival", times, self._level, given
         )
-        return question.of_populations({0: (rows._replace(follow_up=spans), weights)}, None, None)
+        return question.of_populations({0: (profiles, weights)}, None, None)
 
-    def _each(self, kind: str, profiles: Profiles) -> list[pd.DataFrame]:
-        solution, profiles = self._fitted.solution, self._fitted.narrowed(profiles, self._among)
+    def _curve_of_each(self, kind: str, profiles: Profiles) -> list[pd.DataFrame]:
+        """Return the curve of each profile over its own follow-up, with its interval."""
+        solution = self._fitted.solution
+        profiles = self._fitted.narrowed(profiles, self._among)
+        is_rate = kind in ("hazard", "density")
         # After the last event, the default fit's tail says more of the follow-up than of the risk.
-        end = getattr(solution.basis, "last_event", np.inf) if kind in ("hazard", "density") else np.inf
+        end = getattr(solution.basis, "last_event", np.inf) if is_rate else np.inf
         # At a horizon, all the events that are still to come happen together, which is no rate.
-        is_infinite_there = kind in ("hazard", "density") or (kind == "cumulative_hazard" and not profiles.is_mixed)
+        is_infinite_there = is_rate or (kind == "cumulative_hazard" and not profiles.is_mixed)
         if solution.law.levels_off and is_infinite_there:
             end = np.nextafter(solution.law.horizon, 0)
-        frames = []
-        for row, span in enumerate(np.minimum(profiles.follow_up, end)):
-            times, band = curve_bands(solution, profiles.take([row]), self._times(*span), kind, self._level, None)
-            frames.append(curve_frame(band._asdict(), times, "row", None))
-        return frames
+
+        curves = []
+        for row, (first, last) in enumerate(np.minimum(profiles.follow_up, end)):
+            times, band = curve_bands(solution, profiles.take([row]), self._times(first, last), kind, self._level, None)
+            curves.append(curve_frame(band._asdict(), times, "row", None))
+        return curves
 
 
-def _complement(survival: pd.DataFrame) -> pd.DataFrame:
+def _subjects_at_risk(sample: Sample, times: np.ndarray, first: float) -> np.ndarray:
+    """Return how many subjects each row has at risk at each time, under curves that start at `first`."""
+    left = np.asarray(sample.data.left)
+    entry = np.zeros(len(left)) if sample.data.entry is None else np.asarray(sample.data.entry)
+    # A spell that begins at a time is at risk only after it, unless that is where the curve starts.
+    has_entered = np.where(times == first, entry[:, None] <= times, entry[:, None] < times)
+    is_event_free = left[:, None] >= times
+    return subjects_in(sample)[:, None] * (has_entered & is_event_free)
+
+
+def _as_risk(survival: pd.DataFrame) -> pd.DataFrame:
+    """Return one less a curve of survival, whose limits therefore change places."""
     return survival.assign(estimate=1 - survival["estimate"], lower=1 - survival["upper"], upper=1 - survival["lower"])
