@@ -103,7 +103,7 @@ def fit(
     csv: Annotated[Path | None, _output("Write the table here.")] = None,
     save: Annotated[Path | None, _output("Write the model here, for predict.")] = None,
     plot: Annotated[Path | None, _output("Write a plot here: PNG, PDF or SVG.")] = None,
-    plot_kind: Annotated[str, _output("hazard, survival, forest, effect, frailty, turnbull and others.")] = "hazard",
+    plot_kind: Annotated[str, _output("hazard, survival, risk, forest, effect, frailty and others.")] = "hazard",
     plot_by: Annotated[str | None, _output("A column whose levels each get a curve; or the term of an effect.")] = None,
     sheet: shared.Sheet = None,
     encoding: shared.Encoding = None,

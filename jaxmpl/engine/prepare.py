@@ -17,7 +17,7 @@ from jaxmpl.engine.options import LOG_SPLINE, Options
 from jaxmpl.engine.scaling import scaled_likelihood, with_roughness_of
 from jaxmpl.engine.smoothing import given_smoothing, make_rule, starting_stiffness
 from jaxmpl.engine.solution import Status
-from jaxmpl.engine.start import EventCounts, count_events, starting_position
+from jaxmpl.engine.start import EventCounts, count_events, starting_position, warmed_up
 from jaxmpl.hazards.families import is_linear, is_valid
 from jaxmpl.likelihood.censoring import Rows, classify, end_points, followed, time_range
 from jaxmpl.likelihood.observations import Observations
@@ -66,6 +66,8 @@ def prepare(data: Observations, options: Options) -> Prepared:
         log_stiffness=starting_stiffness(options, objective, rule),
         status=_first_fault(data, rows, basis, objective, counts, options),
     )
+    if law.needs_warm_up:
+        start = start._replace(position=warmed_up(objective, counts.weight, start))
     prepared = Prepared(basis=basis, objective=objective, rule=rule, weight=counts.weight, start=start)
     if options.rule == "adaptive" and basis.size > basis.nullity:
         return _with_best_power(prepared, counts, options)

@@ -92,11 +92,11 @@ def scaled_likelihood(
         even_blocks=tuple(name for name, block in blocks.items() if block.is_even),
     )
     if any(block.held is not None for block in blocks.values()):
-        objective = _holding(objective, in_own_units(lambda block: jnp.nan if block.held is None else block.held))
+        objective = holding(objective, in_own_units(lambda block: jnp.nan if block.held is None else block.held))
     if held is not None:
         # Zero is zero in any units, even those that have left the range of a float.
         values = flatten(held)
-        objective = _holding(objective, jnp.where(values == 0, 0, values / flatten(units)))
+        objective = holding(objective, jnp.where(values == 0, 0, values / flatten(units)))
     return objective
 
 
@@ -132,7 +132,7 @@ def _lower_bound(block: ParameterBlock) -> ArrayLike:
     return jnp.where(block.flat > 0, -jnp.inf, jnp.zeros_like(block.flat))
 
 
-def _holding(objective: ScaledLikelihood, values: Float[Array, " position"]) -> ScaledLikelihood:
+def holding(objective: ScaledLikelihood, values: Float[Array, " position"]) -> ScaledLikelihood:
     """Return the objective with the parameters held at these values too, except where they are NaN."""
     is_held = ~jnp.isnan(values)
     values = jnp.where(is_held, values, 0 if objective.held_values is None else objective.held_values)

@@ -7,14 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmpl.engine.objective import ScaledLikelihood
+from jaxmpl.engine.scaling import holding
 from jaxmpl.hazards.families import Family, is_linear
 from jaxmpl.laws.ordinary import OrdinaryLaw
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.design import Design, by_stratum, row_logliks, scalars_of, sum_tiles
 from jaxmpl.likelihood.params import ParameterBlock, Params, flatten, unflatten
+from jaxmpl.optimize import loop
+from jaxmpl.optimize.newton import Newton
+from jaxmpl.runtime.arrays import without_derivatives
 
 # A family's `θ` starts within this factor of the life table's.
 _LARGEST_FACTOR = 1e3
+_ROUGHLY = Newton(tolerance=1e-2, max_iterations=30)
 
 
 class EventCounts(NamedTuple):
@@ -75,6 +80,20 @@ def starting_position(
         resumed = jnp.where(objective.marks(objective.even_blocks), jnp.maximum(resumed, start / 2), resumed)
         start = jnp.where(jnp.isnan(values), start, resumed)
     return objective.position_of(start)
+
+
+def warmed_up(objective: ScaledLikelihood, weight: Float[Array, ""], start: loop.Start) -> Float[Array, " position"]:
+    """Return a rough fit of the transitions, with the law's other parameters held at their start.
+
+    While `β` and `θ` are far off, the first steps can run a mixture down to a single class, where it would stay.
+    """
+    waiting = tuple(name for name in objective.units.params.extra if "." not in name)
+    if not waiting:
+        return start.position
+    objective, start = without_derivatives((objective, start))
+    objective = holding(objective, jnp.where(objective.marks(waiting), objective.parameters(start.position), jnp.nan))
+    task = loop.Task(objective, None, weight)
+    return loop.run(task, _ROUGHLY, loop.begin(task, _ROUGHLY, start)).position
 
 
 def crude_theta(counts: EventCounts, cells: Float[Array, ""]) -> Float[Array, "strata bases"]:

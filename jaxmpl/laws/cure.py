@@ -86,6 +86,7 @@ class CureLaw(Law):
     keyword: ClassVar[str] = CURE
     has_covariates: ClassVar[bool] = True
     takes_padded_columns: ClassVar[bool] = True
+    needs_warm_up: ClassVar[bool] = False
     has_tail: ClassVar[bool] = False
     levels_off: ClassVar[bool] = True
 

@@ -1,4 +1,4 @@
-"""Fitting a data frame."""
+"""The function `fit`, which fits one model to a data frame."""
 
 import inspect
 from typing import Any
@@ -85,14 +85,18 @@ def fit(
             one, the smoothing or a single row decides a coefficient, the clusters are few, a frailty's
             quadrature is too coarse, or a cure has no plateau.
     """
+    # This must stay the first statement, so that the only local names are the arguments.
     keywords = {name: value for name, value in locals().items() if name not in ("frame", "formula")}
-    return Model(Specification(formula, keywords).fitted(as_frame(frame)))
+    specification = Specification(formula, keywords)
+    return Model(specification.fitted(as_frame(frame)))
 
 
 def specification_of(formula: str, options: dict[str, Any]) -> Specification:
-    """From any of `fit`'s keywords."""
-    parameters = inspect.signature(fit).parameters
-    defaults = {name: own.default for name, own in parameters.items() if own.default is not own.empty}
+    """Return the specification that some of `fit`'s keywords ask for. The others take their defaults."""
+    defaults = {}
+    for name, parameter in inspect.signature(fit).parameters.items():
+        if parameter.default is not parameter.empty:
+            defaults[name] = parameter.default
     for name in options:
         check_choice("option", name, list(defaults))
     return Specification(formula, defaults | options)

@@ -1,7 +1,7 @@
-"""One model for each group of a frame."""
+"""Fitting one model to each group of a frame."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,12 @@ from jaxmpl.tables.rows import name_rows
 MOST_CHECKED = 100
 
 _CONVERGED = Status.CONVERGED.name
+_MISSING_LEVEL = "MISSING_LEVEL"
+_MOST_READING_WARNINGS = 5
 
 
 class Models(Mapping[Any, Model]):
-    """What `fit_many` returns: a mapping from each group that could be fitted to its `Model`.
+    """This is what `fit_many` returns: a mapping from each group that could be fitted to its `Model`.
 
     Attributes:
         status: For every group, `"CONVERGED"` or what went wrong.
@@ -49,9 +51,13 @@ class Models(Mapping[Any, Model]):
     def __init__(
         self, specification: Specification, frame: pd.DataFrame, labels: pd.Index, outcomes: list[Outcome]
     ) -> None:
-        self._specification, self._outcomes = specification, dict(zip(labels.tolist(), outcomes, strict=True))
-        self._labels, self._models = labels, dict[Any, Model]()
-        self._frame, self._heard = own_copy(frame), set[Any]()
+        self._specification = specification
+        self._frame = own_copy(frame)
+        self._labels = labels
+        self._outcomes = dict(zip(labels.tolist(), outcomes, strict=True))
+        # A group's model is made when it is first needed, and its warnings are given only once.
+        self._models: dict[Hashable, Model] = {}
+        self._warned: set[Hashable] = set()
         self.status = pd.Series([outcome.status for outcome in outcomes], labels, name="status")
         self.n = pd.Series([outcome.n for outcome in outcomes], labels, name="n")
 
@@ -60,8 +66,8 @@ class Models(Mapping[Any, Model]):
         if outcome.training is None:
             raise KeyError(f"The group {group!r} could not be fitted. {outcome.notes[0]}")
         model = self._model(group)
-        if group not in self._heard:
-            self._heard.add(group)
+        if group not in self._warned:
+            self._warned.add(group)
             for note in model._fitted.notes:
                 warn(f"In the group {group!r}: {note}", ConvergenceWarning)
         return model
@@ -76,30 +82,47 @@ class Models(Mapping[Any, Model]):
         return group in self._outcomes and self._outcomes[group].training is not None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The `by` columns, `term`, the columns of `Model.summary`, the number of rows `n`, and `status`.
+        """Return the `by` columns, `term`, the columns of `Model.summary`, the number of rows `n`, and `status`.
 
         Every group has a row for every term. A figure that a group cannot give, or whose fit failed, is NaN.
         """
-        outcomes = list(self._outcomes.values())
-        found = [self._estimates(outcome) for outcome in outcomes]
-        terms = list(dict.fromkeys(name for own in sorted(found, key=len, reverse=True) for name in own))
-        figures = np.reshape([[own.get(name, (np.nan, np.nan)) for name in terms] for own in found], (-1, 2))
+        estimates = [self._estimates(outcome) for outcome in self._outcomes.values()]
+        # The group that has the most terms sets their order.
+        all_terms: list[str] = []
+        for of_group in sorted(estimates, key=len, reverse=True):
+            all_terms += of_group
+        terms = list(dict.fromkeys(all_terms))
+
+        pairs = []
+        for of_group in estimates:
+            pairs += [of_group.get(term, (np.nan, np.nan)) for term in terms]
+        coef, se = np.reshape(pairs, (-1, 2)).T
+
         family = self._specification.options.law.family
-        table = symmetric_table(terms * len(outcomes), figures[:, 0], figures[:, 1], level, family).reset_index()
-        table["n"], table["status"] = (own.to_numpy().repeat(len(terms)) for own in (self.n, self.status))
-        return _under(self._labels.repeat(len(terms)), table)
+        table = symmetric_table(terms * len(estimates), coef, se, level, family).reset_index()
+        table["n"] = self.n.to_numpy().repeat(len(terms))
+        table["status"] = self.status.to_numpy().repeat(len(terms))
+        return _with_group_columns(self._labels.repeat(len(terms)), table)
 
     def notes(self) -> pd.DataFrame:
-        """The `by` columns, `status` and `note`: each reason for a failure, and each warning that `fit` would give."""
-        rows = [
-            (position, outcome.status, note)
-            for position, (group, outcome) in enumerate(self._outcomes.items())
-            for note in [*outcome.notes, *(self._model(group)._fitted.notes if group in self else ())]
-        ]
-        table = pd.DataFrame([row[1:] for row in rows], columns=["status", "note"])
-        return _under(self._labels[[row[0] for row in rows]], table)
+        """Return each reason for a failure, and each warning that `fit` would give.
 
-    def _model(self, group: Any) -> Model:
+        The table has the `by` columns, `status` and `note`.
+        """
+        positions = []
+        rows = []
+        for position, (group, outcome) in enumerate(self._outcomes.items()):
+            notes = list(outcome.notes)
+            if group in self:
+                notes += self._model(group)._fitted.notes
+            for note in notes:
+                positions.append(position)
+                rows.append((outcome.status, note))
+        table = pd.DataFrame(rows, columns=["status", "note"])
+        return _with_group_columns(self._labels[positions], table)
+
+    def _model(self, group: Hashable) -> Model:
+        """Return the model of a group that could be fitted. The first call runs its checks, but gives no warning."""
         if group not in self._models:
             outcome = self._outcomes[group]
             assert outcome.training is not None
@@ -110,42 +133,53 @@ class Models(Mapping[Any, Model]):
         return self._models[group]
 
     def _estimates(self, outcome: Outcome) -> dict[str, tuple[float, float]]:
-        if (training := outcome.training) is None:
+        """Return the coefficient and the standard error of each of a group's ratios, without making its model."""
+        training = outcome.training
+        if training is None:
             return {}
-        expansion, kind = training.sample.layout.expansion, self._specification.covariance_of(training.sample)
-        figures = np.full((len(expansion.names), 2), np.nan)
-        if outcome.status in (_CONVERGED, "MISSING_LEVEL"):
+        expansion = training.sample.layout.expansion
+        n_coefficients = len(expansion.names)
+        figures = np.full((n_coefficients, 2), np.nan)
+        if outcome.status in (_CONVERGED, _MISSING_LEVEL):
+            covariance = training.covariance(self._specification.covariance_of(training.sample))
             figures[:, 0] = training.solution.params.beta
-            figures[:, 1] = np.sqrt(np.diagonal(training.covariance(kind))[: len(figures)])
+            figures[:, 1] = np.sqrt(np.diagonal(covariance)[:n_coefficients])
             figures[outcome.recoded] = np.nan
         pairs = figures.tolist()
-        return {expansion.names[index]: pairs[index] for index in expansion.ratios}
+        return {expansion.names[position]: pairs[position] for position in expansion.ratios}
 
     def _warn(self) -> None:
-        """Once, for all the groups."""
-        failed, parts = self.status[self.status != _CONVERGED], []
+        """Give one warning for all the groups, if any of them failed or has a warning of its own."""
+        sentences = []
+        failed = self.status[self.status != _CONVERGED]
         if len(failed):
-            counts = ", ".join(f"{count:,} {name}" for name, count in failed.value_counts().items())
-            parts.append(f"Of {len(self.status):,} groups, {counts}: {name_rows(failed.index, 'group')}.")
+            groups = name_rows(failed.index, "group")
+            sentences.append(f"Of {len(self.status):,} groups, {_counted_statuses(failed)}: {groups}.")
         if len(self.status) <= MOST_CHECKED or findings_for(self._specification.options.law).always_reviewed:
-            self._heard.update(self)
+            self._warned.update(self)
             doubted = [group for group in self if group not in failed.index and self._model(group)._fitted.notes]
             if doubted:
-                first = self._model(doubted[0])._fitted.notes[0]
-                parts.append(f"There are warnings for {name_rows(pd.Index(doubted), 'group')}. The first: {first}")
-        if parts:
-            warn(f"{' '.join(parts)} See `notes()` for all the reasons.", ConvergenceWarning)
+                groups = name_rows(pd.Index(doubted), "group")
+                first_note = self._model(doubted[0])._fitted.notes[0]
+                sentences.append(f"There are warnings for {groups}. The first: {first_note}")
+        if sentences:
+            warn(f"{' '.join(sentences)} See `notes()` for all the reasons.", ConvergenceWarning)
 
     def __repr__(self) -> str:
-        counts = ", ".join(f"{count:,} {name}" for name, count in self.status.value_counts().items())
         by = ", ".join(map(str, self._labels.names))
-        head = printable(f"Models of {self._specification.formula}, by {by}: {counts}")
+        heading = printable(f"Models of {self._specification.formula}, by {by}: {_counted_statuses(self.status)}")
         table = self.summary().map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
-        return f"{head}\n{aligned(table, index=False, float_format='{:.4g}'.format, max_rows=40)}"
+        text = aligned(table, index=False, float_format="{:.4g}".format, max_rows=40)
+        return f"{heading}\n{text}"
 
 
-def _under(labels: pd.Index, table: pd.DataFrame) -> pd.DataFrame:
-    """A `by` column with the name of one of the table's gets the suffix `_group`."""
+def _counted_statuses(statuses: pd.Series) -> str:
+    """Return how many groups have each status, in words."""
+    return ", ".join(f"{count:,} {status}" for status, count in statuses.value_counts().items())
+
+
+def _with_group_columns(labels: pd.Index, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with the `by` columns in front. One that has the name of another gets the suffix `_group`."""
     groups = labels.to_frame(index=False).rename(columns=lambda name: f"{name}_group" if name in table else name)
     return pd.concat([groups, table], axis=1)
 
@@ -163,7 +197,7 @@ def fit_many(
     progress: bool | Callable[[Progress], None] | None = None,
     **options: Any,
 ) -> Models:
-    """`fit` for each group of rows, in one batch. A group that cannot be fitted gets a status, and spoils no other.
+    """Run `fit` on each group of rows, in one batch. One that cannot be fitted gets a status, and spoils no other.
 
     With more than 100 groups, a converged fit's further checks wait until its model is taken, or `notes()` is called.
 
@@ -180,43 +214,71 @@ def fit_many(
     Warns:
         ConvergenceWarning: Once, if any group failed, lacks a level, or has a warning of its own.
     """
-    frame, specification = as_frame(frame), specification_of(formula, options)
+    frame = as_frame(frame)
+    specification = specification_of(formula, options)
     specification.settle_weights(frame)
-    plan, groups = Plan(schedule, chunk_size, memory, devices, client, progress), read_groups(frame, by)
-    with _reader(specification, frame, groups) as read:
+    plan = Plan(
+        schedule=schedule, chunk_size=chunk_size, memory=memory, devices=devices, client=client, progress=progress
+    )
+    groups = read_groups(frame, by)
+    with _group_reader(specification, frame, groups) as read:
         outcomes = fit_each(specification, read, groups.rows, plan)
-    fitted = [(outcome, outcome.training.sample.layout) for outcome in outcomes if outcome.training is not None]
-    if not fitted:
-        raise DataError(
-            f"No group can be fitted. In the first, {groups.labels[:1].tolist()[0]!r}: {outcomes[0].notes[0]}"
-        )
-    for (outcome, _), gaps in zip(fitted, missing_levels([layout for _, layout in fitted]), strict=True):
-        if gaps is not None:
-            outcome.status = "MISSING_LEVEL" if outcome.status == _CONVERGED else outcome.status
-            outcome.notes, outcome.recoded = [gaps.message], gaps.recoded
+    if all(outcome.training is None for outcome in outcomes):
+        first_group = groups.labels[:1].tolist()[0]
+        raise DataError(f"No group can be fitted. In the first, {first_group!r}: {outcomes[0].notes[0]}")
+
+    _mark_missing_levels(outcomes)
     models = Models(specification, frame, groups.labels, outcomes)
     models._warn()
     return models
 
 
+def _mark_missing_levels(outcomes: list[Outcome]) -> None:
+    """Change the outcome of each fitted group that lacks a level which another group has, to say so."""
+    fitted = []
+    layouts = []
+    for outcome in outcomes:
+        if outcome.training is not None:
+            fitted.append(outcome)
+            layouts.append(outcome.training.sample.layout)
+
+    for outcome, gaps in zip(fitted, missing_levels(layouts), strict=True):
+        if gaps is None:
+            continue
+        if outcome.status == _CONVERGED:
+            outcome.status = _MISSING_LEVEL
+        outcome.notes = [gaps.message]
+        outcome.recoded = gaps.recoded
+
+
 @contextlib.contextmanager
-def _reader(specification: Specification, frame: pd.DataFrame, groups: Groups) -> Iterator[Callable[..., Sample]]:
-    """Reads a group's rows. The warnings are those of the whole frame, if it can be read as one."""
-    visits, parts = visits_of(specification.visits, frame, list(groups.labels.names)), None
-    with gathered_warnings() as of_whole, contextlib.suppress(DataError):
+def _group_reader(
+    specification: Specification, frame: pd.DataFrame, groups: Groups
+) -> Iterator[Callable[[np.ndarray], Sample]]:
+    """Yield a function that reads a group's rows, and give the warnings about the data at the end.
+
+    Those are the warnings of the whole frame, if it can be read as one, and otherwise those of the groups.
+    """
+    visits_of_rows = visits_of(specification.visits, frame, list(groups.labels.names))
+    parts = None
+    with gathered_warnings() as warnings_of_whole, contextlib.suppress(DataError):
         parts = Parts(specification.read(frame))
-    of_groups: list[str] = []
+    warnings_of_groups: list[str] = []
 
     def read(rows: np.ndarray) -> Sample:
-        if parts is not None and (sample := parts.of(rows)) is not None:
+        sample = None if parts is None else parts.of(rows)
+        if sample is not None:
             return sample
         with gathered_warnings() as messages:
-            sample = specification.read(frame.iloc[rows], visits(rows))
-        of_groups.extend(messages)
+            sample = specification.read(frame.iloc[rows], visits_of_rows(rows))
+        warnings_of_groups.extend(messages)
         return sample
 
     yield read
-    messages = list(dict.fromkeys(of_groups)) if parts is None else of_whole
-    more = [f"Reading the groups gave {len(messages) - 5:,} more warnings like those."] * (len(messages) > 5)
-    for message in [*messages[:5], *more]:
+
+    messages = list(dict.fromkeys(warnings_of_groups)) if parts is None else warnings_of_whole
+    n_left_out = len(messages) - _MOST_READING_WARNINGS
+    for message in messages[:_MOST_READING_WARNINGS]:
         warn(message, DataWarning)
+    if n_left_out > 0:
+        warn(f"Reading the groups gave {n_left_out:,} more warnings like those.", DataWarning)

@@ -30,7 +30,9 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """What `fit` and `load` return. `print(model)` gives the table, the counts of rows and the state of the fit.
+    """A fitted model is what `fit` and `load` return.
+
+    `print(model)` gives the table, the counts of rows and the state of the fit.
 
     Wherever it appears, `given` conditions on survival to that time, and `level` is that of the intervals.
     `history` gives the new rows' covariates a path, as in `fit`; without it they stay as they are.
@@ -51,7 +53,9 @@ class Model:
     """
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self._layout, self._names = fitted, fitted.layout, fitted.terms
+        self._fitted = fitted
+        self._layout = fitted.layout
+        self._names = fitted.terms
         self.family: Family = fitted.solution.family
         self.solution: Solution = fitted.solution
         self.converged = fitted.converged
@@ -75,18 +79,20 @@ class Model:
 
     @property
     def se(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of the coefficients, by term."""
         return pd.Series(self.solution.se, self._names, name="se")
 
     def cov(self, kind: str | None = None) -> pd.DataFrame:
-        """The covariance of the coefficients: `"bayesian"`, `"sandwich"`, `"robust"`, or the model's own."""
-        own = kind in (None, self._fitted.covariance)
-        whole = self.solution.covariance if own else self._fitted.rows_for("Another covariance").covariance(str(kind))
-        terms = len(self._names)
-        return pd.DataFrame(np.array(whole[:terms, :terms]), self._names, self._names)
+        """Return the covariance of the coefficients: `"bayesian"`, `"sandwich"`, `"robust"`, or the model's own."""
+        if kind in (None, self._fitted.covariance):
+            of_all_params = np.asarray(self.solution.covariance)
+        else:
+            of_all_params = self._fitted.rows_for("Another covariance").covariance(str(kind))
+        n_terms = len(self._names)
+        return pd.DataFrame(np.array(of_all_params[:n_terms, :n_terms]), self._names, self._names)
 
     def summary(self, level: float = 0.95, *, interval: str = "wald") -> pd.DataFrame:
-        """Wald tests, and `exp(coef)` with its interval, `lower` to `upper`.
+        """Return Wald tests, and `exp(coef)` with its interval, `lower` to `upper`.
 
         That column is named for what it is: `hazard_ratio`, `odds_ratio`, or in other families `exp_coef`.
         The splines of `tv` and `s` have no ratios, and are in `term_tests` instead.
@@ -97,7 +103,10 @@ class Model:
         return self._fitted.summary(level, interval)
 
     def describe(self, level: float = 0.95, details: bool = False) -> str:
-        """What `print(model)` shows. `details` adds the knots, the smoothing value, the log-likelihood and the AIC."""
+        """Return what `print(model)` shows.
+
+        `details` adds the knots, the smoothing value, the log-likelihood and the AIC.
+        """
         return printing.as_text(self._fitted, level, details)
 
     def table(
@@ -109,13 +118,13 @@ class Model:
         digits: int = 2,
         interval: str = "wald",
     ) -> "Table":
-        """The ratios as a journal prints them: with reference rows, and the subjects and events at each level.
+        """Return the ratios as a journal prints them: with reference rows, and the subjects and events at each level.
 
         Args:
             labels: What to call each column, as in `{"arm": "Treatment"}`, or a level, as in `{("arm", 0): "Control"}`.
                 The default is any label that came with a Stata, SAS or SPSS file.
             units: The step that a number's ratio is for, as in `{"age": 10}` or `{"age": (10, "years")}`.
-            level: Of the intervals.
+            level: The confidence level of the intervals.
             digits: The decimals of a ratio. It gets more if it would look the same as a limit.
             interval: As in `summary`.
         """
@@ -139,35 +148,37 @@ class Model:
             path: The file.
             labels: As in `table`.
             units: As in `table`.
-            level: Of the intervals.
+            level: The confidence level of the intervals.
             title: The heading.
             by: The column whose levels each get a curve. The default is the first that has only a few.
         """
-        reports.page.write_report(self._fitted, path, reports.page.Wishes(labels, units, level, title, by))
+        wishes = reports.page.Wishes(labels=labels, units=units, level=level, title=title, by=by)
+        reports.page.write_report(self._fitted, path, wishes)
 
     def subgroups(self, term: str, by: Any, level: float = 0.95) -> pd.DataFrame:
-        """The ratio of `term` at each level of each `by` column, adjusted as the model is, and a test of interaction.
+        """Return the ratio of `term` at each level of each `by` column, and a test of interaction.
 
-        For each column, the model is refitted with that column and its interaction with the term. The result has `by`,
-        `level`, `term`, the columns of `summary`, `n`, `events` and `p_interaction`.
+        The ratios are adjusted as the model is. For each column, the model is refitted with that column and its
+        interaction with the term. The result has `by`, `level`, `term`, the columns of `summary`, `n`, `events` and
+        `p_interaction`.
 
         Args:
             term: A column in the formula, such as the treatment.
             by: A column of the fit's frame, or a list of them. They need not be in the formula.
-            level: Of the intervals.
+            level: The confidence level of the intervals.
         """
         from jaxmpl.models.subgroups import subgroups
 
         return subgroups(self._fitted, term, by, level)
 
     def term_tests(self) -> pd.DataFrame:
-        """A row for each `tv`, `s` and `ridge` term: its `edf`, its `smoothing`, and a test of a `hypothesis`."""
+        """Return the `edf`, the `smoothing` and a test of a `hypothesis` for each `tv`, `s` and `ridge` term."""
         return self._fitted.term_table()
 
     def effect(
         self, name: str | None = None, at: Any = None, reference: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The curve of a `tv`, an `s` or a spline term, as log ratios: `at`, `estimate`, `se`, `lower`, `upper`.
+        """Return the curve of a `tv`, an `s` or a spline term, as log ratios: `at`, `estimate`, `se`, `lower`, `upper`.
 
         Args:
             name: The column inside the term. It may be left out if the model has only one such term.
@@ -190,7 +201,7 @@ class Model:
         frailty: Any = None,
         susceptible: bool = False,
     ) -> pd.DataFrame:
-        """The curve with every covariate at 0: `time`, `estimate`, `se`, `lower`, `upper`.
+        """Return the curve with every covariate at 0: `time`, `estimate`, `se`, `lower`, `upper`.
 
         `kind` is `"hazard"`, `"cumulative_hazard"`, `"survival"`, `"risk"` (one less survival) or `"density"`. A
         stratified model gives each stratum's curve, and a column `stratum`.
@@ -211,10 +222,14 @@ class Model:
         frailty: Any = None,
         susceptible: bool = False,
     ) -> pd.DataFrame:
-        """The columns of `baseline` for each row of `newdata`, whose position is in `row`, and name in `label`."""
+        """Return the curve of each row of `newdata`, in the columns of `baseline`.
+
+        The position of the row is in the column `row`, and its name in `label`.
+        """
         rows = self._rows(newdata, history, given, frailty, susceptible)
         times, band = curve_bands(self.solution, rows, times, kind, level, given)
-        return self._labelled(curve_frame(band._asdict(), times, "row", np.arange(len(band.estimate))), newdata)
+        table = curve_frame(band._asdict(), times, "row", np.arange(len(band.estimate)))
+        return self._labelled(table, newdata)
 
     def quantile(
         self,
@@ -228,13 +243,13 @@ class Model:
         frailty: Any = None,
         susceptible: bool = False,
     ) -> pd.DataFrame:
-        """The time by which the share `q` of subjects like each row have had the event. It is NaN if not reached.
+        """Return the time by which the share `q` of subjects like each row have had the event.
 
-        In a cure model, a share that the population never reaches has the time `inf`.
+        It is NaN if not reached. In a cure model, a share that the population never reaches has the time `inf`.
 
         With `reference`, the position of a row, it gives the other rows' differences from that one.
         """
-        question = self._ask("quantile", q, level, given)
+        question = self._question("quantile", q, level, given)
         rows = self._rows(newdata, history, given, frailty, susceptible)
         return self._labelled(question.of_rows(rows, reference), newdata)
 
@@ -250,11 +265,11 @@ class Model:
         frailty: Any = None,
         susceptible: bool = False,
     ) -> pd.DataFrame:
-        """Each row's mean event-free time up to `horizon`, counted from time 0, the earliest entry or `given`.
+        """Return each row's mean event-free time up to `horizon`, counted from time 0, the earliest entry or `given`.
 
         With `reference`, the position of a row, it gives the other rows' differences from that one.
         """
-        question = self._ask("restricted_mean", horizon, level, given)
+        question = self._question("restricted_mean", horizon, level, given)
         rows = self._rows(newdata, history, given, frailty, susceptible)
         return self._labelled(question.of_rows(rows, reference), newdata)
 
@@ -274,7 +289,7 @@ class Model:
         susceptible: bool = False,
         weight_type: str | None = None,
     ) -> pd.DataFrame:
-        """Survival averaged over a population, whose covariates count as fixed.
+        """Return survival averaged over a population, whose covariates count as fixed.
 
         Args:
             at: Times for `"survival"` or `"risk"`, horizons for `"restricted_mean"`, or probabilities for `"quantile"`.
@@ -287,48 +302,58 @@ class Model:
             weight_type: As in `fit`. The average is the same for either.
             susceptible: Takes every row of the population to be susceptible.
         """
-        question = self._ask(kind, at, level, given)
+        question = self._question(kind, at, level, given)
         if population is None:
             self._fitted.refuse_history("Averaging over the fit's own rows", "Give a `population`, and any paths.")
         frame, shares = self._fitted.population(population, weights, weight_type)
         name, groups = set_to_each(self._layout, frame, by, history, checked_given(given))
         among = Subpopulation(frailty, susceptible)
-        populations = {label: (self._fitted.narrowed(own, among), shares) for label, own in groups.items()}
+        populations = {label: (self._fitted.narrowed(profiles, among), shares) for label, profiles in groups.items()}
         return question.of_populations(populations, name, reference)
 
     def wald_test(self, what: Any = None) -> pd.DataFrame:
-        """A joint test that terms, coefficients or contrasts (see `contrast`) are zero; by default, of each term."""
+        """Test jointly that terms, coefficients or contrasts (see `contrast`) are zero. By default, test each term."""
         return inference.hypotheses.wald_tests(self._fitted, what)
 
     def contrast(self, what: Any, level: float = 0.95) -> pd.DataFrame:
-        """The columns of `summary` for `{coefficient: weight}`, a list of those, or a matrix with a row for each."""
+        """Return the columns of `summary` for linear combinations of the coefficients.
+
+        `what` is `{coefficient: weight}`, a list of those, or a matrix with a row for each.
+        """
         return inference.hypotheses.contrast_table(self._fitted, what, level)
 
     def likelihood_ratio_test(self, other: "Model") -> pd.DataFrame:
-        """Against a nested model of the same rows. The smaller is refitted on the larger one's knots and λ."""
+        """Test against a nested model of the same rows. The smaller is refitted on the larger one's knots and λ."""
         if not isinstance(other, Model):
             raise DataError(f"`other` must be a fitted model, not {type(other).__name__}.")
-        both = (model._fitted.sound_rows_for("A likelihood ratio test") for model in (self, other))
-        return inference.comparison.likelihood_ratio_test(*both)
+        first = self._fitted.sound_rows_for("A likelihood ratio test")
+        second = other._fitted.sound_rows_for("A likelihood ratio test")
+        return inference.comparison.likelihood_ratio_test(first, second)
 
     def transformation_profile(self, r: Any = (0, 0.25, 0.5, 1, 1.5, 2, 3, 4)) -> pd.DataFrame:
-        """The same model refitted with `family=Transformation(r)` for each `r`: its `loglik`, `edf` and `aic`.
+        """Refit the model with `family=Transformation(r)` for each `r`, and return its `loglik`, `edf` and `aic`.
 
         `r = 0` is proportional hazards and `r = 1` proportional odds. The lowest `aic` marks the best.
         """
         return inference.comparison.transformation_profile(self._fitted.sound_rows_for("A profile over `r`"), r)
 
     def log_likelihood(self, newdata: Any, *, history: Any = None) -> float:
-        """The log-likelihood of held-out rows, with the columns that the fit used. Their clusters count as new."""
+        """Return the log-likelihood of held-out rows.
+
+        They need the columns that the fit used. Their clusters count as new.
+        """
         rows = inference.held_out.held_out_rows(self._fitted, newdata, history)
         return inference.held_out.held_out_log_likelihood(self.solution, rows)
 
     def linear_predictor(self, newdata: Any = None) -> pd.Series:
-        """Each row's log ratio to the `baseline`, `x·β` plus any offset. The default is the fit's rows, at entry."""
+        """Return each row's log ratio to the `baseline`, which is `x·β` plus any offset.
+
+        The default is the fit's rows, at entry.
+        """
         return inference.concordance.linear_predictor(self._fitted, newdata)
 
     def concordance(self, newdata: Any = None, *, history: Any = None) -> float:
-        """Of the pairs of rows whose order of events is known, the share in which the earlier has the higher risk.
+        """Return the share of pairs of rows, with a known order of events, in which the earlier has the higher risk.
 
         It is 0.5 by chance. Pairs are formed within strata, among those at risk together. The default is the rows of
         the fit; `newdata` needs the columns that the fit used, its times too.
@@ -345,7 +370,7 @@ class Model:
         return inference.concordance.concordance_of(self._fitted, rows)
 
     def scan(self, markers: Any, *, missing: Any = None, refit_below: float = 1e-4) -> pd.DataFrame:
-        """Test each marker as one more term of this model: a row of `coef`, `se`, `z` and `p` for each.
+        """Test each marker as one more term of this model, and return a row of `coef`, `se`, `z` and `p` for each.
 
         `z` and `p` are from a score test, whose tail allows for a rare marker, and whose variance is robust if the
         model's is. A marker that is constant, or that the terms determine, gives NaN.
@@ -360,7 +385,7 @@ class Model:
         return inference.markers.scan.scan(self._fitted, markers, missing, refit_below)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """For the rows used, under their own index labels.
+        """Return the residuals of the rows used, under their own index labels.
 
         `"martingale"` and `"deviance"` are Series. `"score"` and `"dfbeta"` have a column for each
         coefficient. `"cox_snell"` has the `left` and `right` ends of the residual, and its `expected` value.
@@ -368,7 +393,7 @@ class Model:
         return inference.residuals.residuals(self._fitted.rows_for("A residual"), kind)
 
     def proportional_hazards_test(self, transform: str = "survival") -> pd.DataFrame:
-        """Score tests that the effect of each term, and then of all, does not change with time.
+        """Return score tests that the effect of each term, and then of all, does not change with time.
 
         The change looked for is linear in the fitted `"survival"` curve, or in `"time"` itself. In another
         family than proportional hazards, it is that family's effect, such as the odds ratio, that is tested.
@@ -404,7 +429,7 @@ class Model:
             kind: A kind of curve; `"standardized"`, `"turnbull"`, `"effect"`, `"forest"`, `"subgroups"`,
                 `"proportional_hazards"`, `"frailty"`, `"intervals"` or `"basis"`; or a kind of residual.
             ax: Matplotlib's axes. Legends go under them, so their figure should have a constrained layout.
-            level: Of the intervals.
+            level: The confidence level of the intervals.
             by: For curves, a column whose levels get one each, or `{column: values}`. With nothing asked for,
                 `"survival"` and `"risk"` are the sample's average, and the other curves are the baseline's.
             newdata: For curves, rows that get one each.
@@ -423,10 +448,23 @@ class Model:
             units: For `"forest"`, as in `table`.
         """
         if isinstance(ax, str):
-            ax, term = None, ax
-        options = {"by": by, "newdata": newdata, "against": against, "history": history, "term": term, "at": at}
-        options |= {"reference": reference, "frailty": frailty, "susceptible": susceptible or None}
-        options |= {"baseline": baseline or None, "at_risk": at_risk, "units": units}
+            term = ax
+            ax = None
+        # An option that was not given is `None` here, even if it is a flag.
+        options = {
+            "by": by,
+            "newdata": newdata,
+            "against": against,
+            "history": history,
+            "term": term,
+            "at": at,
+            "reference": reference,
+            "frailty": frailty,
+            "susceptible": susceptible or None,
+            "baseline": baseline or None,
+            "at_risk": at_risk,
+            "units": units,
+        }
         return plots.plot_fit(self._fitted, kind, ax, level, labels, self.subgroups, **options)
 
     def bootstrap(self, n: int = 1000, seed: int | None = None, *, smoothing: Any = None, **batch: Any) -> "Bootstrap":
@@ -449,14 +487,17 @@ class Model:
         """Write the model as JSON, with no subject's row. If this is interrupted, an old file stays whole."""
         document.write(self._fitted, path)
 
-    def _ask(self, kind: str, points: Any, level: float, given: Any) -> "Question":
+    def _question(self, kind: str, points: object, level: float, given: object) -> "Question":
+        """Return the request for a `kind` of summary of survival, which can then be put to rows or populations."""
         is_identified = self._fitted.is_identified
         return predictions.functional_intervals.Question(self.solution, kind, points, level, given, is_identified)
 
-    def _labelled(self, table: pd.DataFrame, newdata: Any) -> pd.DataFrame:
+    def _labelled(self, table: pd.DataFrame, newdata: object) -> pd.DataFrame:
+        """Return a table of predictions with the label of each new row beside its position."""
         return with_labels(table, row_labels(self._layout, newdata))
 
-    def _rows(self, newdata: Any, history: Any, given: Any, frailty: Any, susceptible: bool) -> Profiles:
+    def _rows(self, newdata: object, history: object, given: object, frailty: object, susceptible: bool) -> Profiles:
+        """Return the profiles of new rows, narrowed to the subpopulation that the keywords ask for."""
         rows = new_profiles(self._layout, newdata, history, checked_given(given))
         return self._fitted.narrowed(rows, Subpopulation(frailty, susceptible))
 
@@ -468,7 +509,7 @@ class Model:
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """The model that `Model.save` wrote. Neither opening nor using it runs code from the file.
+    """Return the model that `Model.save` wrote. Neither opening nor using it runs code from the file.
 
     Raises:
         DataError: For a damaged file, one from a newer jaxmpl, or a formula outside the listed transforms.

@@ -1,4 +1,4 @@
-"""A model as text, and as HTML. Users' names stay text in both."""
+"""Showing a model as text, and as HTML. Users' names stay text in both."""
 
 import html
 
@@ -16,90 +16,141 @@ from jaxmpl.inference.ratios.rounding import p_text, ratio_parts
 from jaxmpl.runtime.errors import printable
 
 _RULE_NAMES = {"reml": "by REML", "adaptive": "adaptive", "marginal": "by marginal likelihood", None: "as given"}
+_DEFAULT_LEVEL = 0.95
 
 
-def as_text(fitted: Fitted, level: float = 0.95, details: bool = False) -> str:
-    """The subjects and events, the ratios, and the state of the fit."""
-    above, below = _lines(fitted, level, details)
-    table = "\n\n".join(spaced(part) for part in _tables(fitted, level)) or "No covariates."
-    return "\n".join([*above, "", table, "", *below])
-
-
-def spaced(table: pd.DataFrame, **options: bool) -> str:
-    """With room between columns whose cells have spaces in them."""
-    widths = {name: max(map(len, [str(name), *map(str, cells)])) + 1 for name, cells in table.items()}
-    return aligned(table, col_space=widths, **options)
+def as_text(fitted: Fitted, level: float = _DEFAULT_LEVEL, details: bool = False) -> str:
+    """Return what a model prints: its subjects and events, its ratios, and the state of the fit."""
+    above = _lines_above(fitted)
+    below = _lines_below(fitted, level, details)
+    tables = "\n\n".join(spaced(table) for table in _tables(fitted, level)) or "No covariates."
+    return "\n".join([*above, "", tables, "", *below])
 
 
 def as_html(fitted: Fitted) -> str:
-    """The same, for a notebook."""
-    above, below = ("<p>" + "<br>".join(map(html.escape, lines)) + "</p>" for lines in _lines(fitted, 0.95, False))
-    table = "".join(part.to_html(escape=True, border=0) for part in _tables(fitted, 0.95))
-    table = table or "<p>No covariates.</p>"
+    """Return the content of `as_text` as HTML, for a notebook."""
+    above = _html_paragraph(_lines_above(fitted))
+    below = _html_paragraph(_lines_below(fitted, _DEFAULT_LEVEL, details=False))
+    tables = "".join(table.to_html(escape=True, border=0) for table in _tables(fitted, _DEFAULT_LEVEL))
+    body = above + (tables or "<p>No covariates.</p>") + below
     # MathJax looks for a pair of dollar signs within one element.
-    body = (above + table + below).replace("$", "<span>$</span>")
+    body = body.replace("$", "<span>$</span>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
+def spaced(table: pd.DataFrame, **options: bool) -> str:
+    """Return a table as text, with enough room between the columns for cells that have spaces in them."""
+    widths = {}
+    for name, cells in table.items():
+        widths[name] = 1 + max(len(str(cell)) for cell in [name, *cells])
+    return aligned(table, col_space=widths, **options)
+
+
 def rounded(summary: pd.DataFrame, level: float) -> pd.DataFrame:
-    """A `summary` as text, with its ratios first. NaN is left blank."""
-    name = next(name for name in summary.columns if name in wording.RATIO_NAMES)
-    parts = [ratio_parts(*row) for row in summary[[name, "lower", "upper"]].to_numpy().tolist()]
-    text = {
-        wording.RATIO_NAMES[name].lower(): [ratio for ratio, _, _ in parts],
-        f"{100 * level:g}% interval": [f"{lower} to {upper}" for _, lower, upper in parts],
-        "p": list(map(p_text, summary["p"])),
-        **{column: [f"{value:#.4g}" for value in summary[column]] for column in ("coef", "se")},
+    """Return a `summary` with its figures as text, and its ratios first. NaN is left blank."""
+    ratio_name = next(name for name in summary.columns if name in wording.RATIO_NAMES)
+    ratios = []
+    intervals = []
+    for ratio, lower, upper in summary[[ratio_name, "lower", "upper"]].to_numpy().tolist():
+        ratio_text, lower_text, upper_text = ratio_parts(ratio, lower, upper)
+        ratios.append(ratio_text)
+        intervals.append(f"{lower_text} to {upper_text}")
+
+    cells = {
+        wording.RATIO_NAMES[ratio_name].lower(): ratios,
+        f"{100 * level:g}% interval": intervals,
+        "p": [p_text(p) for p in summary["p"]],
+        "coef": [f"{coef:#.4g}" for coef in summary["coef"]],
+        "se": [f"{se:#.4g}" for se in summary["se"]],
     }
-    table = pd.DataFrame(text, pd.Index(list(map(printable, summary.index)), dtype=object), dtype=object)
-    return table.replace(["nan", "nan to nan"], "")
+    index = pd.Index([printable(term) for term in summary.index], dtype=object)
+    return pd.DataFrame(cells, index, dtype=object).replace(["nan", "nan to nan"], "")
+
+
+def _html_paragraph(lines: list[str]) -> str:
+    return "<p>" + "<br>".join(map(html.escape, lines)) + "</p>"
 
 
 def _tables(fitted: Fitted, level: float) -> list[pd.DataFrame]:
-    """The ratios, then one row for each `tv`, `s`, `ridge` and spline term, then any tables of the law."""
-    expansion, tests = fitted.layout.expansion, fitted.term_table()
-    curved = curve_tests(fitted)
-    hidden = [*curved, *modified_by_curves(fitted.layout.covariates)]
-    in_curves = [position for term in hidden for position in expansion.terms.get(term, ())]
-    summary = fitted.summary(level)[np.isin(expansion.ratios, np.setdiff1d(expansion.outside("ridge"), in_curves))]
-    for term, p in curved.items():
-        tests.loc[term] = pd.Series({"hypothesis": "no effect", "p": p, "edf": len(expansion.terms[term])})
-    terms = {
+    """Return the tables that have any rows: the ratios, the tests of whole terms, and then any tables of the law."""
+    spline_p_values = curve_tests(fitted)
+    ratios = _ratio_table(fitted, level, spline_terms=list(spline_p_values))
+    tests = _test_table(fitted, spline_p_values)
+
+    of_law = []
+    for title, summary in fitted.findings.summaries(fitted, level).items():
+        of_law.append(rounded(summary, level).rename_axis(columns=title))
+    if of_law:
+        ratios = ratios.rename_axis(columns=fitted.findings.condition.capitalize())
+    return [table for table in [ratios, tests, *of_law] if len(table)]
+
+
+def _ratio_table(fitted: Fitted, level: float, spline_terms: list[str]) -> pd.DataFrame:
+    """Return the ratios that mean something one by one, which those of a curve or of a `ridge` term do not."""
+    expansion = fitted.layout.expansion
+    in_curves: list[int] = []
+    for term in [*spline_terms, *modified_by_curves(fitted.layout.covariates)]:
+        in_curves += expansion.terms.get(term, ())
+    shown = np.setdiff1d(expansion.outside("ridge"), in_curves)
+    summary = fitted.summary(level)
+    return rounded(summary[np.isin(expansion.ratios, shown)], level)
+
+
+def _test_table(fitted: Fitted, spline_p_values: dict[str, float]) -> pd.DataFrame:
+    """Return one row for each `tv`, `s`, `ridge` and spline term, with its test."""
+    tests = fitted.term_table()
+    for term, p in spline_p_values.items():
+        n_coefficients = len(fitted.layout.expansion.terms[term])
+        tests.loc[term] = pd.Series({"hypothesis": "no effect", "p": p, "edf": n_coefficients})
+    cells = {
         "test of": tests["hypothesis"],
         "p": tests["p"].map(p_text).replace("", "not tested"),
         "degrees of freedom": tests["edf"].map("{:.2f}".format),
     }
-    tables = [rounded(summary, level), pd.DataFrame(terms).rename(index=printable).rename_axis(None)]
-    further = fitted.findings.summaries(fitted, level)
-    if further:
-        tables[0] = tables[0].rename_axis(columns=fitted.findings.condition.capitalize())
-        tables += [rounded(summary, level).rename_axis(columns=title) for title, summary in further.items()]
-    return [table for table in tables if len(table)]
+    return pd.DataFrame(cells).rename(index=printable).rename_axis(None)
 
 
-def _lines(fitted: Fitted, level: float, details: bool) -> tuple[list[str], list[str]]:
-    layout, solution = fitted.layout, fitted.solution
-    above = [f"{wording.model_name(solution.family)}: {wording.shortened(layout.formula)}", wording.size_words(fitted)]
-    kinds = ", ".join(f"{count:,} {kind}" for kind, count in fitted.counts.items())
-    above.append(f"{wording.counted(sum(fitted.counts.values()), 'row')}: {kinds}")
-    above += fitted.findings.heading_lines(fitted)
-    if not fitted.converged:
-        above.append(f"DID NOT CONVERGE: stopped after {int(solution.iterations):,} iterations. See the warning below.")
-    smooth = "" if fitted.rule is None else "The baseline's smoothness was chosen from the data. "
-    below = [
-        *fitted.findings.result_lines(fitted, level),
-        *wording.caveats(fitted, Naming(layout)),
-        *_history_lines(layout.tracking),
-        f"{wording.interval_words(fitted)} {smooth}{'Converged.' * fitted.converged}".rstrip(),
-        *(_details(fitted) if details else []),
-        *(f"Warning: {note}" for note in fitted.notes),
-    ]
-    return list(map(printable, above)), list(map(printable, below))
-
-
-def _details(fitted: Fitted) -> list[str]:
+def _lines_above(fitted: Fitted) -> list[str]:
+    """Return the lines before the tables, which say what model was fitted and to which rows."""
     solution = fitted.solution
-    loglik, edf = float(solution.loglik), float(solution.edf)
+    rows = wording.counted(sum(fitted.counts.values()), "row")
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in fitted.counts.items())
+    lines = [
+        f"{wording.model_name(solution.family)}: {wording.shortened(fitted.layout.formula)}",
+        wording.size_words(fitted),
+        f"{rows}: {kinds}",
+        *fitted.findings.heading_lines(fitted),
+    ]
+    if not fitted.converged:
+        lines.append(f"DID NOT CONVERGE: stopped after {int(solution.iterations):,} iterations. See the warning below.")
+    return [printable(line) for line in lines]
+
+
+def _lines_below(fitted: Fitted, level: float, details: bool) -> list[str]:
+    """Return the lines after the tables: the law's results, the caveats, the state of the fit and its warnings."""
+    state = [wording.interval_words(fitted)]
+    if fitted.rule is not None:
+        state.append("The baseline's smoothness was chosen from the data.")
+    if fitted.converged:
+        state.append("Converged.")
+
+    lines = [
+        *fitted.findings.result_lines(fitted, level),
+        *wording.caveats(fitted, Naming(fitted.layout)),
+        *_history_lines(fitted.layout.tracking),
+        " ".join(state),
+    ]
+    if details:
+        lines += _detail_lines(fitted)
+    lines += [f"Warning: {note}" for note in fitted.notes]
+    return [printable(line) for line in lines]
+
+
+def _detail_lines(fitted: Fitted) -> list[str]:
+    """Return the lines that `details` adds."""
+    solution = fitted.solution
+    loglik = float(solution.loglik)
+    edf = float(solution.edf)
     return [
         f"Baseline: {type(solution.basis).__name__}, {len(solution.basis.knots) - 2} interior knots; "
         f"smoothing {float(solution.smoothing):.3g}, {_RULE_NAMES[fitted.rule]}.",
@@ -109,10 +160,12 @@ def _details(fitted: Fitted) -> list[str]:
 
 
 def _history_lines(tracking: Tracking | None) -> list[str]:
+    """Return the lines that say what was used of a history, and what was not."""
     if tracking is None:
         return []
-    used, late = ", ".join(tracking.columns) or "no column", f"{tracking.late:,} after a subject's last time"
-    lines = [f"History of {used}: {tracking.used:,} measurements used, and {late} ignored."]
+    columns = ", ".join(tracking.columns) or "no column"
+    late = f"{tracking.late:,} after a subject's last time"
+    lines = [f"History of {columns}: {tracking.used:,} measurements used, and {late} ignored."]
     if tracking.shadowed:
         lines.append(
             f"Held fixed at the frame's values, though they change in the history: {', '.join(tracking.shadowed)}."

@@ -28,45 +28,73 @@ from jaxmpl.tables.libraries import own_copy
 
 
 class Specification:
-    """The formula, and every one of `fit`'s keywords. The `options` are checked, but not yet settled for a sample.
+    """A specification is a formula with every one of `fit`'s keywords. It can read and fit any frame.
 
-    `learned` has the states of an earlier fit's transforms, which a refit of some of its rows must keep.
+    Attributes:
+        formula: The right-hand side of the model.
+        keywords: All of `fit`'s keywords, by name.
+        learned: The states of an earlier fit's transforms, which a refit of some of its rows must keep.
+        options: The engine's options. They are checked, but not yet settled for a sample.
+        visits: The keywords for covariates that change.
     """
 
     def __init__(self, formula: str, keywords: dict[str, Any], learned: dict[str, Any] | None = None) -> None:
         # The model reads these again, long after the user may have changed them.
-        keywords = keywords | {name: copy.copy(keywords[name]) for name in ("knots", "strata")}
-        keywords["history"] = None if keywords["history"] is None else own_copy(keywords["history"])
-        self.formula, self.keywords, self.learned = formula, keywords, learned
-        numerical = self._some("basis", "knots", "order", "smoothing", "solver")
-        self.options = checked_options(**numerical, covariance="bayesian", law=_law_of(keywords))
+        keywords = dict(keywords)
+        keywords["knots"] = copy.copy(keywords["knots"])
+        keywords["strata"] = copy.copy(keywords["strata"])
+        if keywords["history"] is not None:
+            keywords["history"] = own_copy(keywords["history"])
+
+        self.formula = formula
+        self.keywords = keywords
+        self.learned = learned
+        self.options = checked_options(
+            basis=keywords["basis"],
+            knots=keywords["knots"],
+            order=keywords["order"],
+            smoothing=keywords["smoothing"],
+            solver=keywords["solver"],
+            covariance="bayesian",
+            law=_law_of(keywords),
+        )
         if keywords["covariance"] is not None:
             check_choice("covariance", keywords["covariance"], COVARIANCES)
-        self.visits = Visits(keywords["id"], keywords["history"], keywords["history_time"])
+        self.visits = Visits(id=keywords["id"], history=keywords["history"], time=keywords["history_time"])
 
     def settle_weights(self, frame: pd.DataFrame) -> None:
-        """Decide their type from the whole frame, so that every part of it that is read later has the same."""
-        name, declared = self.keywords["weights"], self.keywords["weight_type"]
+        """Decide the type of the weights from the whole frame, so that every part that is read later has the same."""
+        name = self.keywords["weights"]
+        declared = self.keywords["weight_type"]
         self.keywords["weight_type"] = weight_type_of(frame, name, declared)
         if declared is None and self.keywords["weight_type"] == "counts" and not self.options.law.shares_clusters:
             is_robust = self.keywords["cluster"] is not None or self.keywords["covariance"] == "robust"
             warn_of_doubtful_counts(column(frame, name, "`weights`"), is_robust)
 
     def read(self, frame: pd.DataFrame, visits: Visits | None = None) -> Sample:
-        """`visits` stand in for those of the keywords, where the frame has only some of the subjects."""
-        outcome = OutcomeColumns(**self._some(*OutcomeColumns._fields))
-        roles = self._some("strata", "cluster", "frailty", "weights", "offset")
+        """Return the sample of a frame.
+
+        `visits` stand in for those of the keywords, where the frame has only some of the subjects.
+        """
+        outcome = OutcomeColumns(**{name: self.keywords[name] for name in OutcomeColumns._fields})
+        roles = {role: self.keywords[role] for role in ("strata", "cluster", "frailty", "weights", "offset")}
         law = self.options.law
         of_law = None
         if law.has_covariates and law.keyword in self.keywords:
             of_law = GivenFormula(law.keyword, self.keywords[law.keyword])
-        weight_type = self.keywords["weight_type"]
         return read_sample(
-            frame, self.formula, outcome, roles, visits or self.visits, of_law, weight_type, self.learned
+            frame,
+            self.formula,
+            times=outcome,
+            roles=roles,
+            visits=visits or self.visits,
+            of_law=of_law,
+            weight_type=self.keywords["weight_type"],
+            learned=self.learned,
         )
 
     def fitted(self, frame: pd.DataFrame, visits: Visits | None = None) -> Fitted:
-        """Read, solve, check and warn."""
+        """Read a frame, solve for the estimates, check the fit, and warn of what the checks find."""
         with recording() as warnings:
             self.settle_weights(frame)
             sample = self.read(frame, visits)
@@ -78,12 +106,16 @@ class Specification:
         return fitted
 
     def covariance_of(self, sample: Sample) -> str:
-        """The kind that the model reports."""
+        """Return the kind of covariance that the model of this sample reports."""
+        if self.keywords["covariance"]:
+            return self.keywords["covariance"]
         is_robust = sample.sampled or self.keywords["cluster"] is not None
-        return self.keywords["covariance"] or ("robust" if is_robust else "bayesian")
+        return "robust" if is_robust else "bayesian"
 
-    def reviewed(self, training: Training, frame: pd.DataFrame, rows: Any, warnings: list[str]) -> Fitted:
-        """The fit of some `rows` of the frame after all its checks, on the user's scale of weights."""
+    def reviewed(
+        self, training: Training, frame: pd.DataFrame, rows: np.ndarray | slice, warnings: list[str]
+    ) -> Fitted:
+        """Return the fit of some `rows` of the frame after all its checks, on the user's scale of weights."""
         sample = training.sample
         solution = training.found
         failure, notes, record = review(training)
@@ -114,12 +146,9 @@ class Specification:
             term_tests=term_tests,
             training=training,
             record=record,
-            origin=Origin(frame, rows, self.keywords, warnings),
+            origin=Origin(frame=frame, rows=rows, keywords=self.keywords, warnings=warnings),
             infinite=None if converged else infinite_levels(sample, solution),
         )
-
-    def _some(self, *names: str) -> dict[str, Any]:
-        return {name: self.keywords[name] for name in names}
 
 
 def _law_of(keywords: dict[str, Any]) -> Law:
@@ -128,6 +157,7 @@ def _law_of(keywords: dict[str, Any]) -> Law:
 
 
 def _frailty_of(keywords: dict[str, Any]) -> Frailty | None:
+    """Return the settings of the frailty that `fit`'s keywords ask for, or `None` if they ask for none."""
     check_choice("frailty_entry", keywords["frailty_entry"], ENTRIES)
     if keywords["frailty"] is None:
         for name, default in {"frailty_distribution": "gamma", "frailty_entry": "unconditional"}.items():
@@ -137,6 +167,8 @@ def _frailty_of(keywords: dict[str, Any]) -> Frailty | None:
     frailty = checked_frailty(keywords["frailty_distribution"])
     if keywords["frailty_entry"] == "conditional":
         frailty = dataclasses.replace(frailty, entry="conditional")
+    elif frailty.is_conditional:
+        raise DataError('The Frailty is conditional, but the fit is not. In `fit`, give `frailty_entry="conditional"`.')
     if frailty.is_conditional and keywords["entry"] is None:
         raise DataError("A frailty that is conditioned on survival to entry needs `entry`: the column of those times.")
     return frailty

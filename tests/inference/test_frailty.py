@@ -300,7 +300,7 @@ def test_pairs_who_must_both_reach_entry_need_the_conditional_frailty():
     ("options", "words"),
     [
         ({"frailty": "g", "frailty_entry": "conditional"}, "needs `entry`"),
-        ({"frailty": "g", "frailty_distribution": Frailty(entry="conditional")}, "needs `entry`"),
+        ({"frailty": "g", "frailty_distribution": Frailty(entry="conditional"), "entry": "e"}, "give `frailty_entry"),
         ({"entry": "e", "frailty_entry": "conditional"}, "give `frailty` too"),
         ({"entry": "e", "frailty": "g", "frailty_entry": "condition"}, "Did you mean 'conditional'"),
     ],
@@ -312,14 +312,10 @@ def test_a_conditional_frailty_needs_a_frailty_and_times_of_entry(options, words
 
 @pytest.mark.slow
 def test_a_conditional_frailty_of_one_subjects_spells_is_doubted():
-    frame = mixture_designs.surviving_pairs(0).assign(group=lambda frame: frame.index)
+    frame = mixture_designs.surviving_pairs(0, pairs=50).assign(group=lambda frame: frame.index)
     middle = (frame["entry"] + frame["left"]) / 2
     spells = pd.concat([frame.assign(left=middle, right=np.inf), frame.assign(entry=middle)], ignore_index=True)
-    with pytest.warns(ConvergenceWarning, match="one subject's spells"):
-        jaxmpl.fit(
-            spells,
-            "arm",
-            entry="entry",
-            frailty="group",
-            frailty_distribution=Frailty("gamma", 0.5, entry="conditional"),
-        )
+    options = {"frailty": "group", "frailty_entry": "conditional", "solver": jaxmpl.Newton(max_iterations=10)}
+    with pytest.warns(ConvergenceWarning) as caught:
+        jaxmpl.fit(spells, "arm", entry="entry", **options)
+    assert any("one subject's spells" in str(warning.message) for warning in caught)

@@ -41,7 +41,7 @@ def test_the_score_and_the_information_are_those_of_plain_autodiff(name, has_his
     def both_ways(data):
         law = checked_law(**KEYWORDS[name]).settled(classify(data), basis)
         objective = scaled_likelihood(law, classify(data), basis, data.n_strata)
-        params = objective.params(rng.uniform(0.3, 0.8, len(objective.lower)))
+        params = objective.params(jax.numpy.asarray(rng.uniform(0.3, 0.8, len(objective.lower))))
         assert law.has_fast_path
         arguments = objective.tiles, objective.pieces, params
         return law.expand(*arguments, store=True), law.expand_by_autodiff(*arguments)

@@ -95,7 +95,7 @@ def test_its_gradient_through_the_fit_matches_differences():
     def gap(step):
         return jaxmpl.solve(observations(FRAME, 1 + step * direction), **OPTIONS).params.extra["gap"][0]
 
-    assert gap(0.0)[1] == pytest.approx((gap(1e-5)[0] - gap(-1e-5)[0]) / 2e-5, rel=1e-4)
+    assert float(gap(0.0)[1]) == pytest.approx(float(gap(1e-5)[0] - gap(-1e-5)[0]) / 2e-5, rel=1e-4)
 
 
 @pytest.mark.slow

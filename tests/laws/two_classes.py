@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.nn import log_sigmoid
-from scipy.special import expit
 
 from jaxmpl.hazards.transition import hazard_since_entry
 from jaxmpl.laws.base import Law
@@ -35,6 +34,10 @@ class TwoClasses(Law):
             log_shares.append(log_sigmoid(sign * scalars["log_odds"]) - hazard_since_entry(self.family, before_entry))
             logliks.append(log_shares[-1] + transition_log_likelihood(self.family, of_class, exact, interval))
         return jnp.logaddexp(*logliks) - jnp.logaddexp(*log_shares)
+
+
+def expit(log_odds):
+    return 1 / (1 + np.exp(-log_odds))
 
 
 def survival(u, gap, log_odds):

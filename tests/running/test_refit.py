@@ -37,7 +37,7 @@ def test_a_held_coefficient_stays_against_its_penalty_and_still_pulls_on_its_par
 
     def objective(beta):
         params = jaxmpl.Params(beta, solution.params.theta)
-        return jaxmpl.penalized_log_likelihood(params, DATA, solution.basis, 0.1, penalties=[RIDGE])
+        return float(jaxmpl.penalized_log_likelihood(params, DATA, solution.basis, 0.1, penalties=[RIDGE]))
 
     step = np.array([0, 1e-5, 0])
     assert solution.converged

@@ -56,13 +56,20 @@ def basis_at_repeated(basis: Basis, times: np.ndarray) -> BasisTerms:
     return BasisTerms(psi[places], integral[places])
 
 
-def curve_at(law: Law, kind: str, scalars: Mapping[str, Linearized], start: ArrayLike, end: ArrayLike) -> Curve:
+def curve_at(
+    law: Law,
+    kind: str,
+    scalars: Mapping[str, Linearized],
+    start: ArrayLike,
+    end: ArrayLike,
+    lengths: tuple[int, ...] = VALUE_LENGTHS,
+) -> Curve:
     """Evaluate `law.curve`, with its gradient if the scalars have theirs."""
     with_slopes = any(scalar.terms for scalar in scalars.values())
     evaluate = functools.partial(_curve, replace_fields(law, shapes=None), kind, with_slopes)
     values = {name: scalar.value for name, scalar in scalars.items()}
     times = np.asarray(start, float), np.asarray(end, float)
-    value, slopes = elementwise(evaluate, (values, times), VALUE_LENGTHS)
+    value, slopes = elementwise(evaluate, (values, times), lengths)
     if kind == "density":
         # Where survival has underflowed, an enormous hazard would make these NaN.
         slopes = {name: np.where(np.isnan(slope) & (value == 0), 0, slope) for name, slope in slopes.items()}
@@ -70,9 +77,9 @@ def curve_at(law: Law, kind: str, scalars: Mapping[str, Linearized], start: Arra
 
 
 def curve_values(law: Law, kind: str, scalars: Mapping[str, ArrayLike], start: ArrayLike, end: ArrayLike) -> np.ndarray:
-    """Evaluate `law.curve` on plain arrays."""
+    """Evaluate `law.curve` on plain arrays, by one program whatever their size."""
     constants = {name: Linearized(np.asarray(values, float)) for name, values in scalars.items()}
-    return curve_at(law, kind, constants, start, end).linearized.value
+    return curve_at(law, kind, constants, start, end, lengths=(4096,)).linearized.value
 
 
 def integral_of_piece(eta: Linearized, mass: Linearized) -> Linearized:

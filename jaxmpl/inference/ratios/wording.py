@@ -90,7 +90,7 @@ def shortened(formula: str) -> str:
 def interval_words(fitted: Fitted, interval: str = "wald") -> str:
     """Say where the confidence intervals come from."""
     if interval == "profile":
-        return "The ratios' intervals are from the profile likelihood, and their p-values from likelihood ratio tests."
+        return "Intervals are model-based: the ratios have profile likelihood limits, and likelihood ratio tests."
     if fitted.covariance == "sandwich":
         return "Intervals are from the sandwich covariance of the penalized likelihood."
     if fitted.covariance != "robust":

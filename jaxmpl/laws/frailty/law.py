@@ -55,6 +55,7 @@ class FrailtyLaw(Law):
     keyword: ClassVar[str] = FRAILTY
     shares_clusters: ClassVar[bool] = True
     takes_padded_columns: ClassVar[bool] = True
+    needs_warm_up: ClassVar[bool] = False
     tile_rows: ClassVar[int] = CLUSTERED_ROWS
 
     # The nodes follow the parameters, and the score does not allow for that. With less slack than this, the loop

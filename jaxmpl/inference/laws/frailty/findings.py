@@ -45,10 +45,10 @@ class FrailtyFindings(Findings):
         )
 
     def review(self, training: Training, converged: bool) -> tuple[list[str], VarianceProfile]:
-        if not converged:
-            return [], VarianceProfile.unknown()
-        doubts = [_unshared(training), _conditioned_on_spells(training), _coarse_quadrature(training)]
-        is_estimated = np.isnan(settings_of(training.solution).variance)
+        doubts = [_conditioned_on_spells(training)]
+        if converged:
+            doubts += [_unshared(training), _coarse_quadrature(training)]
+        is_estimated = converged and np.isnan(settings_of(training.solution).variance)
         record = VarianceProfile(training.refit()) if is_estimated else VarianceProfile.unknown()
         return [doubt for doubt in doubts if doubt], record
 
@@ -154,7 +154,7 @@ def _conditioned_on_spells(training: Training) -> str | None:
         return None
     return (
         "Some rows begin where another of their cluster ends, as one subject's spells do. A conditional frailty takes "
-        "each row for a separate subject who had to be free of the event until its entry, so its estimates are biased "
+        "each row for a separate subject who had to be free of the event until its entry, so its estimates are wrong "
         'here. For spells or recurrent events, use frailty_entry="unconditional".'
     )
 
