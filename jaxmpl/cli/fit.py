@@ -172,13 +172,13 @@ def _write_plot(model: Model, arguments: Arguments, labels: Labels, units: Units
 def _write_report(
     model: Model, arguments: Arguments, labels: Labels, units: Units, command: str, warning_messages: list[str]
 ) -> None:
-    from jaxmpl.reports.page import Wishes, write_report
+    from jaxmpl.reports.page import ReportOptions, write_report
 
     # For an effect, --plot-by names a term, and not a column by which to split the report's curves.
     by = None
     if arguments["plot_kind"] != "effect":
         by = _plot_by(model, arguments["plot_by"])
-    wishes = Wishes(
+    wishes = ReportOptions(
         labels=labels,
         units=units,
         level=arguments["level"],

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmpl.datasets import simulate_relapses, simulate_teeth, simulate_trial
 from jaxmpl.engine.options import Options
-from jaxmpl.frames.settling import settled
+from jaxmpl.frames.fit_options import options_for
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.models.fit import specification_of
 
@@ -35,7 +35,7 @@ def specimen_of(frame: pd.DataFrame, formula: str, **keywords: Any) -> Specimen:
     """Return the specimen that `fit` would solve for these arguments."""
     specification = specification_of(formula, keywords)
     sample = specification.read(frame)
-    return Specimen(data=sample.data, options=settled(sample, specification.options))
+    return Specimen(data=sample.data, options=options_for(sample, specification.options))
 
 
 def trial() -> pd.DataFrame:

@@ -10,7 +10,7 @@ from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.frames.formulas.curved import curve_at, curve_columns
 from jaxmpl.frames.formulas.expressions import Expression
 from jaxmpl.frames.layout import Layout
-from jaxmpl.frames.terms.expansion import Smooth, bent
+from jaxmpl.frames.terms.expansion import Smooth, smooth_columns
 from jaxmpl.hazards.time_shapes import TimeShapes
 from jaxmpl.inference.predictions.times import checked_times
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
@@ -175,7 +175,7 @@ def _curve_in_covariate(
         raise DataError(f"{inner} must be finite at every value of `at`, and at `reference`.")
 
     # The last row is that of the reference.
-    rows = bent(smooth, values) if smooth.kind == "s" else curve_at(layout.covariates, smooth.label, values)
+    rows = smooth_columns(smooth, values) if smooth.kind == "s" else curve_at(layout.covariates, smooth.label, values)
     contrasts = np.zeros((len(points), len(layout.names)))
     contrasts[:, smooth.positions] = rows[:-1] - rows[-1]
     return Curve(smooth=smooth, at=points, terms=[inner], contrasts=contrasts, variable=variable, reference=reference)

@@ -18,8 +18,8 @@ from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.new_data.populations import read_population
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation
 from jaxmpl.frames.sample import Sample
+from jaxmpl.frames.subject_counts import SubjectCounts, count_subjects
 from jaxmpl.frames.subjects import look_split
-from jaxmpl.frames.tallies import Tallies, tally
 from jaxmpl.inference.laws import findings_for
 from jaxmpl.inference.laws.base import ClusterTerms, Findings
 from jaxmpl.inference.profiles import INTERVALS, CoefficientProfile
@@ -211,7 +211,7 @@ class Fitted:
     training: Training | None = None
     record: Any = None
     origin: Origin | None = None
-    saved_tallies: Tallies | None = None
+    saved_subject_counts: SubjectCounts | None = None
     infinite: list[int] | None = None
 
     def is_estimable(self, position: int) -> bool:
@@ -274,11 +274,11 @@ class Fitted:
             )
 
     @functools.cached_property
-    def tallies(self) -> Tallies | None:
+    def subject_counts(self) -> SubjectCounts | None:
         """These count subjects and events. They are `None` for a model that was saved before they were kept."""
         if self.training is None:
-            return self.saved_tallies
-        return tally(self.training.sample)
+            return self.saved_subject_counts
+        return count_subjects(self.training.sample)
 
     def origin_for(self, purpose: str) -> Origin:
         """Return the call behind the fit. For a saved model, raise a `DataError` that names the `purpose`."""

@@ -152,7 +152,7 @@ class Model:
             title: The heading.
             by: The column whose levels each get a curve. The default is the first that has only a few.
         """
-        wishes = reports.page.Wishes(labels=labels, units=units, level=level, title=title, by=by)
+        wishes = reports.page.ReportOptions(labels=labels, units=units, level=level, title=title, by=by)
         reports.page.write_report(self._fitted, path, wishes)
 
     def subgroups(self, term: str, by: Any, level: float = 0.95) -> pd.DataFrame:

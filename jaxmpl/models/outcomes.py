@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmpl.batch.plan import Plan
-from jaxmpl.batch.varied import solve_each
+from jaxmpl.batch.unlike_fits import solve_each
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.solution import Solution, Status
+from jaxmpl.frames.fit_options import options_for
 from jaxmpl.frames.sample import Sample
-from jaxmpl.frames.settling import settled
 from jaxmpl.inference.checks.convergence import failure_of
 from jaxmpl.inference.fitted import Training
 from jaxmpl.models.specification import Specification
@@ -61,7 +61,7 @@ def fit_each(
         try:
             sample = read(outcome.rows)
             outcome.n = len(sample.weights)
-            options = settled(sample, specification.options)
+            options = options_for(sample, specification.options)
         except DataError as error:
             outcome.status = error.status
             outcome.notes = [str(error)]

@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxmpl import inference
 from jaxmpl.engine.options import COVARIANCES, checked_options
+from jaxmpl.frames.fit_options import options_for
 from jaxmpl.frames.formulas.law_formula import GivenFormula
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import Sample, Visits, read_sample
-from jaxmpl.frames.settling import settled
 from jaxmpl.frames.weights import warn_of_doubtful_counts, weight_type_of
-from jaxmpl.inference.checks.convergence import infinite_levels, too_few_clusters, too_few_shared
+from jaxmpl.inference.checks.convergence import infinite_levels, too_few_clusters, too_few_shared_clusters
 from jaxmpl.inference.checks.review import review
 from jaxmpl.inference.fitted import Fitted, Origin, Training
 from jaxmpl.laws.base import Law
@@ -98,7 +98,7 @@ class Specification:
         with recording() as warnings:
             self.settle_weights(frame)
             sample = self.read(frame, visits)
-            options = settled(sample, self.options)
+            options = options_for(sample, self.options)
             training = Training(sample, options, solve_in_class(sample.data, options))
             fitted = self.reviewed(training, own_copy(frame), slice(None), warnings)
             for note in fitted.notes:
@@ -121,7 +121,7 @@ class Specification:
         failure, notes, record = review(training)
         converged = failure is None
         kind = self.covariance_of(sample)
-        few_clusters = too_few_clusters(sample.layout.clusters) if kind == "robust" else too_few_shared(sample)
+        few_clusters = too_few_clusters(sample.layout.clusters) if kind == "robust" else too_few_shared_clusters(sample)
         if few_clusters:
             notes.append(few_clusters)
         reported = dataclasses.replace(

@@ -13,7 +13,7 @@ from jaxmpl.frames.formulas.formula import columns_of
 from jaxmpl.frames.groups import visits_of
 from jaxmpl.frames.identifiability import redundant_columns
 from jaxmpl.frames.sample import Sample
-from jaxmpl.frames.tallies import subjects_in
+from jaxmpl.frames.subject_counts import subjects_in
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.hypotheses import contrast_table, wald_tests
 from jaxmpl.models.specification import Specification

@@ -121,7 +121,7 @@ def _check_options(fitted: Fitted, kind: str, options: dict[str, Any]) -> None:
 
 
 def _plot_effect(
-    fitted: Fitted, ax: Axes | None, level: float, naming: Naming, name: str | None, at: object, reference: object
+    fitted: Fitted, ax: Axes | None, level: float, naming: Naming, name: str | None, at: Any, reference: Any
 ) -> Axes:
     """Draw the curve of a `tv`, an `s` or a spline term."""
     solution = fitted.solution

@@ -13,7 +13,7 @@ from jaxmpl.frames.new_data.populations import levels_of, set_to_each, typical
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles, own_profiles
 from jaxmpl.frames.new_data.row_labels import row_labels
 from jaxmpl.frames.sample import Sample
-from jaxmpl.frames.tallies import subjects_in
+from jaxmpl.frames.subject_counts import subjects_in
 from jaxmpl.inference import predictions
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
@@ -223,7 +223,7 @@ class CurvePlot:
             label = None if name is None else self._naming.value(name, level)
             profiles = self._fitted.narrowed(population, self._among)
             curves.append((label, self._mean_survival(profiles, weights, span)))
-        heading = "Average over the sample" if name is None else "As if the whole sample had each level"
+        heading = "Average over the sample" if name is None else "Standardized to the whole sample"
         return _CurveSet(curves, heading, self._legend_title(name), members)
 
     def _turnbull(self) -> tuple[_CurveSet, list[pd.DataFrame]]:

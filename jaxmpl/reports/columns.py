@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.frames.formulas.curved import curved_terms
-from jaxmpl.frames.tallies import Count
+from jaxmpl.frames.subject_counts import Count
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.lines import LAW_KEY, Line, event_lines

@@ -105,7 +105,7 @@ def _baseline_sentences(fitted: Fitted, naming: Naming) -> list[str]:
     strata = fitted.layout.strata
     if strata.columns:
         columns = listed(map(naming.column, strata.columns))
-        sentences.append(f"Each of the {len(strata.levels)} strata of {columns} had its own.")
+        sentences.append(f"A separate baseline was fitted in each of the {len(strata.levels)} strata of {columns}.")
     return sentences
 
 
@@ -134,8 +134,8 @@ def _term_sentences(fitted: Fitted, naming: Naming) -> list[str]:
         sentences.append(f"Values of {changing} were updated over time, each holding until the next measurement.")
     if layout.offset is not None:
         sentences.append(f"The linear predictor had {naming.column(layout.offset)} as an offset.")
-    if layout.weights is not None and fitted.tallies is not None:
-        kind = "sampling weights" if fitted.tallies.sampled else "counts of subjects"
+    if layout.weights is not None and fitted.subject_counts is not None:
+        kind = "sampling weights" if fitted.subject_counts.sampled else "counts of subjects"
         sentences.append(f"Observations were weighted by {naming.column(layout.weights)}, taken as {kind}.")
     return sentences
 

@@ -40,7 +40,7 @@ _MOST_FOREST_LINES = 60
 _INDENT = "\N{EM SPACE}"
 
 
-class Wishes(NamedTuple):
+class ReportOptions(NamedTuple):
     """These are the options of `Model.report`.
 
     The `jaxmpl` command adds its own line as `command`, and all the `warnings` that it gave.
@@ -62,7 +62,7 @@ class Picture(NamedTuple):
     caption: str
 
 
-def write_report(fitted: Fitted, path: Name, wishes: Wishes) -> None:
+def write_report(fitted: Fitted, path: Name, wishes: ReportOptions) -> None:
     """Write the report of a fit as one HTML file. This does the work of `Model.report`."""
     # This refuses a level that is out of range, before any work is done.
     normal_quantile(wishes.level)
@@ -160,7 +160,7 @@ def _reasons_for_dropping(fitted: Fitted, dropped: pd.DataFrame, naming: Naming)
 class _Sections:
     """This makes the two sections that only a converged fit has: its curves, and the checks of its fit."""
 
-    def __init__(self, fitted: Fitted, wishes: Wishes, naming: Naming) -> None:
+    def __init__(self, fitted: Fitted, wishes: ReportOptions, naming: Naming) -> None:
         self._fitted = fitted
         self._layout = fitted.layout
         self._wishes = wishes

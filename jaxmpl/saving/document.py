@@ -13,7 +13,7 @@ from jaxmpl.engine.options import COVARIANCES, RULES
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata
-from jaxmpl.frames.tallies import Count, Tallies
+from jaxmpl.frames.subject_counts import Count, SubjectCounts
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.runtime.files import write_whole
@@ -90,7 +90,7 @@ def _encode(fitted: Fitted) -> dict[str, Any]:
         "clusters": layout.clusters,
         "labels": layout.labels,
         "reaches": layout.reaches,
-        "tallies": None if fitted.tallies is None else fitted.tallies._asdict(),
+        "tallies": None if fitted.subject_counts is None else fitted.subject_counts._asdict(),
         "covariance": fitted.covariance,
         "rule": fitted.rule,
         "counts": fitted.counts,
@@ -143,7 +143,7 @@ def _decode(model: dict[str, Any]) -> Fitted:
         notes=notes,
         term_tests=term_tests,
         record=decode_record(model["law"]["record"], layout, solution),
-        saved_tallies=_decode_tallies(model["tallies"]),
+        saved_subject_counts=_decode_subject_counts(model["tallies"]),
         infinite=None if model["infinite"] is None else list(map(int, model["infinite"])),
     )
 
@@ -168,10 +168,10 @@ def _decode_strata(saved_option: object, saved_levels: object) -> Strata:
     return strata
 
 
-def _decode_tallies(saved: dict[str, Any] | None) -> Tallies | None:
+def _decode_subject_counts(saved: dict[str, Any] | None) -> SubjectCounts | None:
     if saved is None:
         return None
-    return Tallies(
+    return SubjectCounts(
         ones={name: _decode_count(pair) for name, pair in saved["ones"].items()},
         law_ones={name: _decode_count(pair) for name, pair in saved["law_ones"].items()},
         sampled=bool(saved["sampled"]),

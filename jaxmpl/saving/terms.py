@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.history import Tracking
-from jaxmpl.frames.terms.bends import Bends
+from jaxmpl.frames.terms.curved_basis import CurvedBasis
 from jaxmpl.frames.terms.expansion import Expansion, Smooth
 from jaxmpl.inference.fitted import TermTests, Test
 from jaxmpl.saving.values import decode, decode_labels, decode_names, decode_positions, encode
@@ -45,25 +45,25 @@ def decode_expansion(saved: dict[str, Any] | None, covariates: Covariates) -> tu
 
 def _encode_smooth(smooth: Smooth, tests: TermTests) -> dict[str, Any]:
     """Return one term with its tests. Its positions are left out, since the expansion's `terms` has them."""
-    bends = None
-    if smooth.bends is not None:
-        bends = [smooth.bends.knots.tolist(), smooth.bends.values.tolist()]
+    curves = None
+    if smooth.curves is not None:
+        curves = [smooth.curves.knots.tolist(), smooth.curves.values.tolist()]
     return {
         "kind": smooth.kind,
         "label": smooth.label,
         "inner": smooth.inner,
         "penalized": smooth.penalized,
         "reach": smooth.reach,
-        "bends": bends,
+        "bends": curves,
         "tests": encode([tests.edf, tests.smoothing, list(tests.simple), list(tests.absent)]),
     }
 
 
 def _decode_smooth(saved: dict[str, Any], terms: dict[str, list[int]], n_coefficients: int) -> Smooth:
-    bends = None
+    curves = None
     if saved["bends"] is not None:
         knots, values = saved["bends"]
-        bends = Bends(knots=np.array(knots, float), values=np.array(values, float))
+        curves = CurvedBasis(knots=np.array(knots, float), values=np.array(values, float))
     return Smooth(
         kind=saved["kind"],
         label=saved["label"],
@@ -71,7 +71,7 @@ def _decode_smooth(saved: dict[str, Any], terms: dict[str, list[int]], n_coeffic
         positions=terms[saved["label"]],
         penalized=decode_positions(saved["penalized"], n_coefficients),
         reach=[float(value) for value in saved["reach"]],
-        bends=bends,
+        curves=curves,
     )
 
 
@@ -93,16 +93,16 @@ def _is_sound(smooth: Smooth, covariates: Covariates) -> bool:
         return False
     if not all(covariates.terms.get(term) for term in smooth.inner):
         return False
-    if smooth.bends is None:
+    if smooth.curves is None:
         return smooth.kind != "s"
     # The first coefficient of an `s` term is that of its straight line.
-    return smooth.kind == "s" and _are_sound_bends(smooth.bends, n_bends=len(smooth.positions) - 1)
+    return smooth.kind == "s" and _are_sound_curves(smooth.curves, n_curves=len(smooth.positions) - 1)
 
 
-def _are_sound_bends(bends: Bends, n_bends: int) -> bool:
+def _are_sound_curves(curves: CurvedBasis, n_curves: int) -> bool:
     """Return whether there are at least three increasing knots, with a finite value of each bend at each."""
-    knots, values = bends
-    if knots.ndim != 1 or len(knots) <= 2 or values.shape != (len(knots), n_bends):
+    knots, values = curves
+    if knots.ndim != 1 or len(knots) <= 2 or values.shape != (len(knots), n_curves):
         return False
     return bool((np.diff(knots) > 0).all() and np.isfinite(values + knots[:, None]).all())
 

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from jaxmpl import DataError
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import read_sample
-from jaxmpl.frames.terms.bends import place_bends
+from jaxmpl.frames.terms.curved_basis import place_bends
 from tests import paths
 
 FRAME = paths.study()[0]

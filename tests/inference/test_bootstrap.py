@@ -77,7 +77,9 @@ def test_bands_hold_their_share_of_fresh_replicates(model, result, fresh, kind):
     np.testing.assert_allclose(pointwise.estimate, model.predict(new, TIMES, kind).estimate)
     spline = oracle.msplines(model.solution.basis)
     risk = np.exp(fresh.coef.to_numpy() @ (new.to_numpy() - model.solution.center).T)
-    hazard, cumulative = (risk * (fresh._params.theta[1:, 0] @ terms(TIMES).T) for terms in (spline, spline.antiderivative()))
+    hazard, cumulative = (
+        risk * (fresh._params.theta[1:, 0] @ terms(TIMES).T) for terms in (spline, spline.antiderivative())
+    )
     curves = {"hazard": hazard, "cumulative_hazard": cumulative, "survival": np.exp(-cumulative)}
     curves = curves.get(kind, hazard * np.exp(-cumulative))
     inside = [(band.lower.to_numpy() <= curves) & (curves <= band.upper.to_numpy()) for band in (pointwise, whole)]

@@ -107,5 +107,4 @@ def test_the_limits_are_near_those_of_the_partial_likelihood(reference_dir, name
     frame = pd.read_csv(reference_dir / "data" / f"{name}.csv")
     table = jaxmpl.fit(frame, " + ".join(terms)).summary(interval="profile")
     gaps = np.log(table[["lower", "upper"]]).to_numpy() - partial_likelihood_limits(frame, terms)
-    print("GAP", name, np.abs(gaps / table[["se"]].to_numpy()).max(), file=open("/tmp/gap.txt","a"))
     assert (np.abs(gaps) < 0.3 * table[["se"]].to_numpy()).all()

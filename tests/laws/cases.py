@@ -242,7 +242,7 @@ LAWS = {
         log_likelihood=partial(conditional_log_likelihood, "gamma"),
         designs=("with_entry",),
         oracle_designs=("history_periods",),
-        fit_keywords={"frailty": "site", "frailty_entry": "conditional"},
+        fit_keywords={"frailty": "site", "frailty_entry": "conditional", "entry": "entry"},
         solve_keywords={"frailty": jaxmpl.Frailty(entry="conditional")},
     ),
 }

@@ -101,8 +101,8 @@ def test_its_gradient_through_the_fit_matches_differences():
 @pytest.mark.slow
 def test_a_batch_gives_each_fit():
     frames = [simulate(seed) for seed in range(3)]
-    batch = jaxmpl.solve_many(list(map(observations, frames)), **OPTIONS)
+    batch = jaxmpl.solve_many(list(map(observations, frames)), knots=8, family=TwoClasses())
     for index, frame in enumerate(frames):
-        solution = jaxmpl.fit(frame, "a + b", entry="entry", **OPTIONS).solution
+        solution = jaxmpl.fit(frame, "a + b", entry="entry", knots=8, family=TwoClasses()).solution
         assert_allclose(batch.params.extra["gap"][index], solution.params.extra["gap"], rtol=1e-6)
         assert_allclose(batch.se[index], solution.se, rtol=1e-5)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmpl.frames.terms import bends, time_effects
-from jaxmpl.frames.terms.bends import Bends
+from jaxmpl.frames.terms import curved_basis, time_effects
+from jaxmpl.frames.terms.curved_basis import CurvedBasis
 from jaxmpl.frames.terms.syntax import Request
 from jaxmpl.frames.terms.time_effects import Events, TimeBasis
 from jaxmpl.runtime.errors import DataError
@@ -21,7 +21,7 @@ class Block(NamedTuple):
         penalty: The matrix of the penalty on all of the block's coefficients, if it has one.
         reach: The range that the term was fitted over, as in `Smooth`.
         time_basis: The functions of time of a `tv` term.
-        bends: The curved functions of an `s` term.
+        curves: The curved functions of an `s` term.
     """
 
     kind: str
@@ -29,7 +29,7 @@ class Block(NamedTuple):
     penalty: np.ndarray | None
     reach: list[float]
     time_basis: TimeBasis | None = None
-    bends: Bends | None = None
+    curves: CurvedBasis | None = None
 
 
 def build_block(
@@ -71,23 +71,25 @@ def _ridge_block(request: Request, inner_columns: list[list[int]], x: np.ndarray
 
 def _smooth_block(request: Request, columns: np.ndarray, weights: np.ndarray) -> Block:
     """Return the block of `s(x)`: a straight line that is free, and curved functions that are penalized."""
-    if columns.shape[1] > 1 or len(bends.distinct_values(columns)) < 3:
+    if columns.shape[1] > 1 or len(curved_basis.distinct_values(columns)) < 3:
         raise DataError(
             f"{request.label} needs one column of numbers with at least three values. "
             f"A factor has no curve to smooth: write {request.inner[0]} alone."
         )
     values = columns[:, 0]
     has_default_options = request.knots is None and request.smoothing is None
-    basis = bends.place_bends(values, request.knots or bends.DEFAULT_KNOTS, isolating=has_default_options)
+    basis = curved_basis.place_curves(
+        values, request.knots or curved_basis.DEFAULT_KNOTS, isolating=has_default_options
+    )
 
-    n_bends = basis.values.shape[1]
-    bend_suffixes = [f"[bend {number}]" for number in range(1, n_bends + 1)]
+    n_curves = basis.values.shape[1]
+    bend_suffixes = [f"[bend {number}]" for number in range(1, n_curves + 1)]
     return Block(
         kind="s",
         suffixes=["[line]", *bend_suffixes],
-        penalty=np.diag([0.0] + [1.0] * n_bends),
+        penalty=np.diag([0.0] + [1.0] * n_curves),
         reach=np.quantile(values, [0, 0.5, 1], weights=weights, method="inverted_cdf").tolist(),
-        bends=basis,
+        curves=basis,
     )
 
 

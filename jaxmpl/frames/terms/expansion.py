@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxmpl.engine.coefficient_penalties import Prior
 from jaxmpl.frames.formulas.covariates import Covariates
-from jaxmpl.frames.terms.bends import Bends
 from jaxmpl.frames.terms.blocks import Block, build_block
+from jaxmpl.frames.terms.curved_basis import CurvedBasis
 from jaxmpl.frames.terms.syntax import Request
 from jaxmpl.frames.terms.time_effects import Events, time_shapes
 from jaxmpl.hazards.time_shapes import TimeShapes
@@ -31,7 +31,7 @@ class Smooth(NamedTuple):
         positions: The positions of its coefficients.
         penalized: The positions of those that its penalty bears on.
         reach: For `s`, the least, median and greatest value of its column. For `tv`, the first and last time.
-        bends: For `s`, its curved basis functions.
+        curves: For `s`, its curved basis functions.
     """
 
     kind: str
@@ -40,7 +40,7 @@ class Smooth(NamedTuple):
     positions: list[int]
     penalized: list[int]
     reach: list[float]
-    bends: Bends | None = None
+    curves: CurvedBasis | None = None
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,9 @@ class Expansion:
             return x
         expanded = x[:, self.sources]
         for smooth in self.smooths:
-            if smooth.bends is not None:
+            if smooth.curves is not None:
                 values = expanded[:, smooth.positions[0]]
-                expanded[:, smooth.positions] = bent(smooth, values, quietly)
+                expanded[:, smooth.positions] = smooth_columns(smooth, values, quietly)
         return expanded
 
     def outside(self, *kinds: str) -> list[int]:
@@ -106,14 +106,14 @@ class ExpandedTerms(NamedTuple):
     shapes: TimeShapes | None
 
 
-def bent(smooth: Smooth, values: np.ndarray, quietly: bool = False) -> np.ndarray:
+def smooth_columns(smooth: Smooth, values: np.ndarray, quietly: bool = False) -> np.ndarray:
     """Return the columns of an `s` term at these values of its covariate: the values, and then the curved functions.
 
     Unless it is done `quietly`, values outside the range of the fit give a warning.
     """
-    assert smooth.bends is not None
+    assert smooth.curves is not None
     if not quietly:
-        low, high = smooth.bends.knots[[0, -1]]
+        low, high = smooth.curves.knots[[0, -1]]
         distances = np.abs(values - values.clip(low, high))
         n_outside = np.sum(distances > 1e-9 * (high - low))
         if n_outside:
@@ -122,7 +122,7 @@ def bent(smooth: Smooth, values: np.ndarray, quietly: bool = False) -> np.ndarra
                 f"fit. There {smooth.label} goes on as a straight line: that is extrapolation.",
                 DataWarning,
             )
-    return np.c_[values, smooth.bends.at(values)]
+    return np.c_[values, smooth.curves.at(values)]
 
 
 def expand(
@@ -174,7 +174,7 @@ def expand(
             positions=positions,
             penalized=penalized,
             reach=block.reach,
-            bends=block.bends,
+            curves=block.curves,
         )
         expansion.smooths.append(smooth)
 

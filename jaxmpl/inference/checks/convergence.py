@@ -172,7 +172,7 @@ def too_few_clusters(clusters: int | None, contrasts: int = 1) -> str | None:
     )
 
 
-def too_few_shared(sample: Sample) -> str | None:
+def too_few_shared_clusters(sample: Sample) -> str | None:
     """Return a warning if rows share only a few clusters, and a covariate varies mostly between those.
 
     For such a covariate, the clusters are the sample.

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxmpl.inference.checks.convergence import doubts_about, failure_of
-from jaxmpl.inference.checks.safety_net import second_opinions
+from jaxmpl.inference.checks.safety_net import safety_warnings
 from jaxmpl.inference.fitted import Training
 
 
@@ -21,6 +21,6 @@ def review(training: Training) -> Review:
     doubts = [failure] if failure else []
     doubts += doubts_about(training.sample)
     if not doubts and training.has_row_terms:
-        doubts = second_opinions(training)
+        doubts = safety_warnings(training)
     doubts_of_law, record = training.findings.review(training, converged=failure is None)
     return Review(failure, doubts + doubts_of_law, record)

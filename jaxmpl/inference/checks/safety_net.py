@@ -47,7 +47,7 @@ _MOST_TRIALS = 2
 
 
 @np.errstate(all="ignore")
-def second_opinions(training: Training) -> list[str]:
+def safety_warnings(training: Training) -> list[str]:
     """Return the warnings of the checks that this fit trips."""
     periods = Periods(training)
     tables = []

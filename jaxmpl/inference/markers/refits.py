@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxmpl.engine.options import checked_knot_option
+from jaxmpl.frames.fit_options import with_knots_for
 from jaxmpl.frames.identifiability import separating_columns
-from jaxmpl.frames.settling import with_knots_for
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.laws.base import Law
 from jaxmpl.likelihood.observations import Observations

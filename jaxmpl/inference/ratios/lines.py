@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from jaxmpl.frames.formulas.covariates import Covariates
 from jaxmpl.frames.formulas.curved import curved_terms, modified_by_curves
-from jaxmpl.frames.tallies import Count
+from jaxmpl.frames.subject_counts import Count
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.hypotheses import quadratic_form
 from jaxmpl.inference.ratios.naming import Naming
@@ -69,7 +69,7 @@ def event_lines(fitted: Fitted, naming: Naming, level: float, interval: str = "w
     """Return the lines of the formula's terms. A curve has no ratio, and has the test of any effect at all."""
     expansion = fitted.layout.expansion
     covariates = fitted.layout.covariates
-    ones = {} if fitted.tallies is None else fitted.tallies.ones
+    ones = {} if fitted.subject_counts is None else fitted.subject_counts.ones
     formula = _FormulaLines(fitted, covariates, ones, naming, level, interval)
     smooths = {inner: smooth for smooth in expansion.smooths for inner in smooth.inner}
     curved = curve_tests(fitted)
@@ -100,7 +100,7 @@ def law_formula_lines(fitted: Fitted, naming: Naming, level: float, interval: st
     law_formula = fitted.layout.law_formula
     assert law_formula is not None
     covariates = law_formula.covariates
-    ones = {} if fitted.tallies is None else fitted.tallies.law_ones
+    ones = {} if fitted.subject_counts is None else fitted.subject_counts.law_ones
     formula = _FormulaLines(fitted, covariates, ones, naming, level, interval)
     first_slope = block_positions(fitted.solution.params)[law_formula.keyword].start + 1
     curved = curved_terms(covariates)
@@ -126,7 +126,7 @@ def subgroup_lines(fitted: Fitted, table: pd.DataFrame, naming: Naming, level: f
     names = naming.coefficients(fitted.layout.covariates)
     ratio_column = overall.columns[-3]
     figure_columns = [ratio_column, "lower", "upper"]
-    total = None if fitted.tallies is None else fitted.tallies.total
+    total = None if fitted.subject_counts is None else fitted.subject_counts.total
 
     def name_if_several(term: str) -> str:
         return names[term] if len(overall) > 1 else ""
@@ -175,7 +175,7 @@ class _FormulaLines:
         self._naming = naming
         self._level = level
         self._interval = interval
-        self._total = None if fitted.tallies is None else fitted.tallies.total
+        self._total = None if fitted.subject_counts is None else fitted.subject_counts.total
         self._modified_by_curves = modified_by_curves(covariates)
 
     def of_curve(self, variable: str, kind: str, p: float) -> Line:

@@ -35,8 +35,8 @@ def counted(count: int, noun: str) -> str:
 
 def unit_noun(fitted: Fitted) -> str:
     """Return what the fit counts, "subject" or "row". With times of entry, one subject may have several rows."""
-    tallies = fitted.tallies
-    subjects_are_known = fitted.layout.tracking is not None or (tallies is not None and tallies.joined)
+    subject_counts = fitted.subject_counts
+    subjects_are_known = fitted.layout.tracking is not None or (subject_counts is not None and subject_counts.joined)
     if subjects_are_known or fitted.layout.outcome.entry is None:
         return "subject"
     return "row"
@@ -45,20 +45,20 @@ def unit_noun(fitted: Fitted) -> str:
 def size_words(fitted: Fitted) -> str:
     """Say how many subjects, clusters and events the fit has, and what any weights stand for."""
     layout = fitted.layout
-    tallies = fitted.tallies
+    subject_counts = fitted.subject_counts
     rows = sum(fitted.counts.values())
     noun = unit_noun(fitted)
-    if tallies is None:
-        # A model that was saved before the tallies were kept knows only its rows.
+    if subject_counts is None:
+        # A model that was saved before the subject_counts were kept knows only its rows.
         subjects = rows
         events = rows - fitted.counts.get("right-censored", 0)
         if layout.weights is not None:
             noun = "row"
     else:
-        subjects, events = tallies.total
+        subjects, events = subject_counts.total
 
     words = counted(subjects, noun)
-    if tallies is not None and tallies.joined:
+    if subject_counts is not None and subject_counts.joined:
         words += f" in {counted(rows, 'row')}"
     elif layout.clusters:
         words += f" in {counted(layout.clusters, 'cluster')}"
@@ -66,10 +66,10 @@ def size_words(fitted: Fitted) -> str:
 
     if layout.weights is None:
         return words
-    if tallies is None:
+    if subject_counts is None:
         return f"{words}; weighted by {layout.weights}"
-    if tallies.sampled:
-        return f"{words}; sampling weights in {layout.weights}, which add up to {tallies.weight:,.6g}"
+    if subject_counts.sampled:
+        return f"{words}; sampling weights in {layout.weights}, which add up to {subject_counts.weight:,.6g}"
     return f"{words}; counted by the weights in {layout.weights}, from {counted(rows, 'row')}"
 
 
@@ -98,7 +98,7 @@ def interval_words(fitted: Fitted, interval: str = "wald") -> str:
     allowances = []
     if fitted.layout.clusters:
         allowances.append(f"the {fitted.layout.clusters:,} clusters")
-    if fitted.tallies is not None and fitted.tallies.sampled:
+    if fitted.subject_counts is not None and fitted.subject_counts.sampled:
         allowances.append("the sampling weights")
     if not allowances:
         return "Intervals are robust."

@@ -13,7 +13,7 @@ Count = tuple[int, int]
 _TOLERANCE = 1e-12
 
 
-class Tallies(NamedTuple):
+class SubjectCounts(NamedTuple):
     """These are the counts that a table shows beside its ratios.
 
     A whole weight counts as that many subjects. A sampling weight counts as one.
@@ -42,7 +42,7 @@ def subjects_in(sample: Sample) -> np.ndarray:
     return sample.weights
 
 
-def tally(sample: Sample) -> Tallies:
+def count_subjects(sample: Sample) -> SubjectCounts:
     """Count the subjects and the events in the rows used."""
     data = sample.data
     layout = sample.layout
@@ -55,7 +55,7 @@ def tally(sample: Sample) -> Tallies:
     if layout.law_formula is not None:
         law_x = np.asarray(data.law_x) + layout.law_formula.center
         law_ones = _count_ones(layout.law_formula.covariates.names, law_x, contributions, sample.subjects)
-    return Tallies(
+    return SubjectCounts(
         total=_as_count(contributions.sum(axis=1)),
         weight=float(sample.weights @ is_first * sample.weight_unit),
         sampled=sample.sampled,

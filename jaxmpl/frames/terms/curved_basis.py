@@ -19,7 +19,7 @@ DEFAULT_KNOTS = 8
 _VALUES_LOOKED_AT = 2000
 
 
-class Bends(NamedTuple):
+class CurvedBasis(NamedTuple):
     """The curved basis functions of one `s` term. Each is a natural cubic spline, and is straight beyond the knots.
 
     Attributes:
@@ -42,7 +42,7 @@ class Bends(NamedTuple):
         return spline(inside) + extrapolation
 
 
-def place_bends(x: np.ndarray, count: int, isolating: bool = False) -> Bends:
+def place_curves(x: np.ndarray, count: int, isolating: bool = False) -> CurvedBasis:
     """Return the curved basis functions for a covariate, which must have at least three distinct values.
 
     The knots are at quantiles of the distinct values. Over those values, the functions are uncorrelated with each
@@ -59,13 +59,13 @@ def place_bends(x: np.ndarray, count: int, isolating: bool = False) -> Bends:
     if isolating:
         knots = distinct_values(np.append(knots, _beside_far_values(np.sort(x))))
 
-    bends = Bends(knots=knots, values=_splines_of_unit_roughness(knots))
+    curves = CurvedBasis(knots=knots, values=_splines_of_unit_roughness(knots))
     points = np.union1d(distinct[:: 1 + len(distinct) // _VALUES_LOOKED_AT], knots)
-    values = _decorrelated_values(bends, points)
+    values = _decorrelated_values(curves, points)
 
     # A rotation leaves each function's sign open. Fix it, so that every machine gives the same coefficients.
     signs = np.where(values[0] < 0, -1, 1)
-    return Bends(knots=knots, values=values * signs)
+    return CurvedBasis(knots=knots, values=values * signs)
 
 
 def _in_unit_range(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -95,18 +95,18 @@ def _splines_of_unit_roughness(knots: np.ndarray) -> np.ndarray:
     return np.linalg.solve(np.linalg.cholesky(roughness), values.T).T
 
 
-def _decorrelated_values(bends: Bends, points: np.ndarray) -> np.ndarray:
+def _decorrelated_values(curves: CurvedBasis, points: np.ndarray) -> np.ndarray:
     """Return the values at the knots of functions that are orthogonal, over `points`, to lines and to each other.
 
     Neither subtracting a line nor rotating the functions changes the penalty.
     """
-    lines_at_points = np.vander(_in_unit_range(points, bends.knots), 2)
-    lines_at_knots = np.vander(_in_unit_range(bends.knots, bends.knots), 2)
+    lines_at_points = np.vander(_in_unit_range(points, curves.knots), 2)
+    lines_at_knots = np.vander(_in_unit_range(curves.knots, curves.knots), 2)
 
-    columns = bends.at(points)
+    columns = curves.at(points)
     best_lines = np.linalg.lstsq(lines_at_points, columns)[0]
     _, _, rotation = np.linalg.svd(columns - lines_at_points @ best_lines, full_matrices=False)
-    return (bends.values - lines_at_knots @ best_lines) @ rotation.T
+    return (curves.values - lines_at_knots @ best_lines) @ rotation.T
 
 
 def _beside_far_values(ordered: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ _TIES_OF_ROUNDED_TIMES = 10
 _ITERATIONS_WITH_A_FAR_VALUE = 3000
 
 
-def settled(sample: Sample, options: Options) -> Options:
+def options_for(sample: Sample, options: Options) -> Options:
     """Return the options with which the engine should fit this sample.
 
     Raises:
