@@ -257,6 +257,8 @@ class Law(eqx.Module):
 
     def block_labels(self, terms: int, law_terms: int | None) -> dict[str, tuple[str, ...]]:
         """Return a label for each parameter of each further block, for data with so many columns of each kind."""
+        if type(self).columns is Law.columns:
+            return {}
         arrays, skeleton = split(replace_fields(self, shapes=None))
         return _block_labels(skeleton, tuple(array.shape for array in arrays), terms, law_terms)
 
@@ -281,8 +283,6 @@ def _block_labels(
 ) -> dict[str, tuple[str, ...]]:
     """Trace the law's columns on one row, for their shapes alone."""
     law = skeleton.filled(np.ones(shape) for shape in shapes)
-    if type(law).columns is Law.columns:
-        return {}
     labels: dict[str, tuple[str, ...]] = {}
 
     def look(law: Law, data: Observations) -> None:
