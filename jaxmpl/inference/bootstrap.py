@@ -83,8 +83,8 @@ class Bootstrap:
             self.frailty_variance = pd.Series(extra["frailty"][:, 0] ** 2, index, name="variance")
         self.cure_coef = None
         formula = layout.law_formula
-        if formula is not None:
-            self.cure_coef = pd.DataFrame(extra[formula.keyword] @ formula.uncentering().T, index, formula.names)
+        if formula is not None and formula.keyword == "cure":
+            self.cure_coef = pd.DataFrame(extra["cure"] @ formula.uncentering().T, index, formula.names)
 
     @property
     def se(self) -> pd.Series:

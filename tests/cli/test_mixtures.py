@@ -37,6 +37,19 @@ def test_a_frailty_is_printed_written_plotted_and_predicted_from():
     assert "Gamma frailty: variance" in fit(SHARED, "--frailty", "g", formula="a + b").stdout
 
 
+def test_a_frailty_can_be_conditioned_on_entry():
+    frame = SHARED.assign(e=SHARED["left"].fillna(0) / 2)
+    roles = "--frailty", "g", "--entry", "e", "--json"
+    conditional = fit(frame, *roles, "--frailty-entry", "conditional", *FILES, formula="a + b")
+    model = jaxmpl.fit(frame, "a + b", frailty="g", entry="e", frailty_entry="conditional")
+    np.testing.assert_allclose(table(conditional), model.coef, rtol=1e-6)
+    assert np.abs(np.subtract(table(fit(frame, *roles, formula="a + b")), model.coef)).max() > 1e-3
+
+    risk = predicted(frame, "--kind", "risk")
+    survival = model.predict(frame[:2], [0.5, 1])
+    np.testing.assert_allclose(risk[["estimate", "lower"]], 1 - survival[["estimate", "upper"]], rtol=1e-6)
+
+
 def test_a_cure_is_printed_written_and_predicted_from():
     model, roles = jaxmpl.fit(CURED, "b", cure="a + s", entry="e"), ("--entry", "e", "--cure", "a + s")
     found = json.loads(fit(CURED, *roles, "--json", *FILES, formula="b").stdout)
@@ -56,6 +69,7 @@ def test_a_cure_is_printed_written_and_predicted_from():
         (("--frailty", "g", "--cure", "1"), "both --frailty and --cure"),
         (("--frailty-distribution", "lognormal"), "give --frailty too"),
         (("--frailty", "g", "--frailty-distribution", "normal"), "--frailty-distribution must be one of"),
+        (("--frailty", "g", "--frailty-entry", "both"), "--frailty-entry must be one of"),
         (("--frailty", "g", "--frailty-nodes", "3"), "from 8 to 512"),
         (("--cure", "weight"), "In --cure"),
     ],

@@ -98,8 +98,8 @@ OPTIONS = {
     "Gaussians, by Newton-MI": of_the_trial(basis="gaussian", solver="newton-mi", smoothing="marginal"),
     "steps, by L-BFGS, with a sandwich": of_the_trial(basis="piecewise", solver="lbfgs", covariance="sandwich"),
     "kernels, in clusters": of_the_trial(basis="epanechnikov", cluster="stage", covariance="robust"),
-    "adaptive smoothing, with a lognormal frailty": of_the_trial(
-        smoothing="adaptive", frailty="id", frailty_distribution="lognormal"
+    "adaptive smoothing, with a lognormal frailty, conditioned on entry": of_the_trial(
+        smoothing="adaptive", frailty="id", frailty_distribution="lognormal", entry="entry", frailty_entry="conditional"
     ),
     "penalties on shared columns": with_shared_columns,
 }
