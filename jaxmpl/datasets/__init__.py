@@ -1,10 +1,11 @@
-"""This folder holds the example data: two real data sets, and the simulators of four synthetic ones.
+"""This folder holds the example data: two real data sets, and the simulators of six synthetic ones.
 In the real ones the event lies in `(left, right]`, and `right` is infinite if none was seen."""
 
 from importlib import resources
 
 import pandas as pd
 
+from jaxmpl.datasets.deaths import simulate_causes, simulate_cohort
 from jaxmpl.datasets.mixtures import simulate_relapses, simulate_teeth
 from jaxmpl.datasets.trial import simulate_trial
 from jaxmpl.datasets.vaccine import simulate_vaccine_visits
@@ -12,6 +13,8 @@ from jaxmpl.datasets.vaccine import simulate_vaccine_visits
 __all__ = [
     "load_cosmesis",
     "load_nephropathy",
+    "simulate_causes",
+    "simulate_cohort",
     "simulate_relapses",
     "simulate_teeth",
     "simulate_trial",
