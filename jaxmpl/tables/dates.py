@@ -10,8 +10,9 @@ import pandas as pd
 
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import YES_OR_NO, column
+from jaxmpl.tables.deaths import DEATH_COLUMNS, VitalStatus, vital_columns
 from jaxmpl.tables.libraries import as_frame
-from jaxmpl.tables.rows import counted_values, name_rows
+from jaxmpl.tables.rows import counted_values, name_rows, refuse_rows
 from jaxmpl.tables.spelled_dates import read_dates
 
 INTERVAL_COLUMNS = ("left", "right", "problem")
@@ -31,6 +32,8 @@ def intervals_from_dates(
     unit: str = "years",
     status_values: tuple[object, ...] | None = None,
     day_first: bool | None = None,
+    death: str | None = None,
+    last_contact: str | None = None,
 ) -> pd.DataFrame:
     """Return the frame with each subject's interval added, in the columns `left`, `right` and `problem`.
 
@@ -53,6 +56,12 @@ def intervals_from_dates(
         status_values: The positive and the negative value, for another coding; and then any for unknown. Each may
             be a list. Any other value is unknown too, with a warning.
         day_first: Whether 01/02/2020 is in February, if no date shows the order.
+        death: A column with the date of death, missing for those who are not known to have died. It adds the columns
+            `died` and `end`, which is the time of death, or else of the latest of the row's other dates.
+        last_contact: With `death`, a column with the date on which the subject was last known to be alive.
+
+    Raises:
+        DataError: If a death comes before any other date of its row.
 
     Warns:
         DataWarning: Once, with the rows that could not be placed.
@@ -60,6 +69,9 @@ def intervals_from_dates(
     subjects = as_frame(frame)
     days_per_unit = days_in(unit)
     refuse_taken(subjects, INTERVAL_COLUMNS)
+    vital = vital_columns(subjects, death, last_contact, np.arange(len(subjects)))
+    if vital:
+        refuse_taken(subjects.drop(columns=[vital[0].name]), DEATH_COLUMNS)
 
     date_columns = [
         column(subjects, origin, "`origin`"),
@@ -67,11 +79,18 @@ def intervals_from_dates(
         column(subjects, first_positive, "`first_positive`"),
         column(subjects, last_follow_up, "`last_follow_up`"),
     ]
-    origin_date, negative_date, positive_date, follow_up_date = read_dates(date_columns, day_first)
+    dates = read_dates([*date_columns, *vital], day_first)
+    origin_date, negative_date, positive_date, follow_up_date, *vital_dates = dates
     negative_day = _days_between(origin_date, negative_date)
     positive_day = _days_between(origin_date, positive_date)
     follow_up_day = _days_between(origin_date, follow_up_date)
     final_status = read_status(column(subjects, status, "`status`"), status_values)
+
+    death_columns = {}
+    if vital_dates:
+        last_visit_day = np.fmax.reduce([negative_day, positive_day, follow_up_day])
+        vital_status = _vital_status(origin_date, vital_dates, last_visit_day)
+        death_columns = {"end": vital_status.end() / days_per_unit, "died": vital_status.died}
 
     is_dated = ~np.isnan(positive_day)
     is_positive = final_status == 1
@@ -98,7 +117,25 @@ def intervals_from_dates(
         left=np.where(is_unplaced, np.nan, left_day) / days_per_unit,
         right=np.where(is_unplaced, np.nan, right_day) / days_per_unit,
         problem=problem.remove_unused_categories(),
+        **death_columns,
     )
+
+
+def _vital_status(origin_date: pd.Series, vital_dates: list[pd.Series], last_visit_day: np.ndarray) -> VitalStatus:
+    """Return each row's vital status in days, or raise `DataError` if a death comes before another of its dates."""
+    death_date, contact_date = vital_dates
+    vital_status = VitalStatus(
+        died=death_date.notna().to_numpy(),
+        death=_days_between(origin_date, death_date),
+        last_visit=last_visit_day,
+        last_contact=_days_between(origin_date, contact_date),
+    )
+
+    def refuse(is_at_fault: np.ndarray, fault: str, remedy: str) -> None:
+        refuse_rows(is_at_fault, death_date.index, fault, remedy)
+
+    vital_status.check_order(death_date.name, refuse)
+    return vital_status
 
 
 def _days_between(start: pd.Series, end: pd.Series) -> np.ndarray:

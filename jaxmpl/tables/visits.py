@@ -8,6 +8,7 @@ import pandas as pd
 from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
 from jaxmpl.tables.columns import check_ids, column, holds_dates, numbers
 from jaxmpl.tables.dates import INTERVAL_COLUMNS, days_in, first_problem, read_status, refuse_taken
+from jaxmpl.tables.deaths import DEATH_COLUMNS, VitalStatus, vital_columns
 from jaxmpl.tables.libraries import as_frame, without_blanks
 from jaxmpl.tables.rows import name_rows, refuse_rows, refuse_subjects
 from jaxmpl.tables.spelled_dates import read_dates
@@ -65,6 +66,8 @@ def intervals_from_visits(
     status_values: tuple[object, ...] | None = None,
     day_first: bool | None = None,
     first_visit: str = "flag",
+    death: str | None = None,
+    last_contact: str | None = None,
 ) -> pd.DataFrame:
     """Return a row for each subject, in order of `id`, with the interval in which the event lies.
 
@@ -86,6 +89,14 @@ def intervals_from_visits(
         first_visit: `"flag"` makes a positive first visit a `problem`. `"entry"` does too, and adds a column `entry`
             with the time of the first visit, for a study that took only those who were negative then.
             `"left-censored"` is for subjects who are all known to have been negative at time 0.
+        death: A column with the time or date of death, written as `time` is, and missing for those who are not known
+            to have died. It may be on any or all of a subject's rows. In its place come the columns `died` and `end`,
+            which is the time of death, or else of the last visit that had a result.
+        last_contact: With `death`, a column that says when the subject was last known to be alive. Its latest value
+            is the `end` of a subject who did not die, unless a visit came later.
+
+    Raises:
+        DataError: If a subject has two times of death, or died before the origin, a visit or the last contact.
 
     Warns:
         DataWarning: Once, with the subjects that have a `problem`; and if all the visits are far from time 0.
@@ -93,18 +104,24 @@ def intervals_from_visits(
     frame = as_frame(visits)
     check_choice("first_visit", first_visit, FIRST_VISITS)
     subjects = _find_subjects(frame, id)
-    times = visit_times(frame, id, time, origin=origin, unit=unit, day_first=day_first).to_numpy()
+    vital = vital_columns(frame, death, last_contact, subjects.codes)
+    time_columns = [column(frame, time, "`time`"), *vital]
+    origins = _origin_of_each_visit(frame, origin, subjects)
+    times, *vital_times = _since_origin(time_columns, origins, subjects, unit, day_first)
     statuses = read_status(column(frame, status, "`status`"), status_values)
 
     # The frame may spell these names in another case.
     id_name = column(frame, id, "the visits").name
     time_name = column(frame, time, "the visits").name
     status_name = column(frame, status, "the visits").name
-    covariates = frame.loc[:, ~frame.columns.isin([id_name, time_name, status_name])]
+    vital_names = [series.name for series in vital if series.name is not None]
+    covariates = frame.loc[:, ~frame.columns.isin([id_name, time_name, status_name, *vital_names])]
     added_names = list(INTERVAL_COLUMNS)
     if first_visit == "entry":
         added_names.append("entry")
     refuse_taken(frame.drop(columns=[time_name, status_name]), added_names)
+    if vital:
+        refuse_taken(frame.drop(columns=[time_name, status_name, vital[0].name]), DEATH_COLUMNS)
 
     has_result = statuses >= 0
     follow_up = _FollowUp(
@@ -112,6 +129,11 @@ def intervals_from_visits(
         last_negative=subjects.latest(times, statuses == 0),
         first_positive=subjects.earliest(times, statuses == 1),
     )
+    death_columns = {}
+    if vital:
+        vital_status = _vital_status(subjects, vital[0], vital_times, subjects.latest(times, has_result))
+        death_columns = {"end": vital_status.end(), "died": vital_status.died}
+
     problem = _find_problems(subjects, times, statuses, follow_up, first_visit)
     _warn_of_unplaced_subjects(problem, subjects.ids, follow_up, first_visit)
     if first_visit == "flag":
@@ -119,6 +141,7 @@ def intervals_from_visits(
 
     ends = _interval_ends(follow_up, problem, first_visit)
     intervals = pd.DataFrame({id_name: subjects.ids, **ends, "problem": problem.remove_unused_categories()})
+    intervals = intervals.assign(**death_columns)
     is_later_visit = times > follow_up.first_result[subjects.codes]
     return pd.concat([intervals, *_constant_columns(covariates, subjects, is_later_visit)], axis=1)
 
@@ -144,31 +167,105 @@ def visit_times(
         day_first: Whether 01/02/2020 is in February, if no date shows the order.
     """
     frame = as_frame(visits)
-    unit_length = pd.Timedelta(days=days_in(unit))
     times = column(frame, time, "`time`")
     subjects = _find_subjects(frame, id)
     origins = _origin_of_each_visit(frame, origin, subjects)
+    (elapsed,) = _since_origin([times], origins, subjects, unit, day_first)
+    return pd.Series(elapsed, index=frame.index, name=time)
 
-    if holds_dates(times):
+
+def _since_origin(
+    columns: list[pd.Series], origins: pd.Series | None, subjects: _Subjects, unit: str, day_first: bool | None
+) -> list[np.ndarray]:
+    """Return each column as the time since the subject's origin.
+
+    The first column has the visits. It decides whether all hold dates, durations or numbers.
+    """
+    unit_length = pd.Timedelta(days=days_in(unit))
+    visit_column = columns[0]
+    if holds_dates(visit_column):
         if origins is None:
-            (times,) = read_dates([times], day_first)
-            origins = times.groupby(subjects.codes).transform("min")
+            columns = read_dates(columns, day_first)
+            origins = columns[0].groupby(subjects.codes).transform("min")
         else:
-            times, origins = read_dates([times, origins], day_first)
-    elif times.dtype.kind != "m":
-        times = pd.Series(numbers(times), index=frame.index)
+            *columns, origins = read_dates([*columns, origins], day_first)
+    elif visit_column.dtype.kind != "m":
+        columns = [_as_numbers(series, visit_column) for series in columns]
         if origins is not None:
-            origins = pd.Series(numbers(origins), index=frame.index)
-    elif origins is not None:
-        raise DataError(f"Column {time!r} holds durations, which have their origin already. Leave `origin` out.")
+            origins = pd.Series(numbers(origins), index=origins.index)
+    elif origins is None:
+        columns = [_as_durations(series, visit_column) for series in columns]
+    else:
+        raise DataError(
+            f"Column {visit_column.name!r} holds durations, which have their origin already. Leave `origin` out."
+        )
 
     if origins is not None:
-        times = times - _shared_origin(origins, subjects)
+        origins = _shared_origin(origins, subjects)
+    return [_elapsed(series, origins, unit_length) for series in columns]
+
+
+def _as_numbers(series: pd.Series, visit_column: pd.Series) -> pd.Series:
+    """Return a column of times as floats, where the visits' own times are numbers."""
+    if series is not visit_column:
+        if series.isna().all():
+            return pd.Series(np.nan, index=series.index, name=series.name)
+        if holds_dates(series) or series.dtype.kind == "m":
+            raise DataError(f"Column {series.name!r} must hold numbers, as {visit_column.name!r} does.")
+    return pd.Series(numbers(series), index=series.index, name=series.name)
+
+
+def _as_durations(series: pd.Series, visit_column: pd.Series) -> pd.Series:
+    """Return a column of times as durations, where the visits' own times are durations."""
+    if series.dtype.kind == "m":
+        return series
+    if series.notna().any():
+        raise DataError(f"Column {series.name!r} must hold durations, as {visit_column.name!r} does.")
+    return pd.Series(pd.NaT, index=series.index, name=series.name, dtype="timedelta64[us]")
+
+
+def _elapsed(series: pd.Series, origins: pd.Series | None, unit_length: pd.Timedelta) -> np.ndarray:
+    """Return the time from each origin as a number, or raise `DataError` if one is infinite."""
+    times = series
+    if origins is not None:
+        times = times - origins
     if times.dtype.kind == "m":
         times = times / unit_length
-    elapsed = times.astype(float).rename(time)
-    refuse_rows(np.isinf(elapsed).to_numpy(), frame.index, f"Column {time!r} is infinite", "Correct or remove it.")
+    elapsed = times.astype(float).to_numpy()
+    refuse_rows(np.isinf(elapsed), series.index, f"Column {series.name!r} is infinite", "Correct or remove it.")
     return elapsed
+
+
+def _vital_status(
+    subjects: _Subjects, deaths: pd.Series, vital_times: list[np.ndarray], last_visit: np.ndarray
+) -> VitalStatus:
+    """Return each subject's vital status, or raise `DataError` if its times contradict each other.
+
+    `deaths` is the user's column, and `vital_times` has each row's times of death and of last contact.
+    """
+
+    def refuse(is_at_fault: np.ndarray, fault: str, remedy: str) -> None:
+        refuse_subjects(subjects.ids[is_at_fault], fault, remedy)
+
+    death_times, contact_times = vital_times
+    has_death = deaths.notna().to_numpy()
+    earliest_death = subjects.earliest(death_times, has_death)
+    latest_death = subjects.latest(death_times, has_death)
+    refuse(earliest_death < latest_death, f"Column {deaths.name!r} has several times of death", "Keep one.")
+
+    last_contact = subjects.latest(contact_times, ~np.isnan(contact_times))
+    vital_status = VitalStatus(
+        died=subjects.have_any(has_death),
+        death=_nan_if_never(earliest_death),
+        last_visit=_nan_if_never(last_visit),
+        last_contact=_nan_if_never(last_contact),
+    )
+    vital_status.check_order(deaths.name, refuse)
+    return vital_status
+
+
+def _nan_if_never(times: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(times), np.nan, times)
 
 
 def _find_subjects(visits: pd.DataFrame, id_name: str) -> _Subjects:
