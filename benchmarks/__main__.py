@@ -8,6 +8,8 @@ import jax
 import loky
 
 from benchmarks import (
+    death_designs,
+    deaths,
     families,
     groups,
     growth,
@@ -63,6 +65,9 @@ def main() -> None:
         "frailty-entry": mixture_designs.entry_coverage,
         "cure-coverage": mixture_designs.cure_coverage,
         "false-cures": mixture_designs.false_cures,
+        "death-coverage": lambda: death_designs.coverage(arguments.replicates),
+        "death-peers": deaths.beside_r,
+        "death-growth": deaths.growth,
         "far-values": odd_rows.far_values,
         "wide-interval": odd_rows.wide_interval,
         "last-event": odd_rows.after_the_last_event,
@@ -80,6 +85,12 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument("--plot", help="where to write the plot of time against n")
     parser.add_argument("--out", help="a new folder in which to keep the study that is timed")
+    parser.add_argument(
+        "--replicates",
+        type=int,
+        default=death_designs.REPLICATES,
+        help="how many data sets `death-coverage` fits for each design",
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"unknown section {unknown.pop()!r}")
