@@ -18,6 +18,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 _times = shared.in_panel("Times")
 _dates = shared.in_panel("Or dates")
 _visits = shared.in_panel("Visits")
+_death = shared.in_panel("Death and competing risks")
 _model = shared.in_panel("The model")
 _output = shared.in_panel("Output")
 _paper = shared.in_panel("For a paper")
@@ -103,7 +104,7 @@ def fit(
     csv: Annotated[Path | None, _output("Write the table here.")] = None,
     save: Annotated[Path | None, _output("Write the model here, for predict.")] = None,
     plot: Annotated[Path | None, _output("Write a plot here: PNG, PDF or SVG.")] = None,
-    plot_kind: Annotated[str, _output("hazard, survival, risk, forest, effect, frailty and others.")] = "hazard",
+    plot_kind: Annotated[str, _output("hazard, survival, risk, forest, effect, states and others.")] = "hazard",
     plot_by: Annotated[str | None, _output("A column whose levels each get a curve; or the term of an effect.")] = None,
     sheet: shared.Sheet = None,
     encoding: shared.Encoding = None,
@@ -135,6 +136,25 @@ def fit(
     per: Annotated[list[str] | None, _paper("The step of a ratio, such as 'age=10 years'. May be repeated.")] = None,
     weight_type: Annotated[str | None, _model("counts or sampling. By default, whole weights are counts.")] = None,
     details: Annotated[bool, _output("Also print the knots, the smoothing and the AIC.", "--details")] = False,
+    cause: Annotated[str | None, _death("The column that says which of the competing events happened.")] = None,
+    censored: Annotated[str | None, _death("With --time and no --event: the value of --cause for no event.")] = None,
+    effects_on: Annotated[
+        str | None, _death("hazard; or incidence, for Fine and Gray's model.", show_default="hazard")
+    ] = None,
+    end: Annotated[str | None, _death("The time of death, or else of last contact.")] = None,
+    died: Annotated[str | None, _death("Whether --end is a death: 0/1, true/false or yes/no.")] = None,
+    death: Annotated[str | None, _death("Instead, in a file of visits or dates: the time or date of death.")] = None,
+    last_contact: Annotated[str | None, _death("With --death: when the subject was last known to be alive.")] = None,
+    competing: Annotated[
+        bool, _death("Fit illness and death as competing risks, and not the illness-death model.", "--competing")
+    ] = False,
+    clock: Annotated[
+        str | None, _death("forward; or reset, to time a death from the illness.", show_default="forward")
+    ] = None,
+    transition_formula: Annotated[
+        list[str] | None, _death("NAME=FORMULA, for one cause or transition. May be repeated.")
+    ] = None,
+    nodes: Annotated[int | None, _death("The points of the quadrature over each interval.")] = None,
 ) -> None:
     """Fit a file and print its ratios. The status is 2 for bad input, and 3 if the fit did not converge."""
     arguments = dict(locals())
@@ -142,8 +162,14 @@ def fit(
     with without_traceback():
         from jaxmpl.cli.fit import run_fit
         from jaxmpl.cli.groups import run_groups
+        from jaxmpl.cli.states import run_states, wants_states
 
-        exit_status = run_groups(arguments) if by else run_fit(arguments, command)
+        if wants_states(arguments):
+            exit_status = run_states(arguments)
+        elif by:
+            exit_status = run_groups(arguments)
+        else:
+            exit_status = run_fit(arguments, command)
     raise typer.Exit(exit_status)
 
 
@@ -152,7 +178,13 @@ def predict(
     model: Annotated[Path, typer.Argument(help="From fit --save.")],
     file: shared.File,
     times: Annotated[str, typer.Option(help="In the unit of the fit, with commas between.")],
-    kind: Annotated[str, typer.Option(help="survival, risk, hazard, cumulative_hazard or density.")] = "survival",
+    kind: Annotated[
+        str | None,
+        typer.Option(
+            help="survival, risk, hazard, cumulative_hazard or density. With causes or deaths: states or incidence.",
+            show_default="survival, or states",
+        ),
+    ] = None,
     given: Annotated[float | None, typer.Option(help="Condition on survival to this time.")] = None,
     level: Annotated[float, _output("Of the intervals.")] = 0.95,
     keep: Annotated[list[str] | None, _output("A column to copy into the output. May be repeated.")] = None,
@@ -171,6 +203,9 @@ def predict(
     ] = None,
     frailty: Annotated[float | None, typer.Option(help="Predict at this frailty, and not over them all.")] = None,
     susceptible: Annotated[bool, typer.Option("--susceptible", help="Predict for those who are not cured.")] = False,
+    start: Annotated[
+        str | None, typer.Option(help="With causes or deaths: the state at --given.", show_default="the first")
+    ] = None,
 ) -> None:
     """Print each row's curve, with its intervals, as CSV."""
     arguments = dict(locals())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 from formulaic import SimpleFormula
 
-from jaxmpl.cli.options import Arguments
+from jaxmpl.cli.options import Arguments, parse_transition_formulas
 from jaxmpl.frames.formulas.formula import declared_factors, parse, used_columns
 from jaxmpl.frames.formulas.law_formula import GivenFormula, law_columns
 from jaxmpl.frames.history import has_column
@@ -23,8 +23,11 @@ FIT_ROLES = ("time", "event", "entry", "cluster", "frailty", "weights", "offset"
 # The columns of `jaxmpl.intervals_from_dates`.
 DATE_ROLES = ("origin", "last_negative", "first_positive", "last_follow_up", "status")
 
+# The roles that tell of deaths or of competing events. The last two go with visits or dates.
+STATE_ROLES = ("cause", "end", "died", "death", "last_contact")
+
 # The roles whose columns hold categories or identifiers, and so may mix numbers and words.
-_CATEGORICAL_ROLES = ("cluster", "frailty", "event", "status", "id")
+_CATEGORICAL_ROLES = ("cluster", "frailty", "event", "status", "id", "cause", "died")
 
 
 class Columns(NamedTuple):
@@ -32,10 +35,10 @@ class Columns(NamedTuple):
 
     Attributes:
         of_role: The column of each role that was given.
-        covariates: The column of each name in the two formulas that the main file has.
+        covariates: The column of each name in the formulas that the main file has.
         measured: The names in the formula that the history has, spelled as in the formula.
         in_law_formula: The names in the formula of `--cure`, spelled as they are there.
-        declared_factors: The names that stand alone inside `C()` in either formula, spelled as they are there.
+        declared_factors: The names that stand alone inside `C()` in any formula, spelled as they are there.
         strata: The columns of `--strata`, as they were typed.
         by: The columns of `--by`.
         categorical: The columns of the strata, of `--by`, and of the roles that hold categories or identifiers.
@@ -56,7 +59,8 @@ def checked_roles(arguments: Arguments) -> dict[str, str]:
 
     The event times come in one of four ways: as visits, as dates, as `time` and `event`, or as `left` and `right`.
     """
-    roles = {role: arguments[role] for role in (*FIT_ROLES, *DATE_ROLES, "visit") if arguments[role] is not None}
+    all_roles = (*FIT_ROLES, *DATE_ROLES, *STATE_ROLES, "visit")
+    roles = {role: arguments[role] for role in all_roles if arguments[role] is not None}
     has_times = any(arguments[role] for role in ("left", "right", "time", "event"))
     _check_history(arguments)
     if "visit" in roles:
@@ -68,7 +72,15 @@ def checked_roles(arguments: Arguments) -> dict[str, str]:
     elif "time" not in roles and "event" not in roles:
         roles["left"] = arguments["left"] or "left"
         roles["right"] = arguments["right"] or "right"
+        if has_illness_and_death(arguments):
+            roles.setdefault("end", "end")
+            roles.setdefault("died", "died")
     return roles
+
+
+def has_illness_and_death(arguments: Arguments) -> bool:
+    """Return whether any option names a column that tells of deaths, beside the interval of an illness."""
+    return any(arguments[role] is not None for role in ("end", "died", "death"))
 
 
 def _check_history(arguments: Arguments) -> None:
@@ -121,6 +133,12 @@ def find_columns(
     categorical += [of_role[role] for role in _CATEGORICAL_ROLES if role in of_role]
 
     factors = list(declared_factors(formula, in_formula))
+    for text in parse_transition_formulas(arguments["transition_formula"]).values():
+        transition_formula = parse(text)
+        names = used_columns(transition_formula, cells, history_cells)
+        covariates |= {name: column(cells, name, "--transition-formula").name for name in names}
+        factors += declared_factors(transition_formula, names)
+
     in_law_formula = []
     if arguments["cure"] is not None:
         in_law_formula = law_columns(GivenFormula("cure", arguments["cure"]), cells, history_cells)

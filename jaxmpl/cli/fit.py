@@ -1,9 +1,10 @@
 """`jaxmpl fit` fits one model to a file, prints it, and writes the files that were asked for."""
 
+import contextlib
 import math
 import sys
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jaxmpl
@@ -59,10 +60,15 @@ def run_fit(arguments: Arguments, command: str) -> int:
         _write_plot(model, arguments, labels, units)
     if arguments["report"] is not None:
         _write_report(model, arguments, labels, units, command, warning_messages)
+    announce_files(arguments)
+    return exit_status(model.converged)
+
+
+def announce_files(arguments: Arguments) -> None:
+    """Say on standard error which files were written."""
     for name in _OUTPUTS:
         if arguments[name] is not None:
             print(f"Wrote {arguments[name]}", file=sys.stderr)
-    return exit_status(model.converged)
 
 
 def read_and_fit(fit: Callable[..., Result], arguments: Arguments) -> tuple[Source, Result]:
@@ -70,41 +76,58 @@ def read_and_fit(fit: Callable[..., Result], arguments: Arguments) -> tuple[Sour
 
     `fit` is `jaxmpl.fit` or `jaxmpl.fit_many`. Nothing is read until the outputs are known to be writable.
     """
-    outputs = {f"--{name}": arguments[name] for name in _OUTPUTS}
-    inputs = [arguments[name] for name in ("file", "history") if arguments[name]]
-    check_outputs(outputs, inputs)
-    # This refuses a level that no interval can have.
-    normal_quantile(arguments["level"])
+    check_before_reading(arguments)
     model_keywords = _model_keywords(arguments)
 
     source = read_source(arguments)
     if arguments["event"] is not None and arguments["event_value"] is not None:
         events = column(source.frame, arguments["event"], "`event`")
         model_keywords["event_value"] = matching_value(arguments["event_value"], events.unique())
-    with warnings.catch_warnings():
-        if source.intervals_derived:
-            # The rows that got no interval have been named already, with their reasons.
-            warnings.filterwarnings("ignore", _DROPPED_FOR_NO_INTERVAL, DataWarning)
+    with naming_unplaced_rows_once(source):
         result = fit(source.frame, arguments["formula"], **source.keywords, **model_keywords)
     return source, result
+
+
+def check_before_reading(arguments: Arguments) -> None:
+    """Raise `DataError` for an output that cannot be written, or a level that no interval can have."""
+    outputs = {f"--{name}": arguments[name] for name in _OUTPUTS}
+    inputs = [arguments[name] for name in ("file", "history") if arguments[name]]
+    check_outputs(outputs, inputs)
+    normal_quantile(arguments["level"])
+
+
+@contextlib.contextmanager
+def naming_unplaced_rows_once(source: Source) -> Iterator[None]:
+    """Keep a fit from warning of the rows that got no interval, which have been named already with their reasons."""
+    with warnings.catch_warnings():
+        if source.intervals_derived:
+            warnings.filterwarnings("ignore", _DROPPED_FOR_NO_INTERVAL, DataWarning)
+        yield
+
+
+def common_keywords(arguments: Arguments) -> dict[str, Any]:
+    """Return the keywords that name no column, and that every kind of model takes."""
+    return {
+        "covariance": arguments["covariance"],
+        "basis": arguments["basis"],
+        "order": arguments["order"],
+        "no_event_code": arguments["no_event_code"],
+        "weight_type": arguments["weight_type"],
+        "knots": _knots(arguments["knots"]),
+        "smoothing": _number_or_name(arguments["smoothing"]),
+        "solver": _solver(arguments),
+    }
 
 
 def _model_keywords(arguments: Arguments) -> dict[str, Any]:
     """Return the keywords of `jaxmpl.fit` that name no column."""
     return {
-        "covariance": arguments["covariance"],
-        "basis": arguments["basis"],
-        "order": arguments["order"],
+        **common_keywords(arguments),
         "event_value": arguments["event_value"],
-        "no_event_code": arguments["no_event_code"],
         "cure": arguments["cure"],
-        "weight_type": arguments["weight_type"],
-        "knots": _knots(arguments["knots"]),
         "family": _family(arguments["family"]),
         "frailty_entry": arguments["frailty_entry"],
         "frailty_distribution": _frailty_distribution(arguments["frailty_distribution"], arguments["frailty_nodes"]),
-        "smoothing": _number_or_name(arguments["smoothing"]),
-        "solver": _solver(arguments),
     }
 
 

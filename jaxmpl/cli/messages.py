@@ -9,6 +9,7 @@ from typing import Any
 
 import typer
 
+from jaxmpl.cli.options import flag_of
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, DataWarning
 
 # The keywords whose option has the same name, as the alternatives of a regular expression.
@@ -18,6 +19,7 @@ _KEYWORDS = (
     "|last_follow_up|status|status_values|unit|sheet|encoding|separator|decimal|header_row|missing|text"
     "|family|designs|methods|replicates|id|visit|history|history_time|first_visit"
     "|frailty|frailty_distribution|frailty_entry|cure|susceptible|by|weight_type"
+    "|cause|censored|effects_on|end|died|death|last_contact|clock|start|plot_kind"
 )
 
 
@@ -27,7 +29,9 @@ def in_flags(message: object) -> str:
     text = text.replace("day_first=True or day_first=False", "--day-first or --month-first")
     text = re.sub(r"solver=jaxmpl.Newton\(max_iterations=(\d+)\)", r"--max-iterations \1", text)
     text = re.sub(
-        r'\b(?P<keyword>weight_type|frailty_entry|frailty|cluster)="(?P<value>[^"]*)"', _as_flag_and_value, text
+        r'\b(?P<keyword>weight_type|frailty_entry|frailty|cluster|effects_on|clock)="(?P<value>[^"]*)"',
+        _as_flag_and_value,
+        text,
     )
     text = text.replace("`units`", "--per")
     text = re.sub(r"frailty_distribution=jaxmpl.Frailty\('\w+', nodes=(\d+)\)", r"--frailty-nodes \1", text)
@@ -35,19 +39,15 @@ def in_flags(message: object) -> str:
     return "".join(" " if unicodedata.category(letter) == "Cc" else letter for letter in text)
 
 
-def _flag_of(keyword: str) -> str:
-    return "--" + keyword.replace("_", "-")
-
-
 def _as_flag_and_value(match: re.Match[str]) -> str:
-    return f"{_flag_of(match['keyword'])} {match['value']}"
+    return f"{flag_of(match['keyword'])} {match['value']}"
 
 
 def _as_flag(match: re.Match[str]) -> str:
     if match["quoted"]:
-        return _flag_of(match["quoted"])
+        return flag_of(match["quoted"])
     # A value follows, so a space takes the place of the equals sign.
-    return _flag_of(match["assigned"]) + " "
+    return flag_of(match["assigned"]) + " "
 
 
 @contextlib.contextmanager

@@ -86,6 +86,26 @@ def parse_units(texts: list[str] | None) -> Units:
     return units
 
 
+def parse_transition_formulas(texts: list[str] | None) -> dict[str, str]:
+    """Return the formulas that the uses of `--transition-formula` give, by the name of the transition."""
+    formulas = {}
+    for text in texts or ():
+        name, _, formula = text.partition("=")
+        name = name.strip()
+        formula = formula.strip()
+        if not name or not formula:
+            raise DataError(f"--transition-formula takes NAME=FORMULA, as in 'death_ill=age'; not {text!r}.")
+        if name in formulas:
+            raise DataError(f"--transition-formula names {name!r} twice. Keep one.")
+        formulas[name] = formula
+    return formulas
+
+
+def flag_of(name: str) -> str:
+    """Return the option that stands for a parameter of a command, or for the keyword of the same name."""
+    return "--" + name.replace("_", "-")
+
+
 def command_line(command: Callable[..., None], arguments: Arguments) -> str:
     """Return the call as a shell would take it, with only the options that differ from their defaults."""
     words = ["jaxmpl", command.__name__]
@@ -100,7 +120,7 @@ def command_line(command: Callable[..., None], arguments: Arguments) -> str:
 
 def _option_words(name: str, value: object) -> list[str]:
     """Return the words that give an option this value."""
-    flag = "--" + name.replace("_", "-")
+    flag = flag_of(name)
     if value is True:
         return [flag]
     if value is False:

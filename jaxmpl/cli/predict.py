@@ -10,8 +10,10 @@ import jaxmpl
 from jaxmpl.cli.inputs import matching_value, open_sheet, reading_for_history, reading_of
 from jaxmpl.cli.options import Arguments, parse_list
 from jaxmpl.cli.outputs import check_outputs, exit_status, safe_csv, strict_json, write_csv
+from jaxmpl.cli.states import layouts_of
 from jaxmpl.frames.history import has_column
 from jaxmpl.frames.layout import Layout
+from jaxmpl.models.model import Model
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
@@ -33,34 +35,66 @@ def run_predict(arguments: Arguments) -> int:
     times = parse_list(arguments["times"], float, "--times")
     model = jaxmpl.load(arguments["model"])
 
+    kind = arguments["kind"]
+    if isinstance(model, Model):
+        if kind is None:
+            kind = "survival"
+        table = _predict_curves(model, times, kind, arguments)
+    else:
+        if kind is None:
+            kind = "states"
+        table = _predict_states(model, times, kind, arguments)
+
+    if arguments["csv"] is not None:
+        write_csv(arguments["csv"], table)
+        print(f"Wrote {arguments['csv']}", file=sys.stderr)
+    if arguments["json"]:
+        document = {"kind": kind, "level": arguments["level"], "predictions": table.to_dict("records")}
+        print(strict_json(document))
+    elif arguments["csv"] is None:
+        sys.stdout.write(safe_csv(table))
+    return exit_status(model.converged)
+
+
+def _predict_curves(model: Model, times: list[float], kind: str, arguments: Arguments) -> pd.DataFrame:
+    """Return the table of predictions for a model of one event."""
+    if arguments["start"] is not None:
+        raise DataError("--start is for a model with causes or deaths. This one has a single event.")
     reading = reading_of(arguments)
     keep = arguments["keep"] or []
     history = None
     if arguments["history"] is not None:
         history = _read_history(arguments["history"], reading, model._layout)
-    frame = _read_rows(arguments["file"], reading, model._layout, history, keep)
+    frame = _read_rows(arguments["file"], reading, [model._layout], history, keep)
 
     predictions = model.predict(
         frame,
         times,
-        kind=arguments["kind"],
+        kind=kind,
         level=arguments["level"],
         given=arguments["given"],
         history=None if history is None else history.table,
         frailty=arguments["frailty"],
         susceptible=arguments["susceptible"],
     )
-    table = _with_kept_columns(predictions, frame, keep)
+    return _with_kept_columns(predictions, frame, keep)
 
-    if arguments["csv"] is not None:
-        write_csv(arguments["csv"], table)
-        print(f"Wrote {arguments['csv']}", file=sys.stderr)
-    if arguments["json"]:
-        document = {"kind": arguments["kind"], "level": arguments["level"], "predictions": table.to_dict("records")}
-        print(strict_json(document))
-    elif arguments["csv"] is None:
-        sys.stdout.write(safe_csv(table))
-    return exit_status(model.converged)
+
+def _predict_states(model: "jaxmpl.StateModel", times: list[float], kind: str, arguments: Arguments) -> pd.DataFrame:
+    """Return the table of predictions for competing risks, or for illness and death."""
+    for name in ("history", "frailty", "susceptible"):
+        if arguments[name] is not None and arguments[name] is not False:
+            raise DataError(f"--{name} cannot be used with a model that has causes or deaths. Leave it out.")
+    start = arguments["start"]
+    if start is not None:
+        start = matching_value(start, model.states)
+    keep = arguments["keep"] or []
+    frame = _read_rows(arguments["file"], reading_of(arguments), layouts_of(model), None, keep)
+
+    predictions = model.predict(
+        frame, times, kind=kind, level=arguments["level"], given=arguments["given"], start=start
+    )
+    return _with_kept_columns(predictions, frame, keep)
 
 
 def _read_history(file: str, reading: Reading, layout: Layout) -> _History:
@@ -71,13 +105,15 @@ def _read_history(file: str, reading: Reading, layout: Layout) -> _History:
     reading = reading_for_history(reading)._replace(text=[*reading.text, tracking.id])
     sheet = open_sheet(file, reading)
     measured = [name for name in tracking.columns if has_column(sheet.frame, name)]
-    table = _typed_as_in_fit(sheet, reading, [tracking.id, tracking.time, *measured], layout)
+    table = _typed_as_in_fit(sheet, reading, [tracking.id, tracking.time, *measured], [layout])
     return _History(table=table, id=tracking.id, measured=measured)
 
 
-def _read_rows(file: str, reading: Reading, layout: Layout, history: _History | None, keep: list[str]) -> pd.DataFrame:
+def _read_rows(
+    file: str, reading: Reading, layouts: list[Layout], history: _History | None, keep: list[str]
+) -> pd.DataFrame:
     """Read the columns that the model needs and the history lacks, the column of subjects, and those to `keep`."""
-    needed = layout.needed
+    needed = list(dict.fromkeys(name for layout in layouts for name in layout.needed))
     copied = keep
     if history is not None:
         needed = [name for name in needed if name not in history.measured]
@@ -86,13 +122,14 @@ def _read_rows(file: str, reading: Reading, layout: Layout, history: _History | 
     # An identifier such as 007 is copied as it stands.
     as_text = [name for name in copied if matching_value(name, needed) not in needed]
     reading = reading._replace(text=[*reading.text, *as_text])
-    return _typed_as_in_fit(open_sheet(file, reading), reading, [*needed, *copied], layout)
+    return _typed_as_in_fit(open_sheet(file, reading), reading, [*needed, *copied], layouts)
 
 
-def _typed_as_in_fit(sheet: Sheet, reading: Reading, wanted: list[str], layout: Layout) -> pd.DataFrame:
+def _typed_as_in_fit(sheet: Sheet, reading: Reading, wanted: list[str], layouts: list[Layout]) -> pd.DataFrame:
     """Return the wanted columns, with the levels of the factors spelled as in the fit."""
     name_in_file = {name: column(sheet.frame, name, "the model or --keep").name for name in wanted}
-    levels_of_factor = {name_in_file[name]: levels for name, levels in layout.levels().items() if name in name_in_file}
+    levels_in_fit = {name: levels for layout in layouts for name, levels in layout.levels().items()}
+    levels_of_factor = {name_in_file[name]: levels for name, levels in levels_in_fit.items() if name in name_in_file}
     frame = typed(sheet, reading, set(name_in_file.values()), list(levels_of_factor))
     for name, levels in levels_of_factor.items():
         frame[name] = _numbers_as_levels(frame[name], levels)

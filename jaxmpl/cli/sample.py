@@ -65,11 +65,18 @@ def read_source(arguments: Arguments) -> Source:
             histories.append(visit_history)
         if arguments["first_visit"] == "entry":
             keywords["entry"] = "entry"
+        if "death" in roles:
+            keywords["end"] = "end"
+            keywords["died"] = "died"
     elif "status" in roles:
         intervals = _intervals_from_dates(frame, columns, arguments)
         frame = frame.assign(**{"left end": intervals["left"], "right end": intervals["right"]})
         keywords["left"] = "left end"
         keywords["right"] = "right end"
+        if "death" in roles:
+            frame = frame.assign(**{"end of follow-up": intervals["end"], "known to have died": intervals["died"]})
+            keywords["end"] = "end of follow-up"
+            keywords["died"] = "known to have died"
 
     if history_sheet is not None:
         histories.append(_read_history(history_sheet, reading_for_history(reading), columns, origins, arguments))
@@ -87,14 +94,20 @@ def _typed_columns(sheet: Sheet, reading: Reading, columns: Columns) -> pd.DataF
 
 
 def _column_keywords(arguments: Arguments, roles: dict[str, str], columns: Columns) -> dict[str, Any]:
-    """Return the keywords of `jaxmpl.fit`, or of `jaxmpl.fit_many`, that name columns of the main file."""
+    """Return the keywords of `jaxmpl.fit`, or of another function that fits, that name columns of the main file."""
     keywords = {role: arguments[role] for role in FIT_ROLES}
     keywords["left"] = roles.get("left", "left")
     keywords["right"] = roles.get("right", "right")
     keywords["strata"] = columns.strata
     if columns.by:
         keywords["by"] = columns.by
+    keywords |= {role: roles[role] for role in ("cause", "end", "died") if role in roles}
     return keywords
+
+
+def _death_keywords(columns: Columns) -> dict[str, Any]:
+    """Return those of the keywords `death` and `last_contact` that were given, with their columns."""
+    return {role: columns.of_role[role] for role in ("death", "last_contact") if role in columns.of_role}
 
 
 def _origins(frame: pd.DataFrame, columns: Columns) -> pd.Series | None:
@@ -123,10 +136,11 @@ def _status_keywords(text: str | None, status: pd.Series) -> dict[str, Any]:
 
 
 def _intervals_from_dates(frame: pd.DataFrame, columns: Columns, arguments: Arguments) -> pd.DataFrame:
-    """Return the columns of dates, with each row's `left` and `right` added."""
+    """Return the columns of dates, with each row's `left` and `right` added, and with deaths `end` and `died`."""
     date_columns = {role: columns.of_role[role] for role in DATE_ROLES}
+    death_keywords = _death_keywords(columns)
     # One column may play several roles.
-    distinct_columns = list(dict.fromkeys(date_columns.values()))
+    distinct_columns = list(dict.fromkeys([*date_columns.values(), *death_keywords.values()]))
     return jaxmpl.intervals_from_dates(
         frame[distinct_columns],
         origin=date_columns["origin"],
@@ -136,6 +150,7 @@ def _intervals_from_dates(frame: pd.DataFrame, columns: Columns, arguments: Argu
         status=date_columns["status"],
         unit=arguments["unit"],
         day_first=arguments["day_first"],
+        **death_keywords,
         **_status_keywords(arguments["status_values"], frame[date_columns["status"]]),
     )
 
@@ -148,16 +163,15 @@ def _subjects_from_visits(
     time = columns.of_role["visit"]
     status = columns.of_role["status"]
     status_keywords = _status_keywords(arguments["status_values"], visits[status])
-    times = jaxmpl.visit_times(
-        visits, id, time, origin=columns.of_role.get("origin"), unit=arguments["unit"], day_first=arguments["day_first"]
-    )
-    visits = visits.assign(**{time: times})
+    death_keywords = _death_keywords(columns)
+    scale = {"origin": columns.of_role.get("origin"), "unit": arguments["unit"], "day_first": arguments["day_first"]}
     subjects = jaxmpl.intervals_from_visits(
-        visits, id, time, status, first_visit=arguments["first_visit"], **status_keywords
+        visits, id, time, status, first_visit=arguments["first_visit"], **scale, **status_keywords, **death_keywords
     )
 
     # The subjects have every column that never changes.
-    changing = [name for name in visits.columns if name not in (*subjects.columns, time, status)]
+    accounted_for = (*subjects.columns, time, status, *death_keywords.values())
+    changing = [name for name in visits.columns if name not in accounted_for]
     for name in [*columns.categorical, *columns.of_role.values()]:
         if name in changing:
             raise DataError(f"Column {name!r} changes within a subject, which only a column of the formula may do.")
@@ -169,6 +183,7 @@ def _subjects_from_visits(
     subjects = subjects.set_axis(pd.Index(subjects[id].to_numpy()))
     if not changing:
         return subjects, None
+    visits = visits.assign(**{time: jaxmpl.visit_times(visits, id, time, **scale)})
     return subjects, _History(table=visits[[id, time, *changing]], time=time)
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from jaxmpl.cli.sample import Source
+from jaxmpl.frames.layout import Layout
 from jaxmpl.hazards.families import r_of
 from jaxmpl.models.model import Model
 from jaxmpl.models.printing import rounded, spaced
@@ -24,7 +25,7 @@ class _Category(NamedTuple):
 
 def summary_text(model: Model, source: Source, bootstrap: "Bootstrap | None", level: float, details: bool) -> str:
     """Return the text for a terminal: what was read, the model, and any bootstrap."""
-    paragraphs = [_what_was_read(model, source), model.describe(level, details)]
+    paragraphs = [what_was_read(source, model.n, [model._layout]), model.describe(level, details)]
     if bootstrap is not None:
         paragraphs.append(_bootstrap_text(bootstrap, level))
     return "\n\n".join(paragraphs)
@@ -38,7 +39,7 @@ def summary_document(model: Model, bootstrap: "Bootstrap | None", level: float) 
         "coefficients": model.summary(level).to_dict("index"),
         "level": level,
         "censoring": model._fitted.counts,
-        "categories": {name: category._asdict() for name, category in _categories(model).items()},
+        "categories": {name: category._asdict() for name, category in categories_of([model._layout]).items()},
         "covariance": model._fitted.covariance,
         "r": r_of(model.family),
         "warnings": model._fitted.notes,
@@ -115,24 +116,25 @@ def _mixture_rows(model: Model, level: float) -> pd.DataFrame | None:
     return None
 
 
-def _categories(model: Model) -> dict[str, _Category]:
-    """Return the factors of all the model's formulas, by name."""
+def categories_of(layouts: list[Layout]) -> dict[str, _Category]:
+    """Return the factors of all the formulas in a model's layouts, by name."""
     categories = {}
-    for covariates in model._layout.formulas:
-        for name, (levels, reference) in covariates.factors().items():
-            categories[name] = _Category(levels=levels, reference=reference)
+    for layout in layouts:
+        for covariates in layout.formulas:
+            for name, (levels, reference) in covariates.factors().items():
+                categories[name] = _Category(levels=levels, reference=reference)
     return categories
 
 
-def _what_was_read(model: Model, source: Source) -> str:
+def what_was_read(source: Source, n_used: int, layouts: list[Layout]) -> str:
     """Return the lines that count the rows, and that say which columns were taken as categories."""
     n_read = len(source.frame)
     rows_read = f"{n_read:,} rows"
     if source.n_visits is not None:
         rows_read = f"{source.n_visits:,} visits of {n_read:,} subjects"
-    lines = [f"Read {rows_read}: {model.n:,} used, {n_read - model.n:,} dropped."]
+    lines = [f"Read {rows_read}: {n_used:,} used, {n_read - n_used:,} dropped."]
 
-    categories = _categories(model)
+    categories = categories_of(layouts)
     for name, category in categories.items():
         reference = "no reference level" if category.reference is None else f"reference {category.reference!r}"
         lines.append(f"Category {name}: {len(category.levels)} levels, {reference}.")
@@ -141,11 +143,16 @@ def _what_was_read(model: Model, source: Source) -> str:
     return "\n".join(printable(line) for line in lines)
 
 
-def _bootstrap_text(bootstrap: "Bootstrap", level: float) -> str:
-    heading = (
+def bootstrap_heading(bootstrap: "Bootstrap") -> str:
+    """Return the line that says how a bootstrap was run."""
+    return (
         f"Bootstrap, with percentile intervals: {bootstrap.n:,} replicates, {bootstrap.n_failed:,} failed; "
         f"seed {bootstrap.seed}."
     )
+
+
+def _bootstrap_text(bootstrap: "Bootstrap", level: float) -> str:
+    heading = bootstrap_heading(bootstrap)
     table = rounded(bootstrap.summary(level), level)
     if table.empty:
         return f"{heading}\nNo term has a ratio."
