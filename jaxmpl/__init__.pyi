@@ -34,8 +34,11 @@ from .models.cross_validation import cross_validate as cross_validate
 from .models.fit import fit as fit
 from .models.groups import Models as Models
 from .models.groups import fit_many as fit_many
+from .models.load import load as load
 from .models.model import Model as Model
-from .models.model import load as load
+from .models.states.fit import fit_competing as fit_competing
+from .models.states.fit import fit_illness_death as fit_illness_death
+from .models.states.model import StateModel as StateModel
 from .models.tables import table as table
 from .optimize.lbfgs import LBFGS as LBFGS
 from .optimize.newton import Newton as Newton

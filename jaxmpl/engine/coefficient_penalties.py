@@ -1,6 +1,7 @@
 """The penalties on the coefficients, stacked into arrays, so that fits with different ones can share a program."""
 
 import collections
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -57,6 +58,11 @@ class CoefficientPenalties(eqx.Module):
     def at(self, smoothing: Sequence[float]) -> "CoefficientPenalties":
         """Return the same penalties with every λ given."""
         return replace_fields(self, smoothing=tuple(map(np.asarray, smoothing)), chosen=self.chosen & False)
+
+    def moved(self, distance: int) -> "CoefficientPenalties":
+        """Return the same penalties on the columns of `x` that stand so many places further on."""
+        supports = tuple(tuple(column + distance for column in support) for support in self.supports)
+        return dataclasses.replace(self, supports=supports)
 
     def padded(self, terms: int, count: int) -> "CoefficientPenalties":
         """Return `count` penalties, with a row and a column for each of so many `terms`. They must not overlap."""

@@ -11,7 +11,7 @@ from jaxmpl.engine.scaling import scaled_likelihood
 from jaxmpl.hazards.transition import Scalars
 from jaxmpl.laws.base import Law
 from jaxmpl.likelihood.censoring import classify
-from jaxmpl.likelihood.derivatives import row_scores, score_variance
+from jaxmpl.likelihood.derivatives import score_variance
 from jaxmpl.likelihood.design import Design
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params, flatten
@@ -55,7 +55,7 @@ def _variance_of_the_score(
     @jax.checkpoint
     def scores_of(tile_and_slopes: tuple[Design, Scalars]) -> Float[Array, "rows position"]:
         tile, slopes = tile_and_slopes
-        return row_scores(tile, params, slopes).T * objective.slopes(position)
+        return objective.law.row_scores(tile, params, slopes).T * objective.slopes(position)
 
     if cluster is not None:
         scores = lax.map(scores_of, tiles_and_slopes).reshape(-1, len(position))

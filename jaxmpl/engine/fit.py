@@ -47,6 +47,8 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, maximu
     inverse = maximum.inverse[:size, :size]
     covariance = covariance_of_kind(options.covariance, inverse, objective, position, data.cluster)
     multipliers, curvatures = _boundary(objective, maximum, ending)
+    slope = by_name(multipliers / units)
+    curvature = by_name(curvatures / units**2)
     return Solution(
         params=by_name(parameters * units),
         basis=prepared.basis,
@@ -58,18 +60,23 @@ def solution_of(data: Observations, options: Options, prepared: Prepared, maximu
         status=ending.status,
         iterations=ending.iterations,
         center=jnp.asarray(data.center),
-        boundary=Boundary(slope=by_name(multipliers / units).theta, curvature=by_name(curvatures / units**2).theta),
+        boundary=Boundary(slope=slope.theta, curvature=curvature.theta),
         bias=-scale * (inverse @ maximum.expansion.gradient),
         penalty_smoothing=smoothing[1:],
         row_model=objective.law,
+        further_boundaries={
+            name: Boundary(slope.extra[name], curvature.extra[name]) for name in objective.further_baselines
+        },
     )
 
 
 def _boundary(objective: ScaledLikelihood, maximum: Maximum, ending: Ending) -> tuple[Array, Array]:
     """Return the slope and the curvature with which the objective falls as each unknown leaves its bound."""
-    if not objective.on_log_scale:
+    if not objective.log_blocks:
         return ending.multipliers, ending.curvatures
     # The loop never saw a `θ` that no event supports. Raising one costs just its time at risk.
     objective, position = without_derivatives((objective, maximum.position))
     score = objective.law.score(objective.tiles_at(position, store=True), objective.params(position))
-    return jnp.where(ending.free, 0, jnp.maximum(-score, 0)), jnp.zeros_like(position)
+    is_log = objective.marks(objective.log_blocks)
+    of_unsupported = jnp.where(ending.free, 0, jnp.maximum(-score, 0))
+    return jnp.where(is_log, of_unsupported, ending.multipliers), jnp.where(is_log, 0, ending.curvatures)

@@ -32,10 +32,12 @@ class Roughness(NamedTuple):
     Attributes:
         redundant: How many more rows the root of its penalty has than its rank.
         least: The `least_roughness` of its basis, in the engine's units.
+        has_events: Whether each stratum has any events.
     """
 
     redundant: Float[Array, ""]
     least: Float[Array, ""]
+    has_events: Bool[Array, " strata"] | None
 
 
 class ScaledLikelihood(Objective):
@@ -78,6 +80,10 @@ class ScaledLikelihood(Objective):
     def further_baselines(self) -> list[str]:
         """The blocks of the baselines after the first, in the order of their penalties."""
         return sorted(set(self.roughness) - {THETA})
+
+    @property
+    def may_run_off(self) -> Bool[np.ndarray, " position"]:
+        return self.marks(tuple(self.roughness))
 
     @property
     def cells(self) -> Float[Array, ""]:

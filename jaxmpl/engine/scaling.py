@@ -123,7 +123,7 @@ def _blocks_with_units(law: Law, rows: Rows, basis: Basis, n_strata: int) -> dic
         if block.units is None:
             block = block._replace(units=1 / column_sizes(columns, informative(rows)))
         blocks[name] = block
-    return blocks
+    return blocks | {name: described[name] for name in law.bases if name not in blocks}
 
 
 def _lower_bound(block: ParameterBlock) -> ArrayLike:
@@ -149,13 +149,7 @@ def _scaled_tiles(law: Law, rows: Rows, basis: Basis, units: Params, span: Float
     units_by_block = by_block(units) | {THETA: units.theta[0]}
 
     def design_of(rows: Rows) -> Design:
-        design = law.design(rows, basis)
-        matrices = {}
-        for scalar, matrix in design.matrices.items():
-            matrices[scalar] = matrix * units_by_block[block_of(scalar)][:, None]
-            if scalar.rpartition(".")[2] == "d":
-                matrices[scalar] *= jnp.where(rows.exact, span, 1)
-        return design._replace(matrices=matrices)
+        return law.in_units(law.design(rows, basis), units_by_block, jnp.where(rows.exact, span, 1))
 
     def one_tile(rows: Rows) -> Design:
         return jax.tree.map(lambda array: array[None], design_of(rows))
@@ -177,18 +171,19 @@ def _scaled_penalties(
     log_smoothings = []
     roughness = {}
 
-    def add_baseline(name: str) -> Array:
+    def add_baseline(name: str) -> int:
+        """Add a copy of the baseline's penalty for each stratum, and return how many rows they have in all."""
         basis = blocks[name].basis
         assert basis is not None
-        block_units = jnp.atleast_2d(by_block(units)[name])
+        block_units = by_block(units)[name].reshape(-1, basis.size)
         column_units = jnp.ones_like(block_units[0]) if basis.on_log_scale else block_units[0]
         root, log_smoothing = _normalized(basis.roughness_root(), column_units)
         roots_and_unknowns.append((root, np.arange(size)[positions[name]].reshape(block_units.shape)))
         log_smoothings.append(log_smoothing[None])
         redundant = jnp.asarray(len(root) - (root.shape[1] - basis.nullity), root.dtype)
         least = 2 * basis.least_roughness * jnp.exp(log_smoothing) if basis.least_roughness else 0 * redundant
-        roughness[name] = Roughness(redundant=redundant, least=least)
-        return root
+        roughness[name] = Roughness(redundant=redundant, least=least, has_events=blocks[name].has_events)
+        return len(block_units) * len(root)
 
     add_baseline(THETA)
     owners = []
@@ -204,7 +199,7 @@ def _scaled_penalties(
         owners.append(on_coefficients.owners + 1)
         count += on_coefficients.count
     for name in sorted(name for name, block in blocks.items() if block.basis is not None and name != THETA):
-        owners.append(np.full(len(add_baseline(name)), count, np.int32))
+        owners.append(np.full(add_baseline(name), count, np.int32))
         count += 1
     stacked = stack_penalties(roots_and_unknowns, size, jnp.concatenate(owners) if owners else None, count)
     return stacked, jnp.concatenate(log_smoothings), roughness

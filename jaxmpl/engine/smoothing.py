@@ -14,7 +14,7 @@ from jaxmpl.basis.base import is_penalized
 from jaxmpl.engine.objective import ScaledLikelihood
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.start import EventCounts, crude_theta, in_family
-from jaxmpl.likelihood.params import THETA
+from jaxmpl.likelihood.params import THETA, block_positions
 from jaxmpl.optimize.rule import Rule, overlap_span
 
 # The search starts this far, in log λ, above the value at which a penalty is as stiff as the data.
@@ -74,8 +74,12 @@ def make_rule(options: Options, nullity: int, objective: ScaledLikelihood, count
     overlapping = [False] * penalties.count
 
     first_further = penalties.count - len(objective.further_baselines)
+    counted = _counted_rows(objective, has_events)
     for index, name in [(0, THETA), *enumerate(objective.further_baselines, first_further)]:
-        copies = n_strata if name == THETA else 1
+        copies = n_strata
+        if name != THETA:
+            in_eventless_strata, copies = _eventless_strata(objective, name)
+            counted = jnp.where(in_eventless_strata, 0, counted)
         redundant[index] = copies * objective.roughness[name].redundant
         floor[index] = copies * objective.roughness[name].least
         if name in objective.log_blocks:
@@ -97,7 +101,7 @@ def make_rule(options: Options, nullity: int, objective: ScaledLikelihood, count
     level_weights = has_events[:, None] * counts.exposure * (not objective.on_log_scale)
     return Rule(
         chosen=chosen_smoothing(options, objective, nullity),
-        counted=_counted_rows(objective, has_events),
+        counted=counted,
         redundant=jnp.stack(redundant),
         extra=jnp.stack(extra),
         floor=jnp.stack(floor),
@@ -118,6 +122,15 @@ def _counted_rows(objective: ScaledLikelihood, has_events: Float[Array, " strata
         is_real = is_real.at[: penalties.first].set(1)
     of_first = jnp.repeat(has_events, objective.groups.contrasts)
     return is_real * jnp.pad(of_first, (0, len(is_real) - penalties.first), constant_values=1)
+
+
+def _eventless_strata(objective: ScaledLikelihood, name: str) -> tuple[Bool[Array, " contrasts"], Float[Array, ""]]:
+    """Mark the penalties' rows for the strata in which a further baseline has no events, and count the other strata."""
+    has_events = objective.roughness[name].has_events
+    assert has_events is not None
+    own_columns = objective.penalties.root[:, block_positions(objective.units.params)[name]]
+    bears_on_stratum = jnp.any(own_columns.reshape(len(own_columns), len(has_events), -1) != 0, axis=2)
+    return jnp.any(bears_on_stratum & ~has_events, axis=1), jnp.sum(has_events, dtype=own_columns.dtype)
 
 
 def _as_stiff_as_the_data(objective: ScaledLikelihood, counts: EventCounts) -> Float[Array, " penalties"]:

@@ -106,6 +106,7 @@ class Solution(eqx.Module):
         boundary: How firmly each `θ` at zero is held there.
         bias: A first-order estimate of what the penalties add to each parameter: `-inv(F)` times the score.
         penalty_smoothing: The λ of each `Penalty`.
+        further_boundaries: The `boundary` of any baselines after the first, by the names of their blocks.
     """
 
     params: Params
@@ -122,6 +123,7 @@ class Solution(eqx.Module):
     bias: Float[Array, " position"]
     penalty_smoothing: Float[Array, " penalties"] = eqx.field(default_factory=lambda: np.zeros(0))
     row_model: Law = OrdinaryLaw()
+    further_boundaries: dict[str, Boundary] = eqx.field(default_factory=dict)
 
     @property
     def law(self) -> Law:

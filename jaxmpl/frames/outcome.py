@@ -22,7 +22,7 @@ _USUAL_CODE = re.compile(r"9{2,}|9{2,}[78]|10{2,}")
 
 _COMPETING_EVENTS = (
     "If one is a competing event, such as death, the ratios are then of the cause-specific hazard, and one less "
-    "survival overstates the risk."
+    "survival overstates the risk: `jaxmpl.fit_competing` gives each cause's."
 )
 
 
@@ -87,10 +87,10 @@ def _read_intervals(frame: pd.DataFrame, names: OutcomeColumns) -> Outcome:
     is_open = np.isnan(left) | (left == -np.inf)
     left[is_open] = 0
     _warn_of_events_at_zero(is_open & (right == 0), names, frame.index)
-    _join_if_equal(right, left, (left_column, right_column))
+    join_if_equal(right, left, (left_column, right_column))
     np.fmin(right, np.inf, out=right)  # NaN becomes inf.
 
-    _refuse_bad_times(left, names.left, frame.index)
+    refuse_bad_times(left, names.left, frame.index)
     _refuse_reversed_intervals(left, right, names, frame.index)
     _warn_of_undeclared_code(left, right, names.right, frame.index)
 
@@ -107,11 +107,11 @@ def _read_intervals(frame: pd.DataFrame, names: OutcomeColumns) -> Outcome:
 
 def _read_survival_times(frame: pd.DataFrame, names: OutcomeColumns, needs_events: bool) -> Outcome:
     """Read times that are exact or right censored, from a column of times and a column of events."""
-    events = _read_events(column(frame, names.event, "`event`"), names.event_value, needs_events)
+    events = read_events(column(frame, names.event, "`event`"), names.event_value, needs_events)
     time_column = column(frame, names.time, "`time`")
     times = numbers(time_column)
     missing = {repr(names.time): np.isnan(times), repr(names.event): np.isnan(events)}
-    _refuse_bad_times(times, names.time, frame.index)
+    refuse_bad_times(times, names.time, frame.index)
 
     entry = None
     if names.entry is not None:
@@ -123,7 +123,7 @@ def _read_survival_times(frame: pd.DataFrame, names: OutcomeColumns, needs_event
     return Outcome(left=times, right=right, entry=entry, missing=missing, early=times == 0)
 
 
-def _read_events(series: pd.Series, event_value: object, needs_events: bool) -> np.ndarray:
+def read_events(series: pd.Series, event_value: object, needs_events: bool) -> np.ndarray:
     """Return 1 for each row with an event, 0 for each censored row, and NaN where the column is missing."""
     codes, values = pd.factorize(series)
     if event_value is None:
@@ -183,12 +183,12 @@ def _read_entry(frame: pd.DataFrame, name: Hashable, left: np.ndarray, left_colu
     """Return the times of entry. One that differs from its row's `left` only by rounding is made equal to it."""
     entry_column = column(frame, name, "`entry`")
     entry = numbers(entry_column)
-    _refuse_bad_times(entry, name, frame.index)
-    _join_if_equal(entry, left, (left_column, entry_column))
+    refuse_bad_times(entry, name, frame.index)
+    join_if_equal(entry, left, (left_column, entry_column))
     return entry
 
 
-def _join_if_equal(times: np.ndarray, others: np.ndarray, sources: tuple[pd.Series, pd.Series]) -> None:
+def join_if_equal(times: np.ndarray, others: np.ndarray, sources: tuple[pd.Series, pd.Series]) -> None:
     """Set each of `times` to the other, in place, where they differ only by rounding, as 0.1 + 0.2 and 0.3 do.
 
     `sources` are the columns that the two came from, whose precision says how large a rounding error can be.
@@ -202,7 +202,7 @@ def _join_if_equal(times: np.ndarray, others: np.ndarray, sources: tuple[pd.Seri
         np.copyto(times, others, where=gap < others)
 
 
-def _refuse_bad_times(times: np.ndarray, name: Hashable, index: pd.Index) -> None:
+def refuse_bad_times(times: np.ndarray, name: Hashable, index: pd.Index) -> None:
     """Raise `DataError` for a time that is negative or infinite."""
     refuse_rows(times < 0, index, f"Column {name!r} is negative", "Times count from an origin at 0.")
     refuse_rows(times == np.inf, index, f"Column {name!r} is infinite", "Only a right end can be.")

@@ -16,7 +16,7 @@ from jaxmpl.frames.formulas.formula import parse, used_columns
 from jaxmpl.frames.formulas.law_formula import GivenFormula, build_law_formula, law_columns
 from jaxmpl.frames.history import Tracking, changes_within, has_column, positions_of, read_paths, subject_ids
 from jaxmpl.frames.layout import Layout
-from jaxmpl.frames.outcome import OutcomeColumns
+from jaxmpl.frames.outcome import Outcome, OutcomeColumns
 from jaxmpl.frames.strata import Strata, read_strata, strata_option
 from jaxmpl.frames.subjects import first_spells, subject_codes
 from jaxmpl.frames.weights import read_weights, weight_type_of
@@ -121,6 +121,7 @@ def read_sample(
     of_law: GivenFormula | None = None,
     weight_type: str | None = None,
     learned: dict[str, Any] | None = None,
+    outcome: Outcome | None = None,
 ) -> Sample:
     """Check the rows of a frame, drop those that are incomplete, and return the rest as a sample.
 
@@ -133,8 +134,10 @@ def read_sample(
         of_law: The law's own formula, if it has one.
         weight_type: The type of the weights, if it was declared or is already settled.
         learned: The states of an earlier fit's transforms, to be used and not learned again.
+        outcome: The times of the frame's rows, if they are not simply those in the columns `times`.
     """
-    outcome = times.read(frame)
+    if outcome is None:
+        outcome = times.read(frame)
     if frame.empty:
         raise DataError("The data have no rows.")
 

@@ -38,7 +38,7 @@ class SubjectCounts(NamedTuple):
 def subjects_in(sample: Sample) -> np.ndarray:
     """Return how many subjects each row stands for, while it is at risk."""
     if sample.sampled:
-        return np.ones(len(sample.weights))
+        return 1.0 * (sample.weights > 0)
     return sample.weights
 
 

@@ -7,5 +7,6 @@ from . import hypotheses as hypotheses
 from . import markers as markers
 from . import proportionality as proportionality
 from . import residuals as residuals
+from . import states as states
 from . import term_tests as term_tests
 from . import turnbull as turnbull

@@ -1,6 +1,5 @@
 """The bootstrap refits a model to resampled data, and takes errors, intervals and bands from the replicates."""
 
-import functools
 import numbers
 import secrets
 from collections.abc import Callable, Sequence
@@ -27,6 +26,7 @@ from jaxmpl.inference.predictions.curves import curve_frame
 from jaxmpl.inference.predictions.row_curves import Times, row_curves
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
 from jaxmpl.laws.base import CURVES
+from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import Params
 from jaxmpl.running.refit import Refit
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, printable, warn
@@ -79,7 +79,7 @@ class Bootstrap:
 
         extra = {name: nan_where_failed(draws) for name, draws in replicates.params.extra.items()}
         self.frailty_variance = None
-        if "frailty" in extra:
+        if solution.law.keyword == "frailty":
             self.frailty_variance = pd.Series(extra["frailty"][:, 0] ** 2, index, name="variance")
         self.cure_coef = None
         formula = layout.law_formula
@@ -122,7 +122,7 @@ class Bootstrap:
         normal_quantile(level)  # This checks the level.
         self._require_replicates()
         log_ratios = np.asarray(self._params.beta) @ curve.contrasts.T
-        band = _band(log_ratios, level, simultaneous)
+        band = band_of_replicates(log_ratios, level, simultaneous)
         return curve.table(**band._asdict())
 
     def baseline(
@@ -189,7 +189,7 @@ class Bootstrap:
         for row in range(len(profiles.x)):
             with np.errstate(all="ignore"):
                 curves = row_curves(solution, profiles.take([row]), self._params).at(kind, shared_times)
-            columns[:, row] = _band(curves.linearized.value, level, simultaneous)
+            columns[:, row] = band_of_replicates(curves.linearized.value, level, simultaneous)
         return curve_frame(dict(zip(Band._fields, columns, strict=True)), times, label_column, labels)
 
     def _require_replicates(self) -> None:
@@ -206,7 +206,19 @@ class Bootstrap:
 
 def run_bootstrap(training: Training, n: object, seed: object, smoothing: object, batch: dict[str, Any]) -> Bootstrap:
     """Check the arguments of `Model.bootstrap`, and run its replicates. `batch` holds the fields of a `Plan`."""
-    sample = training.sample
+    replicates, checked_seed = run_replicates(training, n, seed, smoothing, batch)
+
+    def acceleration() -> np.ndarray:
+        return acceleration_of(training.influence(), training.sample.data)
+
+    return Bootstrap(replicates, training.found, training.sample.layout, acceleration, checked_seed)
+
+
+def run_replicates(
+    training: Training, n: object, seed: object, smoothing: object, batch: dict[str, Any]
+) -> tuple[Replicates, int]:
+    """Return the replicates and their seed, and warn of any that failed."""
+    weight_unit = training.sample.weight_unit
     if not isinstance(n, numbers.Integral) or int(n) < 2:
         raise DataError(f"`n` must be a whole number of replicates, at least 2; not {n!r}.")
     if seed is None:
@@ -215,21 +227,18 @@ def run_bootstrap(training: Training, n: object, seed: object, smoothing: object
         raise DataError(f"`seed` must be a whole number that is not negative, not {seed!r}.")
 
     refit = training.refit().on_same_basis().from_estimate()
-    refit = _with_smoothing(refit, smoothing, sample.weight_unit)
+    refit = _with_smoothing(refit, smoothing, weight_unit)
     with jax.enable_x64(True):
         replicates = resample(refit.data, refit.options, int(n), int(seed), Plan(**batch))
-    replicates = replicates._replace(smoothing=replicates.smoothing * sample.weight_unit)
-    acceleration = functools.partial(_acceleration, training)
-    result = Bootstrap(replicates, training.found, sample.layout, acceleration, int(seed))
-    if result.n_failed:
-        counts = result.status[result.status != "CONVERGED"].value_counts()
-        reasons = ", ".join(f"{count} {name}" for name, count in counts.items())
+    failures = pd.Series([Status(code).name for code in replicates.status.tolist() if code != Status.CONVERGED])
+    if len(failures):
+        reasons = ", ".join(f"{count} {name}" for name, count in failures.value_counts().items())
         warn(
-            f"{result.n_failed} of {n} bootstrap replicates failed ({reasons}). They are NaN in `coef`, and the "
+            f"{len(failures)} of {n} bootstrap replicates failed ({reasons}). They are NaN in `coef`, and the "
             "standard errors and intervals, which rest on the others, may be too small.",
             ConvergenceWarning,
         )
-    return result
+    return replicates._replace(smoothing=replicates.smoothing * weight_unit), int(seed)
 
 
 def _with_smoothing(refit: Refit, smoothing: object, weight_unit: float) -> Refit:
@@ -244,10 +253,8 @@ def _with_smoothing(refit: Refit, smoothing: object, weight_unit: float) -> Refi
     raise DataError(f"`smoothing` must be None, 'fixed' or a number that is not negative; not {smoothing!r}.")
 
 
-def _acceleration(training: Training) -> np.ndarray:
+def acceleration_of(influence: np.ndarray, data: Observations) -> np.ndarray:
     """Return BCa's acceleration, from the influence of each resampled unit. A jackknife would take a fit for each."""
-    data = training.sample.data
-    influence = training.influence()
     weights = np.asarray(data.weights)
     if data.cluster is not None:
         # The unit is then a cluster, which counts once if it has any weight.
@@ -270,7 +277,7 @@ def _bca_limits(z: np.ndarray, draws: np.ndarray, estimate: np.ndarray, accelera
 
 
 @np.errstate(invalid="ignore")
-def _band(curves: np.ndarray, level: float, simultaneous: bool) -> Band:
+def band_of_replicates(curves: np.ndarray, level: float, simultaneous: bool) -> Band:
     """Return the band of one curve. The first row of `curves` is the estimate, and the others are the replicates."""
     replicates = curves[1:]
     if simultaneous:

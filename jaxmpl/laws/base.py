@@ -16,7 +16,7 @@ from jaxmpl.hazards.families import Family, ProportionalHazards
 from jaxmpl.hazards.time_shapes import TimeShapes
 from jaxmpl.hazards.transition import Scalars, Transition, with_rate
 from jaxmpl.likelihood.censoring import Rows, censored_rows, classify
-from jaxmpl.likelihood.derivatives import Expanded, expand_rows
+from jaxmpl.likelihood.derivatives import Expanded, expand_rows, row_scores
 from jaxmpl.likelihood.design import Design, row_logliks, scalars_of, sum_tiles, transition_columns
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import ParameterBlock, Params, block_of, flatten, unflatten
@@ -155,6 +155,11 @@ class Law(eqx.Module):
         """The memory that a pass needs beyond the design, in columns of it."""
         return 0
 
+    @property
+    def has_size_class(self) -> bool:
+        """Whether a fit can be padded with columns, strata and knots. Only a first baseline can be."""
+        return not self.bases
+
     def starting_weights(self, tiles: Design) -> Array | None:
         """Return other weights for the life table that the baseline starts from, or `None` for the rows' own."""
         return None
@@ -184,6 +189,18 @@ class Law(eqx.Module):
             cluster=rows.cluster if self.shares_clusters else None,
             counts=rows.weights if self.shares_clusters else None,
         )
+
+    def in_units(self, design: Design, units: dict[str, Array], factor: Float[Array, " rows"]) -> Design:
+        """Return the design for blocks in other `units`, with each row's likelihood multiplied by its `factor`.
+
+        That factor is 1 unless the row is exact.
+        """
+        matrices = {}
+        for scalar, matrix in design.matrices.items():
+            matrices[scalar] = matrix * units[block_of(scalar)][:, None]
+            if scalar.rpartition(".")[2] == "d":
+                matrices[scalar] *= factor
+        return design._replace(matrices=matrices)
 
     def curve(self, kind: str, scalars: Scalars, start: Array, end: Array) -> Array:
         """Return one of the population's `CURVES` at `end`, among those free of the event at `start`."""
@@ -220,6 +237,10 @@ class Law(eqx.Module):
         no_shifts = {name: jnp.zeros_like(tiles.weights) for name in ("eta", *tiles.matrices)}
         slopes = jax.grad(shifted_total)(no_shifts)
         return {name: slope * reciprocal(tiles.weights) for name, slope in slopes.items()}
+
+    def row_scores(self, tile: Design, params: Params, slopes: Scalars) -> Float[Array, "position rows"]:
+        """Return the unweighted score of each row of one tile, from its part of `row_slopes`."""
+        return row_scores(tile, params, slopes)
 
     @property
     def has_fast_path(self) -> bool:

@@ -4,7 +4,7 @@ A fit cuts its rows into tiles that are small enough to stay in the cache, and s
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,7 @@ class Design(NamedTuple):
         cluster: The code of each row's cluster, if the rows of a cluster are not independent.
         counts: Each row's weight within that cluster. A bootstrap changes `weights`, and leaves these.
         shifts: Amounts added to the scalars, in which a whole log-likelihood can be differentiated row by row.
+        spells: For a law whose rows each stand for several spells, the design of each transition's.
     """
 
     matrices: dict[str, Float[Array, "_ rows"]]
@@ -49,6 +50,7 @@ class Design(NamedTuple):
     cluster: Int[Array, " rows"] | None = None
     counts: Float[Array, " rows"] | None = None
     shifts: Scalars | None = None
+    spells: list[Any] | None = None
 
 
 def transition_columns(transition: Transition, rows: Rows, with_entry: bool) -> dict[str, Float[Array, "rows _"]]:
@@ -69,9 +71,10 @@ def transition_columns(transition: Transition, rows: Rows, with_entry: bool) -> 
 
 
 def transition_blocks(transition: Transition, rows: Rows, n_strata: int | None = None) -> dict[str, ParameterBlock]:
-    """Describe a transition's coefficients and its baseline. With `n_strata`, the baseline has a row for each.
+    """Describe a transition's coefficients and its baseline. With `n_strata`, each has a baseline of its own.
 
-    In the optimizer's units every basis function has an integral of 1.
+    In the optimizer's units every basis function has an integral of 1. The first transition's `θ` has a row for each
+    stratum. That of any other is a vector, as all further blocks are.
     """
     basis = transition.basis
     units = 1 / basis_masses(basis)
@@ -91,6 +94,10 @@ def transition_blocks(transition: Transition, rows: Rows, n_strata: int | None =
     else:
         start = crude_rate * time_unit(basis) / basis.size * units
         baseline = ParameterBlock(start=start, lower=0.0, units=units, basis=basis)
+    baseline = baseline._replace(has_events=is_supported.ravel())
+    if transition.name:
+        flat_vector = None if baseline.flat is None else baseline.flat.ravel()
+        baseline = baseline._replace(start=jnp.ravel(baseline.start), units=units.ravel(), flat=flat_vector)
     coefficients = ParameterBlock(units=1 / covariate_sizes(rows))
     return {transition.named(BETA): coefficients, transition.named(THETA): baseline}
 

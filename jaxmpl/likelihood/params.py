@@ -52,6 +52,7 @@ class ParameterBlock(NamedTuple):
         basis: For a baseline's coefficients, the basis whose roughness penalizes them. Its λ is chosen from the data.
         flat: If that penalty is on their logarithms, the coefficients of a constant hazard. The optimizer then works
             on `log(θ / flat)`. A coefficient that no event supports has zero here, and stays at zero.
+        has_events: For a baseline's coefficients, whether each stratum has any events.
         is_even: Whether the likelihood ignores the parameters' signs. Zero is then always a stationary point, which a
             fit can end at, but must not start from.
         labels: What to call the parameters in print. By default they are numbered.
@@ -63,6 +64,7 @@ class ParameterBlock(NamedTuple):
     units: Array | None = None
     basis: Basis | None = None
     flat: Array | None = None
+    has_events: Array | None = None
     is_even: bool = False
     labels: tuple[str, ...] = ()
 

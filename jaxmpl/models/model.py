@@ -18,7 +18,7 @@ from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
 from jaxmpl.inference.predictions.times import checked_given
 from jaxmpl.models import printing
-from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
+from jaxmpl.runtime.errors import DataError
 from jaxmpl.saving import document
 
 if TYPE_CHECKING:
@@ -506,18 +506,3 @@ class Model:
 
     def _repr_html_(self) -> str:
         return printing.as_html(self._fitted)
-
-
-def load(path: str | os.PathLike[str]) -> Model:
-    """Return the model that `Model.save` wrote. Neither opening nor using it runs code from the file.
-
-    Raises:
-        DataError: For a damaged file, one from a newer jaxmpl, or a formula outside the listed transforms.
-
-    Warns:
-        ConvergenceWarning: Again, if the fit did.
-    """
-    fitted = document.read(path)
-    for note in fitted.notes:
-        warn(note, ConvergenceWarning)
-    return Model(fitted)

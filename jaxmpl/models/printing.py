@@ -23,16 +23,20 @@ def as_text(fitted: Fitted, level: float = _DEFAULT_LEVEL, details: bool = False
     """Return what a model prints: its subjects and events, its ratios, and the state of the fit."""
     above = _lines_above(fitted)
     below = _lines_below(fitted, level, details)
-    tables = "\n\n".join(spaced(table) for table in _tables(fitted, level)) or "No covariates."
+    tables = "\n\n".join(spaced(table) for table in tables_of(fitted, level)) or "No covariates."
     return "\n".join([*above, "", tables, "", *below])
 
 
 def as_html(fitted: Fitted) -> str:
     """Return the content of `as_text` as HTML, for a notebook."""
-    above = _html_paragraph(_lines_above(fitted))
-    below = _html_paragraph(_lines_below(fitted, _DEFAULT_LEVEL, details=False))
-    tables = "".join(table.to_html(escape=True, border=0) for table in _tables(fitted, _DEFAULT_LEVEL))
-    body = above + (tables or "<p>No covariates.</p>") + below
+    above = html_paragraph(_lines_above(fitted))
+    below = html_paragraph(_lines_below(fitted, _DEFAULT_LEVEL, details=False))
+    tables = "".join(table.to_html(escape=True, border=0) for table in tables_of(fitted, _DEFAULT_LEVEL))
+    return without_mathematics(above + (tables or "<p>No covariates.</p>") + below)
+
+
+def without_mathematics(body: str) -> str:
+    """Return HTML in which a notebook takes nothing for a formula."""
     # MathJax looks for a pair of dollar signs within one element.
     body = body.replace("$", "<span>$</span>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
@@ -67,11 +71,11 @@ def rounded(summary: pd.DataFrame, level: float) -> pd.DataFrame:
     return pd.DataFrame(cells, index, dtype=object).replace(["nan", "nan to nan"], "")
 
 
-def _html_paragraph(lines: list[str]) -> str:
+def html_paragraph(lines: list[str]) -> str:
     return "<p>" + "<br>".join(map(html.escape, lines)) + "</p>"
 
 
-def _tables(fitted: Fitted, level: float) -> list[pd.DataFrame]:
+def tables_of(fitted: Fitted, level: float) -> list[pd.DataFrame]:
     """Return the tables that have any rows: the ratios, the tests of whole terms, and then any tables of the law."""
     spline_p_values = curve_tests(fitted)
     ratios = _ratio_table(fitted, level, spline_terms=list(spline_p_values))

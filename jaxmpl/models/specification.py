@@ -64,12 +64,7 @@ class Specification:
 
     def settle_weights(self, frame: pd.DataFrame) -> None:
         """Decide the type of the weights from the whole frame, so that every part that is read later has the same."""
-        name = self.keywords["weights"]
-        declared = self.keywords["weight_type"]
-        self.keywords["weight_type"] = weight_type_of(frame, name, declared)
-        if declared is None and self.keywords["weight_type"] == "counts" and not self.options.law.shares_clusters:
-            is_robust = self.keywords["cluster"] is not None or self.keywords["covariance"] == "robust"
-            warn_of_doubtful_counts(column(frame, name, "`weights`"), is_robust)
+        self.keywords["weight_type"] = settled_weight_type(frame, self.keywords, self.options.law)
 
     def read(self, frame: pd.DataFrame, visits: Visits | None = None) -> Sample:
         """Return the sample of a frame.
@@ -107,10 +102,7 @@ class Specification:
 
     def covariance_of(self, sample: Sample) -> str:
         """Return the kind of covariance that the model of this sample reports."""
-        if self.keywords["covariance"]:
-            return self.keywords["covariance"]
-        is_robust = sample.sampled or self.keywords["cluster"] is not None
-        return "robust" if is_robust else "bayesian"
+        return covariance_kind(sample, self.keywords)
 
     def reviewed(
         self, training: Training, frame: pd.DataFrame, rows: np.ndarray | slice, warnings: list[str]
@@ -149,6 +141,25 @@ class Specification:
             origin=Origin(frame=frame, rows=rows, keywords=self.keywords, warnings=warnings),
             infinite=None if converged else infinite_levels(sample, solution),
         )
+
+
+def settled_weight_type(frame: pd.DataFrame, keywords: dict[str, Any], law: Law) -> str | None:
+    """Return the type of the weights, and warn if they were taken for counts and may not be."""
+    name = keywords["weights"]
+    declared = keywords["weight_type"]
+    weight_type = weight_type_of(frame, name, declared)
+    if declared is None and weight_type == "counts" and not law.shares_clusters:
+        is_robust = keywords["cluster"] is not None or keywords["covariance"] == "robust"
+        warn_of_doubtful_counts(column(frame, name, "`weights`"), is_robust)
+    return weight_type
+
+
+def covariance_kind(sample: Sample, keywords: dict[str, Any]) -> str:
+    """Return the kind of covariance that was asked for, or else the one that suits the sample."""
+    if keywords["covariance"]:
+        return keywords["covariance"]
+    is_robust = sample.sampled or keywords["cluster"] is not None
+    return "robust" if is_robust else "bayesian"
 
 
 def _law_of(keywords: dict[str, Any]) -> Law:

@@ -134,7 +134,7 @@ def _is_undetermined(
     identity_diagonal: Float[Array, " position"],
     converged: Bool[Array, ""],
 ) -> Bool[Array, ""]:
-    """Return whether the objective fails to determine some unknown that has no bound and is in no group."""
+    """Return whether the objective fails to determine some unknown that has no bound, and may not run off."""
     position = maximum.position
     size = len(position)
     variance = jnp.diagonal(maximum.inverse)[:size]
@@ -149,5 +149,5 @@ def _is_undetermined(
     is_large_and_vague = (jnp.abs(position) > 5) & (variance > 25)
     is_on_a_ridge = is_huge | is_large_and_vague
 
-    is_judged = ~objective.bounded & ~objective.groups.holds(size)
+    is_judged = ~objective.bounded & ~objective.may_run_off
     return jnp.any(is_judged & jnp.where(converged, is_flat, is_on_a_ridge))

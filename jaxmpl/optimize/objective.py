@@ -223,6 +223,11 @@ class Objective(eqx.Module):
         return self.lower > -jnp.inf
 
     @property
+    def may_run_off(self) -> Bool[np.ndarray, " position"]:
+        """These unknowns may be left open, or be far out, without a fault in the fit."""
+        return self.groups.holds(len(self.lower))
+
+    @property
     def row_stiffness(self) -> Float[Array, " contrasts"]:
         """Each row of the penalties has the stiffness of the penalty that it belongs to."""
         return self.penalties.by_row(self.stiffness)

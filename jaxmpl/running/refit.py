@@ -98,7 +98,8 @@ class Refit:
         with jax.enable_x64(True):
             value -= float(solution.smoothing) * float(_roughness(params.theta, basis))
             for name, further_smoothing in zip(solution.further_baselines[::-1], smoothing[::-1], strict=False):
-                value -= further_smoothing * float(_roughness(params.extra[name], law.bases[name]))
+                theta = params.extra[name].reshape(-1, law.bases[name].size)
+                value -= further_smoothing * float(_roughness(theta, law.bases[name]))
         penalties = self.options.penalties
         if penalties is not None:
             contrasts = np.asarray(penalties.root) @ np.asarray(solution.params.beta)[penalties.columns]

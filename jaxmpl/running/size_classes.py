@@ -65,7 +65,7 @@ def own_size(data: Observations, options: Options) -> Size:
 def size_class(data: Observations, options: Options) -> Size | None:
     """Return `None` if the fit is too large to pad, or if its solver may not expect unknowns that do nothing."""
     own = own_size(data, options)
-    if own.rows > ROWS[-1] or type(options.solver) is not Newton:
+    if own.rows > ROWS[-1] or type(options.solver) is not Newton or not options.law.has_size_class:
         return None
     law = options.law
     rows = at_least(own.rows, ROWS)

@@ -20,11 +20,12 @@ from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.optimize.solver import Solver
 from jaxmpl.running.padding import padding_for
-from jaxmpl.running.rows import padded
-from jaxmpl.running.size_classes import WORTH_COMPILING
+from jaxmpl.running.rows import pad, padded
+from jaxmpl.running.size_classes import ROWS, WORTH_COMPILING
 from jaxmpl.runtime.arrays import is_traced
-from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_SCATTER, Compiled
+from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_SCATTER
 from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.padding import at_least, padded_size
 from jaxmpl.runtime.tiers import Tiered
 
 _quick_to_compile = Tiered(whole_fit, slow=True)
@@ -142,10 +143,17 @@ def place_basis(
     """
     options = checked_options(basis, knots, order, smoothing, None, "bayesian")
     options = with_default_knots(options, subject_count(data), data.n_strata)
-    return _place(padded(data), options)
+    return _place.compiled(padded(data), options)
 
 
-@Compiled
+def placed_at_once(data: Observations, options: Options) -> Basis:
+    """Return the basis of settled options, as `fit` needs it: in float64, with NumPy arrays, and with no wait."""
+    with jax.enable_x64(True):
+        basis = _place(pad(data, at_least(padded_size(len(data.left)), ROWS)), options)
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, basis)
+
+
+@Tiered
 def _place(data: Observations, options: Options) -> Basis:
     return basis_for(classify(data), in_precision(options, data.left.dtype))
 

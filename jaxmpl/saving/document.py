@@ -4,27 +4,20 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 import jaxmpl
-from jaxmpl.engine.options import COVARIANCES, RULES
-from jaxmpl.frames.layout import Layout
-from jaxmpl.frames.outcome import OutcomeColumns
-from jaxmpl.frames.strata import Strata
-from jaxmpl.frames.subject_counts import Count, SubjectCounts
 from jaxmpl.inference.fitted import Fitted
+from jaxmpl.inference.states.fitted import StateFitted
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.runtime.files import write_whole
-from jaxmpl.saving.covariates import decode_covariates, encode_covariates
-from jaxmpl.saving.laws import decode_law_formula, decode_record, encode_law
+from jaxmpl.saving.fits import decode_fit, encode_fit
 from jaxmpl.saving.migrations import VERSION, migrated
-from jaxmpl.saving.solution import decode_solution, encode_solution
-from jaxmpl.saving.terms import decode_expansion, decode_tracking, encode_expansion, encode_tracking
-from jaxmpl.saving.values import decode, decode_labels, encode
+from jaxmpl.saving.states import decode_states, encode_states
 
 FORMAT = "jaxmpl-model"
+
+# This format holds several fits of the first, and shares its versions.
+STATES_FORMAT = "jaxmpl-state-model"
 
 
 def checksum(model: object) -> str:
@@ -33,11 +26,12 @@ def checksum(model: object) -> str:
     return hashlib.sha256(compact.encode()).hexdigest()
 
 
-def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+def write(fitted: Fitted | StateFitted, path: str | os.PathLike[str]) -> None:
     """Write a fit to a file, as `Model.save` describes."""
-    model = _encode(fitted)
+    has_states = isinstance(fitted, StateFitted)
+    model = encode_states(fitted) if isinstance(fitted, StateFitted) else encode_fit(fitted)
     document = {
-        "format": FORMAT,
+        "format": STATES_FORMAT if has_states else FORMAT,
         "version": VERSION,
         "jaxmpl": jaxmpl.__version__,
         "sha256": checksum(model),
@@ -47,7 +41,7 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     write_whole(path, text.encode())
 
 
-def read(path: str | os.PathLike[str]) -> Fitted:
+def read(path: str | os.PathLike[str]) -> Fitted | StateFitted:
     """Return the fit that `write` wrote, in this version of the format or an earlier one."""
     try:
         document = json.loads(Path(path).expanduser().read_bytes())
@@ -56,7 +50,7 @@ def read(path: str | os.PathLike[str]) -> Fitted:
     except (ValueError, RecursionError):
         raise DataError(f"{path} is damaged, or is not a saved model: it is not complete JSON.") from None
 
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
+    if not isinstance(document, dict) or document.get("format") not in (FORMAT, STATES_FORMAT):
         raise DataError(f"{path} is not a saved jaxmpl model.")
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
@@ -65,122 +59,10 @@ def read(path: str | os.PathLike[str]) -> Fitted:
         raise DataError(f"{path} is damaged: it has changed since it was saved. Use another copy, or fit it again.")
 
     try:
-        return _decode(migrated(document["model"], int(document["version"])))
+        if document["format"] == STATES_FORMAT:
+            return decode_states(document["model"], int(document["version"]))
+        return decode_fit(migrated(document["model"], int(document["version"])))
     except DataError as error:
         raise DataError(f"{path} cannot be used. {error}") from None
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise DataError(f"{path} is damaged ({type(error).__name__}: {error}).") from None
-
-
-def _encode(fitted: Fitted) -> dict[str, Any]:
-    """Return a fit as data for JSON. The order of the keys is part of the checksum."""
-    layout = fitted.layout
-    return {
-        "formula": layout.formula,
-        "covariates": encode_covariates(layout.covariates),
-        "expansion": encode_expansion(layout.expansion, fitted.term_tests),
-        "tracking": encode_tracking(layout.tracking),
-        "law": encode_law(fitted),
-        "outcome": {name: encode(value) for name, value in layout.outcome._asdict().items()},
-        "strata": encode(layout.strata.option),
-        "strata_levels": encode(layout.strata.levels),
-        "offset": encode(layout.offset),
-        "weights": encode(layout.weights),
-        "follow_up": layout.follow_up.tolist(),
-        "clusters": layout.clusters,
-        "labels": layout.labels,
-        "reaches": layout.reaches,
-        "tallies": None if fitted.subject_counts is None else fitted.subject_counts._asdict(),
-        "covariance": fitted.covariance,
-        "rule": fitted.rule,
-        "counts": fitted.counts,
-        "converged": fitted.converged,
-        "notes": fitted.notes,
-        "infinite": fitted.infinite,
-        "solution": encode_solution(fitted.solution),
-    }
-
-
-def _decode(model: dict[str, Any]) -> Fitted:
-    """Return the fit that `_encode` encoded. Raise `ValueError` if its parts do not fit together."""
-    covariates = decode_covariates(model["covariates"])
-    expansion, term_tests = decode_expansion(model["expansion"], covariates)
-    layout = Layout(
-        formula=str(model["formula"]),
-        covariates=covariates,
-        expansion=expansion,
-        outcome=OutcomeColumns(**{name: decode(value) for name, value in model["outcome"].items()}),
-        strata=_decode_strata(model["strata"], model["strata_levels"]),
-        offset=_decode_label(model["offset"]),
-        weights=_decode_label(model["weights"]),
-        follow_up=np.array(model["follow_up"], float).reshape(max(len(model["strata_levels"]), 1), 2),
-        clusters=None if model["clusters"] is None else int(model["clusters"]),
-        tracking=decode_tracking(model["tracking"]),
-        shared_by=_decode_label(model["law"]["shared_by"]),
-        law_formula=decode_law_formula(model["law"]["formula"]),
-        labels={name: str(label) for name, label in model["labels"].items()},
-        reaches={term: np.array(reach, float).reshape(3).tolist() for term, reach in model["reaches"].items()},
-    )
-    if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
-        raise ValueError("an unknown covariance or smoothing rule")
-
-    counts = {str(kind): int(count) for kind, count in model["counts"].items()}
-    n_strata = len(layout.strata.levels) if layout.strata.columns else None
-    solution = decode_solution(model["solution"], len(expansion.names), n_strata)
-    notes = [str(note) for note in model["notes"]]
-    has_shapes = solution.law.shapes is not None
-    needs_shapes = any(smooth.kind in ("tv", "periods") for smooth in expansion.smooths)
-    if has_shapes != needs_shapes:
-        raise ValueError("the shapes in time do not fit the terms")
-
-    return Fitted(
-        layout=layout,
-        solution=solution,
-        covariance=model["covariance"],
-        rule=model["rule"],
-        counts=counts,
-        converged=bool(model["converged"]),
-        notes=notes,
-        term_tests=term_tests,
-        record=decode_record(model["law"]["record"], layout, solution),
-        saved_subject_counts=_decode_subject_counts(model["tallies"]),
-        infinite=None if model["infinite"] is None else list(map(int, model["infinite"])),
-    )
-
-
-def _decode_label(saved: object) -> Any:
-    """Return the name of one column, which may be anything that pandas allows; or `None`."""
-    return decode_labels([saved])[0]
-
-
-def _decode_strata(saved_option: object, saved_levels: object) -> Strata:
-    """Return the strata. Raise `ValueError` if the levels are not those of so many columns."""
-    option = decode_labels(saved_option) if isinstance(saved_option, list) else _decode_label(saved_option)
-    strata = Strata(option=option, levels=decode_labels(saved_levels))
-
-    is_consistent = bool(strata.columns) == bool(strata.levels)
-    if isinstance(saved_option, list):
-        n_columns = len(saved_option)
-        are_combinations = all(isinstance(level, tuple) and len(level) == n_columns for level in strata.levels)
-        is_consistent = is_consistent and n_columns >= 2 and are_combinations
-    if not is_consistent:
-        raise ValueError("the strata do not match their columns")
-    return strata
-
-
-def _decode_subject_counts(saved: dict[str, Any] | None) -> SubjectCounts | None:
-    if saved is None:
-        return None
-    return SubjectCounts(
-        ones={name: _decode_count(pair) for name, pair in saved["ones"].items()},
-        law_ones={name: _decode_count(pair) for name, pair in saved["law_ones"].items()},
-        sampled=bool(saved["sampled"]),
-        joined=bool(saved["joined"]),
-        total=_decode_count(saved["total"]),
-        weight=float(saved["weight"]),
-    )
-
-
-def _decode_count(pair: list[int]) -> Count:
-    subjects, events = map(int, pair)
-    return subjects, events

@@ -30,12 +30,9 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
     """Return the reason why the estimate is not a finite maximum, or `None` if it is one."""
     status = Status(int(solution.status))
     beta = np.asarray(solution.params.beta)
-    data, covariates, positions = _steady_part(sample)
-    separating = identifiability.separating_columns(data, covariates.terms, beta[positions])
-    level_text, one_sided = next(_one_sided_groups(sample, data, covariates), ("", separating))
-    infinite = np.isin(np.arange(len(beta)), positions[separating | one_sided])
+    infinite, level_text = separated_coefficients(sample, beta)
     if infinite.any():
-        return _infinite_coefficients(sample, infinite, level_text)
+        return infinite_coefficients(sample, infinite, level_text)
 
     findings = findings_for(solution.law)
     if status == Status.CONVERGED:
@@ -49,12 +46,20 @@ def failure_of(sample: Sample, solution: Solution) -> str | None:
         variance = np.diagonal(solution.covariance)[: len(beta)]
         infinite = identifiability.runaway_columns(sample.data, beta, variance)
         if infinite.any():
-            return _infinite_coefficients(sample, infinite, level_text)
+            return infinite_coefficients(sample, infinite, level_text)
     stopped = f"The fit did not converge in {int(solution.iterations):,} iterations"
     return f"{stopped}{_likely_cause(sample, solution)}. {status.message}"
 
 
-def _infinite_coefficients(sample: Sample, infinite: np.ndarray, level_text: str) -> str:
+def separated_coefficients(sample: Sample, beta: np.ndarray) -> tuple[np.ndarray, str]:
+    """Mark the coefficients that the data send to infinity. Also return a sentence on any level that is at fault."""
+    data, covariates, positions = _steady_part(sample)
+    separating = identifiability.separating_columns(data, covariates.terms, beta[positions])
+    level_text, one_sided = next(_one_sided_groups(sample, data, covariates), ("", separating))
+    return np.isin(np.arange(len(beta)), positions[separating | one_sided]), level_text
+
+
+def infinite_coefficients(sample: Sample, infinite: np.ndarray, level_text: str) -> str:
     """Return the message for the coefficients that are marked. `level_text` names the level at fault, or is empty."""
     return (
         f"{identifiability.name_terms(sample.layout.expansion.names, infinite)} infinite, or not determined by the "

@@ -26,10 +26,10 @@ _CURVE_LIMIT = 3.0
 _SMOOTHING_LIMIT = 0.5
 
 # One row may move a coefficient by this many of its standard errors.
-_ROW_LIMIT = 1.5
+ROW_LIMIT = 1.5
 
 # Rows with far values must move it by this many times that limit, in the errors of the fit without them.
-_LIMITS_FOR_SEVERAL = 2.0
+LIMITS_FOR_SEVERAL = 2.0
 
 # A row is also tried if it is so remote in a column, and has this share of that column's sum of squares.
 _REMOTE = 3.0
@@ -39,7 +39,7 @@ _LEAST_SHARE = 0.1
 _NEGLIGIBLE = 0.05
 
 # A row is left out for a trial if one step predicts this change, or if its leverage could hide one.
-_SUSPECT_CHANGE = 1.1
+SUSPECT_CHANGE = 1.1
 _SUSPECT_LEVERAGE = 0.8
 
 # Each trial is a fit, so no more than this many such rows are tried.
@@ -148,7 +148,7 @@ def _suspicion(training: Training, data: Observations, rows: RowTerms) -> np.nda
     influence = projected_scores(rows.design, rows.derivatives.first, solution.params, covariance[:, watched])
     largest_influence = (np.abs(influence) / solution.se[watched]).max(axis=1, initial=0)
     change = weights * largest_influence / (1 - leverage)
-    return np.nan_to_num(np.maximum(change / _SUSPECT_CHANGE, leverage / _SUSPECT_LEVERAGE))
+    return np.nan_to_num(np.maximum(change / SUSPECT_CHANGE, leverage / _SUSPECT_LEVERAGE))
 
 
 def _deciding_rows(training: Training, suspicion: np.ndarray) -> str | None:
@@ -156,19 +156,19 @@ def _deciding_rows(training: Training, suspicion: np.ndarray) -> str | None:
     sample = training.sample
     suspects = np.flatnonzero(suspicion > 1)
     influential = suspects[np.argsort(-suspicion[suspects])][:_MOST_TRIALS].tolist()
-    remote = _remote_rows(sample)
+    remote = remote_rows(sample)
     trials = remote + [[row] for row in influential if [row] not in remote]
     names = _slope_names(sample)
     before, se = _slopes(sample, training.solution)
     for rows in trials:
-        refitted = training.refit().with_data(_without(sample.data, rows)).solve()
+        refitted = training.refit().with_data(without_rows(sample.data, rows)).solve()
         after, se_after = _slopes(sample, refitted)
         # Without several rows, a skewed column's coefficient is far less certain than it was.
-        unit = se if len(rows) == 1 else np.fmax(se, _LIMITS_FOR_SEVERAL * se_after)
+        unit = se if len(rows) == 1 else np.fmax(se, LIMITS_FOR_SEVERAL * se_after)
         # A row that is only influential is judged by the plain ratios.
         watched = list(names) if rows in remote else plain_ratios(sample.layout)
         distance = np.nan_to_num(np.abs(after - before) / unit)[watched]
-        if refitted.converged and distance.max(initial=0) > _ROW_LIMIT:
+        if refitted.converged and distance.max(initial=0) > ROW_LIMIT:
             term = watched[np.argmax(distance)]
             who = "One row decides" if len(rows) == 1 else "A few far values decide"
             whose = "that row's" if len(rows) == 1 else "those"
@@ -200,7 +200,7 @@ def _slope_names(sample: Sample) -> dict[int, str]:
     return names
 
 
-def _remote_rows(sample: Sample) -> list[list[int]]:
+def remote_rows(sample: Sample) -> list[list[int]]:
     """Return up to two sets of rows to leave out for a trial.
 
     One is the row that stands out most from its column. The other has all the rows with far values, which would hide
@@ -228,7 +228,7 @@ def _remote_rows(sample: Sample) -> list[list[int]]:
     return trials
 
 
-def _without(data: Observations, rows: list[int]) -> Observations:
+def without_rows(data: Observations, rows: list[int]) -> Observations:
     """Return the data without these rows, or without one subject of a single row that counts several.
 
     The centre moves too, since a far value can drag it so far that every other row's risk would overflow.

@@ -2,24 +2,29 @@
 
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
 from jaxmpl.engine.solution import Solution, as_fitted
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.inference.laws import findings_for
-from jaxmpl.inference.predictions.bands import log_interval, reaches
+from jaxmpl.inference.predictions.bands import reaches
 from jaxmpl.inference.predictions.curves import curve_frame
-from jaxmpl.inference.predictions.eventless import eventless_allowance, eventless_exposure, in_tail
+from jaxmpl.inference.predictions.eventless import in_tail
 from jaxmpl.inference.predictions.functionals import Survival
-from jaxmpl.inference.predictions.linearized import Linearized, with_gradient
+from jaxmpl.inference.predictions.limits import (
+    Figures,
+    figures_of,
+    limits_of_difference,
+    limits_of_share,
+    uncertainty_of,
+    widened,
+)
+from jaxmpl.inference.predictions.linearized import Linearized
 from jaxmpl.inference.predictions.times import checked_given, checked_times, warn_of_extrapolation
-from jaxmpl.likelihood.params import THETA, block_positions
 from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
 
 _POINT_NAMES = {"survival": "time", "restricted_mean": "horizon", "quantile": "q", "risk": "time"}
@@ -28,16 +33,6 @@ _POINT_NAMES = {"survival": "time", "restricted_mean": "horizon", "quantile": "q
 Populations = dict[Hashable, tuple[Profiles, np.ndarray]]
 # Each part is the positions of some rows of a table, and their answers.
 _Parts = Iterable[tuple[ArrayLike, Linearized]]
-
-
-class _Figures(NamedTuple):
-    """`fall` and `rise` are what each value could lose to, or gain from, a hazard where no event was seen."""
-
-    value: np.ndarray
-    se: np.ndarray
-    bias: np.ndarray
-    fall: np.ndarray
-    rise: np.ndarray
 
 
 class Question:
@@ -130,10 +125,7 @@ class Question:
         """Where the tail bears on a figure, widen its limits to hold those of the fit with no tail."""
         if in_tail(self._solution, self._points).any():
             question = Question(as_fitted(self._solution), self._kind, self._points, self._level, self._survival.given)
-            without_tail = table_of(question)
-            for name, widest in {"lower": np.fmin, "upper": np.fmax, "p": np.fmax}.items():
-                if name in table:
-                    table[name] = widest(table[name], without_tail[name])
+            table = widened(table, table_of(question))
         if self._kind != "risk":
             return table
         # So far the table has been of survival, or of differences in it.
@@ -172,15 +164,15 @@ class Question:
     def _table(
         self, parts: _Parts, base: Linearized | None, name: str, labels: Sequence[object] | np.ndarray | None
     ) -> pd.DataFrame:
-        figures = _Figures(*np.empty((5, 1 if labels is None else len(labels), len(self._points))))
+        figures = Figures(*np.empty((5, 1 if labels is None else len(labels), len(self._points))))
         for rows, answer in parts:
             for whole, part in zip(figures, self._figures(answer, base), strict=True):
                 whole[np.atleast_1d(rows)] = part
-        limits = self._interval(figures) if base is None else self._interval_of_difference(figures)
+        limits = self._interval(figures) if base is None else limits_of_difference(figures, self._greatest, self._z)
         table = curve_frame({"estimate": figures.value, "se": figures.se, **limits}, self._points, name, labels)
         return table.rename(columns={"time": _POINT_NAMES[self._kind]})
 
-    def _figures(self, answer: Linearized, base: Linearized | None) -> _Figures:
+    def _figures(self, answer: Linearized, base: Linearized | None) -> Figures:
         solution = self._solution
         size = len(solution.covariance)
         value = answer.value
@@ -188,39 +180,23 @@ class Question:
         if base is not None:
             value = value - base.value
             gradient = gradient - base.gradient(size)
-        answer = with_gradient(value, gradient)
-        in_theta = gradient[..., block_positions(solution.params)[THETA]]
-        exposure = eventless_exposure(solution).ravel()
-        return _Figures(
-            value=value,
-            se=answer.standard_error(np.asarray(solution.covariance)),
-            bias=answer.change(np.asarray(solution.bias)),
-            fall=eventless_allowance(-in_theta, exposure, self._z),
-            rise=eventless_allowance(in_theta, exposure, self._z),
-        )
+        return figures_of(value, gradient, uncertainty_of(solution), self._z)
 
-    def _interval(self, figures: _Figures) -> dict[str, np.ndarray]:
-        """A quantile's is on the log scale. The others are shares of their greatest value, on the log(-log) scale."""
-        value, se, bias, fall, _ = figures
+    def _interval(self, figures: Figures) -> dict[str, np.ndarray]:
+        """A quantile's is on the log scale. The others are shares of their greatest value."""
         start = self._survival.start
-        if self._kind == "quantile":
-            down, up = reaches(se, self._z, bias)
-            elapsed = value - start
-            return {"lower": start + elapsed * np.exp(-down / elapsed), "upper": start + elapsed * np.exp(up / elapsed)}
-        greatest = self._points - start if self._kind == "restricted_mean" else 1
-        lost = np.maximum(-np.log(value / greatest), 0)
-        least_lost, most_lost = log_interval(lost, se / value, self._z, -bias / value)
-        most_lost = np.maximum(most_lost, lost + fall / value)
-        return {
-            "lower": np.where(value > 0, greatest * np.exp(-most_lost), value),
-            "upper": np.where(value > 0, greatest * np.exp(-least_lost), value),
-        }
+        if self._kind != "quantile":
+            return limits_of_share(figures, self._greatest, self._z)
+        down, up = reaches(figures.se, self._z, figures.bias)
+        elapsed = figures.value - start
+        return {"lower": start + elapsed * np.exp(-down / elapsed), "upper": start + elapsed * np.exp(up / elapsed)}
 
-    def _interval_of_difference(self, figures: _Figures) -> dict[str, np.ndarray]:
-        down = np.hypot(self._z * figures.se, figures.fall)
-        up = np.hypot(self._z * figures.se, figures.rise)
-        distance = self._z * np.abs(figures.value) / np.where(figures.value > 0, down, up)
-        return {"lower": figures.value - down, "upper": figures.value + up, "p": 2 * ndtr(-distance)}
+    @property
+    def _greatest(self) -> np.ndarray | float:
+        """The most that an answer can be at each point."""
+        if self._kind == "quantile":
+            return np.inf
+        return self._points - self._survival.start if self._kind == "restricted_mean" else 1.0
 
 
 def _crossings(curves: pd.Series, grid: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""This folder reads a frame for a model of several transitions."""

@@ -1,0 +1,1 @@
+"""These laws have several transitions: competing risks, and illness and death."""

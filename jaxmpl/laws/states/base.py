@@ -1,0 +1,269 @@
+"""What the laws of several transitions share.
+
+The columns of `x` are those of every transition, side by side, and so `β` has all their coefficients. The first
+transition's baseline is `θ`, and each other has a block of its own. Every transition has proportional hazards.
+"""
+
+import abc
+import itertools
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmpl.basis.base import Basis
+from jaxmpl.hazards.time_shapes import TimeShapes
+from jaxmpl.hazards.transition import Scalars, Transition
+from jaxmpl.laws.base import Law
+from jaxmpl.laws.ordinary import OrdinaryLaw
+from jaxmpl.laws.states.spells import SpellDesign, Spells, design_of_spells
+from jaxmpl.likelihood.censoring import Rows
+from jaxmpl.likelihood.design import Design, row_logliks, sum_tiles, transition_blocks
+from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.params import BETA, THETA, ParameterBlock, Params, block_positions, by_block, flatten, unflatten
+from jaxmpl.runtime.arrays import namespace
+from jaxmpl.runtime.errors import DataError
+
+# An event that may have happened unseen counts for this much in a crude table. It only makes a basis reach that far.
+UNSEEN = 1e-6
+
+
+class Crude(NamedTuple):
+    """This is one transition's follow-up as if it had been seen alone. It serves for knots and starts, and no estimate.
+
+    Attributes:
+        events: How much of an event lies between `left` and `right`. Where that is zero, the two are equal.
+    """
+
+    entry: Float[Array, " rows"]
+    left: Float[Array, " rows"]
+    right: Float[Array, " rows"]
+    events: Float[Array, " rows"]
+
+    def of_seen_events(self) -> "Crude":
+        """Return the same follow-up, censored halfway through each interval that may hold an unseen event."""
+        xp = namespace(self)
+        is_seen = self.events > UNSEEN
+        middle = (self.left + self.right) / 2
+        left = xp.where(is_seen, self.left, middle)
+        right = xp.where(is_seen, self.right, middle)
+        return Crude(self.entry, left, right, xp.where(is_seen, self.events, 0))
+
+
+class StateLaw(Law):
+    """A subject's likelihood is a function of the likelihoods of its spells. `law_x` has the rest of its outcome.
+
+    A subclass lists the `spells`, and says how they `combine`. The ordinary parts of a design are those of the first
+    transition's crude follow-up, from which the engine takes its start.
+
+    Attributes:
+        further_bases: The basis of each transition after the first.
+        time_shapes: For each transition, the shapes in time of its effects, if any change.
+        widths: How many columns of `x` each transition has.
+        n_strata: The number of strata.
+    """
+
+    further_bases: tuple[Basis, ...] = ()
+    time_shapes: tuple[TimeShapes | None, ...] = ()
+    widths: tuple[int, ...] = eqx.field(static=True, default=())
+    n_strata: int = eqx.field(static=True, default=1)
+
+    has_covariates: ClassVar[bool] = True
+    has_tail: ClassVar[bool] = False
+    needs_warm_up: ClassVar[bool] = False
+    tile_rows: ClassVar[int] = 1024
+
+    # The statement of the model.
+
+    @abc.abstractmethod
+    def spells(self, rows: Rows) -> tuple[list[Spells], dict[str, Array]]:
+        """Return the spells of each transition, and the marks that `combine` needs."""
+
+    @abc.abstractmethod
+    def combine(self, logliks: list[Array], marks: dict[str, Array]) -> Float[Array, " rows"]:
+        """Return each subject's log-likelihood, from those of each transition's spells."""
+
+    @abc.abstractmethod
+    def crude(self, rows: Rows) -> list[Crude]:
+        """Return the crude follow-up of each transition. The rows may be NumPy's."""
+
+    @abc.abstractmethod
+    def chances_of_events(self, tile: Design, params: Params) -> Float[Array, "transitions rows"]:
+        """Return the chance that each subject made each transition, given what was seen."""
+
+    @property
+    def n_exits(self) -> int:
+        """So many transitions leave the first state. They come before any others."""
+        return len(self.widths)
+
+    def log_likelihood(self, scalars: Scalars, exact: Bool[Array, "*rows"], interval: Bool[Array, "*rows"]) -> Array:
+        """Return the log-likelihood of each spell."""
+        return OrdinaryLaw().log_likelihood(scalars, exact, interval)
+
+    def has_own_clock(self, index: int) -> bool:
+        """Return whether a transition runs on the time since its state was entered."""
+        return False
+
+    # The parameters.
+
+    @property
+    def baseline_blocks(self) -> list[str]:
+        """The name of each transition's block `θ`."""
+        return [THETA, *(f"{_name_of(index)}.{THETA}" for index in range(1, len(self.widths)))]
+
+    @property
+    def column_slices(self) -> list[slice]:
+        """Where each transition's coefficients stand in `β`."""
+        edges = [0, *itertools.accumulate(self.widths)]
+        return list(itertools.starmap(slice, itertools.pairwise(edges)))
+
+    @property
+    def bases(self) -> dict[str, Basis]:
+        return dict(zip(self.baseline_blocks[1:], self.further_bases, strict=True))
+
+    def blocks(self, rows: Rows) -> dict[str, ParameterBlock]:
+        blocks = {}
+        for index, crude in enumerate(self.crude(rows)[1:], 1):
+            transition = Transition(self.further_bases[index - 1], self.family, name=_name_of(index))
+            name = transition.named(THETA)
+            blocks[name] = transition_blocks(transition, _as_rows(crude.of_seen_events(), rows), self.n_strata)[name]
+        return blocks
+
+    def block_labels(self, terms: int, law_terms: int | None) -> dict[str, tuple[str, ...]]:
+        sizes = {name: self.n_strata * basis.size for name, basis in self.bases.items()}
+        return {name: tuple(f"{name}[{index}]" for index in range(size)) for name, size in sizes.items()}
+
+    def by_transition(self, params: Params) -> list[Params]:
+        """Return each transition's own parameters, with a row of `theta` for each stratum. They may be a batch."""
+        blocks = by_block(params)
+        batch = params.beta.shape[:-1]
+        return [
+            Params(params.beta[..., columns], blocks[name].reshape(*batch, self.n_strata, -1))
+            for columns, name in zip(self.column_slices, self.baseline_blocks, strict=True)
+        ]
+
+    def positions(self, params: Params) -> list[np.ndarray]:
+        """Return where each transition's `β` and then its `θ` stand among all the parameters."""
+        of_blocks = block_positions(params)
+        pairs = zip(self.column_slices, self.baseline_blocks, strict=True)
+        return [np.r_[columns, of_blocks[name]] for columns, name in pairs]
+
+    # The data.
+
+    def check(self, data: Observations) -> None:
+        if data.history is not None:
+            raise DataError(f"{type(self).__name__} cannot take a `history`.")
+        if data.law_x is None or data.x.shape[-1] != sum(self.widths) or data.n_strata != self.n_strata:
+            raise DataError(f"The observations lack the outcome, the columns or the strata of {type(self).__name__}.")
+
+    def invalid_rows(self, rows: Rows) -> Bool[Array, " rows"]:
+        """An offset belongs to no one transition, so it is refused."""
+        return rows.impossible | (rows.offset != 0)
+
+    def design(self, rows: Rows, basis: Basis) -> Design:
+        spells, marks = self.spells(rows)
+        parts = zip((basis, *self.further_bases), self.time_shapes, self.column_slices, spells, strict=True)
+        designs = [
+            design_of_spells(Transition(own_basis, self.family, shapes), rows.x[:, columns], own_spells)
+            for own_basis, shapes, columns, own_spells in parts
+        ]
+        of_first = OrdinaryLaw().design(_as_rows(self.crude(rows)[0].of_seen_events(), rows), basis)
+        return of_first._replace(spells=designs, marks=marks | {"constant": jnp.zeros_like(rows.left)})
+
+    def in_units(self, design: Design, units: dict[str, Array], factor: Float[Array, " rows"]) -> Design:
+        assert design.spells is not None and design.marks is not None
+        spells = []
+        for own, columns, name in zip(design.spells, self.column_slices, self.baseline_blocks, strict=True):
+            theta_units = units[name] if name == THETA else units[name].reshape(self.n_strata, -1)[0]
+            spells.append(own.in_units(units[BETA][columns], theta_units))
+        marks = design.marks | {"constant": jnp.log(factor)}
+        return super().in_units(design, units, factor)._replace(spells=spells, marks=marks)
+
+    # What follows from the statement.
+
+    def spell_logliks(self, tile: Design, params: Params) -> list[Array]:
+        """Return the log-likelihoods of each transition's spells."""
+        assert tile.spells is not None
+        logliks = []
+        for spells, own in zip(tile.spells, self.by_transition(params), strict=True):
+            rows, scalars = spell_rows(tile, spells, own)
+            logliks.append(per_unit_of_time(row_logliks(self, rows, scalars), spells))
+        return logliks
+
+    def subject_logliks(self, tile: Design, params: Params) -> Float[Array, " rows"]:
+        """Return each subject's log-likelihood, before its weight."""
+        assert tile.marks is not None
+        return self.combine(self.spell_logliks(tile, params), tile.marks) + tile.marks["constant"]
+
+    def total(self, tiles: Design, params: Params) -> Float[Array, ""]:
+        return sum_tiles(lambda tile: tile.weights @ self.subject_logliks(tile, params), tiles)
+
+    def row_slopes(self, tiles: Design, params: Params) -> Scalars:
+        """A subject has no one set of scalars, and `row_scores` needs none."""
+        return {}
+
+    def row_scores(self, tile: Design, params: Params, slopes: Scalars) -> Float[Array, "position rows"]:
+        def logliks(position: Array) -> Array:
+            return self.subject_logliks(tile, unflatten(position, params))
+
+        return jax.jacfwd(logliks)(flatten(params)).T
+
+    @property
+    def has_size_class(self) -> bool:
+        return False
+
+    @property
+    def workspace(self) -> int:
+        return 150 * len(self.widths)
+
+
+def spell_rows(tile: Design, spells: SpellDesign, params: Params) -> tuple[Design, Scalars]:
+    """Return one transition's spells as the rows of an ordinary design with no matrices, and their scalars.
+
+    Where the hazard is zero at an event, that scenario has no chance, yet the chance has a slope. A tiny hazard in its
+    place lets the logarithm carry that slope.
+    """
+
+    def of_each_spell(values: Array) -> Array:
+        return jnp.broadcast_to(values, spells.exact.shape).ravel()
+
+    scalars = {name: of_each_spell(values) for name, values in spells.scalars(params, tile.strata).items()}
+    tiny_hazard = jnp.finfo(scalars["d"].dtype).eps ** 0.5
+    scalars["d"] = jnp.where(scalars["d"] > 0, scalars["d"], scalars["d"] + tiny_hazard)
+    exact = spells.exact.ravel()
+    rows = Design(
+        matrices={},
+        offset=jnp.zeros_like(scalars["d"]),
+        weights=of_each_spell(tile.weights),
+        exact=exact,
+        interval=jnp.zeros_like(exact),
+        strata=None if tile.strata is None else of_each_spell(tile.strata),
+    )
+    return rows, scalars
+
+
+def per_unit_of_time(logliks: Float[Array, " spells"], spells: SpellDesign) -> Float[Array, "*scenarios rows"]:
+    """Return the log-likelihoods by scenario, with each event's hazard for a unit of time and not for a span."""
+    return logliks.reshape(spells.exact.shape) - jnp.where(spells.exact, jnp.log(spells.span), 0)
+
+
+def entry_of(rows: Rows) -> Float[Array, " rows"]:
+    """Return each row's time of entry, which is zero by default."""
+    if rows.entry is None:
+        return namespace(rows.left).zeros_like(rows.left)
+    return rows.entry
+
+
+def _name_of(index: int) -> str:
+    """The blocks stand in the order of their names, which must be that of the transitions."""
+    return f"transition{index:02d}"
+
+
+def _as_rows(crude: Crude, rows: Rows) -> Rows:
+    entry, left, right, events = crude
+    has_event = events > 0
+    exact = has_event & (left == right)
+    return rows._replace(entry=entry, left=left, right=right, exact=exact, interval=has_event & ~exact)

@@ -1,0 +1,1 @@
+"""This folder has the models of several transitions: competing risks, and illness and death."""
