@@ -129,7 +129,8 @@ def _eventless_strata(objective: ScaledLikelihood, name: str) -> tuple[Bool[Arra
     has_events = objective.roughness[name].has_events
     assert has_events is not None
     own_columns = objective.penalties.root[:, block_positions(objective.units.params)[name]]
-    bears_on_stratum = jnp.any(own_columns.reshape(len(own_columns), len(has_events), -1) != 0, axis=2)
+    by_stratum = own_columns.reshape(len(own_columns), len(has_events), own_columns.shape[1] // len(has_events))
+    bears_on_stratum = jnp.any(by_stratum != 0, axis=2)
     return jnp.any(bears_on_stratum & ~has_events, axis=1), jnp.sum(has_events, dtype=own_columns.dtype)
 
 

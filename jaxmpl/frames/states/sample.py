@@ -115,7 +115,7 @@ def about_transition(name: Hashable, message: str) -> str:
 
 
 def by_transition(option: object, keyword: str, names: list[Hashable], default: object = ...) -> dict[Hashable, Any]:
-    """Return each transition's value of an option that is one for all, or a dict. That may leave some to a `default`."""
+    """Return each transition's value of an option, which is one for all or a dict. That can leave out a `default`."""
     if not isinstance(option, Mapping):
         return dict.fromkeys(names, option)
     listed = ", ".join(map(repr, names))

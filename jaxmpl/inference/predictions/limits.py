@@ -55,7 +55,7 @@ def figures_of(value: np.ndarray, gradient: np.ndarray, uncertainty: Uncertainty
 
 
 def limits_of_share(figures: Figures, greatest: np.ndarray | float, z: float) -> dict[str, np.ndarray]:
-    """Return the limits of an answer that falls from its `greatest` value toward zero. They are on the log(-log) scale."""
+    """Return the limits, on the log(-log) scale, of an answer that falls from its `greatest` value toward zero."""
     value, se, bias, fall, _ = figures
     lost = np.maximum(-np.log(value / greatest), 0)
     least_lost, most_lost = log_interval(lost, se / value, z, -bias / value)

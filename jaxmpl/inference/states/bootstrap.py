@@ -84,7 +84,7 @@ class StateBootstrap:
     ) -> pd.DataFrame:
         """Return the chances of `StateModel.predict`, with percentile intervals.
 
-        A `simultaneous` band holds the share `level` of the replicates' curves for one state at all the `times` at once.
+        A `simultaneous` band holds the share `level` of one state's replicates at all the `times` at once.
         """
         normal_quantile(level)  # This checks the level.
         n_converged = self.n - self.n_failed

@@ -94,8 +94,8 @@ class Course:
         if self._greatest_total > 1:
             warn(
                 "For some rows and times the incidences of the causes add up to more than 1, as Fine and Gray's model "
-                f"allows: the largest sum is {self._greatest_total:.3f}. They were scaled to add up to 1, and are not to "
-                'be trusted. With effects_on="hazard" they always add up.',
+                f"allows: the largest sum is {self._greatest_total:.3f}. They were scaled to add up to 1, and are "
+                'not to be trusted. With effects_on="hazard" they always add up.',
                 DataWarning,
             )
 

@@ -1,4 +1,4 @@
-"""The records of a fit of several transitions. Each transition is also a `Fitted` of its own, which ignores the rest."""
+"""The records of a fit of several transitions. Each transition has a `Fitted` of its own."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -130,7 +130,7 @@ def stacked_tables(tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
 
 
 def term_index(terms: dict[Hashable, pd.Index]) -> pd.MultiIndex:
-    """Return an index of each transition's terms. Its levels keep the transitions' order, so that it counts as sorted."""
+    """Return an index of each transition's terms. Its levels keep their order, so that it counts as sorted."""
     of_transitions = np.repeat(np.arange(len(terms)), [len(names) for names in terms.values()])
     of_terms, term_names = pd.factorize(pd.Index([name for names in terms.values() for name in names], dtype=object))
     levels = [pd.Index(list(terms), tupleize_cols=False), term_names]

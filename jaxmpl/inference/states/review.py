@@ -23,8 +23,8 @@ from jaxmpl.inference.checks.convergence import (
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.inference.row_terms import variance_of_scores
 from jaxmpl.inference.states import safety_net
-from jaxmpl.inference.states.fitted import FINE_GRAY, StateFitted, StateTraining
-from jaxmpl.inference.states.quadrature import Solved
+from jaxmpl.inference.states.fitted import StateFitted, StateTraining
+from jaxmpl.inference.states.solving import Solved
 from jaxmpl.laws.states.base import StateLaw
 from jaxmpl.laws.states.scenarios import ScenarioLaw
 from jaxmpl.likelihood.params import Params
@@ -65,6 +65,8 @@ def reviewed(
         notes += [about_transition(name, doubt) for doubt in _doubts(training.sample, events)]
     if converged and not notes:
         notes += safety_net.deciding_subjects(sample, joint, influence)
+    if solved.doubt is None:
+        notes += safety_net.excess_of_incidence(sample, solved.subjects.excess)
     if kind == "robust":
         notes += [note for note in [too_few_clusters(whole.layout.clusters)] if note]
 
@@ -75,7 +77,7 @@ def reviewed(
         counts = _counts_of(sample, name, is_exit=index < law.n_exits)
         transitions[name] = _fitted(training, kind, own_covariance, failures, infinite[name], counts)
     order = np.concatenate(positions)
-    fitted = StateFitted(
+    return StateFitted(
         structure=structure,
         transitions=transitions,
         covariance=covariance[np.ix_(order, order)],
@@ -90,9 +92,6 @@ def reviewed(
         nodes=law.n_panels * law.nodes if isinstance(law, ScenarioLaw) and law.needs_nodes(sample.data) else 0,
         training=StateTraining(sample, joint, influence[:, : sum(law.widths)]),
     )
-    if structure == FINE_GRAY:
-        notes += safety_net.excess_of_incidence(fitted)
-    return fitted
 
 
 def _solutions_of_transitions(
@@ -178,7 +177,7 @@ def _fitted(
     infinite: list[int] | None,
     counts: SubjectCounts,
 ) -> Fitted:
-    """Return the record of one transition, on the user's scale of weights. It has no rows, as it is no fit of its own."""
+    """Return the record of one transition, on the user's scale of weights. It is no fit by itself, and has no rows."""
     sample = training.sample
     solution = training.found
     term_tests = {}

@@ -3,16 +3,10 @@
 import numpy as np
 
 from jaxmpl.frames.layout import plain_ratios
-from jaxmpl.frames.new_data.profiles import own_profiles
 from jaxmpl.frames.states.sample import StateSample, about_transition
 from jaxmpl.inference.checks.safety_net import LIMITS_FOR_SEVERAL, ROW_LIMIT, SUSPECT_CHANGE, remote_rows, without_rows
 from jaxmpl.inference.fitted import Training
-from jaxmpl.inference.predictions.row_curves import Times, in_groups, row_curves
-from jaxmpl.inference.states.fitted import StateFitted
 from jaxmpl.tables.rows import name_rows
-
-# The incidences at a subject's event count as bounded once they add up to this much.
-_AT_THE_BOUND = 1 + 1e-6
 
 
 @np.errstate(all="ignore")
@@ -60,26 +54,12 @@ def deciding_subjects(sample: StateSample, joint: Training, influence: np.ndarra
     return []
 
 
-@np.errstate(all="ignore")
-def excess_of_incidence(fitted: StateFitted) -> list[str]:
-    """Return a warning if Fine and Gray's incidences add up to more than 1 by the last time of some of the subjects."""
-    sample = fitted.rows_for("The check of the incidences").sample
-    data = sample.data
-    last_times = np.where(np.isfinite(data.right), data.right, data.left)
-    total = np.zeros(len(last_times))
-    for name, transition in fitted.transitions.items():
-        solution = transition.solution
-        profiles = own_profiles(sample.samples[name])
-        for rows in in_groups(solution, profiles, points=1):
-            curves = row_curves(solution, profiles.take(rows), solution.params)
-            total[rows] += curves.at("risk", Times(solution, last_times[rows, None], None)).linearized.value[:, 0]
-
-    is_bounded = (total > _AT_THE_BOUND) & (np.asarray(data.weights) > 0)
-    if not is_bounded.any():
+def excess_of_incidence(sample: StateSample, excess: np.ndarray) -> list[str]:
+    """Return a warning if the incidences add up to more than 1 by the last times of some subjects."""
+    if not np.any(excess > 0):
         return []
     return [
-        f"The incidences of the causes add up to more than 1, and as much as {total[is_bounded].max():.3f}, by the "
-        f"events of {name_rows(sample.whole.index[is_bounded])}. Too few subjects are censored late for Fine and "
-        "Gray's model to hold for every cause at once, so a bound holds the fit, and its ratios and intervals are not "
-        'to be trusted. Use effects_on="hazard", whose incidences always add up.'
+        f"The incidences of the causes add up to more than 1, and as much as {1 + excess.max():.3f}, by the events of "
+        f"{name_rows(sample.whole.index[excess > 0])}. Fine and Gray's model cannot be true of subjects like those, so "
+        'its intervals may be too narrow. With effects_on="hazard" the incidences always add up.'
     ]

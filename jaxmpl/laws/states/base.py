@@ -94,6 +94,10 @@ class StateLaw(Law):
     def chances_of_events(self, tile: Design, params: Params) -> Float[Array, "transitions rows"]:
         """Return the chance that each subject made each transition, given what was seen."""
 
+    def excess(self, tile: Design, params: Params) -> Float[Array, " rows"]:
+        """Return how far the chances of the states add up to more than 1 by each subject's last time, if they can."""
+        return jnp.zeros_like(tile.weights)
+
     @property
     def n_exits(self) -> int:
         """So many transitions leave the first state. They come before any others."""

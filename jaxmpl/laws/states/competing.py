@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmpl.laws.states.base import Crude, StateLaw, entry_of
@@ -23,8 +24,8 @@ UNKNOWN = -1
 # Below this chance of no event, its logarithm goes on as a parabola, so that a fit can start or step beyond zero.
 _LEAST_CHANCE = 1e-4
 
-# Where the incidences at a subject's event add up to more than 1, it loses this many times the square of the excess.
-_COST_OF_EXCESS = 1e3
+# This `cost_of_excess` keeps the sum of the incidences within a few hundredths of 1.
+BOUNDING_COST = 2e4
 
 
 class CompetingRisks(ScenarioLaw):
@@ -67,13 +68,15 @@ class FineGray(StateLaw):
 
     An event has the likelihood `F(right) - F(left)`, a censored row `1 - ΣF(left)`, and each is divided by
     `1 - ΣF(entry)`. Censored rows keep `ΣF` below 1. Where there are too few of them, a cost on any excess at a
-    subject's own event does that instead.
+    subject's own event can do that instead.
 
     Attributes:
         last_time: When follow-up ends. In the crude follow-up of one cause, the others' subjects stay until then.
+        cost_of_excess: A subject loses this many times the cube of that excess.
     """
 
-    last_time: Float[Array, ""] | float = 0.0
+    last_time: Float[Array | np.ndarray, ""] = eqx.field(default_factory=lambda: np.zeros(()))
+    cost_of_excess: Float[Array | np.ndarray, ""] = eqx.field(default_factory=lambda: np.zeros(()))
 
     keyword: ClassVar[str] = "incidence"
 
@@ -94,17 +97,19 @@ class FineGray(StateLaw):
     def combine(self, logliks: list[Array], marks: dict[str, Array]) -> Float[Array, " rows"]:
         to_entry, to_left, across, _ = jnp.stack(logliks, axis=1)
         has_event = marks["has_event"]
-
-        def chance_of_no_event(log_survivals: Float[Array, "causes rows"]) -> Float[Array, " rows"]:
-            return 1 + jnp.sum(jnp.expm1(log_survivals), axis=0)
-
         of_event = jnp.sum(_chances_of_causes(logliks, marks), axis=0)
-        at_end = chance_of_no_event(to_left + across)
-        excess = jnp.where(has_event, jnp.maximum(-at_end, 0), 0)
-        seen = jnp.where(has_event, jnp.log(jnp.where(has_event, of_event, 1)), _continued_log(at_end))
-        # With the excess in it, the denominator is never less than the chance of an event since entry.
-        at_entry = jnp.maximum(chance_of_no_event(to_entry) + excess, _LEAST_CHANCE)
-        return seen - jnp.log(at_entry) - _COST_OF_EXCESS * excess**2
+        free_at_end = 1 - _total_incidence(to_left + across)
+        seen = jnp.where(has_event, jnp.log(jnp.where(has_event, of_event, 1)), _continued_log(free_at_end))
+
+        # An event would grow ever likelier as `1 - ΣF(entry)` fell to zero. Its excess, smoothed at zero, stops that.
+        excess = jnp.where(has_event, jnp.maximum(-free_at_end, 0), 0)
+        by_entry = _total_incidence(to_entry)
+        free_at_entry = 1 - by_entry + by_entry * excess**3 / (excess**2 + _LEAST_CHANCE)
+        return seen - jnp.log(jnp.maximum(free_at_entry, _LEAST_CHANCE)) - self.cost_of_excess * excess**3
+
+    def excess(self, tile: Design, params: Params) -> Float[Array, " rows"]:
+        _, to_left, across, _ = jnp.stack(self.spell_logliks(tile, params), axis=1)
+        return jnp.maximum(_total_incidence(to_left + across) - 1, 0)
 
     def chances_of_events(self, tile: Design, params: Params) -> Float[Array, "transitions rows"]:
         assert tile.marks is not None
@@ -117,6 +122,10 @@ class FineGray(StateLaw):
 
     def invalid_rows(self, rows: Rows) -> Bool[Array, " rows"]:
         return super().invalid_rows(rows) | _has_no_such_cause(rows, len(self.widths), has_unknown=True)
+
+
+def _total_incidence(log_survivals: Float[Array, "causes rows"]) -> Float[Array, " rows"]:
+    return -jnp.sum(jnp.expm1(log_survivals), axis=0)
 
 
 def _chances_of_causes(logliks: list[Array], marks: dict[str, Array]) -> Float[Array, "causes rows"]:

@@ -44,14 +44,14 @@ def fit_competing(
     Args:
         formula: One right-hand side for every cause, or a dict with one for each. `basis`, `knots` and `smoothing` may
             be dicts too, in which a cause that is left out has the default.
-        cause: The column of the causes. Any value is a cause where there is an event, and a missing one there is a cause
-            that is not known. Which causes are unknown must not depend on what they were.
+        cause: The column of the causes. Any value is a cause where there is an event, and a missing one there is
+            a cause that is not known. Which causes are unknown must not depend on what they were.
         effects_on: With `"hazard"`, a ratio is of the rates of one cause among those who have had no event. With
             `"incidence"`, the model is Fine and Gray's, for all the causes at once.
         time: Instead of `left` and `right`, for exact and right-censored data. It goes with `event` or `censored`.
         censored: The value of `cause` that marks no event.
-        end, died: Instead of `cause`, the columns of `fit_illness_death`. The causes are then `"illness"` and `"death"`,
-            and an illness that was not found is taken not to have happened by `end`.
+        end, died: Instead of `cause`, the columns of `fit_illness_death`. The causes are then `"illness"` and
+            `"death"`, and an illness that was not found is taken not to have happened by `end`.
         nodes: How many times within an interval the likelihood is evaluated at. By default they double from 8 until
             more would change nothing.
 

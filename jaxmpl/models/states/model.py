@@ -26,7 +26,8 @@ class StateModel:
     """This is what `fit_competing` and `fit_illness_death` return. `print(model)` gives each transition's ratios.
 
     Wherever they appear, `given` is a time at which the subject is known to be in the state `start`, which by default
-    is the first, and `level` is that of the intervals. With the clock reset, one who starts `"ill"` fell ill at `given`.
+    is the first, and `level` is that of the intervals. With the clock reset, a subject who starts `"ill"` has just
+    fallen ill at the time `given`.
 
     Attributes:
         transitions: A view of each transition, by its name or its cause.
@@ -156,9 +157,9 @@ class StateModel:
         start: str | None = None,
         weight_type: str | None = None,
     ) -> pd.DataFrame:
-        """Return `"states"`, `"incidence"` or `"time_in_states"` averaged over a population, as `Model.standardize` does.
+        """Return `"states"`, `"incidence"` or `"time_in_states"` averaged over a population.
 
-        Every row of the population is taken to be in the state `start` at the time `given`.
+        The arguments are those of `Model.standardize`. Every row is taken to be in `start` at the time `given`.
         """
         question = inference.states.questions.StateQuestion(self._fitted, kind, at, level, given, start)
         frame, shares = self._fitted.population(population, weights, weight_type)
@@ -179,8 +180,8 @@ class StateModel:
         """Draw on `ax`, or on new axes. A plot of several panels divides `ax`.
 
         Args:
-            kind: `"states"` stacks the chances of the states, `"incidence"` has a panel for each way to leave the first,
-                and `"hazard"` one for each transition.
+            kind: `"states"` stacks the chances of the states, `"incidence"` has a panel for each way to leave the
+                first, and `"hazard"` one for each transition.
             ax: Matplotlib's axes. Legends go under them, so their figure should have a constrained layout.
             level: The confidence level of the intervals.
             by: A column whose levels each get a curve or a stack, or `{column: values}`. The chances are averaged over
@@ -196,7 +197,7 @@ class StateModel:
     def bootstrap(
         self, n: int = 1000, seed: int | None = None, *, smoothing: Any = None, **batch: Any
     ) -> "StateBootstrap":
-        """Refit on `n` resamples of the subjects or clusters, as `Model.bootstrap` does. `smoothing` may be `"fixed"`."""
+        """Refit on `n` resamples, as `Model.bootstrap` does. `smoothing` may be `"fixed"`, but not a number."""
         return inference.states.bootstrap.run_bootstrap(self._fitted, n, seed, smoothing, batch)
 
     def save(self, path: str | os.PathLike[str]) -> None:

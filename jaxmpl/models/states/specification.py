@@ -18,7 +18,7 @@ from jaxmpl.frames.states.sample import Reading, by_transition, naming_transitio
 from jaxmpl.frames.subject_counts import subjects_in
 from jaxmpl.inference.fitted import Origin
 from jaxmpl.inference.states.fitted import COMPETING, FINE_GRAY, ILLNESS_FORWARD, ILLNESS_RESET, StateFitted
-from jaxmpl.inference.states.quadrature import MOST_NODES, solve_with_enough_nodes
+from jaxmpl.inference.states.solving import MOST_NODES, solve_and_check
 from jaxmpl.inference.states.review import reviewed
 from jaxmpl.laws.ordinary import OrdinaryLaw
 from jaxmpl.laws.states.base import StateLaw
@@ -99,7 +99,7 @@ def _fitted(
         options = _checked_options(keywords, study.names)
         sample = read_transitions(frame, formulas, study.law, study.whole, study.first_event, study.law_x, reading)
         options = options_of_transitions(sample, study.law, options)
-        solved = solve_with_enough_nodes(sample.data, joint_options(sample, study.law, options), nodes)
+        solved = solve_and_check(sample.data, joint_options(sample, study.law, options), nodes)
 
         subjects = subjects_in(study.whole)
         counts = {outcome: round(float(subjects @ had_it)) for outcome, had_it in study.outcomes.items()}

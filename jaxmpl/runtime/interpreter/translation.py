@@ -7,6 +7,7 @@ import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxmpl.runtime.interpreter import blocks
@@ -24,7 +25,7 @@ _SHAPED_RULES = shapes.RULES | reductions.RULES | indexing.RULES
 
 _DTYPES = {np.dtype(code) for code in ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")}
 
-# Many primitives have these parameters, which ask for nothing when they are `None`.
+# Many primitives have these parameters, which ask for nothing when they are `None`, or name no devices.
 _OPTIONAL = {"sharding", "out_sharding", "accuracy", "out_dtype"}
 
 
@@ -67,6 +68,12 @@ def translate(jaxpr: Jaxpr) -> Translation:
     with np.errstate(all="ignore"):
         block, _ = writer.block(jaxpr, inputs, inputs)
     return Translation(block=block, dtypes=[node.dtype for node in inputs], equations=sum(writer.equation_counts))
+
+
+def _asks_nothing(parameter: str, value: object) -> bool:
+    if parameter not in _OPTIONAL:
+        return False
+    return value is None or (isinstance(value, jax.NamedSharding) and value.mesh.empty)
 
 
 class _Writer:
@@ -119,7 +126,7 @@ class _Writer:
     def equation(self, equation: Equation, operands: list[Node]) -> list[Node]:
         """Add one equation, and return its results."""
         name = equation.primitive.name
-        params = {key: value for key, value in equation.params.items() if value is not None or key not in _OPTIONAL}
+        params = {key: value for key, value in equation.params.items() if not _asks_nothing(key, value)}
         if name in _CALLS:
             return self.inline(_called_jaxpr(_CALLS[name], params), operands)
         if name == "broadcast_in_dim":

@@ -1,4 +1,8 @@
-"""Fitting with enough nodes. After each fit, a pass with twice as many shows how far they would move the estimates."""
+"""Solving for a model of several transitions, and again if a pass over its subjects shows a need.
+
+That pass has twice the nodes, and shows how far they would move the estimates. For Fine and Gray's model, it shows
+whether the incidences need a bound.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,13 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.options import Options
 from jaxmpl.engine.solution import Solution
 from jaxmpl.frames.states.options import require_memory_for
 from jaxmpl.laws.states.base import StateLaw
+from jaxmpl.laws.states.competing import BOUNDING_COST, FineGray
 from jaxmpl.laws.states.scenarios import ScenarioLaw
 from jaxmpl.likelihood.censoring import classify
 from jaxmpl.likelihood.observations import Observations, row_arrays
@@ -32,22 +37,31 @@ _LEAST_NODES_IN_A_PANEL = 2
 _LARGEST_SHIFT = 0.05
 _LARGEST_ERROR = 0.05
 
+# Fine and Gray's model is bounded if its incidences add up to more than 1 at over this share of the events.
+_MOST_IN_EXCESS = 0.03
+_BOUNDED = (
+    "Too few subjects are censored late to keep the incidences of the causes from adding up to more than 1, so a bound "
+    "holds them near 1. Fine and Gray's model can then seldom be true of every cause at once, and its ratios and "
+    'intervals are only rough. With effects_on="hazard" the incidences always add up.'
+)
+
 _SUBJECTS_AT_ONCE = (256, 1024)
 
 
 class Subjects(NamedTuple):
-    """These are each subject's unweighted log-likelihood and score, and its chance of having made each transition."""
+    """These are each subject's unweighted log-likelihood and score, and the law's `chances_of_events` and `excess`."""
 
     logliks: np.ndarray
     scores: np.ndarray
     events: np.ndarray
+    excess: np.ndarray
 
 
 class Solved(NamedTuple):
     """This is a fit, with the options that gave it, and its subjects' terms by the finer rule.
 
     Attributes:
-        doubt: A warning, if the nodes were too few.
+        doubt: A warning, if the nodes were too few or a bound was needed.
     """
 
     options: Options
@@ -56,11 +70,12 @@ class Solved(NamedTuple):
     doubt: str | None = None
 
 
-def solve_with_enough_nodes(data: Observations, options: Options, nodes: int | None) -> Solved:
+def solve_and_check(data: Observations, options: Options, nodes: int | None) -> Solved:
     """Fit with so many nodes in each panel. By default, double them from a few until the check is passed."""
     law = options.law
-    if not isinstance(law, ScenarioLaw):
-        return _solved(data, options)
+    if isinstance(law, FineGray):
+        return _bounded_if_needed(data, options, law)
+    assert isinstance(law, ScenarioLaw)
     if not law.needs_nodes(data):
         return _solved(data, options._replace(law=dataclasses.replace(law, nodes=1, cuts=np.zeros(0))))
 
@@ -78,6 +93,17 @@ def solve_with_enough_nodes(data: Observations, options: Options, nodes: int | N
             return coarse._replace(doubt=_too_few(count * law.n_panels, f"More cannot be used. {error}"))
         count *= 2
     return coarse
+
+
+def _bounded_if_needed(data: Observations, options: Options, law: FineGray) -> Solved:
+    """A bound for the sake of a few extreme subjects would distort a fit that the censored ones hold well."""
+    free = _solved(data, options)
+    weights = np.asarray(data.weights)
+    in_excess = weights @ (free.subjects.excess > 0)
+    if in_excess <= _MOST_IN_EXCESS * (weights @ np.isfinite(data.right)):
+        return free
+    bounded_law = dataclasses.replace(law, cost_of_excess=np.asarray(BOUNDING_COST))
+    return _solved(data, options._replace(law=bounded_law))._replace(doubt=_BOUNDED)
 
 
 def _with_nodes(options: Options, count: int) -> Options:
@@ -119,20 +145,19 @@ def _too_few(count: int, remedy: str) -> str:
 def _subjects(data: Observations, options: Options, solution: Solution) -> Subjects:
     data = replace_fields(data, cluster=None)
 
-    def of_some(arrays: dict[str, np.ndarray]) -> tuple[Array, Array, Array]:
+    def of_some(arrays: dict[str, np.ndarray]) -> tuple[Array, ...]:
         return _terms(replace_fields(data, **arrays), options.law, solution.basis, solution.params)
 
-    logliks, scores, events = in_fixed_lengths(of_some, row_arrays(data), _SUBJECTS_AT_ONCE)
+    terms = in_fixed_lengths(of_some, row_arrays(data), _SUBJECTS_AT_ONCE)
     has_weight = np.asarray(data.weights) > 0
-    is_counted = has_weight[:, None]
-    return Subjects(np.where(has_weight, logliks, 0), np.where(is_counted, scores, 0), np.where(is_counted, events, 0))
+    return Subjects(*(np.where(has_weight, values.T, 0).T for values in terms))
 
 
 @Tiered
-def _terms(
-    data: Observations, law: StateLaw, basis: Basis, params: Params
-) -> tuple[Float[Array, " rows"], Float[Array, "rows position"], Float[Array, "rows transitions"]]:
+def _terms(data: Observations, law: StateLaw, basis: Basis, params: Params) -> tuple[Array, ...]:
+    """Return the fields of `Subjects`."""
     design = law.design(classify(data), basis)
     params = jax.tree.map(jnp.asarray, params)
     scores = law.row_scores(design, params, {})
-    return law.subject_logliks(design, params), scores.T, law.chances_of_events(design, params).T
+    events = law.chances_of_events(design, params)
+    return law.subject_logliks(design, params), scores.T, events.T, law.excess(design, params)
