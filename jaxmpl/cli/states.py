@@ -1,16 +1,28 @@
 """`jaxmpl fit` fits competing risks, or illness and death, where its options tell of causes or of deaths."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 import jaxmpl
+from jaxmpl import reports
+from jaxmpl.cli.app import fit as fit_command
 from jaxmpl.cli.columns import has_illness_and_death
 from jaxmpl.cli.fit import announce_files, check_before_reading, common_keywords, naming_unplaced_rows_once
 from jaxmpl.cli.inputs import matching_value
-from jaxmpl.cli.options import Arguments, Labels, Units, flag_of, parse_labels, parse_transition_formulas, parse_units
+from jaxmpl.cli.messages import in_flags
+from jaxmpl.cli.options import (
+    Arguments,
+    Labels,
+    Units,
+    command_line,
+    flag_of,
+    parse_labels,
+    parse_transition_formulas,
+    parse_units,
+)
 from jaxmpl.cli.outputs import exit_status, image_of, strict_json, write_csv
 from jaxmpl.cli.sample import Source, read_source
 from jaxmpl.cli.summaries import bootstrap_heading, categories_of, what_was_read
@@ -22,6 +34,7 @@ from jaxmpl.tables.columns import YES_OR_NO, column, numbers
 
 if TYPE_CHECKING:
     from jaxmpl.inference.bootstrap import Bootstrap
+    from jaxmpl.inference.states.bootstrap import StateBootstrap
 
 # The options that only these models take.
 _STATE_OPTIONS = (
@@ -90,14 +103,14 @@ def run_states(arguments: Arguments) -> int:
         write_csv(arguments["csv"], _summary_table(model, bootstrap, level))
     if arguments["save"] is not None:
         model.save(arguments["save"])
-    _write_for_a_paper(model, arguments, labels, units)
+    _write_for_a_paper(model, arguments, labels, units, warning_messages)
     announce_files(arguments)
     return exit_status(model.converged)
 
 
 def layouts_of(model: "jaxmpl.StateModel") -> list[Layout]:
     """Return the layout of each transition, which says what columns its formula read."""
-    return [transition._layout for transition in model.transitions.values()]
+    return [transition.layout for transition in model._fitted.transitions.values()]
 
 
 def _given(arguments: Arguments, names: tuple[str, ...]) -> list[str]:
@@ -206,7 +219,7 @@ def _whole_if_possible(causes: pd.Series) -> pd.Series:
     return causes
 
 
-def _formula(frame: pd.DataFrame, keywords: dict[str, Any], arguments: Arguments) -> str | dict[Hashable, str]:
+def _formula(frame: pd.DataFrame, keywords: dict[str, Any], arguments: Arguments) -> str | dict[Any, str]:
     """Return `--formula`, or else a formula for every transition if any has one of its own."""
     common_formula: str = arguments["formula"]
     own_formulas = parse_transition_formulas(arguments["transition_formula"])
@@ -245,13 +258,14 @@ def _causes(frame: pd.DataFrame, keywords: dict[str, Any]) -> list[Hashable]:
 
 
 def _summary_text(
-    model: "jaxmpl.StateModel", source: Source, bootstrap: "Bootstrap | None", arguments: Arguments
+    model: "jaxmpl.StateModel", source: Source, bootstrap: "StateBootstrap | None", arguments: Arguments
 ) -> str:
     """Return the text for a terminal: what was read, the model, and any bootstrap."""
     level = arguments["level"]
     paragraphs = [what_was_read(source, model.n, layouts_of(model)), model.describe(level, arguments["details"])]
     if bootstrap is not None:
-        paragraphs.append(bootstrap_heading(bootstrap))
+        # The heading reads only the counts and the seed, which both kinds of bootstrap have.
+        paragraphs.append(bootstrap_heading(cast("Bootstrap", bootstrap)))
         for transition, rows in _by_transition(bootstrap.summary(level)).items():
             paragraphs.append(f"{printable(transition)}\n{spaced(rounded(rows, level))}")
     return "\n\n".join(paragraphs)
@@ -272,7 +286,7 @@ def _coefficients(model: "jaxmpl.StateModel", summary: pd.DataFrame) -> dict[Has
 
 
 def _summary_document(
-    model: "jaxmpl.StateModel", bootstrap: "Bootstrap | None", arguments: Arguments
+    model: "jaxmpl.StateModel", bootstrap: "StateBootstrap | None", arguments: Arguments
 ) -> dict[str, object]:
     """Return the object that `--json` prints."""
     level = arguments["level"]
@@ -302,7 +316,7 @@ def _summary_document(
     return document
 
 
-def _summary_table(model: "jaxmpl.StateModel", bootstrap: "Bootstrap | None", level: float) -> pd.DataFrame:
+def _summary_table(model: "jaxmpl.StateModel", bootstrap: "StateBootstrap | None", level: float) -> pd.DataFrame:
     """Return the table that `--csv` writes, with a row for each term of each transition."""
     table = model.summary(level)
     if bootstrap is not None:
@@ -311,7 +325,9 @@ def _summary_table(model: "jaxmpl.StateModel", bootstrap: "Bootstrap | None", le
     return table.reset_index()
 
 
-def _write_for_a_paper(model: "jaxmpl.StateModel", arguments: Arguments, labels: Labels, units: Units) -> None:
+def _write_for_a_paper(
+    model: "jaxmpl.StateModel", arguments: Arguments, labels: Labels, units: Units, warning_messages: list[str]
+) -> None:
     """Write those of the table, the plot and the report that were asked for."""
     level = arguments["level"]
     by = None
@@ -328,4 +344,13 @@ def _write_for_a_paper(model: "jaxmpl.StateModel", arguments: Arguments, labels:
             ax = model.plot(arguments["plot_kind"], level=level, by=by, labels=labels)
         write_whole(arguments["plot"], image_of(ax, arguments["plot"]))
     if arguments["report"] is not None:
-        model.report(arguments["report"], labels, units=units, level=level, by=by)
+        wishes = reports.page.ReportOptions(
+            labels=labels,
+            units=units,
+            level=level,
+            title=None,
+            by=by,
+            command=command_line(fit_command, arguments),
+            warnings=[in_flags(message) for message in warning_messages],
+        )
+        reports.states.write_report(model._fitted, arguments["report"], wishes)

@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxmpl.models.model import Model
+from jaxmpl.models.states.model import StateModel
 from jaxmpl.reports.columns import side_by_side
 from jaxmpl.reports.table import Table
 from jaxmpl.runtime.errors import DataError
 
 
 def table(
-    models: Sequence[Model | Sequence[Model]] | Mapping[Any, Model | Sequence[Model]],
+    models: Sequence[Model | Sequence[Model]] | Mapping[Any, Model | Sequence[Model]] | StateModel,
     labels: Mapping[Any, str] | None = None,
     *,
     units: Mapping[str, Any] | None = None,
@@ -22,7 +23,8 @@ def table(
 
     Args:
         models: A list, or a dict from each column's title to its model. In place of a model, a list of models that
-            share no term fills one column, as the crude ratios of one variable at a time do.
+            share no term fills one column, as the crude ratios of one variable at a time do. A `StateModel`
+            must come alone, since it has columns for each of its transitions.
         labels: As in `Model.table`.
         units: As in `Model.table`.
         level: The confidence level of the intervals.
@@ -30,6 +32,15 @@ def table(
         interval: As in `Model.summary`.
     """
     columns = _columns_of(models)
+    all_models = [model for column in columns.values() for model in column]
+    if any(isinstance(model, StateModel) for model in all_models):
+        if len(all_models) > 1:
+            raise DataError(
+                "A model of competing risks, or of illness and death, has columns for each transition, and cannot "
+                "share a table with other models. Call its own `table`."
+            )
+        state_model: StateModel = all_models[0]
+        return state_model.table(labels, units=units, level=level, digits=digits, interval=interval)
     if not columns or not all(map(_is_column_of_models, columns.values())):
         raise DataError("`models` must be a list of fitted models, or a dict from each column's title to its model.")
     fits = {}
@@ -40,7 +51,7 @@ def table(
 
 def _columns_of(models: object) -> dict[str, list[Any]]:
     """Return what the user gave for each column, by its title. It is not yet checked, and may have no columns."""
-    if isinstance(models, Model):
+    if isinstance(models, Model | StateModel):
         models = [models]
     if isinstance(models, Sequence):
         models = _with_titles(models)

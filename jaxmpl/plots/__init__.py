@@ -1,5 +1,5 @@
-"""This folder turns answers into figures: `kinds.py` gathers the data of each kind of plot, and the others draw them.
-The modules load on first use, so that a plain fit needs no matplotlib."""
+"""This folder turns answers into figures: `kinds.py` and `states.py` gather the data of each kind of plot, and the
+others draw them. The modules load on first use, so that a plain fit needs no matplotlib."""
 
 import lazy_loader
 

@@ -114,14 +114,14 @@ def _hide_top_and_right_spines(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def panels(ax: Axes | None, count: int) -> list[Axes]:
-    """Return a grid of `count` panels that share their horizontal axis.
+def panels(ax: Axes | None, count: int, extra_height: float = 0, share_x: bool = True) -> list[Axes]:
+    """Return a grid of `count` panels, which share their horizontal axis unless `share_x` is false.
 
-    The grid takes the place of `ax`, which becomes its first panel.
+    The grid takes the place of `ax`, which becomes its first panel. A new figure is taller by `extra_height` inches.
     """
     n_columns = _panel_columns(count)
     n_rows = math.ceil(count / n_columns)
-    first = axes_or_new(ax, _grid_height(n_rows), _grid_width(n_columns))
+    first = axes_or_new(ax, _grid_height(n_rows) + extra_height, _grid_width(n_columns))
     if count == 1:
         return [first]
 
@@ -134,11 +134,12 @@ def panels(ax: Axes | None, count: int) -> list[Axes]:
 
     all_panels = [first]
     for index in range(1, count):
-        panel = first.figure.add_subplot(grid[index], sharex=first)
+        panel = first.figure.add_subplot(grid[index], sharex=first if share_x else None)
         _hide_top_and_right_spines(panel)
         all_panels.append(panel)
-    for upper_panel in all_panels[:-n_columns]:
-        upper_panel.tick_params(labelbottom=False)
+    if share_x:
+        for upper_panel in all_panels[:-n_columns]:
+            upper_panel.tick_params(labelbottom=False)
     return all_panels
 
 

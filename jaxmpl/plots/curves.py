@@ -11,7 +11,16 @@ from matplotlib.patches import Rectangle
 from matplotlib.text import Text
 from matplotlib.typing import ColorType
 
-from jaxmpl.plots.axes import UNDER_THE_AXIS, add_legend, band_handle, colour, line_style, lines_down, wrapped
+from jaxmpl.plots.axes import (
+    UNDER_THE_AXIS,
+    add_legend,
+    band_handle,
+    bottom_panels,
+    colour,
+    line_style,
+    lines_down,
+    wrapped,
+)
 
 # Each curve is a label, and a frame with the columns `time`, `estimate`, `lower` and `upper`.
 # A lone curve may have the label `None`.
@@ -30,6 +39,7 @@ class AtRisk(NamedTuple):
     times: np.ndarray
     labels: Sequence[str | None]
     counts: np.ndarray
+    heading: str = "At risk: known to be still free of the event"
 
     @property
     def has_long_names(self) -> bool:
@@ -63,13 +73,38 @@ def lines_for(at_risk: AtRisk | None) -> float:
 def draw_curves(ax: Axes, curves: Curves, ylabel: str, level: float, title: str | None, at_risk: AtRisk | None) -> Axes:
     """Draw curves with their confidence bands. `title` is that of the legend."""
     lines = _draw_lines_and_bands(ax, curves)
-    handles = [*lines, band_handle([line.get_color() for line in lines])]
-    labels = [*_labels(curves, default="Estimate"), f"{100 * level:g}% interval"]
-    add_legend(ax, handles, labels, title, below=lines_for(at_risk))
+    _add_legend_of_curves(ax, lines, curves, level, title, at_risk)
     ax.set(xlabel="Time", ylabel=ylabel, ylim=(0, _top_of_axis(curves, ylabel)))
     if at_risk is not None:
         _write_numbers_at_risk(ax, at_risk)
     return ax
+
+
+def draw_curves_in_panels(
+    axes: list[Axes],
+    curves_of_panels: list[Curves],
+    ylabel: str,
+    level: float,
+    title: str | None,
+    at_risk: AtRisk | None,
+) -> None:
+    """Draw the same groups' curves in each panel. One legend, and any numbers at risk, go under them all."""
+    lowest_panel = bottom_panels(axes)[0]
+    for panel, curves in zip(axes, curves_of_panels, strict=True):
+        lines = _draw_lines_and_bands(panel, curves)
+        panel.set(ylabel=ylabel, ylim=(0, _top_of_axis(curves, ylabel)))
+        if panel is lowest_panel:
+            _add_legend_of_curves(panel, lines, curves, level, title, at_risk)
+    if at_risk is not None:
+        _write_numbers_at_risk(lowest_panel, at_risk)
+
+
+def _add_legend_of_curves(
+    ax: Axes, lines: list[Line2D], curves: Curves, level: float, title: str | None, at_risk: AtRisk | None
+) -> None:
+    handles = [*lines, band_handle([line.get_color() for line in lines])]
+    labels = [*_labels(curves, default="Estimate"), f"{100 * level:g}% interval"]
+    add_legend(ax, handles, labels, title, below=lines_for(at_risk))
 
 
 def draw_turnbull(
@@ -141,7 +176,7 @@ def _write_numbers_at_risk(ax: Axes, at_risk: AtRisk) -> None:
         return ax.text(0, 0, text, transform=lines_down(ax, ax.transAxes, depth), va="top", parse_math=False)
 
     depth = UNDER_THE_AXIS
-    write_label("At risk: known to be still free of the event", depth).set(style="italic")
+    write_label(at_risk.heading, depth).set(style="italic")
     for index, (label, counts) in enumerate(zip(at_risk.labels, at_risk.counts.tolist(), strict=True)):
         depth += _LINE_SPACING
         if at_risk.has_long_names:

@@ -83,7 +83,8 @@ def plot_fit(
         return CurvePlot(fitted, level, naming, options).draw(kind, ax)
     if kind == "effect":
         name = options["by"] if options["term"] is None else options["term"]
-        return _plot_effect(fitted, ax, level, naming, name, options["at"], options["reference"])
+        ratio = wording.ratio_words(fitted)
+        return plot_effect(fitted, ax, level, naming, ratio, name, options["at"], options["reference"])
     if kind == "forest":
         return _plot_forest(fitted, ax, level, naming)
     if kind == "subgroups":
@@ -102,6 +103,12 @@ def plot_fit(
 
 def _check_options(fitted: Fitted, kind: str, options: dict[str, Any]) -> None:
     """Raise `DataError` unless the model has this kind of plot, and the plot takes these options."""
+    if kind in ("cumulative_incidence", "incidence"):
+        raise DataError(
+            f'A model of one event has no {kind!r} plot. If nothing can prevent the event, use `kind="risk"`, which is '
+            "one minus survival. If death or another event can, that overstates the incidence: fit the model with "
+            "`jaxmpl.fit_competing` or `jaxmpl.fit_illness_death`."
+        )
     check_choice("kind", kind, list(_OPTIONS_OF_KIND))
     if options["history"] is not None and options["newdata"] is None:
         raise DataError("`history` gives the paths of `newdata`, so give that too.")
@@ -120,17 +127,17 @@ def _check_options(fitted: Fitted, kind: str, options: dict[str, Any]) -> None:
         raise DataError(f"The model has no covariates, so there is no {kind!r} plot.")
 
 
-def _plot_effect(
-    fitted: Fitted, ax: Axes | None, level: float, naming: Naming, name: str | None, at: Any, reference: Any
+def plot_effect(
+    fitted: Fitted, ax: Axes | None, level: float, naming: Naming, ratio: str, name: str | None, at: Any, reference: Any
 ) -> Axes:
-    """Draw the curve of a `tv`, an `s` or a spline term."""
+    """Draw the curve of a `tv`, an `s` or a spline term. `ratio` says what `exp(coef)` is."""
     solution = fitted.solution
     curve = inference.effects.curve_of(fitted.layout, solution.law.shapes, name, at, reference)
     table = curve.estimated(solution.params.beta, solution.covariance, level)
     names = naming.coefficients(fitted.layout.covariates)
     terms = [names.get(term) or naming.column(term) for term in curve.terms]
     variable = naming.column(curve.variable or curve.smooth.inner[0])
-    return draw_effect(axes_or_new(ax), curve, table, terms, variable, wording.ratio_words(fitted), level)
+    return draw_effect(axes_or_new(ax), curve, table, terms, variable, ratio, level)
 
 
 def _plot_forest(fitted: Fitted, ax: Axes | None, level: float, naming: Naming) -> Axes:

@@ -1,6 +1,6 @@
 """Choosing which curves a plot shows: for whom, until when, and with how many at risk."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxmpl import inference
+from jaxmpl.engine.solution import Solution
+from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.new_data.populations import levels_of, set_to_each, typical
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles, own_profiles
 from jaxmpl.frames.new_data.row_labels import row_labels
@@ -25,9 +27,9 @@ from jaxmpl.plots.curves import AtRisk, Curves, draw_curves, draw_turnbull, line
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError
 
-_MOST_CURVES = 30
+MOST_CURVES = 30
 # Under more curves than this, the numbers at risk are shown only if they are asked for.
-_MOST_COUNTED = 6
+MOST_COUNTED = 6
 
 # A span is the first and the last time of a curve.
 _Span = tuple[float, float]
@@ -108,7 +110,7 @@ class CurvePlot:
 
     def _of_strata(self, kind: str, profiles: Profiles, heading: str | None) -> _CurveSet:
         """Return the curves of `profiles`, which has one row for each stratum."""
-        curves = list(zip(self._strata_labels(), self._curve_of_each(kind, profiles), strict=True))
+        curves = list(zip(strata_labels(self._layout, self._naming), self._curve_of_each(kind, profiles), strict=True))
         return _CurveSet(curves, heading, self._strata_title())
 
     def _average(self) -> _CurveSet:
@@ -123,7 +125,9 @@ class CurvePlot:
         members = [strata == stratum for stratum in np.unique(strata)]
 
         curves = []
-        for label, rows, (first, last) in zip(self._strata_labels(), members, layout.follow_up, strict=True):
+        for label, rows, (first, last) in zip(
+            strata_labels(self._layout, self._naming), members, layout.follow_up, strict=True
+        ):
             curve = self._mean_survival(profiles.take(rows), fitted.shares(rows)[rows], (first, last))
             curves.append((label, curve))
 
@@ -149,8 +153,8 @@ class CurvePlot:
         """Return a curve for each row of `newdata`."""
         newdata = self._options["newdata"]
         profiles = new_profiles(self._layout, newdata, self._options["history"])
-        if len(profiles.x) > _MOST_CURVES:
-            raise DataError(f"{len(profiles.x):,} curves are too many to tell apart; the limit is {_MOST_CURVES}.")
+        if len(profiles.x) > MOST_CURVES:
+            raise DataError(f"{len(profiles.x):,} curves are too many to tell apart; the limit is {MOST_CURVES}.")
         labels = row_labels(self._layout, newdata, self._naming.value).tolist()
         if not self._layout.needed:
             labels = [None] * len(labels)
@@ -186,7 +190,7 @@ class CurvePlot:
 
         labels = [self._naming.value(name, level) for level in levels]
         if layout.strata.option not in (None, name):
-            strata = self._strata_labels()
+            strata = strata_labels(self._layout, self._naming)
             labels = [f"{label}, {strata[stratum]}" for label, stratum in zip(labels, profiles.strata, strict=True)]
         heading = "With the other covariates at their means" if self._has_other_covariates(name) else None
         curves = list(zip(labels, self._curve_of_each(kind, profiles), strict=True))
@@ -264,15 +268,6 @@ class CurvePlot:
             return f"{label}, given the frailty"
         return label
 
-    def _strata_labels(self) -> list[str | None]:
-        """Return a label for each stratum. A model without strata has one curve, with no label."""
-        strata = self._layout.strata
-        labels: list[str | None] = []
-        for level in strata.levels:
-            values = level if len(strata.columns) > 1 else (level,)
-            labels.append(", ".join(map(self._naming.value, strata.columns, values)))
-        return labels or [None]
-
     def _strata_title(self) -> str | None:
         return ", ".join(map(self._naming.column, self._layout.strata.columns)) or None
 
@@ -298,7 +293,7 @@ class CurvePlot:
             return [np.ones(len(training.strata), bool)]
         values = training.sample.frame()[name]
         members = [(values == level).to_numpy() for level in levels]
-        if values.nunique() <= _MOST_CURVES and all(rows.any() for rows in members):
+        if values.nunique() <= MOST_CURVES and all(rows.any() for rows in members):
             return members
         return None
 
@@ -324,42 +319,22 @@ class CurvePlot:
         """Return the numbers at risk that go under the curves, or `None` if there are to be none."""
         asked = self._options["at_risk"]
         if asked is None:
-            asked = by_default and shown.members is not None and len(shown.members) <= _MOST_COUNTED
+            asked = by_default and shown.members is not None and len(shown.members) <= MOST_COUNTED
         if asked is False:
             return None
         sample = self._fitted.rows_for("The number at risk").sample
 
         first = min(min(curve["time"]) for _, curve in shown.curves)
         last = max(max(curve["time"]) for _, curve in shown.curves)
-        if asked is True:
-            times = np.asarray(MaxNLocator(7, steps=[1, 2, 3, 5, 6, 10]).tick_values(first, last))
-        else:
-            times = np.asarray(checked_times(asked, "at_risk"))
-        times = times[(times >= first) & (times <= last)]
-
-        subjects = _subjects_at_risk(sample, times, first)
         labels = [None] if shown.members is None else [label for label, _ in shown.curves]
-        members = shown.members or [np.ones(len(subjects), bool)]
-        counts = np.array([subjects[rows].sum(axis=0) for rows in members])
-        return AtRisk(times=times, labels=labels, counts=counts)
-
-    def _times(self, first: float, last: float) -> np.ndarray:
-        """Return the times at which to draw a curve: an even grid, and more wherever the curve may bend or jump."""
-        solution = self._fitted.solution
-        breaks = solution.basis.breaks()
-        law = solution.law
-        if law.shapes is not None:
-            breaks = np.union1d(breaks, law.shapes.edges)
-        if law.horizon < np.inf:
-            breaks = np.union1d(breaks, [np.nextafter(law.horizon, 0), law.horizon])
-        return np.union1d(refined(breaks, 16).clip(first, last), np.linspace(first, last, 256))
+        return count_at_risk(sample, asked, (first, last), labels, shown.members)
 
     def _mean_survival(
         self, profiles: Profiles, weights: np.ndarray, span: _Span, given: float | None = None
     ) -> pd.DataFrame:
         """Return the weighted mean of the profiles' survival over a span, with its interval."""
         first, last = span
-        times = self._times(first, last)
+        times = _times(self._fitted.solution, first, last)
         profiles = profiles._replace(follow_up=np.tile([first, last], (len(weights), 1)))
         question = predictions.functional_intervals.Question(
             self._fitted.solution, "survival", times, self._level, given
@@ -368,21 +343,65 @@ class CurvePlot:
 
     def _curve_of_each(self, kind: str, profiles: Profiles) -> list[pd.DataFrame]:
         """Return the curve of each profile over its own follow-up, with its interval."""
-        solution = self._fitted.solution
-        profiles = self._fitted.narrowed(profiles, self._among)
-        is_rate = kind in ("hazard", "density")
-        # After the last event, the default fit's tail says more of the follow-up than of the risk.
-        end = getattr(solution.basis, "last_event", np.inf) if is_rate else np.inf
-        # At a horizon, all the events that are still to come happen together, which is no rate.
-        is_infinite_there = is_rate or (kind == "cumulative_hazard" and not profiles.is_mixed)
-        if solution.law.levels_off and is_infinite_there:
-            end = np.nextafter(solution.law.horizon, 0)
+        return curve_of_each(self._fitted.solution, kind, self._fitted.narrowed(profiles, self._among), self._level)
 
-        curves = []
-        for row, (first, last) in enumerate(np.minimum(profiles.follow_up, end)):
-            times, band = curve_bands(solution, profiles.take([row]), self._times(first, last), kind, self._level, None)
-            curves.append(curve_frame(band._asdict(), times, "row", None))
-        return curves
+
+def curve_of_each(solution: Solution, kind: str, profiles: Profiles, level: float) -> list[pd.DataFrame]:
+    """Return the curve of each profile over its own follow-up, with its interval."""
+    is_rate = kind in ("hazard", "density")
+    # After the last event, the default fit's tail says more of the follow-up than of the risk.
+    end = getattr(solution.basis, "last_event", np.inf) if is_rate else np.inf
+    # At a horizon, all the events that are still to come happen together, which is no rate.
+    is_infinite_there = is_rate or (kind == "cumulative_hazard" and not profiles.is_mixed)
+    if solution.law.levels_off and is_infinite_there:
+        end = np.nextafter(solution.law.horizon, 0)
+
+    curves = []
+    for row, (first, last) in enumerate(np.minimum(profiles.follow_up, end)):
+        times, band = curve_bands(solution, profiles.take([row]), _times(solution, first, last), kind, level, None)
+        curves.append(curve_frame(band._asdict(), times, "row", None))
+    return curves
+
+
+def _times(solution: Solution, first: float, last: float) -> np.ndarray:
+    """Return the times at which to draw a curve: an even grid, and more wherever the curve may bend or jump."""
+    breaks = solution.basis.breaks()
+    law = solution.law
+    if law.shapes is not None:
+        breaks = np.union1d(breaks, law.shapes.edges)
+    if law.horizon < np.inf:
+        breaks = np.union1d(breaks, [np.nextafter(law.horizon, 0), law.horizon])
+    return np.union1d(refined(breaks, 16).clip(first, last), np.linspace(first, last, 256))
+
+
+def strata_labels(layout: Layout, naming: Naming) -> list[str | None]:
+    """Return a label for each stratum. A model without strata has one curve, with no label."""
+    strata = layout.strata
+    labels: list[str | None] = []
+    for level in strata.levels:
+        values = level if len(strata.columns) > 1 else (level,)
+        labels.append(", ".join(map(naming.value, strata.columns, values)))
+    return labels or [None]
+
+
+def count_at_risk(
+    sample: Sample, asked: object, span: _Span, labels: Sequence[str | None], members: list[np.ndarray] | None
+) -> AtRisk:
+    """Count each group's subjects at risk, or without `members` the whole sample's.
+
+    `asked` has the times, or is `True` for some round ones. Those outside the `span` of the curves are left out.
+    """
+    first, last = span
+    if asked is True:
+        times = np.asarray(MaxNLocator(7, steps=[1, 2, 3, 5, 6, 10]).tick_values(first, last))
+    else:
+        times = np.asarray(checked_times(asked, "at_risk"))
+    times = times[(times >= first) & (times <= last)]
+
+    subjects = _subjects_at_risk(sample, times, first)
+    members = members or [np.ones(len(subjects), bool)]
+    counts = np.array([subjects[rows].sum(axis=0) for rows in members])
+    return AtRisk(times=times, labels=labels, counts=counts)
 
 
 def _subjects_at_risk(sample: Sample, times: np.ndarray, first: float) -> np.ndarray:

@@ -1,2 +1,3 @@
 from . import columns as columns
 from . import page as page
+from . import states as states

@@ -17,7 +17,7 @@ from jaxmpl.runtime.errors import ConvergenceWarning, DataError, warn
 
 # A line's key begins with its variable, and is the same in every model that has the line.
 _Key = tuple[str, ...]
-_Column = dict[_Key, Line]
+Column = dict[_Key, Line]
 _NamedFits = list[tuple[Fitted, Naming]]
 
 
@@ -34,6 +34,31 @@ def side_by_side(
     A title has one fit, or several that share no term. A lone column may have an empty title. The other arguments
     are those of `Model.table`.
     """
+    named_fits, columns = lines_of_columns(fits, labels, units, level, digits, interval)
+    ratios = {title: wording.ratio_words(fits_of_title[0]) for title, fits_of_title in fits.items()}
+    first_fit = next(iter(fits.values()))[0]
+    noun = wording.unit_noun(first_fit).capitalize() + "s"
+
+    notes_by_title: dict[str, list[str]] = {title: [] for title in fits}
+    for title, pairs in named_fits.items():
+        for fit, naming in pairs:
+            notes_by_title[title].append(f"{wording.model_name(fit.solution.family)}; {wording.size_words(fit)}.")
+            notes_by_title[title] += notes_of(fit, naming, interval)
+
+    table = table_of_lines(columns, ratios, noun, level, digits, may_share_counts=True)
+    table.attrs["notes"] = note_paragraphs(notes_by_title)
+    return table
+
+
+def lines_of_columns(
+    fits: dict[str, list[Fitted]],
+    labels: Mapping[Any, str] | None,
+    units: Mapping[str, object] | None,
+    level: float,
+    digits: int,
+    interval: str,
+) -> tuple[dict[str, _NamedFits], dict[str, Column]]:
+    """Check the options of a table. Return each title's fits with their namings, and each title's lines."""
     # This is called only to check the level.
     normal_quantile(level)
     if not (isinstance(digits, numbers.Integral) and 1 <= int(digits) <= 10):
@@ -47,16 +72,24 @@ def side_by_side(
         all_namings += namings
     columns = {title: _column(title, pairs, level, interval) for title, pairs in named_fits.items()}
     refuse_unused_units(all_namings)
+    return named_fits, columns
 
-    all_lines: _Column = {}
+
+def table_of_lines(
+    columns: dict[str, Column], ratios: dict[str, str], noun: str, level: float, digits: int, may_share_counts: bool
+) -> Table:
+    """Return the table of some columns, without notes.
+
+    `ratios` says what each title's ratios are, and `noun` what is counted beside the events. If `may_share_counts`
+    is true, counts on which all the columns agree are given once.
+    """
+    all_lines: Column = {}
     for column in columns.values():
         all_lines.update(column)
     keys = _in_order(list(all_lines))
     cells = _name_cells([all_lines[key] for key in keys])
 
-    first_fit = next(iter(fits.values()))[0]
-    noun = wording.unit_noun(first_fit).capitalize() + "s"
-    shared_counts = _shared_counts(list(columns.values()), keys)
+    shared_counts = _shared_counts(list(columns.values()), keys) if may_share_counts else None
     if shared_counts is not None:
         cells |= _count_cells("", noun, shared_counts)
     for title, column in columns.items():
@@ -64,21 +97,18 @@ def side_by_side(
         lines = [column.get(key) for key in keys]
         if shared_counts is None:
             cells |= _count_cells(prefix, noun, [line.tally if line else None for line in lines])
-        heading = f"{prefix}{wording.ratio_words(fits[title][0])} ({100 * level:g}% CI)"
+        heading = f"{prefix}{ratios[title]} ({100 * level:g}% CI)"
         cells[heading] = [line.text(int(digits)) if line else "" for line in lines]
         cells[f"{prefix}p"] = [p_text(line.p) if line else "" for line in lines]
-
-    table = Table(cells, dtype=object)
-    table.attrs["notes"] = _notes(named_fits, interval)
-    return table
+    return Table(cells, dtype=object)
 
 
-def _column(title: str, fits: _NamedFits, level: float, interval: str) -> _Column:
+def _column(title: str, fits: _NamedFits, level: float, interval: str) -> Column:
     """Return the lines of the fits that share one column."""
     if len({wording.ratio_words(fit) for fit, _ in fits}) > 1:
         raise DataError(f"The models of {title!r} differ in `family`, so their ratios cannot share a column.")
 
-    column: _Column = {}
+    column: Column = {}
     for fit, naming in fits:
         fit.check_interval(interval)
         if not fit.converged:
@@ -119,7 +149,7 @@ def _name_cells(lines: list[Line]) -> dict[str, list[str]]:
     return {"Variable": variables, "Level": [line.level for line in lines]}
 
 
-def _shared_counts(columns: list[_Column], keys: list[_Key]) -> list[Count | None] | None:
+def _shared_counts(columns: list[Column], keys: list[_Key]) -> list[Count | None] | None:
     """Return the count of each line if the columns agree on all of them, and otherwise `None`."""
     counts = []
     for key in keys:
@@ -140,15 +170,9 @@ def _count_cells(prefix: str, noun: str, counts: list[Count | None]) -> dict[str
     }
 
 
-def _notes(named_fits: dict[str, _NamedFits], interval: str) -> list[str]:
+def note_paragraphs(notes_by_title: dict[str, list[str]]) -> list[str]:
     """Return the paragraphs under the table. A note that holds for every column is given once, in the first."""
-    notes_by_title = {}
-    for title, pairs in named_fits.items():
-        notes = []
-        for fit, naming in pairs:
-            notes += _notes_of(fit, naming, interval)
-        notes_by_title[title] = list(dict.fromkeys(notes))
-
+    notes_by_title = {title: list(dict.fromkeys(notes)) for title, notes in notes_by_title.items()}
     common = next(iter(notes_by_title.values()))
     for notes in notes_by_title.values():
         common = [note for note in common if note in notes]
@@ -161,12 +185,9 @@ def _notes(named_fits: dict[str, _NamedFits], interval: str) -> list[str]:
     return paragraphs
 
 
-def _notes_of(fit: Fitted, naming: Naming, interval: str) -> list[str]:
-    """Return what a reader of the table must know about one fit."""
-    notes = [
-        f"{wording.model_name(fit.solution.family)}; {wording.size_words(fit)}.",
-        wording.interval_words(fit, interval),
-    ]
+def notes_of(fit: Fitted, naming: Naming, interval: str) -> list[str]:
+    """Return what a reader of the table must know about one fit, besides its model and its size."""
+    notes = [wording.interval_words(fit, interval)]
     has_splines = any(map(curved_terms, fit.layout.formulas))
     has_smooths = any(smooth.kind in ("tv", "s") for smooth in fit.layout.expansion.smooths)
     if has_splines or has_smooths:

@@ -1,10 +1,12 @@
 """Writing the methods paragraph of one fit, and the call that makes the fit again."""
 
 import inspect
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
 import jaxmpl
+from jaxmpl.frames.sample import Sample
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.naming import Naming
@@ -56,12 +58,18 @@ _COVARIANCES = {
 
 def methods_paragraph(fitted: Fitted, naming: Naming, level: float) -> str:
     """Return a paragraph for the methods of a paper. Every sentence describes an option that the fit used."""
+    cluster = fitted.origin_for("A report").keywords["cluster"] or fitted.layout.shared_by
+    is_hazard = wording.ratio_words(fitted) == "Hazard ratio"
+    baseline = "baseline hazard" if is_hazard else "derivative of the baseline function"
     sentences = [
         *_model_sentences(fitted, naming),
-        *_baseline_sentences(fitted, naming),
-        *_term_sentences(fitted, naming),
+        f"The {baseline} was a sum of {basis_words(fitted)}.",
+        penalty_sentence(fitted),
+        *strata_sentences(fitted, naming),
+        *term_sentences(fitted, naming),
+        *weight_sentences(fitted, naming),
         *fitted.findings.methods(fitted, naming),
-        _interval_sentence(fitted, naming, level),
+        interval_sentence(fitted, naming, level, cluster),
         f"The analysis used jaxmpl {jaxmpl.__version__}.",
     ]
     return " ".join(sentences)
@@ -83,33 +91,40 @@ def _model_sentences(fitted: Fitted, naming: Naming) -> list[str]:
         f"Of the {sum(fitted.counts.values()):,} observations, the times were {kinds}; no time was imputed.",
         f"The model included {listed(terms)}." if terms else "The model had no covariates.",
     ]
-    if layout.outcome.entry is not None:
+    return sentences + sample_sentences(fitted.rows_for("A report").sample)
+
+
+def sample_sentences(sample: Sample) -> list[str]:
+    """Return the sentences on delayed entry and on the rows that were dropped, if there is either."""
+    sentences = []
+    if sample.layout.outcome.entry is not None:
         sentences.append("The likelihood allowed for delayed entry.")
-    n_dropped = int(np.sum(~fitted.rows_for("A report").sample.kept))
+    n_dropped = int(np.sum(~sample.kept))
     if n_dropped:
         dropped = wording.counted(n_dropped, "observation")
         sentences.append(f"We left out {dropped} with missing values or a weight of zero.")
     return sentences
 
 
-def _baseline_sentences(fitted: Fitted, naming: Naming) -> list[str]:
-    """Return the sentences on the basis of the baseline, its penalty and its strata."""
+def basis_words(fitted: Fitted) -> str:
+    """Say what the baseline is a sum of, as in "M-splines with 5 interior knots"."""
     basis = fitted.solution.basis
-    is_hazard = wording.ratio_words(fitted) == "Hazard ratio"
-    baseline = "baseline hazard" if is_hazard else "derivative of the baseline function"
     basis_name = type(basis).__name__
     functions = _BASES.get(basis_name, f"functions of the basis {basis_name}")
     knots = wording.counted(len(basis.knots) - 2, "interior knot")
-    sentences = [f"The {baseline} was a sum of {functions} with {knots}.", _penalty_sentence(fitted)]
+    return f"{functions} with {knots}"
 
+
+def strata_sentences(fitted: Fitted, naming: Naming) -> list[str]:
+    """Return the sentence on the strata, if there are any."""
     strata = fitted.layout.strata
-    if strata.columns:
-        columns = listed(map(naming.column, strata.columns))
-        sentences.append(f"A separate baseline was fitted in each of the {len(strata.levels)} strata of {columns}.")
-    return sentences
+    if not strata.columns:
+        return []
+    columns = listed(map(naming.column, strata.columns))
+    return [f"A separate baseline was fitted in each of the {len(strata.levels)} strata of {columns}."]
 
 
-def _penalty_sentence(fitted: Fitted) -> str:
+def penalty_sentence(fitted: Fitted) -> str:
     """Return the sentence on what the baseline's penalty smoothed, and on how its weight was set."""
     solution = fitted.solution
     if fitted.rule is None and solution.smoothing == 0:
@@ -122,8 +137,8 @@ def _penalty_sentence(fitted: Fitted) -> str:
     return f"A penalty smoothed {smoothed}, with its weight {rule}."
 
 
-def _term_sentences(fitted: Fitted, naming: Naming) -> list[str]:
-    """Return the sentences on the special terms, the covariates that change, the offset and the weights."""
+def term_sentences(fitted: Fitted, naming: Naming) -> list[str]:
+    """Return the sentences on the special terms, the covariates that change and the offset."""
     layout = fitted.layout
     sentences = []
     for smooth in layout.expansion.smooths:
@@ -134,15 +149,19 @@ def _term_sentences(fitted: Fitted, naming: Naming) -> list[str]:
         sentences.append(f"Values of {changing} were updated over time, each holding until the next measurement.")
     if layout.offset is not None:
         sentences.append(f"The linear predictor had {naming.column(layout.offset)} as an offset.")
-    if layout.weights is not None and fitted.subject_counts is not None:
-        kind = "sampling weights" if fitted.subject_counts.sampled else "counts of subjects"
-        sentences.append(f"Observations were weighted by {naming.column(layout.weights)}, taken as {kind}.")
     return sentences
 
 
-def _interval_sentence(fitted: Fitted, naming: Naming, level: float) -> str:
-    """Return the sentence on the covariance that the tests and intervals come from."""
-    cluster = fitted.origin_for("A report").keywords["cluster"] or fitted.layout.shared_by
+def weight_sentences(fitted: Fitted, naming: Naming) -> list[str]:
+    """Return the sentence on the weights, if there are any."""
+    if fitted.layout.weights is None or fitted.subject_counts is None:
+        return []
+    kind = "sampling weights" if fitted.subject_counts.sampled else "counts of subjects"
+    return [f"Observations were weighted by {naming.column(fitted.layout.weights)}, taken as {kind}."]
+
+
+def interval_sentence(fitted: Fitted, naming: Naming, level: float, cluster: Hashable) -> str:
+    """Return the sentence on the covariance that the tests and intervals come from. `cluster` is a column or `None`."""
     source = _COVARIANCES[fitted.covariance]
     if fitted.covariance == "robust" and cluster is not None:
         source += f" that allows for the {fitted.layout.clusters:,} clusters of {naming.column(cluster)}"
@@ -151,19 +170,30 @@ def _interval_sentence(fitted: Fitted, naming: Naming, level: float) -> str:
 
 def call_of(fitted: Fitted) -> str:
     """Return the Python that makes the fit again, if the same tables are at hand as `frame` and `history`."""
-    arguments = ["frame", repr(fitted.layout.formula)]
-    for name, value in fitted.origin_for("A report").keywords.items():
-        is_default = value is None or (isinstance(value, str | int) and value == _DEFAULTS.get(name))
+    return call_text("fit", fitted.layout.formula, fitted.origin_for("A report").keywords, own_defaults={})
+
+
+def call_text(
+    function: str, formula: object, keywords: Mapping[str, object], own_defaults: Mapping[str, object]
+) -> str:
+    """Return a call of a fitting function, without the keywords that are `None` or have their defaults.
+
+    `own_defaults` has the defaults of the keywords that `fit` lacks.
+    """
+    defaults = {**_DEFAULTS, **own_defaults}
+    arguments = ["frame", repr(formula)]
+    for name, value in keywords.items():
+        is_default = value is None or (isinstance(value, str | int) and value == defaults.get(name))
         if is_default:
             continue
         source = "history" if name == "history" else _as_python(value)
         arguments.append(f"{name}={source}")
 
-    one_line = f"model = jaxmpl.fit({', '.join(arguments)})"
+    one_line = f"model = jaxmpl.{function}({', '.join(arguments)})"
     if len(one_line) <= _LONGEST_CALL_LINE:
         return one_line
     indented = [f"    {argument}," for argument in arguments]
-    return "\n".join(["model = jaxmpl.fit(", *indented, ")"])
+    return "\n".join([f"model = jaxmpl.{function}(", *indented, ")"])
 
 
 def _as_python(value: object) -> str:
@@ -172,6 +202,9 @@ def _as_python(value: object) -> str:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_as_python, value))}]"
+    if isinstance(value, Mapping):
+        items = [f"{_as_python(key)}: {_as_python(item)}" for key, item in value.items()]
+        return f"{{{', '.join(items)}}}"
     if isinstance(value, float) and not np.isfinite(value):
         return f"float({str(value)!r})"
     if hasattr(value, "__dataclass_fields__"):

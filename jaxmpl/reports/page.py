@@ -4,20 +4,23 @@ No figure has a mark for each subject, and no text names one.
 """
 
 import base64
-from collections.abc import Hashable, Mapping
+import functools
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from importlib import resources
 from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from jaxmpl import inference, plots
 from jaxmpl.engine.wald import normal_quantile
 from jaxmpl.frames.formulas.curved import curved_terms
 from jaxmpl.frames.history import has_column
-from jaxmpl.frames.layout import plain_ratios
-from jaxmpl.inference.fitted import Fitted
+from jaxmpl.frames.layout import Layout, plain_ratios
+from jaxmpl.frames.sample import Sample
+from jaxmpl.inference.fitted import Fitted, Origin
 from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.ratios.rounding import p_text
@@ -31,13 +34,13 @@ from jaxmpl.runtime.files import Name, write_whole
 from jaxmpl.tables.columns import column
 
 # Unless the user chooses one, a column gets a curve for each level only if it has no more levels than this.
-_MOST_CURVES = 4
+MOST_CURVES = 4
 
 # A table of more lines than this gets no forest plot.
 _MOST_FOREST_LINES = 60
 
 # In the table of the data, a count that is part of the one above it is indented.
-_INDENT = "\N{EM SPACE}"
+INDENT = "\N{EM SPACE}"
 
 
 class ReportOptions(NamedTuple):
@@ -85,7 +88,7 @@ def write_report(fitted: Fitted, path: Name, wishes: ReportOptions) -> None:
     if fitted.converged:
         warnings = [*warnings, *new_warnings]
 
-    page = _template().render(
+    page = template().render(
         title=wishes.title or wording.model_name(fitted.solution.family),
         formula=fitted.layout.formula,
         size=wording.size_words(fitted),
@@ -94,7 +97,7 @@ def write_report(fitted: Fitted, path: Name, wishes: ReportOptions) -> None:
         data=_data_table(fitted, naming),
         table=table,
         methods=methods_paragraph(fitted, naming, wishes.level),
-        citation=CITATION,
+        citations=[CITATION],
         call=wishes.command or call_of(fitted),
         is_command=wishes.command is not None,
         **curves_and_checks,
@@ -102,11 +105,22 @@ def write_report(fitted: Fitted, path: Name, wishes: ReportOptions) -> None:
     write_whole(path, page.encode())
 
 
-def _template() -> jinja2.Template:
+def template() -> jinja2.Template:
+    """Return the template of every report."""
     source = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["printable"] = printable
     return environment.from_string(source)
+
+
+def picture_of(draw: Callable[[], Axes], caption: str) -> Picture:
+    """Return the picture of the figure that `draw` makes."""
+    with without_pyplot(), standing_in():
+        figure = draw().get_figure(root=True)
+        assert figure is not None
+        svg = as_svg(figure)
+    encoded = base64.b64encode(svg.encode()).decode()
+    return Picture(source=f"data:image/svg+xml;base64,{encoded}", caption=caption)
 
 
 def _data_table(fitted: Fitted, naming: Naming) -> formats.Cells:
@@ -114,19 +128,30 @@ def _data_table(fitted: Fitted, naming: Naming) -> formats.Cells:
     origin = fitted.origin_for("A report")
     sample = fitted.rows_for("A report").sample
     layout = fitted.layout
+    parts = [(f"{INDENT}{kind}", count) for kind, count in fitted.counts.items()]
+    if layout.tracking is not None:
+        parts.append(("Measurements used", layout.tracking.used))
+        parts.append(("Measurements after a subject's last time, ignored", layout.tracking.late))
+    return data_table(origin, sample, layout.needed, naming, parts)
+
+
+def data_table(
+    origin: Origin, sample: Sample, needed: Iterable[Hashable], naming: Naming, further_counts: list[tuple[str, int]]
+) -> formats.Cells:
+    """Return the table that counts the rows given, dropped and used, and then has the `further_counts`.
+
+    `needed` names the columns in which a missing value drops a row, besides those of the times, weights and clusters.
+    """
+    layout = sample.layout
     dropped = origin.frame.iloc[origin.rows][~sample.kept]
-    reasons = _reasons_for_dropping(fitted, dropped, naming)
+    reasons = _reasons_for_dropping(origin, layout, needed, dropped, naming)
 
     counts = [("Rows given", len(sample.kept)), ("Rows dropped", len(dropped))]
     for reason, count in reasons.items():
         if count > 0:
-            counts.append((f"{_INDENT}because {reason}", count))
+            counts.append((f"{INDENT}because {reason}", count))
     counts.append(("Rows used", len(sample.weights)))
-    for kind, count in fitted.counts.items():
-        counts.append((f"{_INDENT}{kind}", count))
-    if layout.tracking is not None:
-        counts.append(("Measurements used", layout.tracking.used))
-        counts.append(("Measurements after a subject's last time, ignored", layout.tracking.late))
+    counts += further_counts
 
     notes = []
     if sum(reasons.values()) > len(dropped):
@@ -136,10 +161,10 @@ def _data_table(fitted: Fitted, naming: Naming) -> formats.Cells:
     return formats.Cells(header=["", "Number"], rows=rows, notes=notes)
 
 
-def _reasons_for_dropping(fitted: Fitted, dropped: pd.DataFrame, naming: Naming) -> dict[str, int]:
+def _reasons_for_dropping(
+    origin: Origin, layout: Layout, needed: Iterable[Hashable], dropped: pd.DataFrame, naming: Naming
+) -> dict[str, int]:
     """Return each reason that a row could be dropped for, with the number of the dropped rows that it applies to."""
-    origin = fitted.origin_for("A report")
-    layout = fitted.layout
     outcome = layout.outcome
 
     def is_missing(name: Hashable) -> pd.Series:
@@ -147,7 +172,7 @@ def _reasons_for_dropping(fitted: Fitted, dropped: pd.DataFrame, naming: Naming)
 
     applies = {}
     roles = (outcome.time, outcome.event, outcome.entry, layout.weights, layout.shared_by, origin.keywords["cluster"])
-    for name in dict.fromkeys([*layout.needed, *roles]):
+    for name in dict.fromkeys([*needed, *roles]):
         if name is not None and has_column(dropped, name):
             applies[f"{naming.column(name)} is missing"] = is_missing(name)
     if outcome.time is None:
@@ -178,19 +203,15 @@ class _Sections:
         if not self._layout.covariates.row_by_row:
             return None
         for name in self._layout.columns:
-            if name not in self._changing_columns and 1 < frame[name].nunique() <= _MOST_CURVES:
+            if name not in self._changing_columns and 1 < frame[name].nunique() <= MOST_CURVES:
                 return name
         return None
 
     def _picture(self, kind: str, caption: str, **options: object) -> Picture:
         """Draw one kind of `Model.plot`, with these options."""
-        with without_pyplot(), standing_in():
-            ax = plots.plot_fit(self._fitted, kind, None, self._wishes.level, self._wishes.labels, None, **options)
-            figure = ax.get_figure(root=True)
-            assert figure is not None
-            svg = as_svg(figure)
-        encoded = base64.b64encode(svg.encode()).decode()
-        return Picture(source=f"data:image/svg+xml;base64,{encoded}", caption=caption)
+        wishes = self._wishes
+        draw = functools.partial(plots.plot_fit, self._fitted, kind, None, wishes.level, wishes.labels, None, **options)
+        return picture_of(draw, caption)
 
     def curves(self, n_table_lines: int) -> list[Picture]:
         """Return the pictures of the ratios, the survival, the hazard, and each effect that is a curve."""

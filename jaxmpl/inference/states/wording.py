@@ -1,9 +1,14 @@
 """The words that describe a model of several transitions, which its printed form, table, plots and report share."""
 
-from collections.abc import Hashable
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 from jaxmpl.inference.ratios import wording
+from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.states.fitted import COMPETING, FINE_GRAY, ILLNESS_FORWARD, ILLNESS_RESET, StateFitted
+from jaxmpl.runtime.errors import DataError
+from jaxmpl.tables.cells import folded
 
 _MODEL_NAMES = {
     COMPETING: "Competing risks, with proportional cause-specific hazards",
@@ -41,6 +46,40 @@ def title_of(fitted: StateFitted, transition: Hashable) -> str:
     if fitted.has_illness:
         return _ILLNESS_TITLES[transition]
     return transition if isinstance(transition, str) else f"Cause {transition}"
+
+
+def naming_of(fitted: StateFitted, labels: Mapping[Any, str] | None) -> Naming:
+    """Return the words for the columns and levels of all the transitions. This checks the user's `labels` too."""
+    labels_in_data: dict[str, str] = {}
+    for transition in fitted.transitions.values():
+        labels_in_data |= transition.layout.labels
+    return Naming(dataclasses.replace(fitted.first.layout, labels=labels_in_data), labels)
+
+
+def transition_titles(fitted: StateFitted, labels: Mapping[Any, str] | None) -> dict[Hashable, str]:
+    """Return each transition's label, or else its title."""
+    return _labelled({name: title_of(fitted, name) for name in fitted.transitions}, labels)
+
+
+def state_titles(fitted: StateFitted, labels: Mapping[Any, str] | None) -> dict[Hashable, str]:
+    """Return each state's label, or else its title."""
+    first_state, *later_states = fitted.states
+    if fitted.has_illness:
+        return _labelled({state: str(state).capitalize() for state in fitted.states}, labels)
+    titles = {state: title_of(fitted, state) for state in later_states}
+    return _labelled({first_state: "No event"} | titles, labels)
+
+
+def _labelled(titles: dict[Hashable, str], labels: Mapping[Any, str] | None) -> dict[Hashable, str]:
+    """Replace titles by labels, whose keys may differ in letter case or be numbers as text. No two may end up alike."""
+    labels = labels or {}
+    loose_labels = {folded(key): text for key, text in labels.items() if key not in titles}
+    texts = {name: str(labels.get(name, loose_labels.get(folded(name), title))) for name, title in titles.items()}
+    all_texts = list(texts.values())
+    for text in all_texts:
+        if all_texts.count(text) > 1:
+            raise DataError(f"Two transitions or states would both be called {text!r}. Give each its own in `labels`.")
+    return texts
 
 
 def size_words(fitted: StateFitted) -> str:
