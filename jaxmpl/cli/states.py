@@ -265,7 +265,7 @@ def _summary_text(
     paragraphs = [what_was_read(source, model.n, layouts_of(model)), model.describe(level, arguments["details"])]
     if bootstrap is not None:
         # The heading reads only the counts and the seed, which both kinds of bootstrap have.
-        paragraphs.append(bootstrap_heading(cast("Bootstrap", bootstrap)))
+        paragraphs.append(bootstrap_heading(bootstrap))
         for transition, rows in _by_transition(bootstrap.summary(level)).items():
             paragraphs.append(f"{printable(transition)}\n{spaced(rounded(rows, level))}")
     return "\n\n".join(paragraphs)

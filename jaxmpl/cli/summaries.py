@@ -14,6 +14,7 @@ from jaxmpl.runtime.errors import printable
 
 if TYPE_CHECKING:
     from jaxmpl.inference.bootstrap import Bootstrap
+    from jaxmpl.inference.states.bootstrap import StateBootstrap
 
 
 class _Category(NamedTuple):
@@ -143,7 +144,7 @@ def what_was_read(source: Source, n_used: int, layouts: list[Layout]) -> str:
     return "\n".join(printable(line) for line in lines)
 
 
-def bootstrap_heading(bootstrap: "Bootstrap") -> str:
+def bootstrap_heading(bootstrap: "Bootstrap | StateBootstrap") -> str:
     """Return the line that says how a bootstrap was run."""
     return (
         f"Bootstrap, with percentile intervals: {bootstrap.n:,} replicates, {bootstrap.n_failed:,} failed; "

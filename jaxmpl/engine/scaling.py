@@ -123,6 +123,9 @@ def _blocks_with_units(law: Law, rows: Rows, basis: Basis, n_strata: int) -> dic
         if block.units is None:
             block = block._replace(units=1 / column_sizes(columns, informative(rows)))
         blocks[name] = block
+    unknown = described.keys() - blocks.keys() - law.bases.keys()
+    if unknown:
+        raise TypeError(f"{type(law).__name__} describes the block {min(unknown)!r}, which none of its columns has.")
     return blocks | {name: described[name] for name in law.bases if name not in blocks}
 
 

@@ -103,7 +103,13 @@ class Law(eqx.Module):
         That is minus the log-likelihood of a row that enters at one time and is censored at the other.
         """
         no_event = jnp.zeros(end.shape, bool)
-        marks = self.marks(censored_rows(start, end))
+        try:
+            marks = self.marks(censored_rows(start, end)._replace(x=None, offset=None))  # type: ignore[arg-type]
+        except (AttributeError, TypeError) as error:
+            raise TypeError(
+                f"The `marks` of {type(self).__name__} need more than a row's times, so it needs its own "
+                "`cumulative_hazard`. A covariate belongs in `columns`."
+            ) from error
         return -self.log_likelihood(scalars | marks | {"d": jnp.zeros_like(scalars["a"])}, no_event, no_event)
 
     def unmixed(self) -> "Law":

@@ -96,7 +96,8 @@ def test_a_transition_may_have_its_own_formula_and_clock():
 
 
 def test_illness_and_death_may_compete():
-    model = jaxmpl.fit_competing(SUBJECTS, FORMULA, end="end", died="died", effects_on="incidence")
+    with pytest.warns(jaxmpl.DataWarning, match="beyond their last visit"):
+        model = jaxmpl.fit_competing(SUBJECTS, FORMULA, end="end", died="died", effects_on="incidence")
     options = ("--death", "death", "--competing", "--effects-on", "incidence", "--json")
     document = assert_fits_as(fit(VISITS, *VISIT_ROLES, *options, formula=FORMULA), model)
     assert document["model"] == "competing_risks"

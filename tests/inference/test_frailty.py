@@ -319,3 +319,11 @@ def test_a_conditional_frailty_of_one_subjects_spells_is_doubted():
     with pytest.warns(ConvergenceWarning) as caught:
         jaxmpl.fit(spells, "arm", entry="entry", **options)
     assert any("one subject's spells" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+def test_a_conditional_frailty_is_doubted_if_everyone_enters_late():
+    frame = mixture_designs.surviving_pairs(0, pairs=150)
+    late = frame.assign(**{name: frame[name] + 50 for name in ("entry", "left", "right")})
+    with pytest.warns(ConvergenceWarning, match="No one enters before 50"):
+        jaxmpl.fit(late, "arm + age", entry="entry", frailty="group", frailty_entry="conditional")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxmpl
 from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.packing import pack, widened
 from jaxmpl.batch.plan import Plan
@@ -123,3 +124,23 @@ def test_it_has_implicit_derivatives():
     expected = (both(1e-6)[0] - both(-1e-6)[0]) / 2e-6
     assert np.abs(expected[-2:]).min() > 1e-3
     np.testing.assert_allclose(both(0.0)[1], expected, rtol=1e-3, atol=1e-5)
+
+
+class Misspelled(Mixture):
+    def blocks(self, rows):
+        return {"ration": ParameterBlock(lower=0.0)}
+
+
+def test_a_block_that_no_column_has_is_refused():
+    with pytest.raises(TypeError, match="'ration', which none of its columns has"):
+        jaxmpl.solve(jaxmpl.Observations([1, 2], [1, 3], [0, 1]), family=Misspelled())
+
+
+class MarkedByCovariates(Mixture):
+    def marks(self, rows):
+        return {"total": rows.x.sum(axis=1)}
+
+
+def test_a_curve_is_refused_if_the_marks_read_covariates():
+    with pytest.raises(TypeError, match="need more than a row's times"):
+        MarkedByCovariates().cumulative_hazard({}, np.zeros(1), np.ones(1))

@@ -173,14 +173,16 @@ def test_incidence_with_no_covariates_is_near_aalen_and_johansens(entries):
     assert_incidences_are_near(jaxmpl.fit_competing(frame, "1", cause="cause"), [case])
 
 
-def test_incidence_from_current_status_lies_among_the_npmle_and_msms(entries):
-    """The NPMLE is a rough staircase with no standard errors. At age 50.5 it is 0.03 below msm's curve.
+def test_incidence_from_current_status_is_near_the_npmle(entries):
+    """The NPMLE has no standard errors. It is close to the raw share at each age, so it is judged by that share's.
 
-    Both are steps, and at age 40.5 lie 1.1 of the smooth curve's standard errors below it.
+    The share with a natural menopause leaps from 0.28 at 49.5 to 0.58 at 51.5, among some 70 women at each age.
     """
     npmle, frame = entries["menopause_npmle"]
-    steps, _ = entries["menopause_msm"]
-    assert_incidences_are_near(jaxmpl.fit_competing(frame, "1", cause="cause"), [npmle, steps], within=1.2)
+    ages = frame["right"].where(np.isfinite(frame["right"]), frame["left"])
+    n_seen = ages.value_counts()[npmle["times"]].to_numpy()
+    errors = {name: np.sqrt(np.multiply(cif, np.subtract(1, cif)) / n_seen) for name, cif in npmle["cif"].items()}
+    assert_incidences_are_near(jaxmpl.fit_competing(frame, "1", cause="cause"), [npmle | {"cif_se": errors}])
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ class Findings:
         for name, labels in solution.law.block_labels(len(fitted.terms), law_terms).items():
             if name not in solution.further_baselines:
                 figures = zip(labels, solution.block(name), solution.block_se(name), strict=True)
-                lines += [f"{label}: {value:.4g} (standard error {se:.4g})." for label, value, se in figures]
+                lines += [_parameter_line(*of_one) for of_one in figures]
         return lines
 
     def summaries(self, fitted: Fitted, level: float) -> dict[str, pd.DataFrame]:
@@ -140,3 +140,9 @@ class Findings:
     def restored(self, saved: Mapping[str, Any], layout: Layout, solution: Solution) -> Any:
         """Undo `saved`. Raise `ValueError` if the record or the law's settings make no sense."""
         return None
+
+
+def _parameter_line(label: str, value: float, se: float) -> str:
+    if se == 0:
+        return f"{label}: {value:.4g}, held or at its bound. The other intervals take it as known."
+    return f"{label}: {value:.4g} (standard error {se:.4g})."

@@ -28,6 +28,8 @@ _LARGEST_SHIFT = 0.02
 _LARGEST_LOGLIK_ERROR = 0.1
 # A failed fit is put down to the frailty if `σ`, or its standard error, has passed this.
 _RUNAWAY_SD = 5.0
+# The earliest entry is late if it comes after this share of the median time of an event.
+_LATE_ENTRY = 0.25
 
 
 class FrailtyFindings(Findings):
@@ -45,7 +47,7 @@ class FrailtyFindings(Findings):
         )
 
     def review(self, training: Training, converged: bool) -> tuple[list[str], VarianceProfile]:
-        doubts = [_conditioned_on_spells(training)]
+        doubts = [_conditioned_on_spells(training), _selected_before_any_entry(training)]
         if converged:
             doubts += [_unshared(training), _coarse_quadrature(training)]
         is_estimated = converged and np.isnan(settings_of(training.solution).variance)
@@ -146,6 +148,19 @@ def _unshared(training: Training) -> str | None:
     return (
         f"Every cluster of {sample.layout.shared_by!r} has one row, so no frailty is shared. Its variance then only "
         "measures how hazard ratios fade with time. Check the column."
+    )
+
+
+def _selected_before_any_entry(training: Training) -> str | None:
+    """Warn if a conditional frailty's clusters may have been thinned before anyone was seen."""
+    data = training.sample.data
+    earliest_entry = float(training.solution.basis.knots[0])
+    typical_event = np.median(np.asarray(data.right)[np.isfinite(data.right)])
+    if not settings_of(training.solution).is_conditional or earliest_entry <= _LATE_ENTRY * typical_event:
+        return None
+    return (
+        f"No one enters before {earliest_entry:g}, so the fit cannot allow for clusters that were lost earlier. If the "
+        "event was common by then, the ratios are too near to 1. If it was rare, count time from then."
     )
 
 
