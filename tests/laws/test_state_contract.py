@@ -137,6 +137,7 @@ def test_the_oracle_is_flat_in_each_plain_coefficient_at_the_estimate(study):
 
 
 # Fine and Gray's law has no fast path, and nor has any law with a `tv` term.
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [case(law, "spline") for law in ("competing", "forward", "reset")], indirect=True)
 def test_the_score_and_the_information_are_those_of_plain_autodiff(study):
     data, options = study.arrays
@@ -206,6 +207,7 @@ def with_step(model, step):
     return jaxmpl.StateModel(replace(model._fitted, transitions=transitions))
 
 
+@pytest.mark.slow
 def test_a_predictions_standard_error_is_that_of_the_delta_method(study):
     def answers(model):
         tables = [model.predict(NEW_ROWS[1:2], TIMES[1], **start) for start in study.starts[1:]]

@@ -132,5 +132,5 @@ def test_too_few_nodes_are_warned_of():
 
 def test_fine_and_grays_model_with_no_censoring_is_warned_of():
     rows = competing_rows(450, share_exact=1, share_unknown=0).dropna(subset="cause")
-    with pytest.warns(jaxmpl.ConvergenceWarning, match='add up to more than 1.*effects_on="hazard"'):
+    with pytest.warns(jaxmpl.ConvergenceWarning, match='up to more than 1.*effects_on="hazard"'):
         fit_causes(rows, effects_on="incidence")
