@@ -165,7 +165,7 @@ def fit(
         from jaxmpl.cli.states import run_states, wants_states
 
         if wants_states(arguments):
-            exit_status = run_states(arguments)
+            exit_status = run_states(arguments, command)
         elif by:
             exit_status = run_groups(arguments)
         else:

@@ -1,14 +1,13 @@
 """`jaxmpl fit` fits competing risks, or illness and death, where its options tell of causes or of deaths."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 import jaxmpl
 from jaxmpl import reports
-from jaxmpl.cli.app import fit as fit_command
 from jaxmpl.cli.columns import has_illness_and_death
 from jaxmpl.cli.fit import announce_files, check_before_reading, common_keywords, naming_unplaced_rows_once
 from jaxmpl.cli.inputs import matching_value
@@ -17,7 +16,6 @@ from jaxmpl.cli.options import (
     Arguments,
     Labels,
     Units,
-    command_line,
     flag_of,
     parse_labels,
     parse_transition_formulas,
@@ -33,7 +31,6 @@ from jaxmpl.runtime.files import write_whole
 from jaxmpl.tables.columns import YES_OR_NO, column, numbers
 
 if TYPE_CHECKING:
-    from jaxmpl.inference.bootstrap import Bootstrap
     from jaxmpl.inference.states.bootstrap import StateBootstrap
 
 # The options that only these models take.
@@ -78,8 +75,8 @@ def wants_states(arguments: Arguments) -> bool:
     return bool(_given(arguments, _STATE_OPTIONS))
 
 
-def run_states(arguments: Arguments) -> int:
-    """Run the command and return its exit status."""
+def run_states(arguments: Arguments, command: str) -> int:
+    """Run the command and return its exit status. A report quotes the `command`."""
     _check_options(arguments)
     level = arguments["level"]
     labels = parse_labels(arguments["label"])
@@ -103,7 +100,7 @@ def run_states(arguments: Arguments) -> int:
         write_csv(arguments["csv"], _summary_table(model, bootstrap, level))
     if arguments["save"] is not None:
         model.save(arguments["save"])
-    _write_for_a_paper(model, arguments, labels, units, warning_messages)
+    _write_for_a_paper(model, arguments, labels, units, warning_messages, command)
     announce_files(arguments)
     return exit_status(model.converged)
 
@@ -326,7 +323,12 @@ def _summary_table(model: "jaxmpl.StateModel", bootstrap: "StateBootstrap | None
 
 
 def _write_for_a_paper(
-    model: "jaxmpl.StateModel", arguments: Arguments, labels: Labels, units: Units, warning_messages: list[str]
+    model: "jaxmpl.StateModel",
+    arguments: Arguments,
+    labels: Labels,
+    units: Units,
+    warning_messages: list[str],
+    command: str,
 ) -> None:
     """Write those of the table, the plot and the report that were asked for."""
     level = arguments["level"]
@@ -350,7 +352,7 @@ def _write_for_a_paper(
             level=level,
             title=None,
             by=by,
-            command=command_line(fit_command, arguments),
+            command=command,
             warnings=[in_flags(message) for message in warning_messages],
         )
         reports.states.write_report(model._fitted, arguments["report"], wishes)

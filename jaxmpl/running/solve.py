@@ -107,7 +107,7 @@ def _program_for(data: Observations, options: Options) -> Tiered[Solution]:
     """Return `whole_fit`, with the settings of XLA that suit this model."""
     if data.history is not None or options.law.shares_clusters:
         return _quick_to_scatter
-    if options.law.block_sizes(data):
+    if options.law.block_sizes(data) and not options.law.bases:
         return _quick_to_run
     return _quick_to_compile
 
