@@ -96,7 +96,10 @@ class StateBootstrap:
         times = checked_times(times)
         course.warn_of_extrapolation(times, subjects)
 
-        batches = [[transition.solution.params for transition in fitted.transitions.values()]]
+        estimate = [transition.solution.params for transition in fitted.transitions.values()]
+        # Only the estimate's own course warns of incidences above 1.
+        of_replicates = Course(fitted, kind, given, start)
+        batches = []
         for first in range(0, n_converged, _REPLICATES_AT_ONCE):
             batches.append(jax.tree.map(lambda draws, at=first: draws[at : at + _REPLICATES_AT_ONCE], self._params))
         rows = np.arange(len(subjects[0].x))
@@ -104,7 +107,8 @@ class StateBootstrap:
         for row in rows.tolist():
             subject = [profiles.take([row]) for profiles in subjects]
             with np.errstate(all="ignore"):
-                curves = np.concatenate([course.at(subject, times, params).value for params in batches])
+                replicates = [of_replicates.at(subject, times, params).value for params in batches]
+                curves = np.concatenate([course.at(subject, times, estimate).value, *replicates])
             for state in range(len(course.labels)):
                 columns[:, row, state] = band_of_replicates(curves[:, state], level, simultaneous)
         course.warn_of_excess()

@@ -10,7 +10,6 @@ from jaxmpl.engine.options import Options
 from jaxmpl.engine.solution import Boundary, Solution, Status
 from jaxmpl.frames import identifiability
 from jaxmpl.frames.far_values import far_values_in
-from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.states.options import basis_in
 from jaxmpl.frames.states.sample import StateSample, about_transition
 from jaxmpl.frames.subject_counts import SubjectCounts, count_subjects
@@ -62,7 +61,7 @@ def reviewed(
     converged = not failures
     notes = failures + [note for note in [solved.doubt] if note]
     for (name, training), events in zip(trainings.items(), expected_events, strict=True):
-        notes += [about_transition(name, doubt) for doubt in _doubts(training.sample, events)]
+        notes += [about_transition(name, doubt) for doubt in _doubts(training, events)]
     if converged and not notes:
         notes += safety_net.deciding_subjects(sample, joint, influence)
     if solved.doubt is None:
@@ -152,14 +151,15 @@ def _failures(
     return failures, dict.fromkeys(trainings)
 
 
-def _doubts(sample: Sample, events: float) -> list[str]:
+def _doubts(training: Training, events: float) -> list[str]:
     """Return what one transition's data leave open, given its expected number of `events`."""
+    sample = training.sample
     doubts = doubts_about(sample)
     n_coefficients = len(sample.layout.expansion.unpenalized) + len(sample.layout.expansion.smooths)
-    if events < _FEW_EVENTS:
+    if events < _FEW_EVENTS and training.found.basis.size > 1:
         doubts.append(
             f"It has about {events:.0f} events, too few for a smooth baseline, so its estimates and intervals are "
-            'rough. Merge it with another cause, or give it a constant hazard: basis="piecewise" and knots=0, in dicts.'
+            'rough. Merge any rare causes, or give it a constant hazard: basis="piecewise" and knots=0, in dicts.'
         )
     elif events < _FEW_EVENTS_FOR_EACH * n_coefficients:
         doubts.append(
