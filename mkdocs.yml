@@ -63,6 +63,7 @@ nav:
       - time.md
       - frailty.md
       - cure.md
+      - death.md
   - JAX and many fits:
       - jax.md
       - batches.md
