@@ -26,8 +26,10 @@ def test_one_gradient_predicts_the_leave_one_out_refits(tmp_path):
 
 def test_the_synthetic_melanoma_cohort_gives_back_its_hazard_ratios(tmp_path, capsys):
     with pytest.warns(jaxmpl.DataWarning, match="of 2,175 rows cannot be placed"):
-        model, table = melanoma.main(tmp_path / "melanoma.png")
+        model, table, deaths = melanoma.main(tmp_path / "melanoma.png")
     assert (np.abs(np.log(table.hazard_ratio / table.true)) < 3 * model.se).all()
+    true = [*table.true, *(ratio for _, ratio in melanoma.DEATHS.values())]
+    assert deaths.converged and (np.abs(deaths.coef - np.log(true)) < 3 * deaths.se).all()
     times = np.array([1, 3, 6])
     curve = model.baseline(times)
     assert (
