@@ -7,11 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmpl.datasets import simulate_relapses, simulate_teeth, simulate_trial
+from jaxmpl.datasets import simulate_causes, simulate_cohort, simulate_relapses, simulate_teeth, simulate_trial
 from jaxmpl.engine.options import Options
 from jaxmpl.frames.fit_options import options_for
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.models.fit import specification_of
+from jaxmpl.models.states.fit import fit_competing, fit_illness_death
+from jaxmpl.models.states.model import StateModel
 
 
 class Specimen(NamedTuple):
@@ -36,6 +38,12 @@ def specimen_of(frame: pd.DataFrame, formula: str, **keywords: Any) -> Specimen:
     specification = specification_of(formula, keywords)
     sample = specification.read(frame)
     return Specimen(data=sample.data, options=options_for(sample, specification.options))
+
+
+def specimen_behind(model: StateModel) -> Specimen:
+    """Return the specimen that was solved for a model of several transitions, whose nodes depend on the fit."""
+    joint = model._fitted.rows_for("A specimen").joint
+    return Specimen(data=joint.sample.data, options=joint.options)
 
 
 def trial() -> pd.DataFrame:
@@ -64,4 +72,6 @@ KINDS: dict[str, Callable[[], Specimen]] = {
     "history": _with_history,
     "frailty": lambda: specimen_of(simulate_teeth(60), "sealed + jaw", frailty="child"),
     "cure": lambda: specimen_of(simulate_relapses(250), "arm + age", cure="arm"),
+    "competing risks": lambda: specimen_behind(fit_competing(simulate_causes(250), "arm", cause="cause", knots=4)),
+    "illness and death": lambda: specimen_behind(fit_illness_death(simulate_cohort(250), "exposed", knots=4)),
 }

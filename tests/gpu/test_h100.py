@@ -11,7 +11,7 @@ import pytest
 import jaxmpl
 from jaxmpl.batch.chunks import fit_items
 from jaxmpl.batch.many import FitEach
-from jaxmpl.cli.specimens import KINDS, Specimen, specimen_of, trial
+from jaxmpl.cli.specimens import KINDS, Specimen, specimen_behind, specimen_of, trial
 from jaxmpl.engine.options import checked_options
 from jaxmpl.running.rows import padded
 from jaxmpl.running.solve import solve_checked, solve_in_class
@@ -94,6 +94,11 @@ def of_the_trial(**keywords):
     return lambda: specimen_of(trial(), "arm + age", **keywords)
 
 
+def fine_and_gray():
+    frame = jaxmpl.datasets.simulate_causes(250)
+    return specimen_behind(jaxmpl.fit_competing(frame, "arm", cause="cause", effects_on="incidence", knots=4))
+
+
 OPTIONS = {
     "Gaussians, by Newton-MI": of_the_trial(basis="gaussian", solver="newton-mi", smoothing="marginal"),
     "steps, by L-BFGS, with a sandwich": of_the_trial(basis="piecewise", solver="lbfgs", covariance="sandwich"),
@@ -102,6 +107,7 @@ OPTIONS = {
         smoothing="adaptive", frailty="id", frailty_distribution="lognormal", entry="entry", frailty_entry="conditional"
     ),
     "penalties on shared columns": with_shared_columns,
+    "Fine and Gray's model": fine_and_gray,
 }
 
 # Each kind is compiled in both precisions, and takes the paths in turn. The plain one takes them all in float64.

@@ -134,3 +134,14 @@ def test_fine_and_grays_model_with_no_censoring_is_warned_of():
     rows = competing_rows(450, share_exact=1, share_unknown=0).dropna(subset="cause")
     with pytest.warns(jaxmpl.ConvergenceWarning, match='up to more than 1.*effects_on="hazard"'):
         fit_causes(rows, effects_on="incidence")
+
+
+@pytest.mark.slow
+def test_deaths_that_are_all_put_down_to_unseen_illness_are_doubted():
+    # In truth most of these deaths come while well. So few subjects cannot show that on this clock.
+    cohort = jaxmpl.datasets.simulate_cohort(300)
+    with pytest.warns(jaxmpl.ConvergenceWarning) as caught:
+        jaxmpl.fit_illness_death(
+            cohort, {"illness": "exposed + age", "death_well": "1", "death_ill": "1"}, clock="reset"
+        )
+    assert any("down to an unseen illness" in str(warning.message) for warning in caught)

@@ -25,6 +25,7 @@ from jaxmpl.inference.states import safety_net
 from jaxmpl.inference.states.fitted import StateFitted, StateTraining
 from jaxmpl.inference.states.solving import Solved
 from jaxmpl.laws.states.base import StateLaw
+from jaxmpl.laws.states.illness_death import IllnessDeath
 from jaxmpl.laws.states.scenarios import ScenarioLaw
 from jaxmpl.likelihood.params import Params
 from jaxmpl.runtime.arrays import replace_fields, typed_as_jax
@@ -60,6 +61,8 @@ def reviewed(
     failures, infinite = _failures(trainings, solution)
     converged = not failures
     notes = failures + [note for note in [solved.doubt] if note]
+    if isinstance(law, IllnessDeath):
+        notes += safety_net.deaths_explained_away(sample, solved.subjects.events)
     for (name, training), events in zip(trainings.items(), expected_events, strict=True):
         notes += [about_transition(name, doubt) for doubt in _doubts(training, events)]
     if converged and not notes:

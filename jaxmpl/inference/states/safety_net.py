@@ -1,4 +1,4 @@
-"""Checks of a converged fit of several transitions: for one subject that decides it, and for incidences above 1."""
+"""Checks of a fit of several transitions: for a subject that decides it, and for what its model can get wrong."""
 
 import numpy as np
 
@@ -7,6 +7,10 @@ from jaxmpl.frames.states.sample import StateSample, about_transition
 from jaxmpl.inference.checks.safety_net import LIMITS_FOR_SEVERAL, ROW_LIMIT, SUSPECT_CHANGE, remote_rows, without_rows
 from jaxmpl.inference.fitted import Training
 from jaxmpl.tables.rows import name_rows
+
+
+# Of the deaths of those who were never seen ill, it is doubted that fewer than this share came while they were well.
+_LEAST_SHARE_WELL = 0.1
 
 
 @np.errstate(all="ignore")
@@ -52,6 +56,20 @@ def deciding_subjects(sample: StateSample, joint: Training, influence: np.ndarra
             )
             return [about_transition(transition, message)]
     return []
+
+
+def deaths_explained_away(sample: StateSample, chances_of_events: np.ndarray) -> list[str]:
+    """Return a warning if an illness-death model puts nearly every death down to an illness that was not seen."""
+    weights = np.asarray(sample.data.weights)
+    _, deaths_well, _ = weights @ chances_of_events
+    never_seen_ill = weights @ sample.crude["death_well"].events
+    if not deaths_well < _LEAST_SHARE_WELL * never_seen_ill:
+        return []
+    return [
+        "The fit puts nearly every death of someone who was never seen ill down to an unseen illness. The data can "
+        "hardly tell a death while well from an illness that kills before the next visit, least of all with the clock "
+        "reset. Unless that is plausible, give 'death_ill' a constant hazard, or use the forward clock."
+    ]
 
 
 def excess_of_incidence(sample: StateSample, excess: np.ndarray) -> list[str]:

@@ -51,7 +51,7 @@ def _headings(fitted: StateFitted) -> list[tuple[str, Fitted]]:
         _, seen = transition.subject_counts.total
         events = wording.counted(seen, "event")
         if not fitted.size.sampled and abs(expected - seen) >= 0.5:
-            events = f"{seen:,} seen, and about {expected:,.0f} in truth"
+            events = f"{seen:,} as seen, {expected:,.0f} as estimated"
         title = state_wording.title_of(fitted, name)
         headings.append((printable(f"{title} ({events}): {wording.shortened(transition.layout.formula)}"), transition))
     return headings
