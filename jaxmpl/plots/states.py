@@ -222,7 +222,9 @@ class _StatePlot:
                 f"There is nothing to draw from time {first:g} on: a group's follow-up ends at {min(ends):g}."
             )
         times = first + (max(ends) - first) * _PLACES[:-1]
-        return StateQuestion(_followed_alike(self._fitted), kind, np.union1d(times, ends), self._level, given)
+        # A stack of the states has no bands.
+        level = None if kind == "states" else self._level
+        return StateQuestion(_followed_alike(self._fitted), kind, np.union1d(times, ends), level, given)
 
     def _population(self) -> tuple[pd.DataFrame, np.ndarray, list[Hashable]]:
         """Return the rows to average over, their weights, and the levels of `by`, or else one level of `None`."""

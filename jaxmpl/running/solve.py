@@ -95,7 +95,9 @@ def solve_in_class(data: Observations, options: Options) -> Solution:
     """Solve as `fit` needs: in float64, with NumPy arrays, and at once, by a program that most tables share."""
     check_size(data, options)
     padding = padding_for(data, options)
-    is_heavy = padding.size.effort(options.law.workspace) >= WORTH_COMPILING
+    # Each further baseline adds much to the time of compiling, and NumPy is nearly as quick at the work that it adds.
+    worth_compiling = WORTH_COMPILING * (1 + 4 * len(options.law.bases))
+    is_heavy = padding.size.effort(options.law.workspace) >= worth_compiling
     with jax.enable_x64(True):
         solution = _program_for(data, options)(padding.data(), padding.options(), heavy=is_heavy)
     # NumPy's arrays stay in float64 whatever JAX's setting.

@@ -26,14 +26,24 @@ _Parts = Iterable[tuple[np.ndarray, Answer]]
 
 
 class StateQuestion:
-    """A question asks for the `"states"` or the `"incidence"` at some times, or the time in each state by horizons."""
+    """A question asks for the `"states"` or the `"incidence"` at some times, or the time in each state by horizons.
+
+    With a `level` of `None` it gives only the estimates, which takes a fraction of the time.
+    """
 
     def __init__(
-        self, fitted: StateFitted, kind: str, points: object, level: float, given: object = None, start: object = None
+        self,
+        fitted: StateFitted,
+        kind: str,
+        points: object,
+        level: float | None,
+        given: object = None,
+        start: object = None,
     ) -> None:
         check_choice("kind", kind, (*KINDS, TIME_IN_STATES))
         self._fitted = fitted
-        self._z = normal_quantile(level)
+        self._has_limits = level is not None
+        self._z = 0.0 if level is None else normal_quantile(level)
         self._is_duration = kind == TIME_IN_STATES
         self._point_name = "horizon" if self._is_duration else "time"
         self._course = Course(fitted, "states" if self._is_duration else kind, given, start)
@@ -93,14 +103,15 @@ class StateQuestion:
         solutions = [transition.solution for transition in self._fitted.transitions.values()]
         with np.errstate(all="ignore"):
             table = table_of(course)
-            if any(in_tail(solution, self._points).any() for solution in solutions):
+            if self._has_limits and any(in_tail(solution, self._points).any() for solution in solutions):
                 table = limits.widened(table, table_of(course.with_solutions(list(map(as_fitted, solutions)))))
         course.warn_of_excess()
         return table
 
     def _answer(self, course: Course, subjects: Subjects) -> Answer:
         """Answer for one group of subjects."""
-        value, gradient = course.at(subjects, self._times)
+        estimate = [transition.solution.params for transition in self._fitted.transitions.values()]
+        value, gradient = course.at(subjects, self._times, None if self._has_limits else estimate)
         if not self._is_duration:
             return Answer(value, gradient)
         return Answer(value @ self._weights.T, self._weights @ gradient)
@@ -132,11 +143,16 @@ class StateQuestion:
             if base is not None:
                 value = value - base.value
                 gradient = gradient - base.gradient
+            if not self._has_limits:
+                figures.value[rows] = value
+                continue
             flat_gradient = gradient.reshape(len(rows), -1, gradient.shape[-1])
             found = limits.figures_of(value.reshape(len(rows), -1), flat_gradient, uncertainty, self._z)
             for whole, part in zip(figures, found, strict=True):
                 whole[rows] = part.reshape(len(rows), *shape)
-        columns = {"estimate": figures.value, "se": figures.se, **self._limits(figures, is_difference=base is not None)}
+        columns = {"estimate": figures.value}
+        if self._has_limits:
+            columns |= {"se": figures.se, **self._limits(figures, is_difference=base is not None)}
         return state_frame(columns, course.labels, self._points, name, labels).rename(
             columns={"time": self._point_name}
         )

@@ -8,7 +8,6 @@ from jaxmpl.inference.checks.safety_net import LIMITS_FOR_SEVERAL, ROW_LIMIT, SU
 from jaxmpl.inference.fitted import Training
 from jaxmpl.tables.rows import name_rows
 
-
 # Of the deaths of those who were never seen ill, it is doubted that fewer than this share came while they were well.
 _LEAST_SHARE_WELL = 0.1
 

@@ -18,8 +18,8 @@ from jaxmpl.frames.states.sample import Reading, by_transition, naming_transitio
 from jaxmpl.frames.subject_counts import subjects_in
 from jaxmpl.inference.fitted import Origin
 from jaxmpl.inference.states.fitted import COMPETING, FINE_GRAY, ILLNESS_FORWARD, ILLNESS_RESET, StateFitted
-from jaxmpl.inference.states.solving import MOST_NODES, solve_and_check
 from jaxmpl.inference.states.review import reviewed
+from jaxmpl.inference.states.solving import MOST_NODES, solve_and_check
 from jaxmpl.laws.ordinary import OrdinaryLaw
 from jaxmpl.laws.states.base import StateLaw
 from jaxmpl.laws.states.competing import UNKNOWN, CompetingRisks, FineGray
