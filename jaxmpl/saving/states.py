@@ -28,6 +28,7 @@ def encode_states(fitted: StateFitted) -> dict[str, Any]:
         "outcomes": fitted.outcomes,
         "expected_events": encode(fitted.expected_events),
         "nodes": fitted.nodes,
+        "last_visit": fitted.last_visit,
     }
 
 
@@ -55,6 +56,7 @@ def decode_states(model: dict[str, Any], version: int) -> StateFitted:
         outcomes={str(outcome): int(count) for outcome, count in model["outcomes"].items()},
         expected_events=np.array(decode(model["expected_events"]), float).reshape(len(fits)).tolist(),
         nodes=int(model["nodes"]),
+        last_visit=float(model["last_visit"]),
     )
     if fitted.has_illness and tuple(names) != TRANSITIONS:
         raise ValueError("the transitions are not those of illness and death")

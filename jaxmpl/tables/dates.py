@@ -57,7 +57,8 @@ def intervals_from_dates(
             be a list. Any other value is unknown too, with a warning.
         day_first: Whether 01/02/2020 is in February, if no date shows the order.
         death: A column with the date of death, missing for those who are not known to have died. It adds the columns
-            `died` and `end`, which is the time of death, or else of the latest of the row's other dates.
+            `died` and `end`, which is the time of death, or else of the latest of the row's other dates. A row whose
+            status is unknown, or that has no follow-up, is then free of the event until `last_negative` or `origin`.
         last_contact: With `death`, a column with the date on which the subject was last known to be alive.
 
     Raises:
@@ -95,13 +96,19 @@ def intervals_from_dates(
     is_dated = ~np.isnan(positive_day)
     is_positive = final_status == 1
     had_event = is_dated | is_positive
+    is_unknown = ~is_dated & np.isnan(final_status)
+    if vital_dates:
+        # To leave out those who died before they could be examined would bias a model of death.
+        is_unexamined = ~had_event & (is_unknown | np.isnan(follow_up_day)) & (vital_status.end() >= 0)
+        follow_up_day = np.where(is_unexamined, np.fmax(negative_day, 0), follow_up_day)
+        is_unknown &= ~is_unexamined
     problem = first_problem(
         {
             f"{origin} is missing": origin_date.isna().to_numpy(),
             f"{first_positive} is before {origin}": positive_day < 0,
             f"{last_negative} is before {origin}": had_event & (negative_day < 0),
             f"{last_negative} is after {first_positive}": negative_day > positive_day,
-            f"{first_positive} is missing and {status} is unknown": ~is_dated & np.isnan(final_status),
+            f"{first_positive} is missing and {status} is unknown": is_unknown,
             f"{first_positive} and {last_follow_up} are missing": ~is_dated & np.isnan(follow_up_day),
             f"{last_follow_up} is before {origin}": ~is_dated & (follow_up_day < 0),
             f"{last_negative} is after {last_follow_up}": ~is_dated & is_positive & (negative_day > follow_up_day),

@@ -3,6 +3,7 @@
 import inspect
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxmpl
@@ -177,3 +178,43 @@ def test_a_level_with_no_events_of_one_cause_is_named():
     with pytest.warns(jaxmpl.ConvergenceWarning, match="In the transition 'death':.*treated.* dict of formulas"):
         model = fit_causes(CAUSES.assign(arm=arm), "arm + b")
     assert not model.converged
+
+
+def test_a_death_at_the_very_time_of_the_illness_is_refused_with_the_clock_reset():
+    cohort = jaxmpl.datasets.simulate_cohort(200)
+    cohort.loc[7, ["left", "right", "end", "died"]] = 3.0, 3.0, 3.0, 1
+    with pytest.raises(jaxmpl.DataError, match="at one time in row 7"):
+        jaxmpl.fit_illness_death(cohort, "exposed", clock="reset")
+
+
+def test_an_end_that_only_the_dead_have_is_refused():
+    cohort = jaxmpl.datasets.simulate_cohort(200)
+    with pytest.raises(jaxmpl.DataError, match="missing for everyone who did not die"):
+        jaxmpl.fit_illness_death(cohort.assign(end=cohort["end"].where(cohort["died"] == 1)), "exposed")
+
+
+def test_a_wild_end_is_named():
+    cohort = jaxmpl.datasets.simulate_cohort(200)
+    cohort.loc[7, "end"] = 2015
+    with pytest.raises(jaxmpl.DataWarning, match=r"as much as 2015.*row 7"):
+        jaxmpl.fit_illness_death(cohort, "exposed")
+
+
+def test_a_blank_status_is_no_event_of_an_unknown_cause():
+    frame = pd.DataFrame({"months": np.arange(1.0, 61), "status": np.tile([0, 1, 2, np.nan], 15)})
+    with pytest.raises(jaxmpl.DataWarning, match=r"Dropped 15 rows.*give `event`"):
+        jaxmpl.fit_competing(frame, "1", time="months", cause="status", censored=0)
+
+
+@pytest.mark.slow
+def test_the_illness_is_extrapolated_past_the_last_visit_and_its_limits_leave_room_for_the_deaths():
+    cohort = jaxmpl.datasets.simulate_cohort(600)
+    # The visits before year 5 are kept, and the deaths of all ten years.
+    is_late = cohort["right"] > 5
+    cohort = cohort.assign(left=cohort["left"].clip(upper=4), right=cohort["right"].mask(is_late, np.inf))
+    model = jaxmpl.fit_illness_death(cohort, "1", knots=3)
+    model.predict({"unused": [0]}, 4)
+    with pytest.warns(jaxmpl.DataWarning) as caught:
+        table = model.predict({"unused": [0]}, [9, 40], "incidence").set_index(["state", "time"])
+    assert any("well past the last visit" in str(warning.message) for warning in caught)
+    assert (table.loc["illness", "upper"] + table.loc["death_well", "lower"] <= 1 + 1e-9).all()

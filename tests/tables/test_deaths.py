@@ -213,3 +213,18 @@ def test_shuffled_visits_and_dates_both_give_back_the_lives_that_made_them(seed)
         last_known = subjects["right"].where(np.isfinite(subjects["right"]), subjects["left"])
         assert (last_known <= subjects["end"]).all()
     pd.testing.assert_frame_equal(from_visits[["left", "right"]], from_dates[["left", "right"]])
+
+
+def test_those_who_died_before_an_examination_keep_their_rows():
+    frame = pd.DataFrame(
+        {
+            "origin": "2020-01-01",
+            "last_negative": [None, "2020-01-11", None],
+            "first_positive": None,
+            "last_follow_up": [None, "2020-01-21", None],
+            "status": ["negative", "unknown", "unknown"],
+            "death": ["2020-01-06", "2020-01-31", "2020-01-03"],
+        }
+    )
+    rows = intervals_from_dates(frame, death="death", unit="days")
+    assert rows[["left", "right", "end"]].to_numpy().tolist() == [[0, np.inf, 5], [10, np.inf, 30], [0, np.inf, 2]]

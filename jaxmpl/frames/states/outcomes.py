@@ -9,10 +9,13 @@ import pandas as pd
 from jaxmpl.frames.outcome import Outcome, OutcomeColumns, join_if_equal, refuse_bad_times
 from jaxmpl.runtime.errors import DataError, DataWarning, warn
 from jaxmpl.tables.columns import YES_OR_NO, categories, column, numbers, refuse_lists
-from jaxmpl.tables.rows import refuse_rows
+from jaxmpl.tables.rows import name_rows, refuse_rows
 
 FIRST_STATE = "event_free"
 MOST_CAUSES = 20
+
+# An end is far if it is so many times as late as nine in ten of them.
+_FAR = 20
 
 
 class Ending(NamedTuple):
@@ -36,6 +39,8 @@ def read_ending(frame: pd.DataFrame, times: OutcomeColumns, end_name: Hashable, 
     died = _read_died(column(frame, died_name, "`died`"))
     refuse_bad_times(end, end_name, frame.index)
 
+    _check_ends(end, died, end_name, frame.index)
+
     was_seen_ill = np.isfinite(illness.right)
     last_visit = np.where(was_seen_ill, illness.right, illness.left)
     join_if_equal(end, last_visit, (end_column, column(frame, times.left, "`left`")))
@@ -53,6 +58,34 @@ def read_ending(frame: pd.DataFrame, times: OutcomeColumns, end_name: Hashable, 
     )
     missing = illness.missing | {repr(end_name): np.isnan(end), repr(died_name): np.isnan(died)}
     return Ending(illness._replace(missing=missing), end, died == 1)
+
+
+def _check_ends(end: np.ndarray, died: np.ndarray, name: Hashable, index: pd.Index) -> None:
+    """Refuse a column that has only the times of death, and warn of a time that is far beyond all the others."""
+    is_alive = died == 0
+    if np.isnan(end[is_alive]).all():
+        fault = f"Column {name!r} is missing for everyone who did not die, as"
+        refuse_rows(is_alive, index, fault, "Give them the time of their last contact.")
+    known_ends = end[~np.isnan(end)]
+    if len(known_ends) == 0:
+        return
+    is_far = end > _FAR * np.quantile(known_ends, 0.9)
+    if is_far.any():
+        warn(
+            f"Column {name!r} is as much as {known_ends.max():g}, far beyond nearly all the others, in "
+            f"{name_rows(index[is_far])}. Check that it is a time on the same scale, and no code.",
+            DataWarning,
+        )
+
+
+def refuse_no_time_ill(ending: Ending, index: pd.Index) -> None:
+    """Raise `DataError` for a death at the very time of the illness, which the reset clock cannot have."""
+    refuse_rows(
+        ending.died & (ending.illness.left == ending.end) & np.isfinite(ending.illness.right),
+        index,
+        "With the clock reset, a death must come some time after the illness, but the two are at one time",
+        "If the illness was found at death, make its left end the last visit; or use the forward clock.",
+    )
 
 
 def _read_died(series: pd.Series) -> np.ndarray:
@@ -107,7 +140,10 @@ def _outcome_from_causes(frame: pd.DataFrame, times: OutcomeColumns, causes: pd.
             DataWarning,
         )
     has_event = "(has an event)"
-    return times._replace(event=has_event).read(frame.assign(**{has_event: ~is_censored}))
+    outcome = times._replace(event=has_event).read(frame.assign(**{has_event: ~is_censored}))
+    # Here a blank does not even say that there was an event.
+    blank = f"{causes.name!r} (for an event whose cause is unknown, give `event` in place of `censored`)"
+    return outcome._replace(missing=outcome.missing | {blank: causes.isna().to_numpy()})
 
 
 def _refuse_causes_without_events(causes: pd.Series, has_event: np.ndarray, is_censored: np.ndarray) -> None:

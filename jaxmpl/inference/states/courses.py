@@ -30,6 +30,9 @@ _PANELS = 8
 _FIRST_PANEL_CUTS = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
+# A time is well past the last visit if it is later by this share of all the time that the visits cover.
+_PAST_VISITS = 0.2
+
 _GRIDS_AT_ONCE = (64, 1024)
 _FROM_ILLNESS = "from illness"
 
@@ -84,6 +87,14 @@ class Course:
     def warn_of_extrapolation(self, times: np.ndarray, subjects: Subjects) -> None:
         """Warn of times that the data do not reach."""
         warn_of_extrapolation(times, self._given, self._solutions[0], subjects[0].follow_up)
+        last_visit = self._fitted.last_visit
+        is_past_visits = times.max() > last_visit + _PAST_VISITS * (last_visit - self._knots[0])
+        if is_past_visits and not self._begins_ill and self._knots[-1] > last_visit:
+            warn(
+                f"Some times lie well past the last visit, at {last_visit:g}. After it only deaths were seen, so the "
+                "chance of the illness there is extrapolation.",
+                DataWarning,
+            )
         longest_illness = float(self._solutions[-1].basis.knots[-1])
         if self._is_reset and self._begins_ill and times.max() - self.origin > longest_illness:
             message = f"No one was followed for more than {longest_illness:g} after the illness: that is extrapolation."

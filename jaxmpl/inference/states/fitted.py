@@ -48,6 +48,7 @@ class StateFitted:
         outcomes: How many subjects had each outcome, by words that describe it.
         expected_events: Each transition's number of events, with each unseen one counted by its chance.
         nodes: The number of times at which the likelihood was evaluated within an interval, or 0 if it needed none.
+        last_visit: The last time at which anyone was seen to have had the first event, or not to have.
     """
 
     structure: str
@@ -62,6 +63,7 @@ class StateFitted:
     outcomes: dict[str, int]
     expected_events: list[float]
     nodes: int
+    last_visit: float
     training: StateTraining | None = None
     origin: Origin | None = None
 

@@ -167,6 +167,9 @@ class StateQuestion:
         # A chance that was raised to zero has a standard error, and no scale on which to use it.
         is_raised = (figures.value == 0) & self._course.falling[:, None]
         found["upper"] = np.where(is_raised, np.minimum(self._z * figures.se, self._greatest), found["upper"])
+        # No state can have more than the others leave, whatever a hazard with no events might be.
+        of_others = np.nansum(found["lower"], axis=1, keepdims=True) - found["lower"]
+        found["upper"] = np.minimum(found["upper"], np.maximum(self._greatest - of_others, figures.value))
         return found
 
     def _uncertainty(self) -> Uncertainty:

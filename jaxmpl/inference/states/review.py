@@ -10,6 +10,7 @@ from jaxmpl.engine.options import Options
 from jaxmpl.engine.solution import Boundary, Solution, Status
 from jaxmpl.frames import identifiability
 from jaxmpl.frames.far_values import far_values_in
+from jaxmpl.frames.sample import follow_up_of
 from jaxmpl.frames.states.options import basis_in
 from jaxmpl.frames.states.sample import StateSample, about_transition
 from jaxmpl.frames.subject_counts import SubjectCounts, count_subjects
@@ -63,8 +64,9 @@ def reviewed(
     notes = failures + [note for note in [solved.doubt] if note]
     if isinstance(law, IllnessDeath):
         notes += safety_net.deaths_explained_away(sample, solved.subjects.events)
-    for (name, training), events in zip(trainings.items(), expected_events, strict=True):
-        notes += [about_transition(name, doubt) for doubt in _doubts(training, events)]
+    for index, (name, training) in enumerate(trainings.items()):
+        doubts = _doubts(training, expected_events[index], is_after_illness=index >= law.n_exits)
+        notes += [about_transition(name, doubt) for doubt in doubts]
     if converged and not notes:
         notes += safety_net.deciding_subjects(sample, joint, influence)
     if solved.doubt is None:
@@ -92,6 +94,7 @@ def reviewed(
         outcomes=outcomes,
         expected_events=expected_events,
         nodes=law.n_panels * law.nodes if isinstance(law, ScenarioLaw) and law.needs_nodes(sample.data) else 0,
+        last_visit=float(follow_up_of(sample.data).max()),
         training=StateTraining(sample, joint, influence[:, : sum(law.widths)]),
     )
 
@@ -154,10 +157,12 @@ def _failures(
     return failures, dict.fromkeys(trainings)
 
 
-def _doubts(training: Training, events: float) -> list[str]:
+def _doubts(training: Training, events: float, is_after_illness: bool) -> list[str]:
     """Return what one transition's data leave open, given its expected number of `events`."""
     sample = training.sample
     doubts = doubts_about(sample)
+    if is_after_illness and identifiability.shape_is_unidentified(sample.data):
+        doubts[0] = "The visits say too little of when the illnesses began to show the shape of this hazard."
     n_coefficients = len(sample.layout.expansion.unpenalized) + len(sample.layout.expansion.smooths)
     if events < _FEW_EVENTS and training.found.basis.size > 1:
         doubts.append(

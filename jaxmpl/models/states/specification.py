@@ -140,6 +140,9 @@ def _study_of_causes(frame: pd.DataFrame, formula: object, keywords: dict[str, A
 
 def _study_of_illness(frame: pd.DataFrame, formula: object, keywords: dict[str, Any], reading: Reading) -> _Study:
     ending = outcomes.read_ending(frame, reading.times, keywords["end"], keywords["died"])
+    is_reset = keywords["clock"] == "reset"
+    if is_reset:
+        outcomes.refuse_no_time_ill(ending, frame.index)
     whole = read_subjects(frame, formula, ending.follow_up(), reading)
     died = ending.died[whole.kept]
     was_seen_ill = np.isfinite(ending.illness.right[whole.kept])
@@ -149,7 +152,6 @@ def _study_of_illness(frame: pd.DataFrame, formula: object, keywords: dict[str, 
         "dead and never seen ill": ~was_seen_ill & died,
         "alive and never seen ill": ~was_seen_ill & ~died,
     }
-    is_reset = keywords["clock"] == "reset"
     return _Study(
         structure=ILLNESS_RESET if is_reset else ILLNESS_FORWARD,
         law=IllnessDeath(is_reset=is_reset),
