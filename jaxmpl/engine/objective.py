@@ -156,7 +156,7 @@ class ScaledLikelihood(Objective):
         gradient = slopes * score
         # An exponential is its own second derivative, so on the log scale the gradient joins the Hessian's diagonal.
         curvatures = gradient
-        if store and self.law.shares_clusters:
+        if store and (self.law.shares_clusters or self.further_baselines):
             # A large fit may start with some `θ` far too low, where the likelihood curves upward in their logarithms,
             # and Newton's steps go wild. Leaving out that part of the curvature changes nothing at a maximum.
             curvatures -= jnp.maximum(gradient - self.penalty_gradient(position), 0)

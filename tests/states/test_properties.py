@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmpl
+from benchmarks.death_designs import DESIGNS
 from tests.laws.state_oracle import competing_rows, illness_rows
 
 TIMES = np.array([0.7, 1.4, 2.1])
@@ -128,6 +129,15 @@ def test_too_few_nodes_are_warned_of():
     rows["left"] = rows["left"].where(np.isinf(rows["right"]), rows["entry"])
     with pytest.warns(jaxmpl.ConvergenceWarning, match="too coarse: with more than its 2 nodes.*Give more `nodes`"):
         fit_causes(rows, nodes=2)
+
+
+@pytest.mark.slow
+def test_a_large_sample_cannot_gain_by_a_peak_at_each_node():
+    """The first interval holds about as many knots as nodes, and no visit says how its events are spread."""
+    rows = DESIGNS["cause-specific hazards"].sample(seed=0, n=2000).assign(count=50)
+    fit = functools.partial(jaxmpl.fit_competing, rows, "arm + age", cause="cause", weights="count", smoothing=10)
+    usual = fit(nodes=16)
+    assert usual.loglik == pytest.approx(fit(nodes=48).loglik, abs=0.05)
 
 
 def test_fine_and_grays_model_with_no_censoring_is_warned_of():

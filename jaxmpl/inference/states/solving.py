@@ -5,6 +5,7 @@ whether the incidences need a bound.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.engine.options import Options
+from jaxmpl.engine.options import Options, subject_count
 from jaxmpl.engine.solution import Solution
 from jaxmpl.frames.states.options import require_memory_for
 from jaxmpl.laws.states.base import StateLaw
@@ -30,6 +31,7 @@ from jaxmpl.runtime.tiers import Tiered
 
 MOST_NODES = 128
 _FIRST_NODES = 8
+_MANY_SUBJECTS = 3_000
 _LEAST_NODES_IN_A_PANEL = 2
 
 # The nodes are enough if twice as many would move no parameter by more than so many standard errors, and no subject's
@@ -79,7 +81,7 @@ def solve_and_check(data: Observations, options: Options, nodes: int | None) -> 
     if not law.needs_nodes(data):
         return _solved(data, options._replace(law=dataclasses.replace(law, nodes=1, cuts=np.zeros(0))))
 
-    count = nodes or max(-(-2 * _FIRST_NODES // (law.n_panels + 1)), _LEAST_NODES_IN_A_PANEL)
+    count = nodes or _first_count(law, subject_count(data))
     coarse = _solved(data, _with_nodes(options, count), finer=2 * count)
     while not _are_enough(data, coarse):
         if nodes is not None:
@@ -93,6 +95,12 @@ def solve_and_check(data: Observations, options: Options, nodes: int | None) -> 
             return coarse._replace(doubt=_too_few(count * law.n_panels, f"More cannot be used. {error}"))
         count *= 2
     return coarse
+
+
+def _first_count(law: ScenarioLaw, n_subjects: float) -> int:
+    """Return the nodes in each panel for the first fit. A large sample has small errors, which a few would not meet."""
+    in_one_panel = _FIRST_NODES if n_subjects < _MANY_SUBJECTS else 2 * _FIRST_NODES
+    return max(math.ceil(2 * in_one_panel / (law.n_panels + 1)), _LEAST_NODES_IN_A_PANEL)
 
 
 def _bounded_if_needed(data: Observations, options: Options, law: FineGray) -> Solved:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmpl.laws.states.base import Crude, StateLaw, entry_of
 from jaxmpl.laws.states.nodes import log_of_weights, nodes_between
 from jaxmpl.laws.states.scenarios import ScenarioLaw
-from jaxmpl.laws.states.spells import Spells
+from jaxmpl.laws.states.spells import Spells, Window
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.design import Design
 from jaxmpl.likelihood.params import Params
@@ -41,6 +41,7 @@ class CompetingRisks(ScenarioLaw):
 
     def spells(self, rows: Rows) -> tuple[list[Spells], dict[str, Array]]:
         times, weights = nodes_between(rows.left, rows.right, jnp.asarray(self.cuts)[:, None], self.nodes)
+        window = Window(rows.left, rows.right, weights)
         n_causes = len(self.widths)
         if self.has_unknown:
             causes = jnp.arange(n_causes)[:, None, None]
@@ -53,7 +54,7 @@ class CompetingRisks(ScenarioLaw):
         spells = []
         for cause in range(n_causes):
             exact = jnp.broadcast_to(rows.has_event & (causes == cause), weights.shape)
-            spells.append(Spells(start=entry_of(rows), stop=times, event_time=times, exact=exact))
+            spells.append(Spells(start=entry_of(rows), stop=times, event_time=times, exact=exact, window=window))
         return spells, {"log_weight": log_of_weights(weights)}
 
     def crude(self, rows: Rows) -> list[Crude]:

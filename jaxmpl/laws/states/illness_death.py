@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmpl.laws.states.base import UNSEEN, Crude, entry_of
 from jaxmpl.laws.states.nodes import log_of_weights, nodes_between
 from jaxmpl.laws.states.scenarios import ScenarioLaw
-from jaxmpl.laws.states.spells import Spells
+from jaxmpl.laws.states.spells import Spells, Window
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.arrays import namespace
@@ -56,6 +56,7 @@ class IllnessDeath(ScenarioLaw):
         was_seen_ill = rows.has_event
         latest_onset = jnp.where(was_seen_ill, rows.right, end)
         onsets, weights = nodes_between(rows.left, latest_onset, self._cuts_for(end), self.nodes)
+        window = Window(rows.left, latest_onset, jnp.pad(weights, ((0, 1), (0, 0))))
         may_have_been_ill = was_seen_ill | (end > rows.left)
 
         last_well = jnp.concatenate([onsets, end[None]])
@@ -66,7 +67,8 @@ class IllnessDeath(ScenarioLaw):
         dies_well = is_possible & ~falls_ill & died
 
         entry = entry_of(rows)
-        illness = Spells(start=entry, stop=last_well, event_time=last_well, exact=is_possible & falls_ill)
+        has_onset = is_possible & falls_ill
+        illness = Spells(start=entry, stop=last_well, event_time=last_well, exact=has_onset, window=window)
         death_well = Spells(start=entry, stop=last_well, event_time=end, exact=dies_well)
         if self.is_reset:
             time_ill = end - last_well

@@ -11,11 +11,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl.basis.base import cumulative_terms, hazard_terms
+from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
 from jaxmpl.hazards.transition import Scalars, Transition, piece_integral
 from jaxmpl.likelihood.design import time_unit
 from jaxmpl.likelihood.params import Params
-from jaxmpl.runtime.arrays import nonnegative
+from jaxmpl.runtime.arrays import nonnegative, reciprocal
+
+
+class Window(NamedTuple):
+    """An event lies between `left` and `right`. Its times in the scenarios are the nodes of a rule with `weights`."""
+
+    left: Float[Array, " rows"]
+    right: Float[Array, " rows"]
+    weights: Float[Array, "nodes rows"]
 
 
 class Spells(NamedTuple):
@@ -23,12 +31,14 @@ class Spells(NamedTuple):
 
     Attributes:
         event_time: This equals `stop` wherever a spell is `exact`. It may have shorter axes.
+        window: The interval across which the event's time is integrated, if it is.
     """
 
     start: Float[Array, "*#scenarios rows"]
     stop: Float[Array, "*#scenarios rows"]
     event_time: Float[Array, "*#scenarios rows"]
     exact: Bool[Array, "*scenarios rows"]
+    window: Window | None = None
 
 
 class Columns(NamedTuple):
@@ -143,7 +153,7 @@ def design_of_spells(transition: Transition, x: Float[Array, "rows terms"], spel
     span = time_unit(basis)
     n_axes = spells.exact.ndim
     start, stop, event_time = (jnp.array(times, ndmin=n_axes) for times in spells[:3])
-    rate = hazard_terms(basis, event_time) * span
+    rate = _hazard_at_events(basis, event_time, spells.window) * span
     if transition.shapes is None:
         rise = nonnegative(cumulative_terms(basis, stop) - cumulative_terms(basis, start))
         return SteadySpells(_columns_first(jnp.array(x, ndmin=n_axes + 1)), rise, rate, spells.exact, span)
@@ -171,6 +181,22 @@ def design_of_spells(transition: Transition, x: Float[Array, "rows terms"], spel
         exact=spells.exact,
         span=span,
     )
+
+
+def _hazard_at_events(basis: Basis, times: Array, window: Window | None) -> Float[Array, "bases *spells"]:
+    """Return each basis function at the times, scaled so that the rule gives its exact integral across the window.
+
+    Otherwise a large sample could raise its likelihood with a hazard that has a peak at every node.
+    """
+    values = hazard_terms(basis, times)
+    if window is None:
+        return values
+    left, right = (jnp.array(edge, ndmin=times.ndim) for edge in (window.left, window.right))
+    integrals = nonnegative(cumulative_terms(basis, right) - cumulative_terms(basis, left))
+    by_rule = jnp.sum(values * window.weights, axis=-2, keepdims=True)
+    # Across a very short window the rule is exact, and the difference of two integrals is mostly rounding.
+    is_wide = right - left > right * jnp.finfo(times.dtype).eps ** (1 / 3)
+    return values * jnp.where(is_wide, integrals * reciprocal(by_rule), 1)
 
 
 def _columns_first(array: Array) -> Array:

@@ -52,8 +52,8 @@ def fit_competing(
         censored: The value of `cause` that marks no event.
         end, died: Instead of `cause`, the columns of `fit_illness_death`. The causes are then `"illness"` and
             `"death"`, and an illness that was not found is taken not to have happened by `end`.
-        nodes: How many times within an interval the likelihood is evaluated at. By default they double from 8 until
-            more would change nothing.
+        nodes: How many times within an interval the likelihood is evaluated at. By default they double from a few
+            until more would change nothing.
 
     Raises:
         DataError: For what `fit` refuses, and for a cause in a row that has no event.
@@ -104,8 +104,8 @@ def fit_illness_death(
         died: The column that says which of those it is.
         clock: With `"forward"`, death after the illness runs on the same time as the others. With `"reset"`, it runs on
             the time since the illness.
-        nodes: How many times within an interval the likelihood is evaluated at. By default they double from 8 until
-            more would change nothing.
+        nodes: How many times within an interval the likelihood is evaluated at. By default they double from a few
+            until more would change nothing.
 
     Raises:
         DataError: For what `fit` refuses, a death before the last visit, an illness after `end`, or a transition that
