@@ -21,14 +21,17 @@ from jaxmpl.laws.base import Law
 from jaxmpl.laws.ordinary import OrdinaryLaw
 from jaxmpl.laws.states.spells import SpellDesign, Spells, design_of_spells
 from jaxmpl.likelihood.censoring import Rows
-from jaxmpl.likelihood.design import Design, row_logliks, sum_tiles, transition_blocks
+from jaxmpl.likelihood.design import Design, row_logliks, sum_tiles, transition_blocks, transition_columns
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import BETA, THETA, ParameterBlock, Params, block_positions, by_block, flatten, unflatten
-from jaxmpl.runtime.arrays import namespace
+from jaxmpl.runtime.arrays import namespace, reciprocal
 from jaxmpl.runtime.errors import DataError
 
 # An event that may have happened unseen counts for this much in a crude table. It only makes a basis reach that far.
 UNSEEN = 1e-6
+
+# A baseline starts nearly flat wherever a basis function has far fewer events than this.
+_PRIOR_EVENTS = 20
 
 
 class Crude(NamedTuple):
@@ -133,7 +136,11 @@ class StateLaw(Law):
         for index, crude in enumerate(self.crude(rows)[1:], 1):
             transition = Transition(self.further_bases[index - 1], self.family, name=_name_of(index))
             name = transition.named(THETA)
-            blocks[name] = transition_blocks(transition, _as_rows(crude.of_seen_events(), rows), self.n_strata)[name]
+            own_rows = _as_rows(crude.of_seen_events(), rows)
+            block = transition_blocks(transition, own_rows, self.n_strata)[name]
+            flat_start = jnp.reshape(block.start, (self.n_strata, -1))
+            start = flat_start * _events_over_expected(transition, own_rows, jnp.max(flat_start, axis=0))
+            blocks[name] = block._replace(start=start.ravel())
         return blocks
 
     def block_labels(self, terms: int, law_terms: int | None) -> dict[str, tuple[str, ...]]:
@@ -259,6 +266,19 @@ def entry_of(rows: Rows) -> Float[Array, " rows"]:
     if rows.entry is None:
         return namespace(rows.left).zeros_like(rows.left)
     return rows.entry
+
+
+def _events_over_expected(transition: Transition, rows: Rows, theta: Float[Array, " bases"]) -> Float[Array, " bases"]:
+    """Return the factor by which a life table would change each `θ`, with intervals at risk for their first half.
+
+    From a flat start, the likelihood of a large sample is far from concave, and the first steps go wild.
+    """
+    columns = transition_columns(transition, rows, with_entry=False)
+    survived = columns[transition.named("a")] * theta
+    at_event = columns[transition.named("d")] * theta
+    events = (rows.weights * reciprocal(jnp.sum(at_event, axis=1))) @ at_event
+    expected = rows.weights @ survived + (rows.weights * rows.interval / 2) @ at_event
+    return (events + _PRIOR_EVENTS) / (expected + _PRIOR_EVENTS)
 
 
 def _name_of(index: int) -> str:

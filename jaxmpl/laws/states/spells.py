@@ -17,6 +17,9 @@ from jaxmpl.likelihood.design import time_unit
 from jaxmpl.likelihood.params import Params
 from jaxmpl.runtime.arrays import nonnegative, reciprocal
 
+# A rule sees each basis function if it misses no integral by more than this share of the largest.
+_LARGEST_MISS = 0.5
+
 
 class Window(NamedTuple):
     """An event lies between `left` and `right`. Its times in the scenarios are the nodes of a rule with `weights`."""
@@ -186,7 +189,8 @@ def design_of_spells(transition: Transition, x: Float[Array, "rows terms"], spel
 def _hazard_at_events(basis: Basis, times: Array, window: Window | None) -> Float[Array, "bases *spells"]:
     """Return each basis function at the times, scaled so that the rule gives its exact integral across the window.
 
-    Otherwise a large sample could raise its likelihood with a hazard that has a peak at every node.
+    Otherwise a large sample could raise its likelihood with a hazard that has a peak at every node. In a window with
+    many more knots than nodes, the rule is right only for their smooth sum, and the values are left as they are.
     """
     values = hazard_terms(basis, times)
     if window is None:
@@ -196,7 +200,9 @@ def _hazard_at_events(basis: Basis, times: Array, window: Window | None) -> Floa
     by_rule = jnp.sum(values * window.weights, axis=-2, keepdims=True)
     # Across a very short window the rule is exact, and the difference of two integrals is mostly rounding.
     is_wide = right - left > right * jnp.finfo(times.dtype).eps ** (1 / 3)
-    return values * jnp.where(is_wide, integrals * reciprocal(by_rule), 1)
+    largest_miss = jnp.max(jnp.abs(by_rule - integrals), axis=0)
+    sees_each_function = largest_miss < _LARGEST_MISS * jnp.max(integrals, axis=0)
+    return values * jnp.where(is_wide & sees_each_function, integrals * reciprocal(by_rule), 1)
 
 
 def _columns_first(array: Array) -> Array:
