@@ -1,5 +1,6 @@
 """The bootstrap refits a model to resampled data, and takes errors, intervals and bands from the replicates."""
 
+import functools
 import numbers
 import secrets
 from collections.abc import Callable, Sequence
@@ -207,11 +208,12 @@ class Bootstrap:
 def run_bootstrap(training: Training, n: object, seed: object, smoothing: object, batch: dict[str, Any]) -> Bootstrap:
     """Check the arguments of `Model.bootstrap`, and run its replicates. `batch` holds the fields of a `Plan`."""
     replicates, checked_seed = run_replicates(training, n, seed, smoothing, batch)
-
-    def acceleration() -> np.ndarray:
-        return acceleration_of(training.influence(), training.sample.data)
-
+    acceleration = functools.partial(_acceleration_of_fit, training)
     return Bootstrap(replicates, training.found, training.sample.layout, acceleration, checked_seed)
+
+
+def _acceleration_of_fit(training: Training) -> np.ndarray:
+    return acceleration_of(training.influence(), training.sample.data)
 
 
 def run_replicates(

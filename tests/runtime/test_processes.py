@@ -21,6 +21,7 @@ from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.runner import as_finished
 from jaxmpl.runtime import errors, memory
 from tests import samples
+from tests.laws.state_oracle import competing_rows
 
 FRAME = samples.frame().assign(g=np.arange(120) % 2)
 
@@ -53,6 +54,7 @@ def test_nothing_in_the_library_swaps_pythons_filters(monkeypatch, tmp_path):
 FORK = """
 import multiprocessing, jaxmpl
 from tests import samples
+from tests.laws.state_oracle import competing_rows
 
 def refit(_):
     return jaxmpl.fit(samples.frame(), "a + b").bootstrap(4, seed=0).coef.sum().sum()
@@ -80,7 +82,9 @@ def test_a_forked_child_fits_or_says_how_to(request):
 def public_objects():
     model = jaxmpl.fit(FRAME, "C(g) + bs(b, df=3) + s(c)")
     solution = model.solution
+    causes = jaxmpl.fit_competing(competing_rows(share_exact=1, share_unknown=0), "a", cause="cause", knots=1)
     return {
+        "StateModel": (causes, lambda own: own.predict({"a": [1]}, [0.5])["estimate"].tolist()),
         "Model": (model, lambda own: own.predict(FRAME[:2], [0.5])["estimate"].tolist() + own.residuals().tolist()),
         "Models": (jaxmpl.fit_many(FRAME, "a", by="g"), lambda own: own[1].coef.tolist()),
         "Bootstrap": (jaxmpl.fit(FRAME, "a").bootstrap(9, 0), lambda own: own.summary(method="bca").to_dict()),
