@@ -92,8 +92,8 @@ def death_model(rows):
     """The other fits censor the dead at their last check. At ten years, who is well, ill or dead?"""
     formulas = {"illness": FORMULA, "death_well": "decades", "death_ill": "decades"}
     constant = {"basis": dict.fromkeys(DEATHS, "piecewise"), "knots": dict.fromkeys(DEATHS, 0)}
-    # Constant hazards of death keep the example quick. So does `nodes`, which saves a first fit with too few.
-    model = jaxmpl.fit_illness_death(rows, formulas, nodes=16, **constant)
+    # Constant hazards of death keep the example quick.
+    model = jaxmpl.fit_illness_death(rows, formulas, **constant)
     chances = model.standardize(10, by="thickness").pivot(index="group", columns="state", values="estimate")
     print(f"\n{model}\n\nThe chance of each state at ten years, by thickness:\n{chances[list(model.states)].round(2)}")
     return model

@@ -95,11 +95,21 @@ def saved_model(rng):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "model").write_text(text[: rng.randrange(len(text))] if rng.random() < 0.02 else text)
         model = jaxmpl.load(Path(folder, "model"))
-    levels = model._layout.levels()
-    rows = {name: [levels[name][0] if levels.get(name) else 1.0] for name in model._layout.needed}
-    assert "rows" in str(model) and len(model.predict(rows, [0.5])) == 1
+    if isinstance(model, jaxmpl.StateModel):
+        rows = _one_row(*(transition.layout for transition in model._fitted.transitions.values()))
+        assert "subjects" in str(model) and len(model.predict(rows, [0.5])) == len(model.states)
+        return
+    assert "rows" in str(model) and len(model.predict(_one_row(model._layout), [0.5])) == 1
     for smooth in model._layout.expansion.smooths:
         assert smooth.kind == "ridge" or len(model.effect(smooth.label))
+
+
+def _one_row(*layouts):
+    row = {}
+    for layout in layouts:
+        levels = layout.levels()
+        row |= {name: [levels[name][0] if levels.get(name) else 1.0] for name in layout.needed}
+    return row
 
 
 def _give_up(*_):

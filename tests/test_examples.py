@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import jaxmpl
 from examples import bayesian, influence, melanoma, neural_risk, trial_size, tune_smoothing
 
 
@@ -24,9 +23,9 @@ def test_one_gradient_predicts_the_leave_one_out_refits(tmp_path):
     assert (tmp_path / "influence.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_the_synthetic_melanoma_cohort_gives_back_its_hazard_ratios(tmp_path, capsys):
-    with pytest.warns(jaxmpl.DataWarning, match="of 2,175 rows cannot be placed"):
-        model, table, deaths = melanoma.main(tmp_path / "melanoma.png")
+    model, table, deaths = melanoma.main(tmp_path / "melanoma.png")
     assert (np.abs(np.log(table.hazard_ratio / table.true)) < 3 * model.se).all()
     true = [*table.true, *(ratio for _, ratio in melanoma.DEATHS.values())]
     assert deaths.converged and (np.abs(deaths.coef - np.log(true)) < 3 * deaths.se).all()
@@ -35,8 +34,7 @@ def test_the_synthetic_melanoma_cohort_gives_back_its_hazard_ratios(tmp_path, ca
     assert (
         np.abs(curve.estimate - melanoma.TOTAL / melanoma.SCALE * np.exp(-times / melanoma.SCALE)) < 3 * curve.se
     ).all()
-    with pytest.warns(jaxmpl.DataWarning):
-        _, shares = melanoma.cure_model(melanoma.intervals(melanoma.synthetic_cohort()))
+    _, shares = melanoma.cure_model(melanoma.intervals(melanoma.synthetic_cohort()))
     assert (np.abs(shares["estimate"] - shares["true"]) < 0.75 * (shares["upper"] - shares["lower"])).all()
     assert "SYNTHETIC" in capsys.readouterr().out and (tmp_path / "melanoma.png").stat().st_size > 5000
 

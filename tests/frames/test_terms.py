@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from jaxmpl import DataError
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import read_sample
-from jaxmpl.frames.terms.curved_basis import place_bends
+from jaxmpl.frames.terms.curved_basis import place_curves
 from tests import paths
 
 FRAME = paths.study()[0]
@@ -22,7 +22,7 @@ def read(formula, frame=FRAME):
 @given(st.integers(0, 10**6), st.integers(1, 12))
 def test_the_penalty_of_a_bend_is_its_squared_curvature_and_beyond_the_knots_it_is_straight(seed, count):
     rng = np.random.default_rng(seed)
-    bends = place_bends(rng.lognormal(0, 2, 50), count)
+    bends = place_curves(rng.lognormal(0, 2, 50), count)
     beta, width = rng.normal(size=count), np.ptp(bends.knots)
     second = CubicSpline(bends.knots / width, bends.at(bends.knots) @ beta, bc_type="natural")(bends.knots / width, 2)
     integral = np.diff(bends.knots / width) @ (second[1:] ** 2 + second[1:] * second[:-1] + second[:-1] ** 2) / 3
