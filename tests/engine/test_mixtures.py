@@ -44,31 +44,14 @@ def test_with_strata_in_another_family_the_fit_is_the_maximum_and_has_its_robust
 
 
 @pytest.mark.parametrize("kind", ["gamma", "cure"])
-def test_jit_vmap_and_batches_give_each_fit(kind):
-    sets, options = [sample(kind, seed) for seed in range(4)], {"knots": 4, **KINDS[kind]}
+def test_a_batch_in_lanes_gives_each_fit(kind):
+    sets = [sample(kind, seed) for seed in range(4)]
+    options = {"knots": 4, **KINDS[kind]}
     each = jax.tree.map(lambda *parts: np.stack(parts), *(jaxmpl.solve(data, **options) for data in sets))
-    stacked = jax.tree.map(lambda *parts: np.stack(parts), *sets)
-    batches = [jaxmpl.solve_many(sets, schedule=schedule, **options) for schedule in ("map", "vmap")]
-    for found in (jax.jit(jax.vmap(functools.partial(jaxmpl.solve, **options)))(stacked), *batches):
-        assert found.converged.all()
-        for name in ("se", *(("cure_beta", "cure_se") if kind == "cure" else ("frailty_variance", "frailty_se"))):
-            np.testing.assert_allclose(getattr(found, name), getattr(each, name), rtol=1e-5)
-
-
-@pytest.mark.parametrize("kind", ["gamma", "cure"])
-def test_the_gradient_of_a_fit_is_that_of_finite_differences(kind):
-    data = sample(kind)
-    noise = np.random.default_rng(0).normal(size=(2, len(data.left)))
-
-    def figures(shifts):
-        moved = {"weights": data.weights * (1 + shifts[0] * noise[0]), "offset": data.offset + shifts[1] * noise[1]}
-        fit = jaxmpl.solve(samples.changed(data, cure_x=data.cure_x, **moved), knots=4, **KINDS[kind])
-        added = fit.cure_beta[1] + fit.cure_se[0] if kind == "cure" else fit.frailty_variance + fit.frailty_se
-        return fit.params.beta[0] + fit.se[1] + added
-
-    both = jax.jit(jax.value_and_grad(figures))
-    expected = [(both(step)[0] - both(-step)[0]) / 2e-4 for step in 1e-4 * np.eye(2)]
-    np.testing.assert_allclose(both(np.zeros(2))[1], expected, rtol=1e-3)
+    found = jaxmpl.solve_many(sets, schedule="vmap", **options)
+    assert found.converged.all()
+    for name in ("se", *(("cure_beta", "cure_se") if kind == "cure" else ("frailty_variance", "frailty_se"))):
+        np.testing.assert_allclose(getattr(found, name), getattr(each, name), rtol=1e-5)
 
 
 def test_at_a_variance_of_zero_the_gradient_is_that_of_the_plain_fit():

@@ -198,7 +198,7 @@ def test_gradients_through_the_fit_match_finite_differences(law):
         )
         solution = jaxmpl.solve(moved, knots=4, solver=jaxmpl.Newton(tolerance=1e-14), **law.solve_keywords)
         scalars = jnp.stack([solution.params.theta.sum(), solution.smoothing])
-        results = jnp.concatenate([solution.params.beta, law.added_in_solution(solution), scalars])
+        results = jnp.concatenate([solution.params.beta, solution.se, law.added_in_solution(solution), scalars])
         return results @ np.cos(np.arange(len(results)))
 
     value_and_gradient = jax.jit(jax.value_and_grad(summary_of_fit))
@@ -213,7 +213,7 @@ def test_a_batch_of_arrays_gives_the_fit_of_each_frame(law):
     batch = jaxmpl.solve_many([observations(law, rows) for rows in frames], knots=4, **law.solve_keywords)
     for position, rows in enumerate(frames):
         solution = jax.tree.map(lambda leaf, position=position: np.asarray(leaf)[position], batch)
-        model = jaxmpl.fit(rows, "a + b + c", knots=4, **ROLES, **law.fit_keywords)
+        model = jaxmpl.fit(rows, "a + b + c", knots=4, **ROLES | law.fit_keywords)
         added, _ = law.added(model)
         found = np.r_[solution.params.beta, solution.se, law.added_in_solution(solution), solution.loglik, solution.edf]
         assert_allclose(found, np.r_[model.coef, model.se, added, model.loglik, model.edf], rtol=1e-5)
@@ -268,7 +268,8 @@ def test_a_loaded_model_gives_the_same_answers(study):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("law_name", LAWS)
+# Every frailty resamples its clusters in the same way, and each takes long to compile.
+@pytest.mark.parametrize("law_name", [name for name in LAWS if name not in ("lognormal", "conditional")])
 def test_the_bootstrap_roughly_agrees_with_the_standard_errors(law_name):
     study = study_of(law_name, "plain")
     # Resampling estimates the robust errors. In a sample of this size, the model-based ones can differ by a third.

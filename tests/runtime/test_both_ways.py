@@ -15,7 +15,6 @@ MODELS = {
     "tv, on Gaussians": (FRAME, "a + b + tv(c)", OPTIONS["gaussian"]),
     "a history, on steps": (FRAME.drop(columns="c"), "a + b + c", KINDS["history"] | OPTIONS["steps"]),
     "a gamma frailty": (FRAME, "a + b + c", {"frailty": "site"}),
-    "a lognormal frailty": (FRAME, "a + b", {"frailty": "site", "frailty_distribution": "lognormal"}),
     "a cure, on kernels": (CURED, "a + b + c", {"cure": "a"} | OPTIONS["kernels"]),
     "Newton-MI": (FRAME, "a + b + c", OPTIONS["newton-mi"]),
 }

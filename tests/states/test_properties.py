@@ -135,7 +135,8 @@ def test_too_few_nodes_are_warned_of():
 def test_a_large_sample_cannot_gain_by_a_peak_at_each_node():
     """The first interval holds about as many knots as nodes, and no visit says how its events are spread."""
     rows = DESIGNS["cause-specific hazards"].sample(seed=0, n=2000).assign(count=50)
-    fit = functools.partial(jaxmpl.fit_competing, rows, "arm + age", cause="cause", weights="count", smoothing=10)
+    keywords = {"cause": "cause", "weights": "count", "weight_type": "counts", "smoothing": 10}
+    fit = functools.partial(jaxmpl.fit_competing, rows, "arm + age", **keywords)
     usual = fit(nodes=16)
     assert usual.loglik == pytest.approx(fit(nodes=48).loglik, abs=0.05)
 
