@@ -156,7 +156,7 @@ def inference():
     [
         (bootstrap, ["fit_items"]),
         (groups, ["fit_items"]),
-        (inference, ["sandwich_of", "_along", "_integrate"]),
+        (inference, ["sandwich_of", "_maximize_along", "_integrate"]),
     ],
 )
 def test_and_so_do_the_other_programs_of_a_model(work, names):
