@@ -136,9 +136,9 @@ def test_the_oracle_is_flat_in_each_plain_coefficient_at_the_estimate(study):
             assert_allclose((above - below) / 2e-3, 0, atol=0.01, err_msg=f"{name}: {term}")
 
 
-# Fine and Gray's law has no fast path, and nor has any law with a `tv` term.
+# A law with a `tv` term has no fast path.
 @pytest.mark.slow
-@pytest.mark.parametrize("study", [case(law, "spline") for law in ("competing", "forward", "reset")], indirect=True)
+@pytest.mark.parametrize("study", [case(law, "spline") for law in LAWS], indirect=True)
 def test_the_score_and_the_information_are_those_of_plain_autodiff(study):
     data, options = study.arrays
 

@@ -19,8 +19,16 @@ from jaxmpl.hazards.time_shapes import TimeShapes
 from jaxmpl.hazards.transition import Scalars, Transition
 from jaxmpl.laws.base import Law
 from jaxmpl.laws.ordinary import OrdinaryLaw
-from jaxmpl.laws.states.spells import SpellDesign, Spells, design_of_spells
+from jaxmpl.laws.states.contraction import (
+    Differentiated,
+    differentiated,
+    hessian_between_spells,
+    per_unit_of_time,
+    spell_rows,
+)
+from jaxmpl.laws.states.spells import Spells, design_of_spells
 from jaxmpl.likelihood.censoring import Rows
+from jaxmpl.likelihood.derivatives import Expanded
 from jaxmpl.likelihood.design import Design, row_logliks, sum_tiles, transition_blocks, transition_columns
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import BETA, THETA, ParameterBlock, Params, block_positions, by_block, flatten, unflatten
@@ -220,7 +228,34 @@ class StateLaw(Law):
         def logliks(position: Array) -> Array:
             return self.subject_logliks(tile, unflatten(position, params))
 
-        return jax.jacfwd(logliks)(flatten(params)).T
+        if not self.has_fast_path:
+            return jax.jacfwd(logliks)(flatten(params)).T
+        spells = differentiated(self.combine, tile, self.by_transition(params), store=False)
+        return spells.subject_scores()[self._from_transitions(params)]
+
+    @property
+    def has_fast_path(self) -> bool:
+        return all(shapes is None for shapes in self.time_shapes)
+
+    def contract(self, tiles: Design, params: Params, store: bool) -> Expanded:
+        own_params = self.by_transition(params)
+
+        def of_tile(tile: Design) -> Expanded:
+            spells = differentiated(self.combine, tile, own_params, store)
+            information = spells.information_within_spells(tile.weights) - self.between_spells(tile, spells, store)
+            return Expanded(tile.weights @ spells.logliks, spells.subject_scores() @ tile.weights, information)
+
+        loglik, score, information = sum_tiles(of_tile, tiles)
+        order = self._from_transitions(params)
+        return Expanded(loglik, score[order], information[order][:, order])
+
+    def between_spells(self, tile: Design, spells: Differentiated, store: bool) -> Float[Array, "position position"]:
+        """Return the part of the Hessian that comes from the curvature of `combine`."""
+        return hessian_between_spells(self.combine, tile, spells, store)
+
+    def _from_transitions(self, params: Params) -> np.ndarray:
+        """Return the indices that put values which are in the order of the transitions into that of `flatten`."""
+        return np.argsort(np.concatenate(self.positions(params)))
 
     @property
     def has_size_class(self) -> bool:
@@ -229,36 +264,6 @@ class StateLaw(Law):
     @property
     def workspace(self) -> int:
         return 150 * len(self.widths)
-
-
-def spell_rows(tile: Design, spells: SpellDesign, params: Params) -> tuple[Design, Scalars]:
-    """Return one transition's spells as the rows of an ordinary design with no matrices, and their scalars.
-
-    Where the hazard is zero at an event, that scenario has no chance, yet the chance has a slope. A tiny hazard in its
-    place lets the logarithm carry that slope.
-    """
-
-    def of_each_spell(values: Array) -> Array:
-        return jnp.broadcast_to(values, spells.exact.shape).ravel()
-
-    scalars = {name: of_each_spell(values) for name, values in spells.scalars(params, tile.strata).items()}
-    tiny_hazard = jnp.finfo(scalars["d"].dtype).eps ** 0.5
-    scalars["d"] = jnp.where(scalars["d"] > 0, scalars["d"], scalars["d"] + tiny_hazard)
-    exact = spells.exact.ravel()
-    rows = Design(
-        matrices={},
-        offset=jnp.zeros_like(scalars["d"]),
-        weights=of_each_spell(tile.weights),
-        exact=exact,
-        interval=jnp.zeros_like(exact),
-        strata=None if tile.strata is None else of_each_spell(tile.strata),
-    )
-    return rows, scalars
-
-
-def per_unit_of_time(logliks: Float[Array, " spells"], spells: SpellDesign) -> Float[Array, "*scenarios rows"]:
-    """Return the log-likelihoods by scenario, with each event's hazard for a unit of time and not for a span."""
-    return logliks.reshape(spells.exact.shape) - jnp.where(spells.exact, jnp.log(spells.span), 0)
 
 
 def entry_of(rows: Rows) -> Float[Array, " rows"]:
