@@ -62,7 +62,7 @@ def prepare(data: Observations, options: Options) -> Prepared:
     counts = count_events(constant)
     rule = make_rule(options, basis.nullity, constant, counts)
     start = Start(
-        position=starting_position(constant, rows, counts, options.start),
+        position=starting_position(constant, rows, without_tail(basis), counts, options.start),
         log_stiffness=starting_stiffness(options, objective, rule),
         status=_first_fault(data, rows, basis, objective, counts, options),
     )

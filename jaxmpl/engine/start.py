@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmpl.basis.base import Basis
 from jaxmpl.engine.objective import ScaledLikelihood
 from jaxmpl.engine.scaling import holding
 from jaxmpl.hazards.families import Family, is_linear
@@ -66,13 +67,18 @@ def count_events(objective: ScaledLikelihood) -> EventCounts:
 
 
 def starting_position(
-    objective: ScaledLikelihood, rows: Rows, counts: EventCounts, earlier: Params | None
+    objective: ScaledLikelihood, rows: Rows, basis: Basis, counts: EventCounts, earlier: Params | None
 ) -> Float[Array, " position"]:
     """Return the position of the `earlier` estimate, and the usual start where that is NaN or there is none."""
     units = objective.units.params
     blocks = objective.law.blocks(rows)
     extra = {name: blocks.get(name, ParameterBlock()).start / values for name, values in units.extra.items()}
-    start = flatten(Params(jnp.zeros_like(units.beta), _starting_theta(objective, counts), extra))
+    laws_theta = objective.law.starting_theta(rows, basis)
+    if laws_theta is None:
+        theta = _starting_theta(objective, counts)
+    else:
+        theta = jnp.where(counts.has_events[:, None], laws_theta / units.theta, 0)
+    start = flatten(Params(jnp.zeros_like(units.beta), theta, extra))
     if earlier is not None:
         values = flatten(earlier)
         resumed = jnp.where(values == 0, 0, values / flatten(units))

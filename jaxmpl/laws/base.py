@@ -170,6 +170,10 @@ class Law(eqx.Module):
         """Return other weights for the life table that the baseline starts from, or `None` for the rows' own."""
         return None
 
+    def starting_theta(self, rows: Rows, basis: Basis) -> Float[Array, "strata bases"] | None:
+        """Return a start for the first baseline, or `None` for the engine's life table."""
+        return None
+
     def starting_family(self) -> Family:
         """Return the family in which that life table is about right."""
         return self.family

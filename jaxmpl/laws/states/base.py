@@ -143,13 +143,20 @@ class StateLaw(Law):
         blocks = {}
         for index, crude in enumerate(self.crude(rows)[1:], 1):
             transition = Transition(self.further_bases[index - 1], self.family, name=_name_of(index))
-            name = transition.named(THETA)
-            own_rows = _as_rows(crude.of_seen_events(), rows)
-            block = transition_blocks(transition, own_rows, self.n_strata)[name]
-            flat_start = jnp.reshape(block.start, (self.n_strata, -1))
-            start = flat_start * _events_over_expected(transition, own_rows, jnp.max(flat_start, axis=0))
-            blocks[name] = block._replace(start=start.ravel())
+            blocks[transition.named(THETA)] = self._baseline_block(transition, crude, rows)
         return blocks
+
+    def starting_theta(self, rows: Rows, basis: Basis) -> Float[Array, "strata bases"]:
+        block = self._baseline_block(Transition(basis, self.family), self.crude(rows)[0], rows)
+        return jnp.reshape(block.start, (self.n_strata, -1))
+
+    def _baseline_block(self, transition: Transition, crude: Crude, rows: Rows) -> ParameterBlock:
+        """Describe a transition's `θ`, which starts from a life table of its crude follow-up."""
+        own_rows = _as_rows(crude.of_seen_events(), rows)
+        block = transition_blocks(transition, own_rows, self.n_strata)[transition.named(THETA)]
+        flat_start = jnp.reshape(block.start, (self.n_strata, -1))
+        start = flat_start * _events_over_expected(transition, own_rows, jnp.max(flat_start, axis=0))
+        return block._replace(start=start.ravel())
 
     def block_labels(self, terms: int, law_terms: int | None) -> dict[str, tuple[str, ...]]:
         sizes = {name: self.n_strata * basis.size for name, basis in self.bases.items()}
