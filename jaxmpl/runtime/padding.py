@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 # So many rows of a design stay in the cache together.
 TILE_ROWS = 2048
 
+# Beyond so many rows, the memory that padding takes matters more than sharing a program.
+_VERY_MANY_ROWS = 2**16
+
 
 def at_least(count: int, rungs: Sequence[int]) -> int:
     """Return the first rung that holds `count`, or else `count` itself."""
@@ -18,8 +21,9 @@ def at_least(count: int, rungs: Sequence[int]) -> int:
 
 
 def padded_size(rows: int) -> int:
-    """Round up to a multiple of 128 as far as 1,024, then to four sizes a doubling, and to whole tiles if many."""
-    step = max(128, 2 ** ((rows - 1).bit_length() - 3))
+    """Round up to a multiple of 128 as far as 1,024, then to a few sizes a doubling, and to whole tiles if many."""
+    sizes_a_doubling = 4 if rows <= _VERY_MANY_ROWS else 8
+    step = max(128, 2 ** (rows - 1).bit_length() // (2 * sizes_a_doubling))
     size = -(-rows // step) * step
     if size <= 4 * TILE_ROWS:
         return size
