@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxmpl.batch.plan import Plan, Shape
 from jaxmpl.batch.schedules import Recipe, Work, all_at_once, in_lanes, one_at_a_time
-from jaxmpl.running.size_classes import WORTH_COMPILING
+from jaxmpl.running.size_classes import GPU_REPAYS_A_BATCH, WORTH_COMPILING
+from jaxmpl.runtime import devices as hardware
 from jaxmpl.runtime.arrays import lenient
 from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_START_MANY, Compiled
-from jaxmpl.runtime.devices import host_instead, is_on_accelerator
 from jaxmpl.runtime.tiers import Tiered, compile_mode
 
 # The fits of a chunk are divided among the devices along the axis of this name.
@@ -34,15 +34,15 @@ class Pace(enum.Enum):
 def paced(plan: Plan, effort: float) -> tuple[Plan, Pace]:
     """Return the plan and the pace for a model's refits, whose `Size.effort` adds up to `effort`.
 
-    Light work goes to the CPU, unless the user named devices or a cluster.
+    Work that would not repay a GPU's compiler goes to the CPU, unless the user named devices or a cluster.
     """
-    if effort >= WORTH_COMPILING and compile_mode() != "never":
-        return plan, Pace.COMPILED
-    if plan.devices is None and plan.client is None:
-        cpu = host_instead()
+    is_heavy = effort >= WORTH_COMPILING and compile_mode() != "never"
+    repays_a_gpu = is_heavy and effort >= GPU_REPAYS_A_BATCH * WORTH_COMPILING
+    if not repays_a_gpu and plan.devices is None and plan.client is None:
+        cpu = hardware.host_instead()
         if cpu is not None:
             plan = dataclasses.replace(plan, devices=[cpu])
-    return plan, Pace.LIGHT
+    return plan, Pace.COMPILED if is_heavy else Pace.LIGHT
 
 
 class Chunk(NamedTuple):
@@ -111,16 +111,24 @@ def run_chunk(chunk: Chunk, devices: tuple[jax.Device, ...], x64: bool) -> Finis
     The caller's precision is local to its thread, so it is passed in as `x64`.
     """
     with jax.enable_x64(x64):
-        results, work = jax.device_get(run_on_devices(chunk, devices))
-    # The results of one device follow those of another. This takes the real ones, in the order of the items.
-    turn, device = np.divmod(np.arange(len(chunk.positions)), max(len(devices), 1))
-    slots = device * chunk.shape.size + turn
+        results, work = hardware.fetched(run_on_devices(chunk, devices))
+    slots = _slots_of_real_items(chunk, len(devices))
     return Finished(
         positions=chunk.positions,
         results=jax.tree.map(lambda leaf: leaf[slots], results),
         needed=work.needed.sum(),
         spent=work.spent.sum(),
     )
+
+
+def _slots_of_real_items(chunk: Chunk, n_devices: int) -> slice | np.ndarray:
+    """Return where the real items' results are, in the order of the items. On one device, they need no copying."""
+    n_real = len(chunk.positions)
+    if n_devices <= 1:
+        return slice(n_real)
+    # The results of one device follow those of another.
+    turn, device = np.divmod(np.arange(n_real), n_devices)
+    return device * chunk.shape.size + turn
 
 
 def run_on_devices(chunk: Chunk, devices: tuple[jax.Device, ...]) -> tuple[PyTree, Work]:
@@ -136,7 +144,8 @@ def run_on_devices(chunk: Chunk, devices: tuple[jax.Device, ...]) -> tuple[PyTre
     device = None
     if devices:
         device = devices[0]
-        if any(map(is_on_accelerator, jax.tree.leaves(items))):
+        # `jit` would compile one program for arrays that are bound to the accelerator, and another for the host's.
+        if hardware.is_accelerator(device) or any(map(hardware.is_on_accelerator, jax.tree.leaves(items))):
             items = jax.device_put(items, device)
     with jax.default_device(device):
         return _run_on_one_device(chunk, items, real)

@@ -1,7 +1,7 @@
 """This module puts the chunks' results in order, without ever holding two copies of them all."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -88,6 +88,23 @@ class Collector:
                 for target, leaf in zip(jax.tree.leaves(ordered), jax.tree.leaves(conform(results)), strict=True):
                     target[positions] = leaf
         return ordered
+
+
+def put_in_order(chunks: Iterable[Finished], total: int) -> PyTree:
+    """Return the results of `total` fits as one pytree, in the order of the batch. They must all have one shape.
+
+    Each chunk is copied to its place as it arrives, while the next one runs. A chunk that has them all is not copied.
+    """
+    ordered = None
+    for finished in chunks:
+        if np.array_equal(finished.positions, np.arange(total)):
+            ordered = finished.results
+            continue
+        if ordered is None:
+            ordered = jax.tree.map(lambda leaf: _empty_aligned((total, *leaf.shape[1:]), leaf.dtype), finished.results)
+        for target, leaf in zip(jax.tree.leaves(ordered), jax.tree.leaves(finished.results), strict=True):
+            target[finished.positions] = leaf
+    return ordered
 
 
 def _empty_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -12,11 +12,12 @@ import numpy as np
 from jax import lax
 
 from jaxmpl.basis.base import Basis
-from jaxmpl.batch.packing import pack, pack_in_place, stays_on_device, unstack, widened
+from jaxmpl.batch.packing import pack, unstack, widened
 from jaxmpl.batch.plan import Plan
 from jaxmpl.batch.progress import Progress
 from jaxmpl.batch.runner import run_chunks
 from jaxmpl.batch.schedules import Job
+from jaxmpl.batch.stacked import is_cut_on_device, solve_stacked
 from jaxmpl.engine.fit import solution_of
 from jaxmpl.engine.options import Options, checked_options, in_precision, subject_count, with_default_knots
 from jaxmpl.engine.prepare import Prepared, prepare
@@ -115,7 +116,18 @@ def solve_many(
         raise DataError(f"`datasets` must be a sequence of jaxmpl.Observations, not {type(datasets).__name__}.")
     if inside_jit() or is_traced(options) or (isinstance(datasets, Observations) and is_traced(datasets)):
         return _completed(_solve_traced(datasets, options, plan), options)
+    if isinstance(datasets, Observations) and is_cut_on_device(datasets, plan):
+        return _completed(_solve_on_device(datasets, options, plan), options)
     return _completed(_solve_in_chunks(datasets, options, plan), options)
+
+
+def _solve_on_device(batch: Observations, options: Options, plan: Plan) -> Solution:
+    """Return the arrays of the solutions, for a batch that is cut into chunks on an accelerator."""
+    if _loses_precision(batch):
+        _warn_of_precision()
+    solutions = solve_stacked(batch, options, plan, FitEach)
+    _warn_of_failures(np.asarray(solutions.status))
+    return jax.device_put(solutions)
 
 
 def _solve_in_chunks(datasets: Iterable[Observations] | Observations, options: Options, plan: Plan) -> Solution:
@@ -125,13 +137,9 @@ def _solve_in_chunks(datasets: Iterable[Observations] | Observations, options: O
     """
     traced: list[Observations] = []
     total = _count(datasets)
-    if isinstance(datasets, Observations) and stays_on_device(datasets, plan):
-        chunks = pack_in_place(datasets, options, plan, FitEach)
-    else:
-        one_by_one = unstack(datasets) if isinstance(datasets, Observations) else iter(datasets)
-        concrete = _warning_of_precision(_until_traced(one_by_one, rest=traced))
-        chunks = pack(concrete, options, plan, total, FitEach)
-    finished = run_chunks(chunks, plan, total)
+    one_by_one = unstack(datasets) if isinstance(datasets, Observations) else iter(datasets)
+    concrete = _warning_of_precision(_until_traced(one_by_one, rest=traced))
+    finished = run_chunks(pack(concrete, options, plan, total, FitEach), plan, total)
 
     # The chunks are made lazily, so `traced` is complete only now.
     parts = []
@@ -170,14 +178,23 @@ def _warning_of_precision(datasets: Iterator[object]) -> Iterator[object]:
     if not jax.enable_x64.value:
         for data in datasets:
             yield data
-            if isinstance(data, Observations) and data.left.dtype == np.float64:
-                warn(
-                    "The data are float64, but are fitted in float32, which is JAX's default. Call "
-                    'jax.config.update("jax_enable_x64", True) first; or, if float32 will do, give float32 arrays.',
-                    DataWarning,
-                )
+            if _loses_precision(data):
+                _warn_of_precision()
                 break
     yield from datasets
+
+
+def _loses_precision(data: object) -> bool:
+    """Return whether the data are float64, but will be fitted in float32."""
+    return not jax.enable_x64.value and isinstance(data, Observations) and data.left.dtype == np.float64
+
+
+def _warn_of_precision() -> None:
+    warn(
+        "The data are float64, but are fitted in float32, which is JAX's default. Call "
+        'jax.config.update("jax_enable_x64", True) first; or, if float32 will do, give float32 arrays.',
+        DataWarning,
+    )
 
 
 def _warn_of_failures(statuses: np.ndarray) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxmpl.basis.log_spline import has_tail, without_tail
 from jaxmpl.batch.chunks import Chunk
 from jaxmpl.batch.plan import Plan, Shape
 from jaxmpl.batch.schedules import Job
-from jaxmpl.engine.options import Options, basis_size, check_size, subject_count, subjects_of_each, with_default_knots
+from jaxmpl.engine.options import Options, basis_size, check_size, subject_count, with_default_knots
 from jaxmpl.engine.solution import Solution
 from jaxmpl.likelihood.observations import LAW_X, Observations, row_arrays
 from jaxmpl.likelihood.params import Params, flatten
@@ -24,15 +24,15 @@ from jaxmpl.runtime.errors import DataError
 from jaxmpl.runtime.padding import padded_size
 
 # These are the arrays of a data set, by name. Those of its history have names such as "history.row".
-_Fields = dict[str, jax.Array]
+Fields = dict[str, jax.Array]
 
 
-def _data_fields(data: Observations) -> _Fields:
+def data_fields(data: Observations) -> Fields:
     """Return the arrays of a data set, apart from its history."""
     return {**row_arrays(data), "center": vars(data)["center"]}
 
 
-def _history_fields(data: Observations) -> _Fields:
+def history_fields(data: Observations) -> Fields:
     """Return the arrays of a data set's history, padded, if it has one."""
     history = vars(data)["history"]
     if history is None:
@@ -40,7 +40,7 @@ def _history_fields(data: Observations) -> _Fields:
     return {f"history.{name}": value for name, value in vars(padded_history(history)).items()}
 
 
-def _with_fields(data: Observations, fields: Mapping[str, jax.Array | np.ndarray]) -> Observations:
+def with_fields(data: Observations, fields: Mapping[str, jax.Array | np.ndarray]) -> Observations:
     """Return observations like `data` that hold these arrays instead."""
     replacements: dict[str, object] = {name: value for name, value in fields.items() if "." not in name}
     if data.history is not None:
@@ -49,7 +49,14 @@ def _with_fields(data: Observations, fields: Mapping[str, jax.Array | np.ndarray
     return replace_fields(data, **replacements)
 
 
-def _chunk_shape(example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> Shape:
+def padded_shape(name: str, shape: tuple[int, ...], rows: int) -> tuple[int, ...]:
+    """Return the shape of one data set's array in a chunk. A centre has no rows, and a history comes padded."""
+    if name.startswith(("center", "history")):
+        return shape
+    return (rows, *shape[1:])
+
+
+def chunk_shape(example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> Shape:
     """Return the shape of a chunk of data sets that have so many rows, and are otherwise like the `example`.
 
     The example may have a batch axis.
@@ -81,93 +88,53 @@ class _Bin:
 
     def __init__(self, example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> None:
         self.options = options
-        self.shape = _chunk_shape(example, rows, options, plan, total)
+        self.shape = chunk_shape(example, rows, options, plan, total)
         self.fill = plan.fill(self.shape, total)
         self.positions: list[int] = []
         self._capacity = plan.capacity(self.shape)
         self._rows = rows
         self._example = example
-        self._stacks: dict[str, np.ndarray] = {}
+        self._stacks: dict[str, Any] = {}
 
-    def add(self, position: int, fields: _Fields) -> None:
+    def add(self, position: int, fields: Fields) -> None:
         """Put in the data set that has this position in the batch."""
         if not self.positions:
             for name, value in fields.items():
-                self._stacks[name] = np.zeros((self._capacity, *self._padded_shape(name, value)), value.dtype)
-        slot = len(self.positions)
-        for name, value in fields.items():
-            self._stacks[name][slot, : len(value)] = value
+                shape = padded_shape(name, value.shape, self._rows)
+                self._stacks[name] = self._zeros((self._capacity, *shape), value.dtype)
+        self._write(len(self.positions), fields)
         self.positions.append(position)
 
     def take(self, job: Job) -> Chunk:
         """Return the contents as a chunk, and leave the bin empty."""
-        items = _with_fields(self._example, self._stacks)
+        items = with_fields(self._example, self._stacks)
         chunk = Chunk(job=job, items=items, positions=np.array(self.positions), shape=self.shape)
         self.positions = []
         self._stacks = {}
         return chunk
 
-    def _padded_shape(self, name: str, value: jax.Array) -> tuple[int, ...]:
-        """Return the shape of one data set's array in a chunk. A centre has no rows, and a history comes padded."""
-        if name.startswith(("center", "history")):
-            return value.shape
-        return (self._rows, *value.shape[1:])
+    def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray | jax.Array:
+        return np.zeros(shape, dtype)
+
+    def _write(self, slot: int, fields: Fields) -> None:
+        for name, value in fields.items():
+            self._stacks[name][slot, : len(value)] = value
 
 
 class _DeviceBin(_Bin):
-    """This is a bin for arrays on an accelerator, which are stacked there when it is emptied.
+    """This is a bin for arrays on an accelerator, which is filled there."""
 
-    Such arrays cannot change, so none is copied before then.
-    """
+    def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+        return jnp.zeros(shape, jax.dtypes.canonicalize_dtype(dtype))
 
-    def __init__(self, example: Observations, rows: int, options: Options, plan: Plan, total: int | None) -> None:
-        super().__init__(example, rows, options, plan, total)
-        self._waiting: list[_Fields] = []
-
-    def add(self, position: int, fields: _Fields) -> None:
-        self._waiting.append({name: self._padded(name, value) for name, value in fields.items()})
-        self.positions.append(position)
-
-    def take(self, job: Job) -> Chunk:
-        # The last data set is repeated in the empty places.
-        filling = self._waiting[-1:] * (self._capacity - len(self._waiting))
-        self._stacks = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self._waiting, *filling)
-        self._waiting = []
-        return super().take(job)
-
-    def _padded(self, name: str, value: jax.Array) -> jax.Array:
-        missing_rows = self._padded_shape(name, value)[0] - len(value)
-        if not missing_rows:
-            return value
-        return jnp.pad(value, [(0, missing_rows)] + [(0, 0)] * (value.ndim - 1))
+    def _write(self, slot: int, fields: Fields) -> None:
+        self._stacks = _written(self._stacks, slot, fields)
 
 
-def pack_in_place(batch: Observations, options: Options, plan: Plan, job: Callable[[Options], Job]) -> Iterator[Chunk]:
-    """Yield the chunks of a batch that `stays_on_device`. Each is picked out there in one step, when its turn comes."""
-    batch = jax.tree.map(jnp.asarray, batch)
-    pick = functools.partial(_picked, batch)
-    for settled, positions in _by_default_knots(batch, options):
-        shape = _chunk_shape(batch, batch.left.shape[-1], settled, plan, len(positions))
-        fill = plan.fill(shape, len(positions))
-        for first in range(0, len(positions), fill):
-            yield Chunk(job=job(settled), items=pick, positions=positions[first : first + fill], shape=shape)
-
-
-def _by_default_knots(batch: Observations, options: Options) -> list[tuple[Options, np.ndarray]]:
-    """Return each way in which the options are settled, with the positions of the data sets that get it."""
-    if options.knots is not None or not isinstance(options.basis, str):
-        return [(options, np.arange(len(batch.left)))]
-    subjects = np.asarray(subjects_of_each(batch.weights))
-    distinct_sizes, size_codes = np.unique(subjects, return_inverse=True)
-    knots_by_size = np.array([with_default_knots(options, float(n), batch.n_strata).knots for n in distinct_sizes])
-    knots = knots_by_size[size_codes]
-    return [(options._replace(knots=count), np.flatnonzero(knots == count)) for count in np.unique(knots).tolist()]
-
-
-def _picked(batch: Observations, positions: np.ndarray, length: int) -> Observations:
-    """Return the data sets at these positions, repeated until there are `length` of them."""
-    index = np.resize(positions, length)
-    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), batch)
+@functools.partial(jax.jit, donate_argnums=0)
+def _written(stacks: Fields, slot: int, fields: Fields) -> Fields:
+    """Write one data set into the stacks, in place. One `stack` of thousands would take minutes to compile."""
+    return {name: stacks[name].at[slot, : len(value)].set(value) for name, value in fields.items()}
 
 
 def pack(
@@ -180,7 +147,7 @@ def pack(
         # The arrays are read as a plain mapping: this loop holds the interpreter's lock, and attributes are slow.
         if not isinstance(data, Observations) or vars(data)["left"].ndim != 1:
             raise DataError(f"Data set {position} must be jaxmpl.Observations with no batch axis.")
-        fields = _data_fields(data)
+        fields = data_fields(data)
         layout = _describe_layout(data, fields)
         if first_layout is None:
             first_layout = layout
@@ -193,7 +160,7 @@ def pack(
         if options.knots is None:
             default_knots = with_default_knots(options, subject_count(data), data.n_strata).knots
         rows = padded_size(len(fields["left"]))
-        fields |= _history_fields(data)
+        fields |= history_fields(data)
         measurements = len(fields.get("history.row", ()))
         key = (rows, measurements, default_knots, fields["left"].dtype, "entry" in fields, "cluster" in fields)
         if key not in bins:
@@ -211,7 +178,7 @@ def pack(
             yield unfilled.take(job(unfilled.options))
 
 
-def _describe_layout(data: Observations, fields: _Fields) -> str:
+def _describe_layout(data: Observations, fields: Fields) -> str:
     """Say what all the data sets of a batch must have in common, in words for a message."""
     strata = data.n_strata if "strata" in fields else "no"
     layout = f"{fields['x'].shape[1]} covariates and {strata} strata"
@@ -222,10 +189,10 @@ def _describe_layout(data: Observations, fields: _Fields) -> str:
 
 def unstack(batch: Observations) -> Iterator[Observations]:
     """Yield each data set of a batch, as views of its arrays on the host."""
-    fields = _data_fields(batch) | _history_fields(batch)
+    fields = data_fields(batch) | history_fields(batch)
     on_host = {name: np.asarray(value) for name, value in fields.items()}
     for index in range(len(batch.left)):
-        yield _with_fields(batch, {name: value[index] for name, value in on_host.items()})
+        yield with_fields(batch, {name: value[index] for name, value in on_host.items()})
 
 
 def widened(solutions: Solution, size: int) -> Solution:

@@ -24,6 +24,10 @@ _MOST_ROWS_BY_STRATA = 2**15
 SMALL_FIT = 2e6
 # NumPy loses about the time of a compilation on so much `effort`.
 WORTH_COMPILING = 125
+# A GPU's compiler takes several times as long as a CPU's, and its programs are not kept. It takes so many times
+# that effort to win the wait back: more for a batch, which a CPU shares among all its cores, than for one fit.
+GPU_REPAYS_A_FIT = 4
+GPU_REPAYS_A_BATCH = 80
 
 
 class Size(NamedTuple):

@@ -1,5 +1,6 @@
 """`solve` fits one data set, by the compiled program that suits it."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,9 +22,10 @@ from jaxmpl.likelihood.penalties import Penalty
 from jaxmpl.optimize.solver import Solver
 from jaxmpl.running.padding import padding_for
 from jaxmpl.running.rows import pad, padded
-from jaxmpl.running.size_classes import ROWS, WORTH_COMPILING
+from jaxmpl.running.size_classes import GPU_REPAYS_A_FIT, ROWS, WORTH_COMPILING
 from jaxmpl.runtime.arrays import is_traced
 from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_SCATTER
+from jaxmpl.runtime.devices import preferring_host
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.runtime.padding import at_least, padded_size
 from jaxmpl.runtime.tiers import Tiered
@@ -97,8 +99,10 @@ def solve_in_class(data: Observations, options: Options) -> Solution:
     padding = padding_for(data, options)
     # Each further baseline adds much to the time of compiling, and NumPy is nearly as quick at the work that it adds.
     worth_compiling = WORTH_COMPILING * (1 + 4 * len(options.law.bases))
-    is_heavy = padding.size.effort(options.law.workspace) >= worth_compiling
-    with jax.enable_x64(True):
+    effort = padding.size.effort(options.law.workspace)
+    is_heavy = effort >= worth_compiling
+    repays_a_gpu = effort >= GPU_REPAYS_A_FIT * worth_compiling
+    with jax.enable_x64(True), contextlib.nullcontext() if repays_a_gpu else preferring_host():
         solution = _program_for(data, options)(padding.data(), padding.options(), heavy=is_heavy)
     # NumPy's arrays stay in float64 whatever JAX's setting.
     solution = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, solution)

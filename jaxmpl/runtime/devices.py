@@ -6,9 +6,13 @@ import os
 from typing import Any, TypeAlias
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
 # JAX does not expose its class of devices to type checkers.
 Device: TypeAlias = Any
+
+_PINNED = "pinned_host"
 
 
 @functools.cache
@@ -63,6 +67,24 @@ def is_on_accelerator(value: object) -> bool:
     if not isinstance(value, jax.Array) or isinstance(value, jax.core.Tracer):
         return False
     return any(map(is_accelerator, value.devices()))
+
+
+def fetched(tree: PyTree) -> PyTree:
+    """Return the tree with NumPy's arrays.
+
+    An accelerator's arrays go by way of pinned memory, which it writes to directly and NumPy reads with no copy.
+    """
+    return jax.device_get(jax.tree.map(_pinned, tree))
+
+
+def _pinned(array: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
+    """Return the array in pinned memory, if it is on one accelerator that has such memory, and else as it is."""
+    if not isinstance(array, jax.Array) or not is_on_accelerator(array):
+        return array
+    device, *others = array.devices()
+    if others or all(memory.kind != _PINNED for memory in device.addressable_memories()):
+        return array
+    return jax.device_put(array, array.sharding.with_memory_kind(_PINNED))
 
 
 def free_memory(device: Device) -> int | None:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import jaxmpl
 from jaxmpl.batch.chunks import Finished
-from jaxmpl.batch.collecting import Collector
+from jaxmpl.batch.collecting import Collector, put_in_order
 from jaxmpl.engine.solution import Boundary
 from tests.samples import simple
 
@@ -34,7 +34,12 @@ def test_results_that_arrive_in_any_order_come_back_whole(size, count, chunk):
         -vector,
         vector[:, :1],
     )
+    chunks = [
+        Finished(positions, jax.tree.map(lambda leaf, at=positions: leaf[at], expected), 0, 0)
+        for positions in np.array_split(rng.permutation(count), -(-count // chunk))
+    ]
     collector = Collector()
-    for positions in np.array_split(rng.permutation(count), -(-count // chunk)):
-        collector.add(Finished(positions, jax.tree.map(lambda leaf, at=positions: leaf[at], expected), 0, 0))
-    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), collector.in_order(), expected)
+    for finished in chunks:
+        collector.add(finished)
+    for ordered in (collector.in_order(), put_in_order(chunks, count)):
+        jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), ordered, expected)

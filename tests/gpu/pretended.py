@@ -16,26 +16,26 @@ devices.is_accelerator = lambda device: device == GPU
 devices.host = lambda: CPU
 devices.default_devices = lambda: [jax.default_device.value or GPU]
 
-seen = {"compiled": 0, "chunks": [], "repacked": 0}
+seen = {"compiled": [], "chunks": [], "repacked": 0}
 
 
-def count_compilation(event, *_, **__):
-    seen["compiled"] += event.endswith("backend_compile_duration")
+def count_compilation(event, *_, fun_name=None, **__):
+    if event.endswith("backend_compile_duration"):
+        seen["compiled"].append(fun_name)
 
 
 def watch_chunk(chunk, items, real, run=chunks._run_on_one_device):
-    is_resident = all(map(devices.is_on_accelerator, jax.tree.leaves(items)))
-    seen["chunks"].append({"on_gpu": devices.default_devices() == [GPU], "resident": is_resident})
+    seen["chunks"].append({"on_gpu": devices.default_devices() == [GPU]})
     return run(chunk, items, real)
 
 
-def watch_repacking(*args, add=packing._Bin.add):
+def watch_repacking(*args, write=packing._Bin._write):
     seen["repacked"] += 1
-    return add(*args)
+    return write(*args)
 
 
 def watched(work):
-    seen.update(compiled=0, chunks=[], repacked=0)
+    seen.update(compiled=[], chunks=[], repacked=0)
     return {"beta": np.asarray(work()).tolist(), **seen}
 
 
@@ -65,11 +65,28 @@ def listed_on_the_host():
     return jaxmpl.solve_many([samples.simple(seed) for seed in range(5)]).params.beta
 
 
+def stacked_on_the_host(**options):
+    sets = [samples.simple(seed) for seed in range(5)]
+    return jaxmpl.solve_many(jax.tree.map(lambda *leaves: np.stack(leaves), *sets), **options).params.beta
+
+
+def stacked_beyond_the_budget():
+    return stacked_on_the_host(memory=1e5)
+
+
 FIELDS = ("left", "right", "x")
-WORK = [small_analysis, fit_on_the_named_device, stacked_on_the_device, listed_on_the_device, listed_on_the_host]
+WORK = [
+    small_analysis,
+    fit_on_the_named_device,
+    stacked_on_the_device,
+    listed_on_the_device,
+    listed_on_the_host,
+    stacked_on_the_host,
+    stacked_beyond_the_budget,
+]
 
 if __name__ == "__main__":
     jax.monitoring.register_event_duration_secs_listener(count_compilation)
     chunks._run_on_one_device = watch_chunk
-    packing._Bin.add = watch_repacking
+    packing._Bin._write = watch_repacking
     print(json.dumps({work.__name__: watched(work) for work in WORK}))

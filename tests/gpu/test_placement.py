@@ -13,10 +13,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmpl
-from jaxmpl.batch.chunks import fit_items
+from jaxmpl.batch.chunks import fit_items, paced
 from jaxmpl.batch.many import FitEach
 from jaxmpl.batch.plan import Plan
+from jaxmpl.batch.stacked import solve_stacked
 from jaxmpl.engine.options import checked_options
+from jaxmpl.runtime import devices
 from tests import samples
 
 
@@ -82,15 +84,56 @@ def test_small_work_goes_to_the_cpu_and_arrays_stay_on_the_gpu(request, model):
     assert result.returncode == 0, result.stderr
     seen = json.loads(result.stdout)
 
-    assert seen["small_analysis"]["compiled"] == 0
+    assert seen["small_analysis"]["compiled"] == []
     assert {chunk["on_gpu"] for chunk in seen["small_analysis"]["chunks"]} == {False}
-    assert seen["fit_on_the_named_device"]["compiled"] > 0
+    assert seen["fit_on_the_named_device"]["compiled"]
     for work in ("small_analysis", "fit_on_the_named_device"):
         np.testing.assert_allclose(seen[work]["beta"], model.coef, atol=1e-9)
 
-    batches = {"stacked_on_the_device": (128, True), "listed_on_the_device": (120, True)}
-    for work, (rows, is_resident) in (batches | {"listed_on_the_host": (120, False)}).items():
-        assert seen[work]["chunks"] == [{"on_gpu": True, "resident": is_resident}]
-        assert seen[work]["repacked"] == (0 if is_resident else 5)
+    batches = {
+        "stacked_on_the_device": (128, 0),
+        "listed_on_the_device": (120, 0),
+        "listed_on_the_host": (120, 5),
+        "stacked_on_the_host": (120, 0),
+        "stacked_beyond_the_budget": (120, 5),
+    }
+    for work, (rows, repacked_on_the_host) in batches.items():
+        assert {chunk["on_gpu"] for chunk in seen[work]["chunks"]} == {True}
+        assert seen[work]["repacked"] == repacked_on_the_host
         alone = [jaxmpl.solve(samples.simple(seed, rows)).params.beta for seed in range(5)]
         np.testing.assert_allclose(seen[work]["beta"], alone, atol=1e-9)
+
+    # However the same data come, one program fits them.
+    ways = ("listed_on_the_device", "listed_on_the_host", "stacked_on_the_host")
+    assert [seen[way]["compiled"].count("jit(fit_items)") for way in ways] == [1, 0, 0]
+
+
+@pytest.mark.parametrize(("replicates", "on_gpu"), [(100, False), (2000, False), (200_000, True)])
+def test_refits_go_to_a_gpu_only_if_they_repay_its_compiler(replicates, on_gpu, monkeypatch):
+    card = Card(63e9)
+    monkeypatch.setenv("JAXMPL_COMPILE", "auto")
+    monkeypatch.setattr(devices, "default_devices", lambda: [card])
+    effort = replicates * 0.1
+    plan, _ = paced(Plan(), effort)
+    assert plan.on_cpu != on_gpu
+    named, _ = paced(Plan(devices=[card]), effort)
+    assert named.targets == (card,)
+
+
+@pytest.mark.slow
+def test_a_batch_that_is_cut_on_the_device_gives_each_data_set_its_own_fit():
+    """The counts give the data sets two numbers of knots, and each number takes two chunks."""
+    sets = [samples.rich(seed, n=100) for seed in range(6)]
+    sets = [samples.changed(data, weights=np.full(100, 1.0 + 9 * (seed % 2))) for seed, data in enumerate(sets)]
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *sets)
+    options = checked_options("mspline", None, 3, "reml", None, "bayesian")
+    together = solve_stacked(batch, options, Plan(chunk_size=2), FitEach)
+
+    alone = [jaxmpl.solve(data, smoothing="reml") for data in sets]
+    assert len({solution.params.theta.shape for solution in alone}) == 2
+    np.testing.assert_allclose(together.params.beta, [solution.params.beta for solution in alone], atol=1e-8)
+    np.testing.assert_allclose(together.se, [solution.se for solution in alone], atol=1e-8)
+    for theta, solution in zip(together.params.theta, alone, strict=True):
+        own = solution.params.theta.shape[-1]
+        np.testing.assert_allclose(theta[:, :own], solution.params.theta, atol=1e-7)
+        assert not theta[:, own:].any()
