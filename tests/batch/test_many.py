@@ -14,6 +14,7 @@ from jaxmpl.study.designs import DESIGNS
 from tests import oracle
 from tests.samples import changed, rich, simple
 
+ONE_CPU = jax.devices("cpu")[:1]
 SCHEDULES = ["map", "vmap"]
 AS_USERS_GET_IT = [pytest.mark.optimized, pytest.mark.slow]
 
@@ -39,7 +40,7 @@ def test_results_equal_single_fits_in_order_and_hopeless_data_get_their_own_stat
     sets[5] = changed(sets[5], x=np.c_[np.isinf(sets[5].right), sets[5].x[:, 1:]])
     seen = []
     with pytest.warns(jaxmpl.ConvergenceWarning, match="3 of 150 fits failed"):
-        solutions = solve_many(iter(sets), schedule=schedule, progress=seen.append)
+        solutions = solve_many(iter(sets), schedule=schedule, chunk_size=64, progress=seen.append)
     assert solutions.status[3:6].tolist() == [Status.NO_EVENTS, Status.INVALID_DATA, Status.INFINITE_COEFFICIENT]
     assert seen[-1][:3] == (150, None, 3) and len(seen) > 1
     host = jax.device_get(solutions)
@@ -52,14 +53,15 @@ def test_results_equal_single_fits_in_order_and_hopeless_data_get_their_own_stat
 def test_a_batch_of_known_length_is_shared_evenly_among_the_cores(monkeypatch, count, chunks):
     monkeypatch.setattr("loky.cpu_count", lambda: 3)
     sets, seen = [simple(seed) for seed in range(count)], []
-    solutions = solve_many(sets, progress=seen.append)
+    solutions = solve_many(sets, devices=ONE_CPU, progress=seen.append)
     assert sorted(np.diff([0, *(progress.done for progress in seen)]), reverse=True) == chunks
     assert_equal_fits(lane(solutions, count - 1), solve(sets[-1]))
 
 
 def test_lanes_are_refilled_and_the_idle_share_is_reported():
     seen = []
-    solutions = solve_many([simple(seed) for seed in range(128)], schedule="vmap", progress=seen.append)
+    sets = [simple(seed) for seed in range(128)]
+    solutions = solve_many(sets, schedule="vmap", devices=ONE_CPU, progress=seen.append)
     passes = np.asarray(solutions.iterations) + 1
     # Eight lanes, each taking the next fit as soon as it is free.
     busy = np.zeros(8)
