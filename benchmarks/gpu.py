@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import jaxmpl
 from benchmarks import peers
@@ -67,7 +68,7 @@ def _on_both(title: str, work: Callable[..., Any], *inputs: Any) -> None:
     on_gpu, on_cpu = side_by_side(*runs, rounds=3)
     detail = f"GPU {duration(on_gpu.seconds)}, at first {duration(first_on_gpu.seconds)}; "
     detail += f"CPU {on_cpu}, at first {duration(first_on_cpu.seconds)}"
-    row(title, detail, f"{on_cpu.seconds / on_gpu.seconds:.2g} times as fast")
+    row(title, detail, f"{on_cpu.seconds / on_gpu.seconds:.3g} times as fast")
 
 
 def _batches(datasets: list[jaxmpl.Observations], gpu: jax.Device) -> None:
@@ -92,7 +93,9 @@ def _batches(datasets: list[jaxmpl.Observations], gpu: jax.Device) -> None:
     ours = jax.tree.map(lambda leaf: leaf[: len(some)], jaxmpl.solve_many(stacked, progress=False))
     peers.disagreement("surpyval", theirs, ours)
 
-    peer, *timings = side_by_side(lambda: [peers.surpyval_fit(data) for data in some], *runs)
+    # On matrices this small, the threads of a large host would only slow the peer down.
+    with threadpool_limits(1):
+        peer, *timings = side_by_side(lambda: [peers.surpyval_fit(data) for data in some], *runs)
     peer = peer.per(len(some))
     row("surpyval, a fit", str(peer))
     for way, timing in zip(ways, timings, strict=True):

@@ -24,9 +24,9 @@ _MOST_ROWS_BY_STRATA = 2**15
 SMALL_FIT = 2e6
 # NumPy loses about the time of a compilation on so much `effort`.
 WORTH_COMPILING = 125
-# A GPU's compiler takes several times as long as a CPU's, and its programs are not kept. It takes so many times
-# that effort to win the wait back: more for a batch, which a CPU shares among all its cores, than for one fit.
-GPU_REPAYS_A_FIT = 4
+# Compiling for a GPU takes about twice as long, and its programs are not kept. It takes so many times that effort
+# to win the longer wait back: more for a batch, which a CPU shares among all its cores, than for one fit.
+GPU_REPAYS_A_FIT = 3
 GPU_REPAYS_A_BATCH = 80
 
 
