@@ -65,7 +65,10 @@ class Chunk(NamedTuple):
 
 
 class Finished(NamedTuple):
-    """A finished chunk has the `results` of its real items, on the host, and the totals of its `Work`."""
+    """A finished chunk has the `results` of its real items, on the host, and the totals of its `Work`.
+
+    The results may be read-only views of the whole chunk, filling included. Whoever keeps them should copy them.
+    """
 
     positions: np.ndarray
     results: PyTree

@@ -64,7 +64,9 @@ def solve_each(problems: Sequence[tuple[Observations, Options]], plan: Plan) -> 
     for finished in finished_chunks(_chunks(paddings, plan, pace), plan, len(problems), x64=True):
         _, options = problems[finished.positions[0]]
         constants = eqx.filter(options, eqx.is_array, inverse=True)
-        stacks, skeleton = split(_completed(finished.results, constants))
+        # Models keep these arrays, so they are copied out of the chunk's own.
+        results = jax.tree.map(np.array, finished.results)
+        stacks, skeleton = split(_completed(results, constants))
         for index, position in enumerate(finished.positions.tolist()):
             solution = skeleton.filled(stack[index, ...] for stack in stacks)
             yield position, paddings[position].stripped(solution)

@@ -7,13 +7,21 @@ import jaxmpl
 from jaxmpl.batch.chunks import Finished
 from jaxmpl.batch.collecting import Collector, put_in_order
 from jaxmpl.engine.solution import Boundary
-from tests.samples import simple
+from tests.samples import frame, simple
 
 
 def test_a_short_data_set_inherits_no_rows_from_an_earlier_chunk():
     long, short = simple(0, 120), simple(1, 90)
     solutions = jaxmpl.solve_many([long] * 640 + [short] * 70)
     np.testing.assert_allclose(solutions.loglik[640:], jaxmpl.solve(short).loglik, rtol=1e-10)
+
+
+def test_the_models_of_groups_own_arrays_that_can_be_written_to(monkeypatch):
+    monkeypatch.setenv("JAXMPL_COMPILE", "always")
+    models = jaxmpl.fit_many(frame(n=240).assign(group=np.arange(240) % 2), "a + b + c", by="group")
+    arrays = [leaf for leaf in jax.tree.leaves(models[0].solution) if isinstance(leaf, np.ndarray)]
+    assert arrays
+    assert all(array.flags.writeable for array in arrays)
 
 
 @given(st.integers(1, 60), st.integers(1, 300), st.integers(1, 64))
