@@ -16,7 +16,7 @@ devices.is_accelerator = lambda device: device == GPU
 devices.host = lambda: CPU
 devices.default_devices = lambda: [jax.default_device.value or GPU]
 
-seen = {"compiled": [], "chunks": [], "repacked": 0}
+seen = {"compiled": [], "chunks": [], "arrived_resident": [], "repacked": 0}
 
 
 def count_compilation(event, *_, fun_name=None, **__):
@@ -24,8 +24,19 @@ def count_compilation(event, *_, fun_name=None, **__):
         seen["compiled"].append(fun_name)
 
 
+def is_resident(items):
+    return all(map(devices.is_on_accelerator, jax.tree.leaves(items)))
+
+
+def watch_arrival(chunk, targets, run=chunks.run_on_devices):
+    """Note where a chunk's items are before they are sent to the device that runs them."""
+    items = chunk.items(chunk.positions, chunk.shape.size) if callable(chunk.items) else chunk.items
+    seen["arrived_resident"].append(is_resident(items))
+    return run(chunk._replace(items=items), targets)
+
+
 def watch_chunk(chunk, items, real, run=chunks._run_on_one_device):
-    seen["chunks"].append({"on_gpu": devices.default_devices() == [GPU]})
+    seen["chunks"].append({"on_gpu": devices.default_devices() == [GPU], "resident": is_resident(items)})
     return run(chunk, items, real)
 
 
@@ -35,7 +46,7 @@ def watch_repacking(*args, write=packing._Bin._write):
 
 
 def watched(work):
-    seen.update(compiled=[], chunks=[], repacked=0)
+    seen.update(compiled=[], chunks=[], arrived_resident=[], repacked=0)
     return {"beta": np.asarray(work()).tolist(), **seen}
 
 
@@ -87,6 +98,7 @@ WORK = [
 
 if __name__ == "__main__":
     jax.monitoring.register_event_duration_secs_listener(count_compilation)
+    chunks.run_on_devices = watch_arrival
     chunks._run_on_one_device = watch_chunk
     packing._Bin._write = watch_repacking
     print(json.dumps({work.__name__: watched(work) for work in WORK}))

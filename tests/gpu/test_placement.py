@@ -91,15 +91,16 @@ def test_small_work_goes_to_the_cpu_and_arrays_stay_on_the_gpu(request, model):
         np.testing.assert_allclose(seen[work]["beta"], model.coef, atol=1e-9)
 
     batches = {
-        "stacked_on_the_device": (128, 0),
-        "listed_on_the_device": (120, 0),
-        "listed_on_the_host": (120, 5),
-        "stacked_on_the_host": (120, 0),
-        "stacked_beyond_the_budget": (120, 5),
+        "stacked_on_the_device": (128, True, 1),
+        "listed_on_the_device": (120, True, 1),
+        "listed_on_the_host": (120, False, 1),
+        "stacked_on_the_host": (120, True, 1),
+        "stacked_beyond_the_budget": (120, False, 5),
     }
-    for work, (rows, repacked_on_the_host) in batches.items():
-        assert {chunk["on_gpu"] for chunk in seen[work]["chunks"]} == {True}
-        assert seen[work]["repacked"] == repacked_on_the_host
+    for work, (rows, is_resident, n_chunks) in batches.items():
+        assert seen[work]["arrived_resident"] == [is_resident] * n_chunks
+        assert seen[work]["chunks"] == [{"on_gpu": True, "resident": True}] * n_chunks
+        assert seen[work]["repacked"] == (0 if is_resident else 5)
         alone = [jaxmpl.solve(samples.simple(seed, rows)).params.beta for seed in range(5)]
         np.testing.assert_allclose(seen[work]["beta"], alone, atol=1e-9)
 
