@@ -85,8 +85,7 @@ class Collector:
             # Each block is dropped once it has been copied, which gives its memory back.
             while blocks:
                 positions, results = blocks.pop().contents()
-                for target, leaf in zip(jax.tree.leaves(ordered), jax.tree.leaves(conform(results)), strict=True):
-                    target[positions] = leaf
+                _copy_into(ordered, positions, conform(results))
         return ordered
 
 
@@ -96,15 +95,21 @@ def put_in_order(chunks: Iterable[Finished], total: int) -> PyTree:
     Each chunk is copied to its place as it arrives, while the next one runs. A chunk that has them all is not copied.
     """
     ordered = None
+    every_position = np.arange(total)
     for finished in chunks:
-        if np.array_equal(finished.positions, np.arange(total)):
+        if np.array_equal(finished.positions, every_position):
             ordered = finished.results
             continue
         if ordered is None:
             ordered = jax.tree.map(lambda leaf: _empty_aligned((total, *leaf.shape[1:]), leaf.dtype), finished.results)
-        for target, leaf in zip(jax.tree.leaves(ordered), jax.tree.leaves(finished.results), strict=True):
-            target[finished.positions] = leaf
+        _copy_into(ordered, finished.positions, finished.results)
     return ordered
+
+
+def _copy_into(ordered: PyTree, positions: np.ndarray, results: PyTree) -> None:
+    """Write the results of some fits at their positions among those of the whole batch."""
+    for target, leaf in zip(jax.tree.leaves(ordered), jax.tree.leaves(results), strict=True):
+        target[positions] = leaf
 
 
 def _empty_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -133,7 +133,7 @@ class _DeviceBin(_Bin):
 
 @functools.partial(jax.jit, donate_argnums=0)
 def _written(stacks: Fields, slot: int, fields: Fields) -> Fields:
-    """Write one data set into the stacks, in place. One `stack` of thousands would take minutes to compile."""
+    """Write one data set into the stacks, in place. One `stack` of thousands is very slow to compile."""
     return {name: stacks[name].at[slot, : len(value)].set(value) for name, value in fields.items()}
 
 
