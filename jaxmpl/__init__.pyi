@@ -21,6 +21,7 @@ from .hazards.families import Transformation as Transformation
 from .inference.bootstrap import Bootstrap as Bootstrap
 from .inference.trials.logrank import logrank as logrank
 from .inference.turnbull import turnbull as turnbull
+from .inference.validation.scores import score_risks as score_risks
 from .laws.baseline_hazard import BaselineHazard as BaselineHazard
 from .laws.cure import Cure as Cure
 from .laws.frailty.settings import Frailty as Frailty
@@ -36,6 +37,8 @@ from .models.cross_validation import cross_validate as cross_validate
 from .models.fit import fit as fit
 from .models.groups import Models as Models
 from .models.groups import fit_many as fit_many
+from .models.lasso import LassoPath as LassoPath
+from .models.lasso import fit_lasso as fit_lasso
 from .models.load import load as load
 from .models.model import Model as Model
 from .models.pooled import Pooled as Pooled

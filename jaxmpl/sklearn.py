@@ -1,6 +1,6 @@
 """The model as a scikit-learn estimator. This needs the extra `sklearn`."""
 
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import sparse
 
 try:
     from sklearn.base import BaseEstimator
+    from sklearn.pipeline import Pipeline
     from sklearn.utils import Tags
     from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 except ImportError as error:
@@ -21,13 +22,17 @@ from jaxmpl.frames.weights import read_weights
 from jaxmpl.hazards.families import Family
 from jaxmpl.inference.concordance import Spells, concordance
 from jaxmpl.inference.predictions.callable_rows import CallableRows
+from jaxmpl.inference.predictions.times import checked_times
+from jaxmpl.inference.validation.scores import MEASURES, score_risks
 from jaxmpl.models.fit import fit
+from jaxmpl.models.lasso import fit_lasso
+from jaxmpl.models.model import Model
 from jaxmpl.optimize.solver import Solver
-from jaxmpl.runtime.errors import DataError, DataWarning, warn
+from jaxmpl.runtime.errors import DataError, DataWarning, check_choice, warn
 from jaxmpl.tables.libraries import as_frame
 from jaxmpl.tables.rows import refuse_rows
 
-__all__ = ["CoxMPL"]
+__all__ = ["CoxMPL", "RiskScorer"]
 
 Features: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix
 Target: TypeAlias = ArrayLike | pd.DataFrame
@@ -37,6 +42,7 @@ _INTERVAL_COLUMNS = OutcomeColumns(
 )
 _TIME_AND_EVENT_COLUMNS = _INTERVAL_COLUMNS._replace(time="time", event="event")
 
+_OF_PENALTIES = ("ridge", "lasso", "l1_ratio")
 _N_DEFAULT_TIMES = 101
 _MOST_COLUMNS_NAMED = 10
 
@@ -52,11 +58,15 @@ class CoxMPL(BaseEstimator):
             by this smoothing value, or with `"auto"` by one that is chosen from the data.
         family, basis, knots, order, smoothing, solver: As in `jaxmpl.fit`.
         weight_type: The kind of `sample_weight`, as in `jaxmpl.fit`.
+        lasso: `None` for no lasso. Otherwise the penalty of `jaxmpl.fit_lasso`, or `"auto"` for the one that its five
+            folds choose.
+        l1_ratio: The lasso's share of that penalty.
 
     Attributes:
-        coef_: A coefficient for each column of `X`. Without a `ridge`, a column that is constant, or that earlier
+        coef_: A coefficient for each column of `X`. Without a penalty, a column that is constant, or that earlier
             ones determine, is left out with a warning and gets zero.
         model_: The `jaxmpl.Model`, for intervals and tests. Its columns are named `x0`, `x1` and so on.
+        lasso_: The lasso's penalty, if there is one.
         times_: The times of a curve, unless others are given: evenly spaced across the follow-up.
     """
 
@@ -71,6 +81,8 @@ class CoxMPL(BaseEstimator):
         smoothing: str | float = "auto",
         solver: str | Solver | None = None,
         weight_type: str | None = None,
+        lasso: float | str | None = None,
+        l1_ratio: float = 1.0,
     ) -> None:
         self.ridge = ridge
         self.family = family
@@ -80,6 +92,8 @@ class CoxMPL(BaseEstimator):
         self.smoothing = smoothing
         self.solver = solver
         self.weight_type = weight_type
+        self.lasso = lasso
+        self.l1_ratio = l1_ratio
 
     def fit(self, X: Features, y: Target, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model, and return the estimator.
@@ -90,15 +104,18 @@ class CoxMPL(BaseEstimator):
         outcomes = _checked_outcomes(x, y, sample_weight)
         covariates = _covariate_frame(x)
         names = covariates.columns
-        if self.ridge is None:
-            has_weight = outcomes["weight"].to_numpy() > 0
-            formula = self._formula_without_redundant_columns(x[has_weight], names)
-        else:
-            formula = _ridge_formula(names, self.ridge)
-
-        options = {name: value for name, value in self.get_params(deep=False).items() if name != "ridge"}
         frame = pd.concat([covariates, outcomes], axis=1)
-        self.model_ = fit(frame, formula, weights="weight", **options)
+        options = {name: value for name, value in self.get_params(deep=False).items() if name not in _OF_PENALTIES}
+        options["weights"] = "weight"
+        if self.lasso is not None:
+            self.model_, self.lasso_ = self._fit_lasso(frame, " + ".join(names), options)
+        elif self.l1_ratio != 1:
+            raise DataError("`l1_ratio` is the lasso's share of the penalty `lasso`, so give that too.")
+        elif self.ridge is not None:
+            self.model_ = fit(frame, _ridge_formula(names, self.ridge), **options)
+        else:
+            has_weight = outcomes["weight"].to_numpy() > 0
+            self.model_ = fit(frame, self._formula_without_redundant_columns(x[has_weight], names), **options)
         self.coef_ = self.model_.coef.reindex(names, fill_value=0.0).to_numpy()
         first_time, last_time = self.model_._layout.follow_up[0]
         self.times_ = np.linspace(first_time, last_time, _N_DEFAULT_TIMES)
@@ -134,6 +151,17 @@ class CoxMPL(BaseEstimator):
         """Return the cumulative hazard, in the form that `predict_survival_function` gives."""
         return self._curves(X, times, "cumulative_hazard")
 
+    def _fit_lasso(self, frame: pd.DataFrame, formula: str, options: dict[str, Any]) -> tuple[Model, float | None]:
+        """Return the lasso's model, and its penalty."""
+        if self.ridge is not None:
+            raise DataError("Give `ridge` or `lasso`, but not both. For a mix of the two, lower `l1_ratio`.")
+        if not isinstance(self.lasso, str):
+            path = fit_lasso(frame, formula, self.l1_ratio, [self.lasso], folds=None, **options)
+            return path.model(self.lasso), self.lasso
+        check_choice("lasso", self.lasso, ["auto"], "or a number")
+        path = fit_lasso(frame, formula, self.l1_ratio, **options)
+        return path.model(), path.penalty
+
     def _formula_without_redundant_columns(self, x: np.ndarray, names: pd.Index) -> str:
         """Return the formula of the columns that can be estimated without a penalty, and warn of any others."""
         redundant = redundant_columns(x)
@@ -166,6 +194,54 @@ class CoxMPL(BaseEstimator):
         tags.target_tags.required = True
         tags.input_tags.sparse = True
         return tags
+
+
+class RiskScorer:
+    """This is one of the measures of `jaxmpl.score_risks` at one time, as scikit-learn's `scoring`.
+
+    Higher is better. So the Brier score is negated, and the two measures of calibration give minus their distance from
+    1. The estimator is a `CoxMPL` or one of scikit-survival's that has curves, alone or at the end of a pipeline.
+
+    Args:
+        measure: `"brier"`, `"auc"`, `"concordance"`, `"observed_expected"` or `"calibration_slope"`.
+        time: The time that the risks are for.
+    """
+
+    def __init__(self, measure: str, time: float) -> None:
+        check_choice("measure", measure, MEASURES)
+        if np.ndim(time):
+            raise DataError("A scorer is for one `time`. For several, give `scoring` a dict of scorers.")
+        self.measure = measure
+        self.time = float(checked_times(time, "time")[0])
+
+    def __call__(self, estimator: Any, X: Features, y: Target, sample_weight: ArrayLike | None = None) -> float:
+        """Return the score of a fitted estimator on some rows."""
+        risks = 1 - _survival_of(estimator, X, self.time)
+        outcomes = _checked_outcomes(risks, y, sample_weight)
+        # How the weights came about has no bearing on an estimate.
+        table = score_risks(outcomes, risks, self.time, weights="weight", weight_type="sampling")
+        value = float(table["estimate"][MEASURES.index(self.measure)])
+        if self.measure in ("auc", "concordance"):
+            return value
+        return -value if self.measure == "brier" else -abs(value - 1)
+
+    def __repr__(self) -> str:
+        return f"RiskScorer({self.measure!r}, {self.time:g})"
+
+
+def _survival_of(estimator: Any, X: Features, time: float) -> np.ndarray:
+    """Return each row's survival to a time, by the model that is inside any searches and pipelines."""
+    if hasattr(estimator, "best_estimator_"):
+        return _survival_of(estimator.best_estimator_, X, time)
+    if isinstance(estimator, Pipeline):
+        return _survival_of(estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X, time)
+    if isinstance(estimator, CoxMPL):
+        return np.asarray(estimator.predict_survival_function(X, [time]))[:, 0]
+    if not hasattr(estimator, "predict_survival_function"):
+        raise DataError(
+            f"{type(estimator).__name__} has no `predict_survival_function`, so it gives no risks to score."
+        )
+    return np.array([curve(time) for curve in estimator.predict_survival_function(X)], float)
 
 
 def _dense(x: np.ndarray | sparse.sparray | sparse.spmatrix) -> np.ndarray:

@@ -3,6 +3,7 @@
 A command's docstring is its help text.
 """
 
+import inspect
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -15,9 +16,8 @@ from jaxmpl.cli.messages import without_traceback
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
-_times = shared.in_panel("Times")
-_dates = shared.in_panel("Or dates")
-_visits = shared.in_panel("Visits")
+_dates = shared.in_panel(shared.DATES)
+_visits = shared.in_panel(shared.VISITS)
 _death = shared.in_panel("Death and competing risks")
 _model = shared.in_panel("The model")
 _output = shared.in_panel("Output")
@@ -69,21 +69,19 @@ def doctor() -> None:
 def fit(
     file: shared.File,
     formula: Annotated[str, typer.Option(help="The covariates, such as 'treatment + age'. 1 fits the baseline alone.")],
-    left: Annotated[str | None, _times("The last time known to be free of the event.", show_default="left")] = None,
-    right: Annotated[str | None, _times("The first time known to be after it.", show_default="right")] = None,
-    no_event_code: Annotated[float | None, _times("A value of --right, such as 9999, for no event.")] = None,
-    time: Annotated[str | None, _times("Instead, an exact or right-censored time.")] = None,
-    event: Annotated[str | None, _times("Whether --time is an event: 0/1, true/false or yes/no.")] = None,
-    event_value: Annotated[str | None, _times("The value of --event for an event, in another coding.")] = None,
-    entry: Annotated[str | None, _times("When the row came under observation.")] = None,
-    origin: Annotated[str | None, _dates("The date from which time counts.")] = None,
-    last_negative: Annotated[str | None, _dates("The last check without the event.")] = None,
-    first_positive: Annotated[str | None, _dates("The first check with it.")] = None,
-    last_follow_up: Annotated[str | None, _dates("The last contact.")] = None,
-    status: Annotated[str | None, _dates("Whether the event had happened by then, or by the --visit.")] = None,
-    status_values: Annotated[
-        str | None, _dates("POSITIVE,NEGATIVE[,MISSED] in another coding. Join several by |.")
-    ] = None,
+    left: shared.Left = None,
+    right: shared.Right = None,
+    no_event_code: shared.NoEventCode = None,
+    time: shared.Time = None,
+    event: shared.Event = None,
+    event_value: shared.EventValue = None,
+    entry: shared.Entry = None,
+    origin: shared.Origin = None,
+    last_negative: shared.LastNegative = None,
+    first_positive: shared.FirstPositive = None,
+    last_follow_up: shared.LastFollowUp = None,
+    status: shared.Status = None,
+    status_values: shared.StatusValues = None,
     unit: Annotated[str, _dates("days, weeks, months or years.")] = "years",
     strata: Annotated[list[str] | None, _model("A column whose levels each get a baseline. May be repeated.")] = None,
     cluster: Annotated[str | None, _model("A column of correlated groups, for robust errors.")] = None,
@@ -115,11 +113,9 @@ def fit(
     text: shared.Text = None,
     day_first: shared.DayFirst = None,
     family: Annotated[str, _model("hazards, odds, or the r of a transformation, such as 0.5.")] = "hazards",
-    id: Annotated[str | None, _visits("The column that names each subject.")] = None,
-    visit: Annotated[
-        str | None, _visits("In a file with a row a visit: its time or date. Needs --id and --status.")
-    ] = None,
-    first_visit: Annotated[str, _visits("If it is positive: flag, entry or left-censored.")] = "flag",
+    id: shared.Id = None,
+    visit: shared.Visit = None,
+    first_visit: shared.FirstVisit = "flag",
     history: Annotated[str | None, _visits("A file with a row for each measurement of the covariates.")] = None,
     history_time: Annotated[str | None, _visits("Its column of times or dates.")] = None,
     frailty: Annotated[str | None, _model("A column of groups whose rows share a frailty.")] = None,
@@ -222,6 +218,51 @@ def predict(
 
         status = run_predict(arguments)
     raise typer.Exit(status)
+
+
+@app.command(epilog="Example: jaxmpl validate model.json second_cohort.csv --times 12,24 --plot calibration.png")
+def validate(
+    model: Annotated[Path, typer.Argument(help="From fit --save, or from a model's `save`.")],
+    file: shared.File,
+    times: Annotated[str, typer.Option(help="When to score the risks, in the unit of the fit, with commas between.")],
+    level: Annotated[float, _output("Of the intervals.")] = 0.95,
+    json: Annotated[bool, _output("Print one JSON object.", "--json")] = False,
+    csv: Annotated[Path | None, _output("Write the table here.")] = None,
+    plot: Annotated[Path | None, _output("Write the calibration at the last time here: PNG, PDF or SVG.")] = None,
+    left: shared.Left = None,
+    right: shared.Right = None,
+    no_event_code: shared.NoEventCode = None,
+    time: shared.Time = None,
+    event: shared.Event = None,
+    event_value: shared.EventValue = None,
+    entry: shared.Entry = None,
+    origin: shared.Origin = None,
+    last_negative: shared.LastNegative = None,
+    first_positive: shared.FirstPositive = None,
+    last_follow_up: shared.LastFollowUp = None,
+    status: shared.Status = None,
+    status_values: shared.StatusValues = None,
+    id: shared.Id = None,
+    visit: shared.Visit = None,
+    first_visit: shared.FirstVisit = "flag",
+    unit: Annotated[str | None, _dates("days, weeks, months or years.", show_default="the model's")] = None,
+    sheet: shared.Sheet = None,
+    encoding: shared.Encoding = None,
+    separator: shared.Separator = None,
+    decimal: shared.Decimal = None,
+    header_row: shared.HeaderRow = None,
+    missing: shared.Missing = None,
+    text: shared.Text = None,
+    day_first: shared.DayFirst = None,
+) -> None:
+    """Score a saved model's risks on other subjects. Their times are in the fit's columns, unless others are named."""
+    arguments = dict(locals())
+    defaults_of_fit = {name: parameter.default for name, parameter in inspect.signature(fit).parameters.items()}
+    with without_traceback():
+        from jaxmpl.cli.validate import run_validate
+
+        exit_status = run_validate(arguments, defaults_of_fit)
+    raise typer.Exit(exit_status)
 
 
 @app.command(epilog="Example: jaxmpl study --designs sim2 --n 500 --methods PL,MPL-M --replicates 200 --out trial")

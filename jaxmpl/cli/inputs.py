@@ -6,8 +6,11 @@ from collections.abc import Hashable, Iterable
 import pandas as pd
 
 from jaxmpl.cli.options import Arguments
+from jaxmpl.frames.layout import Layout
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.tables.cells import as_number, folded
+from jaxmpl.tables.column_types import typed
+from jaxmpl.tables.columns import column
 from jaxmpl.tables.reader import read_sheet
 from jaxmpl.tables.sheet import Reading, Sheet
 
@@ -52,3 +55,26 @@ def matching_value(spelling: Hashable, values: Iterable[Hashable]) -> Hashable:
         if len(same_number) == 1:
             return same_number[0]
     return spelling
+
+
+def typed_as_in_fit(sheet: Sheet, reading: Reading, wanted: list[str], layouts: list[Layout]) -> pd.DataFrame:
+    """Return the wanted columns, with the levels of the factors spelled as in the fit."""
+    name_in_file = {name: column(sheet.frame, name, "the model or --keep").name for name in wanted}
+    levels_in_fit = {name: levels for layout in layouts for name, levels in layout.levels().items()}
+    levels_of_factor = {name_in_file[name]: levels for name, levels in levels_in_fit.items() if name in name_in_file}
+    frame = typed(sheet, reading, set(name_in_file.values()), list(levels_of_factor))
+    for name, levels in levels_of_factor.items():
+        frame[name] = numbers_as_levels(frame[name], levels)
+    return frame
+
+
+def numbers_as_levels(factor: pd.Series, levels: list[Hashable]) -> pd.Series:
+    """Replace each number by the level that it spells.
+
+    A file that happens to hold only the levels 1 and 2 has numbers, where the fit had text.
+    """
+    factor = factor.astype(object)
+    numbers = [value for value in factor.dropna().unique() if not isinstance(value, str)]
+    level_of_number = {number: matching_value(number, levels) for number in numbers}
+    values = [level_of_number.get(value, value) for value in factor]
+    return pd.Series(values, index=factor.index, dtype=object)

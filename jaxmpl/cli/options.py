@@ -43,6 +43,29 @@ Missing = Annotated[list[str] | None, _reading("A code for a missing value, in e
 Text = Annotated[list[str] | None, _reading("A column of numbers that is a factor. May be repeated.")]
 DayFirst = Annotated[bool | None, _reading("How to read 01/02/2020.", "--day-first/--month-first")]
 
+DATES = "Or dates"
+VISITS = "Visits"
+_times = in_panel("Times")
+_dates = in_panel(DATES)
+_visits = in_panel(VISITS)
+
+Left = Annotated[str | None, _times("The last time known to be free of the event.", show_default="left")]
+Right = Annotated[str | None, _times("The first time known to be after it.", show_default="right")]
+NoEventCode = Annotated[float | None, _times("A value of --right, such as 9999, for no event.")]
+Time = Annotated[str | None, _times("Instead, an exact or right-censored time.")]
+Event = Annotated[str | None, _times("Whether --time is an event: 0/1, true/false or yes/no.")]
+EventValue = Annotated[str | None, _times("The value of --event for an event, in another coding.")]
+Entry = Annotated[str | None, _times("When the row came under observation.")]
+Origin = Annotated[str | None, _dates("The date from which time counts.")]
+LastNegative = Annotated[str | None, _dates("The last check without the event.")]
+FirstPositive = Annotated[str | None, _dates("The first check with it.")]
+LastFollowUp = Annotated[str | None, _dates("The last contact.")]
+Status = Annotated[str | None, _dates("Whether the event had happened by then, or by the --visit.")]
+StatusValues = Annotated[str | None, _dates("POSITIVE,NEGATIVE[,MISSED] in another coding. Join several by |.")]
+Id = Annotated[str | None, _visits("The column that names each subject.")]
+Visit = Annotated[str | None, _visits("In a file with a row a visit: its time or date. Needs --id and --status.")]
+FirstVisit = Annotated[str, _visits("If it is positive: flag, entry or left-censored.")]
+
 
 def parse_list(text: str, convert: Callable[[str], Item], flag: str) -> list[Item]:
     """Return the items of a list that has commas or spaces between them. `flag` names the option in an error."""

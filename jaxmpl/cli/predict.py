@@ -1,13 +1,12 @@
 """`jaxmpl predict` gives a saved model's curves for the rows of a file."""
 
 import sys
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import pandas as pd
 
 import jaxmpl
-from jaxmpl.cli.inputs import matching_value, open_sheet, reading_for_history, reading_of
+from jaxmpl.cli.inputs import matching_value, open_sheet, reading_for_history, reading_of, typed_as_in_fit
 from jaxmpl.cli.options import Arguments, parse_list
 from jaxmpl.cli.outputs import check_outputs, exit_status, safe_csv, strict_json, write_csv
 from jaxmpl.cli.states import layouts_of
@@ -15,9 +14,8 @@ from jaxmpl.frames.history import has_column
 from jaxmpl.frames.layout import Layout
 from jaxmpl.models.model import Model
 from jaxmpl.runtime.errors import DataError
-from jaxmpl.tables.column_types import typed
 from jaxmpl.tables.columns import column
-from jaxmpl.tables.sheet import Reading, Sheet
+from jaxmpl.tables.sheet import Reading
 
 
 class _History(NamedTuple):
@@ -105,7 +103,7 @@ def _read_history(file: str, reading: Reading, layout: Layout) -> _History:
     reading = reading_for_history(reading)._replace(text=[*reading.text, tracking.id])
     sheet = open_sheet(file, reading)
     measured = [name for name in tracking.columns if has_column(sheet.frame, name)]
-    table = _typed_as_in_fit(sheet, reading, [tracking.id, tracking.time, *measured], [layout])
+    table = typed_as_in_fit(sheet, reading, [tracking.id, tracking.time, *measured], [layout])
     return _History(table=table, id=tracking.id, measured=measured)
 
 
@@ -122,30 +120,7 @@ def _read_rows(
     # An identifier such as 007 is copied as it stands.
     as_text = [name for name in copied if matching_value(name, needed) not in needed]
     reading = reading._replace(text=[*reading.text, *as_text])
-    return _typed_as_in_fit(open_sheet(file, reading), reading, [*needed, *copied], layouts)
-
-
-def _typed_as_in_fit(sheet: Sheet, reading: Reading, wanted: list[str], layouts: list[Layout]) -> pd.DataFrame:
-    """Return the wanted columns, with the levels of the factors spelled as in the fit."""
-    name_in_file = {name: column(sheet.frame, name, "the model or --keep").name for name in wanted}
-    levels_in_fit = {name: levels for layout in layouts for name, levels in layout.levels().items()}
-    levels_of_factor = {name_in_file[name]: levels for name, levels in levels_in_fit.items() if name in name_in_file}
-    frame = typed(sheet, reading, set(name_in_file.values()), list(levels_of_factor))
-    for name, levels in levels_of_factor.items():
-        frame[name] = _numbers_as_levels(frame[name], levels)
-    return frame
-
-
-def _numbers_as_levels(factor: pd.Series, levels: list[Hashable]) -> pd.Series:
-    """Replace each number by the level that it spells.
-
-    A file that happens to hold only the levels 1 and 2 has numbers, where the fit had text.
-    """
-    factor = factor.astype(object)
-    numbers = [value for value in factor.dropna().unique() if not isinstance(value, str)]
-    level_of_number = {number: matching_value(number, levels) for number in numbers}
-    values = [level_of_number.get(value, value) for value in factor]
-    return pd.Series(values, index=factor.index, dtype=object)
+    return typed_as_in_fit(open_sheet(file, reading), reading, [*needed, *copied], layouts)
 
 
 def _with_kept_columns(predictions: pd.DataFrame, frame: pd.DataFrame, keep: list[str]) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Reading the files of `jaxmpl fit` into a frame, and the keywords of `jaxmpl.fit` that say what its columns are."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -40,8 +40,11 @@ class _History(NamedTuple):
     time: str
 
 
-def read_source(arguments: Arguments) -> Source:
-    """Read the main file and any history, and work out the intervals if they come as visits or as dates."""
+def read_source(arguments: Arguments, also: Sequence[str] = ()) -> Source:
+    """Read the main file and any history, and work out the intervals if they come as visits or as dates.
+
+    The columns in `also` are kept too, if the file has them.
+    """
     roles = checked_roles(arguments)
     formula = parse(arguments["formula"])
     reading = reading_of(arguments)
@@ -52,7 +55,7 @@ def read_source(arguments: Arguments) -> Source:
         history_sheet = open_sheet(arguments["history"], reading_for_history(reading))
         history_cells = history_sheet.frame
     columns = find_columns(arguments, roles, formula, sheet.frame, history_cells)
-    frame = _typed_columns(sheet, reading, columns)
+    frame = _typed_columns(sheet, reading, columns, also)
     keywords = _column_keywords(arguments, roles, columns)
     keywords["time_unit"] = _time_unit(arguments, frame, columns)
     origins = _origins(frame, columns)
@@ -99,9 +102,10 @@ def _time_unit(arguments: Arguments, frame: pd.DataFrame, columns: Columns) -> s
     return str(arguments["unit"]).lower()
 
 
-def _typed_columns(sheet: Sheet, reading: Reading, columns: Columns) -> pd.DataFrame:
+def _typed_columns(sheet: Sheet, reading: Reading, columns: Columns, also: Sequence[str]) -> pd.DataFrame:
     """Return only the columns that are used, so that a column of remarks cannot stop the fit."""
     wanted = {*columns.of_role.values(), *columns.covariates.values(), *columns.categorical}
+    wanted |= {column(sheet.frame, name, "the model").name for name in also if has_column(sheet.frame, name)}
     factors = [columns.covariates[name] for name in columns.declared_factors if name in columns.covariates]
     return typed(sheet, reading, wanted, columns.categorical + factors)
 

@@ -72,6 +72,7 @@ def build_design(
     paths: Paths | None,
     rows: Followed,
     learned: dict[str, TransformState] | None = None,
+    for_lasso: bool = False,
 ) -> Design:
     """Return the design of a formula. Raise `DataError` if some of its columns are redundant.
 
@@ -81,10 +82,11 @@ def build_design(
         paths: The changes of the covariates, if the fit has a history.
         rows: The follow-up of the fit's rows.
         learned: The states of an earlier fit's transforms, to be used and not learned again.
+        for_lasso: Whether the lasso is to choose among the terms, which may then be many, and redundant.
     """
     requests = requests_in(formula)
     ridge_terms = {name for request in requests if request.kind == "ridge" for name in request.inner}
-    x, covariates, columns = build_covariates(parse(formula), frame, ridge_terms, learned)
+    x, covariates, columns = build_covariates(parse(formula), frame, ridge_terms, learned, for_lasso)
 
     # With paths, each row of `x` is a change, which takes the stratum and the weight of its subject.
     subjects = slice(None) if paths is None else paths.row
@@ -95,7 +97,8 @@ def build_design(
         x, covariates = _without_absorbed_terms(x, covariates, strata)
     used = selector(weights > 0)
     used_strata = None if strata is None else strata[used]
-    _refuse_redundant_terms(x[used], used_strata, covariates, ridge_terms)
+    if not for_lasso:
+        _refuse_redundant_terms(x[used], used_strata, covariates, ridge_terms)
 
     if requests:
         expansion, penalties, shapes = expand(requests, covariates, x[used], weights[used], _events_of(rows))

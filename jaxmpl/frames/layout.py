@@ -39,6 +39,7 @@ class Layout:
         labels: The labels that came with the columns.
         reaches: For each term such as `bs(x)`, the least, the median and the greatest value of its column.
         time_unit: What the times are in, such as "months", if the user said.
+        cluster: The column that was given as `cluster`, if any was and that is known.
     """
 
     formula: str
@@ -56,6 +57,7 @@ class Layout:
     labels: dict[str, str] = field(default_factory=dict)
     reaches: dict[str, list[float]] = field(default_factory=dict)
     time_unit: str | None = None
+    cluster: str | None = None
 
     @functools.cached_property
     def names(self) -> pd.Index:

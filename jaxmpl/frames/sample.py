@@ -125,6 +125,7 @@ def read_sample(
     learned: dict[str, Any] | None = None,
     outcome: Outcome | None = None,
     time_unit: str | None = None,
+    for_lasso: bool = False,
 ) -> Sample:
     """Check the rows of a frame, drop those that are incomplete, and return the rest as a sample.
 
@@ -139,6 +140,7 @@ def read_sample(
         learned: The states of an earlier fit's transforms, to be used and not learned again.
         outcome: The times of the frame's rows, if they are not simply those in the columns `times`.
         time_unit: What the times are in, if the user said.
+        for_lasso: Whether the lasso is to choose among the terms, which may then be many, and redundant.
     """
     # Only a model of one event, whose times are read here, can be pooled.
     can_be_pooled = outcome is None
@@ -206,7 +208,7 @@ def read_sample(
     fit_weights = np.where(adds_to_fit, scaled_weights, 0)
     followed = Followed(entry=start, left=left, right=right, strata=stratum_codes, weights=fit_weights)
     covariate_frame = frame if paths is None else paths.beside(frame, in_formula)
-    design = build_design(formula, covariate_frame, paths, followed, learned)
+    design = build_design(formula, covariate_frame, paths, followed, learned, for_lasso)
 
     law_x = None
     law_formula = None
@@ -246,6 +248,7 @@ def read_sample(
         labels=labels,
         reaches=_reaches(design, fit_weights),
         time_unit=time_unit,
+        cluster=roles.get("cluster"),
     )
     return Sample(
         data=data,

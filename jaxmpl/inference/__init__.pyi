@@ -12,3 +12,4 @@ from . import states as states
 from . import term_tests as term_tests
 from . import trials as trials
 from . import turnbull as turnbull
+from . import validation as validation

@@ -207,9 +207,9 @@ class Bootstrap:
 
 def run_bootstrap(training: Training, n: object, seed: object, smoothing: object, batch: dict[str, Any]) -> Bootstrap:
     """Check the arguments of `Model.bootstrap`, and run its replicates. `batch` holds the fields of a `Plan`."""
-    replicates, checked_seed = run_replicates(training, n, seed, smoothing, batch)
+    replicates, seed_used = run_replicates(training, n, seed, smoothing, batch)
     acceleration = functools.partial(_acceleration_of_fit, training)
-    return Bootstrap(replicates, training.found, training.sample.layout, acceleration, checked_seed)
+    return Bootstrap(replicates, training.found, training.sample.layout, acceleration, seed_used)
 
 
 def _acceleration_of_fit(training: Training) -> np.ndarray:
@@ -223,15 +223,12 @@ def run_replicates(
     weight_unit = training.sample.weight_unit
     if not isinstance(n, numbers.Integral) or int(n) < 2:
         raise DataError(f"`n` must be a whole number of replicates, at least 2; not {n!r}.")
-    if seed is None:
-        seed = secrets.randbits(32)
-    if not isinstance(seed, numbers.Integral) or int(seed) < 0:
-        raise DataError(f"`seed` must be a whole number that is not negative, not {seed!r}.")
+    seed = checked_seed(seed)
 
     refit = training.refit().on_same_basis().from_estimate()
     refit = _with_smoothing(refit, smoothing, weight_unit)
     with jax.enable_x64(True):
-        replicates = resample(refit.data, refit.options, int(n), int(seed), Plan(**batch))
+        replicates = resample(refit.data, refit.options, int(n), seed, Plan(**batch))
     failures = pd.Series([Status(code).name for code in replicates.status.tolist() if code != Status.CONVERGED])
     if len(failures):
         reasons = ", ".join(f"{count} {name}" for name, count in failures.value_counts().items())
@@ -240,7 +237,16 @@ def run_replicates(
             "standard errors and intervals, which rest on the others, may be too small.",
             ConvergenceWarning,
         )
-    return replicates._replace(smoothing=replicates.smoothing * weight_unit), int(seed)
+    return replicates._replace(smoothing=replicates.smoothing * weight_unit), seed
+
+
+def checked_seed(seed: object) -> int:
+    """Return the seed of a resampling, which for `None` is a random one."""
+    if seed is None:
+        return secrets.randbits(32)
+    if not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise DataError(f"`seed` must be a whole number that is not negative, not {seed!r}.")
+    return int(seed)
 
 
 def _with_smoothing(refit: Refit, smoothing: object, weight_unit: float) -> Refit:

@@ -31,6 +31,7 @@ from jaxmpl.inference.row_terms import (
     row_terms,
     variance_of_scores,
 )
+from jaxmpl.inference.selection import WHY_NO_INTERVALS, Selection
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.params import flatten
 from jaxmpl.running.padding import Padding
@@ -204,6 +205,7 @@ class Fitted:
             The other coefficients stand.
         firth: Whether the fit had Firth's penalty.
         saved_profiles: For such a model that was saved, the 95% profile figures of each ratio, by its position.
+        selection: How the lasso chose the terms, if it did. The covariance is then NaN.
     """
 
     layout: Layout
@@ -221,6 +223,7 @@ class Fitted:
     infinite: list[int] | None = None
     firth: bool = False
     saved_profiles: dict[int, Coefficient] | None = None
+    selection: Selection | None = None
 
     def is_estimable(self, position: int) -> bool:
         """Return whether a coefficient's figures can be shown."""
@@ -317,7 +320,8 @@ class Fitted:
         return count_subjects(self.training.sample)
 
     def origin_for(self, purpose: str) -> Origin:
-        """Return the call behind the fit. For a saved model, raise a `DataError` that names the `purpose`."""
+        """Return the call behind the fit. If a model is saved or the lasso's, raise a `DataError` for the `purpose`."""
+        self.refuse_selection(purpose)
         self.rows_for(purpose)
         assert self.origin is not None
         return self.origin
@@ -341,6 +345,21 @@ class Fitted:
                 f"{', '.join(map(repr, tracking.columns))} only while each was followed. {remedy}"
             )
 
+    def refuse_selection(self, purpose: str) -> None:
+        """Raise a `DataError` that names the `purpose`, if the lasso chose the terms."""
+        if self.selection is not None:
+            raise DataError(
+                f"{purpose} cannot take a model from the lasso. {WHY_NO_INTERVALS} Judge it by `validate`, or `fit` "
+                "its terms to other rows."
+            )
+
+    def by_candidate(self, values: np.ndarray, name: str, if_left_out: float) -> pd.Series:
+        """Return a value for each coefficient, by its name, and for each that the lasso left out."""
+        series = pd.Series(values, self.terms, name=name)
+        if self.selection is None:
+            return series
+        return series.reindex(pd.Index(self.selection.candidates, name="term"), fill_value=if_left_out)
+
     def rows_for(self, purpose: str) -> Training:
         """Return the training rows. For a saved model, raise a `DataError` that names the `purpose`."""
         if self.training is None:
@@ -354,7 +373,8 @@ class Fitted:
         return DataError(f"{purpose} needs the rows that were fitted, which `with_solution` was not given.")
 
     def sound_rows_for(self, purpose: str) -> Training:
-        """Return the training rows as `rows_for` does, but raise `DataError` if the fit did not converge."""
+        """Return the training rows as `rows_for` does, but raise `DataError` if the fit failed or was the lasso's."""
+        self.refuse_selection(purpose)
         if not self.converged:
             raise DataError(f"{purpose} cannot be trusted, as the fit did not converge. {self.notes[0]}")
         return self.rows_for(purpose)

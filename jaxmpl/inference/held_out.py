@@ -68,19 +68,23 @@ def held_out_log_likelihood(solution: Solution, data: Observations) -> float:
     follow_up = np.asarray(solution.basis.knots)[None, [0, -1]]
     warn_of_extrapolation(times[np.isfinite(times)], None, solution, follow_up)
 
-    weights = data.weights
+    is_counted = data.weights > 0
+    return float(data.weights[is_counted] @ held_out_log_likelihoods(solution, data)[is_counted])
+
+
+def held_out_log_likelihoods(solution: Solution, data: Observations) -> np.ndarray:
+    """Return each row's term of that sum, before its weight."""
     data = _with_late_events_at_horizon(data, solution)
     data = without_late_follow_up(data, solution.basis)
     # Where rows share clusters, weights count rows within them. Any other row is scored once, and then weighted.
     if data.cluster is None:
-        data = replace_fields(data, weights=np.ones(len(weights)))
+        data = replace_fields(data, weights=np.ones(len(data.left)))
 
     loglik = _row_log_likelihoods(data, solution)
     if solution.basis.on_log_scale and not np.isfinite(loglik).all():
         fallback = _row_log_likelihoods(data, _with_half_an_event(solution))
         loglik = np.where(np.isfinite(loglik), loglik, fallback)
-    is_counted = weights > 0
-    return float(weights[is_counted] @ loglik[is_counted])
+    return loglik
 
 
 def _row_log_likelihoods(data: Observations, solution: Solution) -> np.ndarray:

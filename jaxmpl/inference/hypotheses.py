@@ -83,6 +83,7 @@ def _coefficients_and_covariance(fitted: Fitted) -> tuple[np.ndarray, np.ndarray
 
 def contrast_table(fitted: Fitted, what: object, level: float) -> pd.DataFrame:
     """Return the columns of `summary` for each contrast that `what` stands for."""
+    fitted.refuse_selection("`contrast`")
     contrasts = contrast_matrix(fitted.layout.expansion, what)
     coef, covariance = _coefficients_and_covariance(fitted)
     matrix = contrasts.to_numpy()
@@ -95,6 +96,7 @@ def wald_tests(fitted: Fitted, what: object) -> pd.DataFrame:
 
     A penalized term gets the test of `term_tests.py` in place of Wald's.
     """
+    fitted.refuse_selection("`wald_test`")
     expansion = fitted.layout.expansion
     coef, covariance = _coefficients_and_covariance(fitted)
     penalized_terms = [smooth.label for smooth in expansion.smooths if smooth.penalized]

@@ -9,6 +9,7 @@ from jaxmpl.inference.predictions.evaluation import curve_values
 from jaxmpl.inference.row_pieces import checked_rows
 from jaxmpl.runtime.errors import check_choice
 
+OF_EACH_COEFFICIENT = ("score", "dfbeta")
 RESIDUALS = ("martingale", "deviance", "cox_snell", "score", "dfbeta")
 
 
@@ -16,7 +17,7 @@ RESIDUALS = ("martingale", "deviance", "cox_snell", "score", "dfbeta")
 def residuals(training: Training, kind: str) -> pd.Series | pd.DataFrame:
     """Return what `Model.residuals` does."""
     check_choice("kind", kind, RESIDUALS)
-    if kind in ("score", "dfbeta"):
+    if kind in OF_EACH_COEFFICIENT:
         return _of_each_coefficient(training, kind)
     # The others are on the scale of each row's own cumulative hazard, which is a unit exponential under any law.
     index = training.sample.index

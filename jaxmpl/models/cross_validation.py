@@ -11,6 +11,7 @@ from jaxmpl.batch.progress import Progress
 from jaxmpl.frames.folds import deal_folds
 from jaxmpl.frames.groups import visits_of
 from jaxmpl.frames.sample import Sample
+from jaxmpl.inference import validation
 from jaxmpl.inference.checks.convergence import failure_of
 from jaxmpl.inference.concordance import concordance_of
 from jaxmpl.inference.fitted import Fitted
@@ -34,11 +35,12 @@ def cross_validate(
     devices: Sequence[Any] | None = None,
     client: Any = None,
     progress: bool | Callable[[Progress], None] | None = None,
+    times: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Return the `log_likelihood` and `concordance` of each fold's rows, under a fit to all the other rows.
 
-    Each fit learns its knots, transforms and smoothing from its own rows alone. Higher is better in both columns.
+    Each fit learns its knots, transforms and smoothing from its own rows alone. Higher is better in both.
 
     Args:
         frame: As in `fit`.
@@ -47,6 +49,7 @@ def cross_validate(
             stays in one fold. Each fold gets its share of the events and of each stratum.
         seed: Fixes the folds. Two formulas that use the same rows get the same folds.
         schedule, chunk_size, memory, devices, client, progress: As in `solve_many`.
+        times: Times at which to add each fold's measures of `score_risks`, in columns such as `auc_12` and `brier_12`.
         options: Any other keywords of `fit`.
 
     Warns:
@@ -66,7 +69,11 @@ def cross_validate(
     def read(rows: np.ndarray) -> Sample:
         return specification.read(frame.iloc[rows], visits_for(rows))
 
-    scores = np.full((len(labels), 2), np.nan)
+    columns = ["log_likelihood", "concordance"]
+    if times is not None:
+        times = validation.scores.checked_scoring_times(times)
+        columns += [f"{measure}_{time:g}" for measure in validation.scores.MEASURES for time in times]
+    scores = np.full((len(labels), len(columns)), np.nan)
     faults = {}
     # What there is to say of the rows has been said. Some held-out values are bound to lie beyond those fitted.
     with gathered_warnings():
@@ -75,16 +82,20 @@ def cross_validate(
         for fold, outcome in enumerate(outcomes):
             held_out = used_rows[fold_of_row == fold]
             try:
-                scores[fold] = _scores(outcome, frame.iloc[held_out], visits_for(held_out).history)
+                fitted = _fitted_of(outcome)
+                rows = held_out_rows(fitted, frame.iloc[held_out], visits_for(held_out).history)
+                scores[fold, :2] = held_out_log_likelihood(fitted.solution, rows), concordance_of(fitted, rows)
+                if times is not None:
+                    scores[fold, 2:] = validation.of_models.fold_scores(fitted, frame.iloc[held_out], times)
             except DataError as error:
                 faults[labels[fold]] = str(error)
     if faults:
         _report_faults(faults, n_folds=len(labels))
-    return pd.DataFrame(scores, index=labels, columns=["log_likelihood", "concordance"])
+    return pd.DataFrame(scores, index=labels, columns=columns)
 
 
-def _scores(outcome: Outcome, held_out: pd.DataFrame, history: pd.DataFrame | None) -> tuple[float, float]:
-    """Return the log-likelihood and the concordance of the held-out rows. Raise `DataError` if the fit failed."""
+def _fitted_of(outcome: Outcome) -> Fitted:
+    """Return the fit to the other folds, without its checks. Raise `DataError` if it failed."""
     training = outcome.training
     if training is None:
         raise DataError(outcome.notes[0])
@@ -93,7 +104,7 @@ def _scores(outcome: Outcome, held_out: pd.DataFrame, history: pd.DataFrame | No
     failure = failure_of(sample, solution, training.options.firth)
     if failure:
         raise DataError(failure)
-    fitted = Fitted(
+    return Fitted(
         layout=sample.layout,
         solution=solution,
         covariance="bayesian",
@@ -102,9 +113,8 @@ def _scores(outcome: Outcome, held_out: pd.DataFrame, history: pd.DataFrame | No
         converged=True,
         notes=[],
         term_tests={},
+        training=training,
     )
-    rows = held_out_rows(fitted, held_out, history)
-    return held_out_log_likelihood(solution, rows), concordance_of(fitted, rows)
 
 
 def _report_faults(faults: dict[Hashable, str], n_folds: int) -> None:

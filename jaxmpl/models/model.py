@@ -14,9 +14,11 @@ from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_pr
 from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
 from jaxmpl.hazards.families import Family
 from jaxmpl.inference import predictions, trials
+from jaxmpl.inference.advice import with_advice
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
 from jaxmpl.inference.predictions.times import checked_given
+from jaxmpl.inference.selection import WHY_NO_INTERVALS
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.models import printing
 from jaxmpl.models.fit_check import FitCheck
@@ -76,17 +78,19 @@ class Model:
         """The coefficients, by term: log hazard ratios, or in the odds family log odds ratios.
 
         Those of the splines in `tv` and `s` mean nothing one by one: see `effect`. With a frailty they compare rows
-        that have the same one, and in a cure model they describe the susceptible.
+        that have the same one, and in a cure model they describe the susceptible. Those that the lasso left out are
+        0 here, and have no place in any other result.
         """
-        return pd.Series(np.array(self.solution.params.beta), self._names, name="coef")
+        return self._fitted.by_candidate(np.array(self.solution.params.beta), "coef", 0.0)
 
     @property
     def se(self) -> pd.Series:
         """The standard errors of the coefficients, by term."""
-        return pd.Series(self.solution.se, self._names, name="se")
+        return self._fitted.by_candidate(np.asarray(self.solution.se), "se", np.nan)
 
     def cov(self, kind: str | None = None) -> pd.DataFrame:
         """Return the covariance of the coefficients: `"bayesian"`, `"sandwich"`, `"robust"`, or the model's own."""
+        self._fitted.refuse_selection("`cov`")
         if kind in (None, self._fitted.covariance):
             of_all_params = np.asarray(self.solution.covariance)
         else:
@@ -104,7 +108,8 @@ class Model:
         at the fitted smoothing. `se` and `z` stay as they are. That takes about six refits for each coefficient.
         The default is `"wald"`, unless the fit had `firth`.
         """
-        return self._fitted.summary(level, interval)
+        advice = None if self._fitted.selection is None else WHY_NO_INTERVALS
+        return with_advice(self._fitted.summary(level, interval), advice)
 
     def describe(self, level: float = 0.95, details: bool = False) -> str:
         """Return what `print(model)` shows.
@@ -410,7 +415,7 @@ class Model:
         the fit; `newdata` needs the columns that the fit used, its times too.
 
         It rises as visits grow sparser, since only the easier pairs stay in order. So it cannot be compared between
-        studies.
+        studies, as that of `validate` can.
         """
         if newdata is not None:
             rows = inference.held_out.held_out_rows(self._fitted, newdata, history)
@@ -419,6 +424,28 @@ class Model:
         else:
             rows = self._fitted.rows_for("The concordance of the fit's own rows").sample.data
         return inference.concordance.concordance_of(self._fitted, rows)
+
+    def validate(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        bootstrap: int = 0,
+        seed: int | None = None,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the table of `score_risks` for this model's risks of an event by some times.
+
+        Args:
+            newdata: Rows with the columns that the fit used, its times too. The default is the fit's own rows, which
+                flatter it.
+            times: The times that the risks are for.
+            bootstrap: For the fit's own rows, the number of replicates from which to add a column that is `corrected`
+                for optimism. Each repeats the fit, and any selection by the lasso.
+            seed: Fixes the replicates. The default is random.
+            level: The confidence level of the intervals, which are those of `estimate`.
+        """
+        return inference.validation.of_models.validate(self._fitted, newdata, times, bootstrap, seed, level)
 
     def scan(self, markers: Any, *, missing: Any = None, refit_below: float = 1e-4) -> pd.DataFrame:
         """Test each marker as one more term of this model, and return a row of `coef`, `se`, `z` and `p` for each.
@@ -441,6 +468,8 @@ class Model:
         `"martingale"` and `"deviance"` are Series. `"score"` and `"dfbeta"` have a column for each
         coefficient. `"cox_snell"` has the `left` and `right` ends of the residual, and its `expected` value.
         """
+        if kind in inference.residuals.OF_EACH_COEFFICIENT:
+            self._fitted.refuse_selection(f"The {kind} residual")
         return inference.residuals.residuals(self._fitted.rows_for("A residual"), kind)
 
     def proportional_hazards_test(self, transform: str = "survival") -> pd.DataFrame:
@@ -480,17 +509,18 @@ class Model:
 
         Args:
             kind: A kind of curve; `"standardized"`, `"turnbull"`, `"effect"`, `"forest"`, `"subgroups"`,
-                `"proportional_hazards"`, `"frailty"`, `"intervals"` or `"basis"`; or a kind of residual.
+                `"proportional_hazards"`, `"calibration"`, `"frailty"`, `"intervals"` or `"basis"`; or a kind of
+                residual.
             ax: Matplotlib's axes. Legends go under them, so their figure should have a constrained layout.
             level: The confidence level of the intervals.
             by: For curves, a column whose levels get one each, or `{column: values}`. With nothing asked for,
                 `"survival"` and `"risk"` are the sample's average, and the other curves are the baseline's.
-            newdata: For curves, rows that get one each.
+            newdata: For curves, rows that get one each. For `"calibration"`, as in `validate`.
             against: For martingale and deviance residuals, a covariate in place of the linear predictor.
             history: The paths of `newdata`.
             term: For `"effect"` and `"subgroups"`, the term. It may also stand second, as in `plot("effect", "arm")`.
                 For a plot with a panel for each coefficient, the one term to show.
-            at: For `"effect"`, as in `effect`.
+            at: For `"effect"`, as in `effect`. For `"calibration"`, the time that the risks are for.
             reference: For `"effect"`, as in `effect`.
             frailty: For curves, as in `predict`.
             susceptible: For curves, as in `predict`.

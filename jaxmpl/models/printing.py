@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxmpl.frames.formulas.curved import modified_by_curves
 from jaxmpl.frames.history import Tracking
+from jaxmpl.frames.layout import plain_ratios
 from jaxmpl.inference.advice import aligned
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
@@ -77,6 +78,8 @@ def html_paragraph(lines: list[str]) -> str:
 
 def tables_of(fitted: Fitted, level: float) -> list[pd.DataFrame]:
     """Return the tables that have any rows: the ratios, the tests of whole terms, and then any tables of the law."""
+    if fitted.selection is not None:
+        return [_shrunk_table(fitted)] if len(fitted.terms) else []
     spline_p_values = curve_tests(fitted)
     ratios = _ratio_table(fitted, level, spline_terms=list(spline_p_values))
     tests = _test_table(fitted, spline_p_values)
@@ -87,6 +90,15 @@ def tables_of(fitted: Fitted, level: float) -> list[pd.DataFrame]:
     if of_law:
         ratios = ratios.rename_axis(columns=fitted.findings.condition.capitalize())
     return [table for table in [ratios, tests, *of_law] if len(table)]
+
+
+def _shrunk_table(fitted: Fitted) -> pd.DataFrame:
+    """Return the ratios and the coefficients that the lasso chose. A coefficient of a curve has no ratio."""
+    table = rounded(fitted.summary(_DEFAULT_LEVEL), _DEFAULT_LEVEL)
+    ratio_name = table.columns[0]
+    is_plain = np.isin(np.arange(len(table)), plain_ratios(fitted.layout))
+    table[ratio_name] = np.where(is_plain, [f"{ratio:.3f}" for ratio in np.exp(fitted.solution.params.beta)], "")
+    return table[[ratio_name, "coef"]]
 
 
 def _ratio_table(fitted: Fitted, level: float, spline_terms: list[str]) -> pd.DataFrame:
@@ -117,8 +129,11 @@ def _test_table(fitted: Fitted, spline_p_values: dict[str, float]) -> pd.DataFra
 def _lines_above(fitted: Fitted) -> list[str]:
     """Return the lines before the tables, which say what model was fitted and to which rows."""
     solution = fitted.solution
+    formula = fitted.layout.formula
+    if fitted.selection is not None:
+        formula = " + ".join(fitted.layout.expansion.terms) or "1"
     lines = [
-        f"{wording.model_name(solution.family)}: {wording.shortened(fitted.layout.formula)}",
+        f"{wording.model_name(solution.family)}: {wording.shortened(formula)}",
         *_size_lines(fitted),
         *fitted.findings.heading_lines(fitted),
     ]
@@ -160,12 +175,14 @@ def _detail_lines(fitted: Fitted) -> list[str]:
     solution = fitted.solution
     loglik = float(solution.loglik)
     edf = float(solution.edf)
-    return [
+    lines = [
         f"Baseline: {type(solution.basis).__name__}, {len(solution.basis.knots) - 2} interior knots; "
         f"smoothing {float(solution.smoothing):.3g}, {_RULE_NAMES[fitted.rule]}.",
         f"Log-likelihood {loglik:.2f}, effective degrees of freedom {edf:.2f}, AIC {2 * edf - 2 * loglik:.2f}.",
-        f"Covariance: {fitted.covariance}. Iterations: {int(solution.iterations):,}.",
     ]
+    if fitted.selection is None:
+        lines.append(f"Covariance: {fitted.covariance}. Iterations: {int(solution.iterations):,}.")
+    return lines
 
 
 def _history_lines(tracking: Tracking | None) -> list[str]:

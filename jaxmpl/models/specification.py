@@ -69,7 +69,7 @@ class Specification:
         """Decide the type of the weights from the whole frame, so that every part that is read later has the same."""
         self.keywords["weight_type"] = settled_weight_type(frame, self.keywords, self.options.law)
 
-    def read(self, frame: pd.DataFrame, visits: Visits | None = None) -> Sample:
+    def read(self, frame: pd.DataFrame, visits: Visits | None = None, for_lasso: bool = False) -> Sample:
         """Return the sample of a frame.
 
         `visits` stand in for those of the keywords, where the frame has only some of the subjects.
@@ -90,6 +90,7 @@ class Specification:
             weight_type=self.keywords["weight_type"],
             learned=self.learned,
             time_unit=self.keywords["time_unit"],
+            for_lasso=for_lasso,
         )
 
     def fitted(self, frame: pd.DataFrame, visits: Visits | None = None) -> Fitted:

@@ -62,8 +62,11 @@ def draw_effect(
     else:
         ax.set_xlabel(wrapped(variable, 60), parse_math=False)
         ax.set_ylabel(f"{ratio} against {curve.reference:.4g}")
-    band = band_handle([line.get_color() for line in lines])
-    add_legend(ax, [*lines, band], [*labels, f"{100 * level:g}% interval"])
+    if table["se"].isna().all():
+        add_legend(ax, lines, labels)
+    else:
+        band = band_handle([line.get_color() for line in lines])
+        add_legend(ax, [*lines, band], [*labels, f"{100 * level:g}% interval"])
     return ax
 
 

@@ -19,6 +19,7 @@ from jaxmpl.inference.ratios.rounding import p_text
 from jaxmpl.laws.base import CURVES
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.plots.axes import axes_or_new, panels
+from jaxmpl.plots.calibration import plot_calibration
 from jaxmpl.plots.effects import draw_effect, draw_periods
 from jaxmpl.plots.forest import Arms, draw_forest, write_sides
 from jaxmpl.plots.frailties import draw_frailties
@@ -42,6 +43,7 @@ _OPTIONS_OF_KIND: dict[str, tuple[str, ...]] = {
     "martingale": ("against",),
     "deviance": ("against",),
     "cox_snell": (),
+    "calibration": ("newdata",),
     "forest": (),
     "frailty": (),
     "intervals": (),
@@ -51,7 +53,7 @@ _OPTIONS_OF_KIND: dict[str, tuple[str, ...]] = {
 # For the kinds of plot that are listed with it, each of these only qualifies another option, so it may be added.
 _KINDS_OF_QUALIFIER: dict[str, tuple[str, ...]] = {
     "history": CURVES,
-    "at": ("effect",),
+    "at": ("effect", "calibration"),
     "reference": ("effect",),
     **dict.fromkeys(Subpopulation._fields, (*CURVES, "standardized")),
     **dict.fromkeys(("by", "by_arm", "favours"), ("subgroups",)),
@@ -86,6 +88,8 @@ def plot_fit(
         name = options["by"] if options["term"] is None else options["term"]
         ratio = wording.ratio_words(fitted)
         return plot_effect(fitted, ax, level, naming, ratio, name, options["at"], options["reference"])
+    if kind == "calibration":
+        return plot_calibration(fitted, ax, level, labels, options["newdata"], options["at"])
     if kind == "forest":
         return _plot_forest(fitted, ax, level, naming)
     if kind == "subgroups":
@@ -124,6 +128,8 @@ def _check_options(fitted: Fitted, kind: str, options: dict[str, Any]) -> None:
         takes = " or ".join(f"`{name}`" for name in allowed) or "no options"
         raise DataError(f"The {kind!r} plot takes {takes}, but was given {' and '.join(chosen)}.")
 
+    if kind in ("forest", *_IN_PANELS):
+        fitted.refuse_selection(f"The {kind!r} plot")
     if kind in ("forest", *_IN_PANELS) and fitted.terms.empty:
         raise DataError(f"The model has no covariates, so there is no {kind!r} plot.")
 

@@ -17,6 +17,7 @@ from jaxmpl.inference.states import wording
 from jaxmpl.inference.states.fitted import FINE_GRAY, ILLNESS_RESET, StateFitted
 from jaxmpl.inference.states.questions import StateQuestion
 from jaxmpl.plots.axes import bottom_panels, label_rate, label_time, panels, set_heading
+from jaxmpl.plots.calibration import plot_calibration
 from jaxmpl.plots.curves import AtRisk, Curves, Surround, draw_curves_in_panels, lines_for
 from jaxmpl.plots.stacks import draw_stacks
 from jaxmpl.plots.survival import MOST_COUNTED, MOST_CURVES, count_at_risk, curve_of_each, strata_labels
@@ -26,6 +27,7 @@ _OPTIONS_OF_KIND = {
     "states": ("by", "newdata", "given"),
     "incidence": ("by", "newdata", "given", "at_risk"),
     "hazard": ("by", "newdata"),
+    "calibration": ("newdata", "at"),
 }
 
 # An average takes work for each subject at each time, so chances are drawn at few times. These are their places along
@@ -71,6 +73,7 @@ def plot_states(
     newdata: object = None,
     given: object = None,
     at_risk: object = None,
+    at: object = None,
 ) -> Axes:
     """Draw one kind of plot, as `StateModel.plot` describes, and return its first panel.
 
@@ -78,7 +81,9 @@ def plot_states(
     """
     if kind == "cumulative_incidence":
         kind = "incidence"
-    _check_options(kind, {"by": by, "newdata": newdata, "given": given, "at_risk": at_risk})
+    _check_options(kind, {"by": by, "newdata": newdata, "given": given, "at_risk": at_risk, "at": at})
+    if kind == "calibration":
+        return plot_calibration(fitted, ax, level, labels, newdata, at)
     plot = _StatePlot(fitted, level, labels, by, newdata)
     if kind == "states":
         return plot.draw_states(ax, checked_given(given))

@@ -95,7 +95,8 @@ class CurvePlot:
 
         is_survival = kind in ("survival", "standardized", "turnbull")
         at_risk = self._at_risk(shown, by_default=ax is None and is_survival)
-        around = Surround(self._level, shown.legend_title, at_risk, self._layout.time_unit)
+        has_bands = self._fitted.selection is None
+        around = Surround(self._level if has_bands else None, shown.legend_title, at_risk, self._layout.time_unit)
         ax = axes_for_curves(ax, [name for name, _ in shown.curves], around, is_survival)
         if shown.heading is not None:
             set_heading(ax, shown.heading)

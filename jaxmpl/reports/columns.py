@@ -67,6 +67,8 @@ def lines_of_columns(
     named_fits: dict[str, _NamedFits] = {}
     all_namings = []
     for title, fits_of_title in fits.items():
+        for fit in fits_of_title:
+            fit.refuse_selection("A journal's `table`")
         namings = [Naming(fit.layout, labels, units) for fit in fits_of_title]
         named_fits[title] = list(zip(fits_of_title, namings, strict=True))
         all_namings += namings

@@ -10,11 +10,12 @@ from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.strata import Strata
 from jaxmpl.frames.subject_counts import Count, SubjectCounts
 from jaxmpl.inference.fitted import SAVED_LEVEL, Coefficient, Fitted
+from jaxmpl.inference.selection import Selection
 from jaxmpl.saving.covariates import decode_covariates, encode_covariates
 from jaxmpl.saving.laws import decode_law_formula, decode_record, encode_law
 from jaxmpl.saving.solution import decode_solution, encode_solution
 from jaxmpl.saving.terms import decode_expansion, decode_tracking, encode_expansion, encode_tracking
-from jaxmpl.saving.values import decode, decode_labels, encode
+from jaxmpl.saving.values import decode, decode_labels, decode_names, encode
 
 
 def encode_fit(fitted: Fitted) -> dict[str, Any]:
@@ -45,7 +46,9 @@ def encode_fit(fitted: Fitted) -> dict[str, Any]:
         "time_unit": layout.time_unit,
         "firth": fitted.firth,
         "profiles": _encode_profiles(fitted),
-        "solution": encode_solution(fitted.solution),
+        "cluster": encode(layout.cluster),
+        "selection": _encode_selection(fitted.selection),
+        "solution": encode_solution(fitted.solution, has_covariance=fitted.selection is None),
     }
 
 
@@ -69,6 +72,7 @@ def decode_fit(model: dict[str, Any]) -> Fitted:
         labels={name: str(label) for name, label in model["labels"].items()},
         reaches={term: np.array(reach, float).reshape(3).tolist() for term, reach in model["reaches"].items()},
         time_unit=None if model["time_unit"] is None else str(model["time_unit"]),
+        cluster=_decode_label(model["cluster"]),
     )
     if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
         raise ValueError("an unknown covariance or smoothing rule")
@@ -96,7 +100,24 @@ def decode_fit(model: dict[str, Any]) -> Fitted:
         infinite=None if model["infinite"] is None else list(map(int, model["infinite"])),
         firth=bool(model["firth"]),
         saved_profiles=_decode_profiles(model["profiles"], expansion.ratios),
+        selection=_decode_selection(model["selection"], expansion.names),
     )
+
+
+def _encode_selection(selection: Selection | None) -> dict[str, Any] | None:
+    if selection is None:
+        return None
+    return {name: value for name, value in selection._asdict().items() if name != "lasso"}
+
+
+def _decode_selection(saved: dict[str, Any] | None, chosen: list[str]) -> Selection | None:
+    if saved is None:
+        return None
+    candidates = decode_names(saved["candidates"])
+    if not set(chosen) <= set(candidates):
+        raise ValueError("the coefficients are not among the candidates")
+    folds = None if saved["folds"] is None else int(saved["folds"])
+    return Selection(float(saved["penalty"]), float(saved["l1_ratio"]), folds, candidates)
 
 
 def _encode_profiles(fitted: Fitted) -> object:

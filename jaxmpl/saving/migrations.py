@@ -60,6 +60,11 @@ def _from_version_7(model: SavedModel) -> SavedModel:
     return model | {"time_unit": None, "firth": False, "profiles": None}
 
 
+def _from_version_8(model: SavedModel) -> SavedModel:
+    """Version 8 had no lasso, and did not name the column of the clusters."""
+    return model | {"selection": None, "cluster": None}
+
+
 _STEPS = (
     _from_version_1,
     _from_version_2,
@@ -68,6 +73,7 @@ _STEPS = (
     _from_version_5,
     _from_version_6,
     _from_version_7,
+    _from_version_8,
 )
 VERSION = len(_STEPS) + 1
 

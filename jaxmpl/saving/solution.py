@@ -36,7 +36,7 @@ PARTS: dict[str, type] = {
 }
 
 
-def encode_solution(solution: Solution) -> dict[str, Any]:
+def encode_solution(solution: Solution, has_covariance: bool = True) -> dict[str, Any]:
     """Return a solution as data for JSON. Raise `DataError` for a user's own basis, law or family."""
     params = solution.params
     return {
@@ -50,7 +50,7 @@ def encode_solution(solution: Solution) -> dict[str, Any]:
         "slope": _encode_field(solution.boundary.slope),
         "curvature": _encode_field(solution.boundary.curvature),
         "center": _encode_field(solution.center),
-        "covariance": _encode_field(solution.covariance),
+        "covariance": _encode_field(solution.covariance) if has_covariance else None,
         "bias": _encode_field(solution.bias),
         "smoothing": _encode_field(solution.smoothing),
         "edf": _encode_field(solution.edf),
@@ -83,6 +83,10 @@ def decode_solution(saved: dict[str, Any], terms: int, strata: int | None) -> So
     extra = {name: np.array(decode(value), float).ravel() for name, value in saved["extra"].items()}
     params = Params(beta=array("beta", (terms,)), theta=array("theta", theta_shape), extra=extra)
     n_params = len(flatten(params))
+    if saved["covariance"] is None:
+        covariance = typed_as_jax(np.full((n_params, n_params), np.nan))
+    else:
+        covariance = array("covariance", (n_params, n_params))
     status = typed_as_jax(np.asarray(Status[saved["status"]], np.int32))
     iterations = typed_as_jax(np.asarray(saved["iterations"], np.int32))
     return Solution(
@@ -91,7 +95,7 @@ def decode_solution(saved: dict[str, Any], terms: int, strata: int | None) -> So
         smoothing=array("smoothing"),
         edf=array("edf"),
         loglik=array("loglik"),
-        covariance=array("covariance", (n_params, n_params)),
+        covariance=covariance,
         converged=status == Status.CONVERGED,
         status=status,
         iterations=iterations,

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxmpl.inference.states.fitted import STRUCTURES, StateFitted
+from jaxmpl.inference.states.fitted import STRUCTURES, USUAL_OUTCOME_COLUMNS, StateFitted
 from jaxmpl.laws.ordinary import OrdinaryLaw
 from jaxmpl.laws.states.illness_death import TRANSITIONS
 from jaxmpl.saving.fits import decode_fit, decode_subject_counts, encode_fit
 from jaxmpl.saving.migrations import migrated
 from jaxmpl.saving.values import decode, decode_labels, encode
+
+_FIRST_WITH_OUTCOME_COLUMNS = 9
 
 
 def encode_states(fitted: StateFitted) -> dict[str, Any]:
@@ -29,6 +31,7 @@ def encode_states(fitted: StateFitted) -> dict[str, Any]:
         "expected_events": encode(fitted.expected_events),
         "nodes": fitted.nodes,
         "last_visit": fitted.last_visit,
+        "outcome_columns": {name: encode(value) for name, value in fitted.outcome_columns.items()},
     }
 
 
@@ -43,6 +46,7 @@ def decode_states(model: dict[str, Any], version: int) -> StateFitted:
     if any(type(fit.solution.law) is not OrdinaryLaw or fit.layout.strata != fits[0].layout.strata for fit in fits):
         raise ValueError("the transitions are not of one model")
 
+    outcome_columns = model["outcome_columns"] if version >= _FIRST_WITH_OUTCOME_COLUMNS else USUAL_OUTCOME_COLUMNS
     fitted = StateFitted(
         structure=model["structure"],
         transitions=dict(zip(names, fits, strict=True)),
@@ -57,6 +61,7 @@ def decode_states(model: dict[str, Any], version: int) -> StateFitted:
         expected_events=np.array(decode(model["expected_events"]), float).reshape(len(fits)).tolist(),
         nodes=int(model["nodes"]),
         last_visit=float(model["last_visit"]),
+        outcome_columns={name: decode(outcome_columns[name]) for name in USUAL_OUTCOME_COLUMNS},
     )
     if fitted.has_illness and tuple(names) != TRANSITIONS:
         raise ValueError("the transitions are not those of illness and death")

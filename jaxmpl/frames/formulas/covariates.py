@@ -209,16 +209,42 @@ class Covariates:
         levels = self.levels[name]
         return pd.Categorical.from_codes(level_codes(series, levels), pd.Index(levels, dtype=object), ordered=True)
 
-    def without(self, terms: list[str]) -> tuple["Covariates", list[int]]:
+    def without(self, terms: Collection[str]) -> tuple["Covariates", list[int]]:
         """Return the covariates with some terms left out, and the positions of the columns that remain.
 
         The other terms are coded as before, which they might not be if the formula itself lacked those terms.
         """
         kept_terms = {name: positions for name, positions in self.terms.items() if name not in terms}
         kept_columns = [position for positions in kept_terms.values() for position in positions]
-        renumbered_terms = {name: list(map(kept_columns.index, positions)) for name, positions in kept_terms.items()}
+        places = {position: place for place, position in enumerate(kept_columns)}
+        renumbered_terms = {name: [places[own] for own in positions] for name, positions in kept_terms.items()}
         kept_names = [self.names[position] for position in kept_columns]
         return dataclasses.replace(self, names=kept_names, terms=renumbered_terms), kept_columns
+
+    def only(self, terms: Collection[str], table: dict[str, ColumnValues]) -> tuple["Covariates", list[int]]:
+        """Return what `without` does for all the other terms, but reading only the columns that these need.
+
+        `table` has the columns of the fit.
+        """
+        covariates, positions = self.without(self.terms.keys() - set(terms))
+        if self.recipe is None or not terms:
+            return dataclasses.replace(covariates, recipe=None, columns=covariates.names, levels={}), positions
+
+        # How an interaction is coded depends on the terms within it, so those are still computed.
+        kept = [set(term.factors) for term in covariates.parsed_terms().values()]
+        needed = [term for term in self.recipe.formula if any(factors.issuperset(term.factors) for factors in kept)]
+        texts = {factor.expr for factor in factors_of(needed)}
+        recipe = dataclasses.replace(
+            self.recipe,
+            formula=SimpleFormula([self.recipe.formula[0], *needed]),
+            encoders={text: encoder for text, encoder in self.recipe.encoders.items() if text in texts},
+        )
+        columns = used_columns(needed, pd.DataFrame(columns=self.columns))
+        _, spec, _ = recipe.apply({name: table[name] for name in columns}, pd.RangeIndex(len(table[columns[0]])))
+        if not set(covariates.names) <= set(spec.column_names):
+            return covariates, positions
+        levels = {name: values for name, values in self.levels.items() if name in columns}
+        return dataclasses.replace(covariates, recipe=recipe, columns=columns, levels=levels), positions
 
     def parsed_terms(self) -> dict[str, Term]:
         """Return formulaic's terms, by their names in `terms`. A formula of plain numeric columns has none."""
@@ -241,6 +267,7 @@ def build_covariates(
     frame: pd.DataFrame,
     shrunk: Collection[str] = (),
     learned: dict[str, TransformState] | None = None,
+    for_lasso: bool = False,
 ) -> tuple[np.ndarray, Covariates, dict[str, ColumnValues]]:
     """Evaluate a formula on the rows of a fit.
 
@@ -249,6 +276,7 @@ def build_covariates(
         frame: The rows, with no missing value in the formula's columns.
         shrunk: The terms that a ridge shrinks, which may have more columns than there are rows.
         learned: The states of an earlier fit's transforms, to be used and not learned again.
+        for_lasso: Whether the lasso is to choose among the terms, of which there may then be any number.
 
     Returns:
         The matrix, the `Covariates` that build it for new rows, and the columns that were read.
@@ -259,7 +287,7 @@ def build_covariates(
     for name in columns:
         series = column_as_it_is(frame, name, "the formula")
         table[name] = read_covariate(series, is_declared_factor=name in declared)
-    refuse_too_wide(formula, len(frame), table, shrunk)
+    refuse_too_wide(formula, len(frame), table, shrunk, for_lasso)
 
     levels = {name: values.categories.tolist() for name, values in table.items() if isinstance(values, pd.Categorical)}
     terms_after_intercept = list(formula)[1:]

@@ -20,13 +20,29 @@ def checked_terms(node: ASTNode | Token, quoted_names: dict[str, str]) -> list[T
 
     `quoted_names` is from `without_backticks`, so that a message can use the user's names.
     """
+    # A sum nests to the left, and may have thousands of terms, so it is unrolled and not walked by recursion.
+    sums = []
+    while isinstance(node, ASTNode) and node.operator.symbol == "+" and len(node.args) == 2:
+        sums.append(node)
+        node = node.args[0]
     if isinstance(node, ASTNode):
-        sides = [checked_terms(argument, quoted_names) for argument in node.args]
-        fault = _fault_of(node.operator.symbol, sides)
-        if fault is not None:
-            arithmetic = with_backticks(_as_python(node), quoted_names)
-            raise DataError(f"In a formula, {arithmetic} {fault}. For the arithmetic, write I({arithmetic}).")
-    return list(node.to_terms(context={}))
+        _check_operator(node, [checked_terms(argument, quoted_names) for argument in node.args], quoted_names)
+    terms = list(node.to_terms(context={}))
+
+    previous = terms
+    for addition in reversed(sums):
+        added = checked_terms(addition.args[1], quoted_names)
+        _check_operator(addition, [previous, added], quoted_names)
+        terms += added
+        previous = added
+    return list(dict.fromkeys(terms))
+
+
+def _check_operator(node: ASTNode, sides: list[list[Term]], quoted_names: dict[str, str]) -> None:
+    fault = _fault_of(node.operator.symbol, sides)
+    if fault is not None:
+        arithmetic = with_backticks(_as_python(node), quoted_names)
+        raise DataError(f"In a formula, {arithmetic} {fault}. For the arithmetic, write I({arithmetic}).")
 
 
 def is_literal(factor: Factor) -> bool:

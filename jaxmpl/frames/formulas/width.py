@@ -20,19 +20,26 @@ _DEGREES_OF_FREEDOM = re.compile(r"\b(?:df|degree)=(\d+)|^(?:bs|c[crs]|poly)\([^
 # Too few rows are blamed on a term only if it has more columns than this.
 _WIDE_TERM = 5
 
+_COPIES_IN_A_LASSO = 8
+
 
 def refuse_too_wide(
-    formula: SimpleFormula, n_rows: int, table: dict[str, ColumnValues], shrunk: Collection[str]
+    formula: SimpleFormula, n_rows: int, table: dict[str, ColumnValues], shrunk: Collection[str], for_lasso: bool
 ) -> None:
     """Raise `DataError` if the formula gives more columns than the engine, the rows or the memory allow.
 
     The terms that are `shrunk` by a ridge have a higher limit, and may have more columns than there are rows.
+    The lasso gives the engine none of its columns, so only the memory limits those.
     """
     widths = {}
     for term in formula:
         if term.degree:
             widths[term_name(term)] = math.prod(_width_of(factor, table) for factor in term.factors)
     n_columns = sum(widths.values())
+    if for_lasso:
+        needed = _COPIES_IN_A_LASSO * 8 * n_rows * n_columns
+        require_memory(needed, f"{n_rows:,} rows of {n_columns:,} columns", "Use fewer terms.")
+        return
     if shrunk and n_columns > MAX_PENALIZED_TERMS:
         raise DataError(f"The formula gives {n_columns:,} columns; with `ridge`, the limit is {MAX_PENALIZED_TERMS:,}.")
 

@@ -163,7 +163,8 @@ def _sample_of_transition(frame: pd.DataFrame, formula: str, seen: Crude, whole:
     # The clusters have been read already, and have no bearing on a design.
     roles = reading.roles | {"cluster": None}
     sample = reading._replace(roles=roles).sample_of(frame, formula, outcome)
-    layout = dataclasses.replace(sample.layout, clusters=whole.layout.clusters, follow_up=whole.layout.follow_up)
+    shared = {name: getattr(whole.layout, name) for name in ("cluster", "clusters", "follow_up")}
+    layout = dataclasses.replace(sample.layout, **shared)
     weights = np.where(np.asarray(sample.data.weights) > 0, whole.data.weights, 0)
     data = replace_fields(sample.data, weights=weights)
     return dataclasses.replace(sample, layout=layout, data=data, weights=whole.weights, weight_unit=whole.weight_unit)

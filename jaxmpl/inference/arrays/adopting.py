@@ -31,6 +31,7 @@ _UNDETERMINED = 100.0
 
 def adopted(fitted: Fitted, solution: Solution) -> Fitted:
     """Return the record of the same model with other estimates, and warn if their fit failed."""
+    fitted.refuse_selection("`with_solution`")
     training = fitted.rows_for("`with_solution`")
     solution = checked_solution(solution, fitted.solution)
     if is_same_fit(solution, fitted.solution):

@@ -9,10 +9,10 @@ import pandas as pd
 from jaxmpl.frames.design import covariate_arguments
 from jaxmpl.frames.history import has_column
 from jaxmpl.frames.new_data.profiles import new_profiles
-from jaxmpl.frames.outcome import Outcome, refuse_bad_times
+from jaxmpl.frames.outcome import Outcome, OutcomeColumns, refuse_bad_times
 from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.weights import read_weights
-from jaxmpl.inference.fitted import Fitted, Origin
+from jaxmpl.inference.fitted import Fitted
 from jaxmpl.likelihood.history import without_repeats
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.runtime.arrays import replace_fields
@@ -31,15 +31,20 @@ def own_observations(sample: Sample) -> Observations:
 
 def new_observations(fitted: Fitted, frame: pd.DataFrame, history: object) -> Observations:
     """Return new rows, read as the fit read its own. If the frame has no outcome, their times are NaN."""
-    names = fitted.layout.outcome
-    if names.time is not None and not has_column(frame, names.time):
-        # `simulate` gives intervals, whatever the fit read.
-        names = names._replace(time=None, event=None, event_value=None)
+    names = outcome_columns_in(fitted, frame)
     columns = (names.left, names.right) if names.time is None else (names.time, names.event)
     outcome = None
     if any(has_column(frame, name) for name in columns):
         outcome = names.read(frame, needs_events=False)
-    return with_roles(new_subjects(fitted, frame, history, outcome), fitted, fitted.origin, frame)
+    return with_roles(new_subjects(fitted, frame, history, outcome), fitted, frame)
+
+
+def outcome_columns_in(fitted: Fitted, frame: pd.DataFrame) -> OutcomeColumns:
+    """Return the fit's columns of times, or those of intervals if new rows have only them, as `simulate` gives."""
+    names = fitted.layout.outcome
+    if names.time is not None and not has_column(frame, names.time) and has_column(frame, names.left):
+        return names._replace(time=None, event=None, event_value=None)
+    return names
 
 
 def new_subjects(fitted: Fitted, frame: pd.DataFrame, history: object, outcome: Outcome | None = None) -> Observations:
@@ -70,15 +75,15 @@ def new_subjects(fitted: Fitted, frame: pd.DataFrame, history: object, outcome: 
     return data.with_law_x(profiles.law_x)
 
 
-def with_roles(data: Observations, fitted: Fitted, origin: Origin | None, frame: pd.DataFrame) -> Observations:
+def with_roles(data: Observations, fitted: Fitted, frame: pd.DataFrame) -> Observations:
     """Return the rows with the weights and the clusters that the fit read, if the frame has those columns."""
     name = fitted.layout.weights
     if name is not None and has_column(frame, name):
         weights = read_weights(column(frame, name, "the fit's `weights`"))
         refuse_missing(np.isnan(weights), frame, repr(name))
         data = replace_fields(data, weights=weights)
-    if data.cluster is None and origin is not None:
-        data = replace_fields(data, cluster=_codes_of(frame, origin.keywords["cluster"]))
+    if data.cluster is None:
+        data = replace_fields(data, cluster=_codes_of(frame, fitted.layout.cluster))
     return data
 
 

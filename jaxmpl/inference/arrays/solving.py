@@ -48,6 +48,7 @@ def on_host(tree: Any) -> Any:
 
 def solve_again(fitted: Fitted, data: Observations) -> Solution:
     """Return the fit of the same model to other rows."""
+    fitted.refuse_selection("`solve`")
     training = fitted.rows_for("`solve`")
     sample = training.sample
     options = options_for_user(training.options, sample, fitted.covariance)

@@ -39,9 +39,6 @@ from jaxmpl.tables.rows import refuse_rows
 # A fit of exact times needed no quadrature, and a saved one does not say what it had. Other rows get so many nodes.
 _USUAL_NODES = 16
 
-# These name the columns of the outcome of a saved model, which does not keep them.
-_USUAL_KEYWORDS = {"cause": "cause", "censored": None, "end": "end", "died": "died"}
-
 
 def joint_solution(fitted: StateFitted) -> Solution:
     """Return the solution of the whole model, put together from those of its transitions."""
@@ -163,9 +160,9 @@ def new_observations(fitted: StateFitted, frame: pd.DataFrame) -> Observations:
     outcome = None
     law_x = None
     if any(has_column(frame, name) for name in (names.left, names.right, names.time) if name is not None):
-        outcome, law_x = _read_outcome(fitted, frame)
+        outcome, law_x = read_outcome(fitted, frame)
     data = _new_subjects(fitted, frame, outcome).with_law_x(law_x)
-    return rows.with_roles(data, fitted.first, fitted.origin, frame)
+    return rows.with_roles(data, fitted.first, frame)
 
 
 def _new_subjects(fitted: StateFitted, frame: pd.DataFrame, outcome: Outcome | None = None) -> Observations:
@@ -175,9 +172,9 @@ def _new_subjects(fitted: StateFitted, frame: pd.DataFrame, outcome: Outcome | N
     return replace_fields(parts[0], x=np.hstack([part.x for part in parts]), center=center)
 
 
-def _read_outcome(fitted: StateFitted, frame: pd.DataFrame) -> tuple[Outcome, np.ndarray]:
+def read_outcome(fitted: StateFitted, frame: pd.DataFrame) -> tuple[Outcome, np.ndarray]:
     """Return the times of the first event, or of the illness, and the rest of the outcome as the law takes it."""
-    keywords = _keywords_of(fitted)
+    keywords = fitted.outcome_columns
     times = fitted.first.layout.outcome
     if fitted.has_illness:
         ending = outcomes.read_ending(frame, times, keywords["end"], keywords["died"])
@@ -191,10 +188,6 @@ def _read_outcome(fitted: StateFitted, frame: pd.DataFrame) -> tuple[Outcome, np
     remedy = f"The fit's are {', '.join(map(repr, fitted.transitions))}."
     refuse_rows((codes == UNKNOWN) & causes.notna().to_numpy(), frame.index, "The cause is a new one", remedy)
     return outcome, codes[:, None].astype(float)
-
-
-def _keywords_of(fitted: StateFitted) -> dict[str, Any]:
-    return _USUAL_KEYWORDS if fitted.origin is None else _USUAL_KEYWORDS | fitted.origin.keywords
 
 
 def simulated_frame(
@@ -212,7 +205,7 @@ def simulated_frame(
     subjects = _new_subjects(fitted, frame)
     simulation.warn_before_simulating(fitted.first, frame, subjects, schedule)
     times, follow_up = simulation.drawn(joint_solution(fitted), subjects, schedule, rng)
-    keywords = _keywords_of(fitted)
+    keywords = fitted.outcome_columns
 
     if fitted.has_illness:
         death = times[:, 1:].min(axis=1)

@@ -7,6 +7,7 @@ from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios.interactions import interaction_notes
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.ratios.rounding import RATIO_NAMES
+from jaxmpl.inference.selection import WHY_NO_INTERVALS
 
 
 def model_name(family: Family) -> str:
@@ -90,7 +91,9 @@ def shortened(formula: str) -> str:
 
 
 def interval_words(fitted: Fitted, interval: str | None = None) -> str:
-    """Say where the confidence intervals come from."""
+    """Say where the confidence intervals come from, or why there are none."""
+    if fitted.selection is not None:
+        return WHY_NO_INTERVALS
     if (interval or fitted.usual_interval) == "profile":
         return "Intervals are model-based: the ratios have profile likelihood limits, and likelihood ratio tests."
     if fitted.covariance == "sandwich":
@@ -111,6 +114,8 @@ def caveats(fitted: Fitted, naming: Naming) -> list[str]:
     """Return the sentences that a reader needs in order to read the ratios rightly."""
     layout = fitted.layout
     sentences = []
+    if fitted.selection is not None:
+        sentences.append(fitted.selection.description(len(fitted.terms)))
     if fitted.firth:
         sentences.append("The fit has Firth's penalty.")
     if layout.strata.columns:

@@ -1,7 +1,8 @@
 """The records of a fit of several transitions. Each transition has a `Fitted` of its own."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,9 @@ FINE_GRAY = "Fine and Gray"
 ILLNESS_FORWARD = "illness and death"
 ILLNESS_RESET = "illness and death, clock reset"
 STRUCTURES = (COMPETING, FINE_GRAY, ILLNESS_FORWARD, ILLNESS_RESET)
+
+# These keywords say where the rest of the outcome is. A model that was saved without them has these values.
+USUAL_OUTCOME_COLUMNS = {"cause": "cause", "censored": None, "end": "end", "died": "died"}
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class StateFitted:
         expected_events: Each transition's number of events, with each unseen one counted by its chance.
         nodes: The number of times at which the likelihood was evaluated within an interval, or 0 if it needed none.
         last_visit: The last time at which anyone was seen to have had the first event, or not to have.
+        outcome_columns: The fit's values of the keywords in `USUAL_OUTCOME_COLUMNS`.
     """
 
     structure: str
@@ -69,6 +74,7 @@ class StateFitted:
     last_visit: float
     training: StateTraining | None = None
     origin: Origin | None = None
+    outcome_columns: dict[str, Any] = field(default_factory=USUAL_OUTCOME_COLUMNS.copy)
 
     @property
     def has_illness(self) -> bool:

@@ -31,6 +31,8 @@ class Testing(NamedTuple):
 
 def compare(fitted: Fitted | StateFitted, request: Request, testing: Testing) -> pd.DataFrame:
     """Return the table of `Model.compare`."""
+    if isinstance(fitted, Fitted):
+        fitted.refuse_selection("`compare`")
     null = checked_null(request, testing)
     if not fitted.converged:
         warn(f"The fit did not converge, so its comparisons cannot be trusted. {fitted.notes[0]}", ConvergenceWarning)

@@ -150,6 +150,7 @@ def pooled_fit(copies: list[Fitted]) -> PooledFit:
     """Return the record of these fits together. Raise `DataError` unless they are of one model and one table."""
     first = copies[0]
     for number, copy in enumerate(copies, 1):
+        copy.refuse_selection("`pool`")
         if not copy.converged:
             raise DataError(f"Model {number} did not converge, and leaving it out would bias the rest. {copy.notes[0]}")
         if copy.firth:

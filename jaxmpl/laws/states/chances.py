@@ -20,7 +20,7 @@ class Chances(NamedTuple):
 def of_competing_risks(hazards: Float[Array, "causes grid"]) -> Chances:
     """Take each cause's cumulative hazard, from the start of the grid."""
     total = jnp.sum(hazards, axis=0)
-    incidence = jnp.diff(hazards) @ _mean_survival(total)
+    incidence = jnp.diff(hazards) @ mean_survival(total)
     return Chances(jnp.append(jnp.exp(-total[-1]), incidence), incidence)
 
 
@@ -33,7 +33,7 @@ def of_illness(hazards: Float[Array, "3 grid"], is_reset: bool) -> Chances:
     after_onset = of_death_ill if is_reset else of_death_ill[-1] - of_death_ill
     leaving_health = of_competing_risks(hazards[:2])
     well = leaving_health.states[0]
-    ill = jnp.diff(of_illness) @ _mean_survival(of_illness + of_death_well + after_onset)
+    ill = jnp.diff(of_illness) @ mean_survival(of_illness + of_death_well + after_onset)
     dead = jnp.sum(leaving_health.incidence) - ill
     return Chances(jnp.stack([well, ill, dead]), leaving_health.incidence)
 
@@ -52,7 +52,7 @@ def of_fine_and_gray(hazards: Float[Array, "causes 2"]) -> Chances:
     return Chances(jnp.append(1 - jnp.sum(incidence), incidence), incidence)
 
 
-def _mean_survival(cumulative_hazard: Float[Array, " grid"]) -> Float[Array, " cells"]:
+def mean_survival(cumulative_hazard: Float[Array, " grid"]) -> Float[Array, " cells"]:
     """Return the mean of `exp(-H)` in each cell, across which `H` is straight. It may rise or fall."""
     before = cumulative_hazard[:-1]
     after = cumulative_hazard[1:]

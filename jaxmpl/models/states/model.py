@@ -206,23 +206,37 @@ class StateModel:
         given: Any = None,
         at_risk: Any = None,
         labels: Mapping[Any, str] | None = None,
+        at: Any = None,
     ) -> "Axes":
         """Draw on `ax`, or on new axes. A plot of several panels divides `ax`.
 
         Args:
             kind: `"states"` stacks the chances of the states, `"incidence"` has a panel for each way to leave the
-                first, and `"hazard"` one for each transition.
+                first, and `"hazard"` one for each transition. `"calibration"` has one for each competing cause.
             ax: Matplotlib's axes. Legends go under them, so their figure should have a constrained layout.
             level: The confidence level of the intervals.
             by: A column whose levels each get a curve or a stack, or `{column: values}`. The chances are averaged over
                 the sample, and the hazards are those of a typical subject.
-            newdata: Rows that each get a curve or a stack.
+            newdata: Rows that each get a curve or a stack. For `"calibration"`, as in `validate`.
             given: As in `predict`.
             at_risk: Whether to put the numbers at risk under the incidence, or the times at which to.
             labels: As in `table`. They can name the states too.
+            at: For `"calibration"`, the time that the risks are for.
         """
-        options = {"by": by, "newdata": newdata, "given": given, "at_risk": at_risk}
+        options = {"by": by, "newdata": newdata, "given": given, "at_risk": at_risk, "at": at}
         return plots.plot_states(self._fitted, kind, ax, level, labels, **options)
+
+    def validate(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        bootstrap: int = 0,
+        seed: int | None = None,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Score the incidence of each competing cause, as `Model.validate` does. The column `state` names the cause."""
+        return inference.validation.of_models.validate(self._fitted, newdata, times, bootstrap, seed, level)
 
     def bootstrap(
         self, n: int = 1000, seed: int | None = None, *, smoothing: Any = None, **batch: Any

@@ -19,7 +19,14 @@ from jaxmpl.frames.states.options import joint_options, options_of_transitions
 from jaxmpl.frames.states.sample import Reading, by_transition, naming_transition, read_subjects, read_transitions
 from jaxmpl.frames.subject_counts import subjects_in
 from jaxmpl.inference.fitted import Origin
-from jaxmpl.inference.states.fitted import COMPETING, FINE_GRAY, ILLNESS_FORWARD, ILLNESS_RESET, StateFitted
+from jaxmpl.inference.states.fitted import (
+    COMPETING,
+    FINE_GRAY,
+    ILLNESS_FORWARD,
+    ILLNESS_RESET,
+    USUAL_OUTCOME_COLUMNS,
+    StateFitted,
+)
 from jaxmpl.inference.states.review import reviewed
 from jaxmpl.inference.states.solving import MOST_NODES, solve_and_check
 from jaxmpl.laws.ordinary import OrdinaryLaw
@@ -114,7 +121,8 @@ def _fitted(
         for note in fitted.notes:
             warn(note, ConvergenceWarning)
     origin = Origin(frame=own_copy(frame), rows=slice(None), keywords=keywords, warnings=warnings)
-    return dataclasses.replace(fitted, origin=origin)
+    outcome_columns = {name: keywords.get(name, usual) for name, usual in USUAL_OUTCOME_COLUMNS.items()}
+    return dataclasses.replace(fitted, origin=origin, outcome_columns=outcome_columns)
 
 
 def _study_of_causes(frame: pd.DataFrame, formula: object, keywords: dict[str, Any], reading: Reading) -> _Study:
