@@ -53,6 +53,7 @@ nav:
       - recipes/clusters.md
       - recipes/failed-test.md
       - recipes/choosing.md
+      - recipes/prognostic.md
       - recipes/paper.md
       - recipes/oncology.md
       - recipes/missing.md
@@ -76,6 +77,7 @@ nav:
       - data.md
       - analysis.md
       - trials.md
+      - prediction.md
       - command.md
       - saving.md
       - compiling.md
