@@ -14,6 +14,7 @@ from benchmarks import (
     gpu,
     groups,
     growth,
+    lasso,
     many,
     mixture_designs,
     mixtures,
@@ -31,6 +32,7 @@ from benchmarks import (
     time_designs,
     time_models,
     trials,
+    validation,
     waiting,
 )
 from benchmarks.timing import row
@@ -79,6 +81,12 @@ def main() -> None:
         "trial-coverage": trials.coverage,
         "firth": trials.firth,
         "imputation": trials.imputation,
+        "score-bias": validation.bias,
+        "score-coverage": validation.coverage,
+        "optimism": validation.optimism,
+        "lasso-optimism": validation.optimism_of_lasso,
+        "lasso": lasso.beside_coxnet,
+        "lasso-conditions": lasso.conditions,
         "far-values": odd_rows.far_values,
         "wide-interval": odd_rows.wide_interval,
         "last-event": odd_rows.after_the_last_event,

@@ -2,12 +2,14 @@
 
 import itertools
 import warnings
+from collections.abc import Callable
 
 import pandas as pd
+from sklearn.metrics import roc_auc_score
 
 import jaxmpl
 from benchmarks.timing import row
-from tests.prediction.cohorts import MODELS, TIME, VISITS, by_measure, cohort, true_scores
+from tests.prediction.cohorts import MODELS, TIME, VISITS, by_measure, cohort, formula_of, markers, true_scores
 
 
 def _listed(figures: pd.Series, style: str) -> str:
@@ -40,3 +42,31 @@ def coverage(replicates: int = 500, n: int = 500) -> None:
                     covered.append(truth.between(by_measure(table, "lower"), by_measure(table, "upper")))
             detail = f"{replicates} cohorts of {n}; {len(caught)} warnings"
             row(f"The {model} model, {visits}", detail, _listed(pd.DataFrame(covered).mean(), ".3f"))
+
+
+def _optimism(title: str, build: Callable[[pd.DataFrame], jaxmpl.Model], p: int, cohorts: int, bootstrap: int) -> None:
+    """Compare a model's AUC on its own 200 rows, before and after correction, with that on true times of 5,000 more."""
+    fresh = markers(10_000, 5000, p)
+    results = []
+    for seed in range(cohorts):
+        with warnings.catch_warnings(action="ignore"):
+            model = build(markers(seed, 200, p).frame)
+            own = model.validate(times=TIME, bootstrap=bootstrap, seed=seed).set_index("measure").loc["auc"]
+        risks = model.predict(fresh.frame, TIME, "risk")["estimate"].to_numpy()
+        results.append((own["estimate"], own["corrected"], roc_auc_score(fresh.times <= TIME, risks)))
+    apparent, corrected, true = np.transpose(results)
+    detail = f"{cohorts} cohorts, {bootstrap} replicates each: apparent {apparent.mean():.3f}, fresh {true.mean():.3f}"
+    error = np.std(corrected - true) / np.sqrt(cohorts)
+    row(title, detail, f"corrected {corrected.mean():.3f}, off by {np.mean(corrected - true):+.3f} ± {error:.3f}")
+
+
+def optimism() -> None:
+    _optimism("`fit` of 15 columns", lambda frame: jaxmpl.fit(frame, formula_of(15)), 15, 100, 50)
+
+
+def optimism_of_lasso() -> None:
+    for p, cohorts in ((15, 100), (300, 30)):
+        formula = formula_of(p)
+        _optimism(
+            f"The lasso on {p} columns", lambda rows, f=formula: jaxmpl.fit_lasso(rows, f).model(), p, cohorts, 10
+        )

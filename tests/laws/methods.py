@@ -114,6 +114,7 @@ METHODS = {
     "concordance": lambda study: np.round(
         [study.model.concordance(), study.ask(study.model.concordance, study.rows[:40])], 2
     ),
+    "validate": lambda study: study.model.validate(times=0.9),
     "scan": scans,
     "residuals": lambda study: [study.model.residuals(kind) for kind in RESIDUALS],
     "proportional_hazards_test": lambda study: study.model.proportional_hazards_test(),
@@ -144,7 +145,7 @@ def refusals(study):
     if "cluster" in study.keywords and "frailty" not in study.keywords:
         refused["likelihood_ratio_test"] = "clusters or sampling weights"
     if study.has_history:
-        refused["standardize"] = refused["check_fit"] = "`history`"
+        refused["standardize"] = refused["check_fit"] = refused["validate"] = "`history`"
     if isinstance(study.keywords.get("family"), Logarithmic):
         refused["save"] = "Logarithmic"
     return refused | study.law.refused

@@ -316,6 +316,26 @@ def test_each_method_answers_or_is_refused_by_name(study):
             assert not np.isnan(numbers(method(study))).any(), name
 
 
+def test_a_lassos_model_answers_with_no_inference_or_is_refused_by_name():
+    study = replace(study_of("hazards", "with_entry"))
+    path = jaxmpl.fit_lasso(study.frame(study.rows), "a + b + bs(c, df=3)", penalties=[0.02], folds=None, **ROLES)
+    vars(study)["model"] = path.model(0.02)
+    refused = set()
+    for name, method in METHODS.items():
+        try:
+            answers = method(study)
+        except jaxmpl.DataError as error:
+            assert "from the lasso" in str(error), name
+            refused.add(name)
+            continue
+        for answer in answers if isinstance(answers, list) else [answers]:
+            if isinstance(answer, pd.DataFrame) and name != "validate":
+                inference = answer.filter(["se", "z", "p", "lower", "upper"])
+                assert inference.isna().all(axis=None) and answer.drop(columns=inference).notna().all(axis=None), name
+    assert not refused & {"predict", "quantile", "standardize", "effect", "validate", "simulate", "save", "summary"}
+    assert refused >= {"cov", "table", "report", "compare", "wald_test", "contrast", "bootstrap", "scan", "solve"}
+
+
 # Each is a term and keywords that bring a model so near to the ordinary one that its answers must be the same.
 LIMITS = {
     "tv_transformation": ("tv(c, smoothing=1e6)", {"family": jaxmpl.Transformation(1e-9)}),

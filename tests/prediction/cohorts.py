@@ -88,3 +88,18 @@ def true_scores(times, risks, time=TIME):
 
 def by_measure(table, column="estimate"):
     return table.set_index("measure")[column]
+
+
+def markers(seed, n, p, visits="sparse", correlation=0.3):
+    """A cohort with `p` correlated markers, of which the first three matter, and a factor whose last level does."""
+    rng = np.random.default_rng([seed, n, p])
+    x = np.sqrt(1 - correlation) * rng.normal(size=(n, p)) + np.sqrt(correlation) * rng.normal(size=(n, 1))
+    grade = rng.choice(list("abc"), n)
+    eta = x[:, :3] @ [0.6, -0.5, 0.4] + 0.6 * (grade == "c")
+    times = weibull_times(rng, eta)
+    frame = pd.DataFrame(x).add_prefix("m").join(seen(rng, times, visits).assign(grade=grade))
+    return Cohort(frame, times, weibull_risk(eta))
+
+
+def formula_of(p):
+    return " + ".join(f"m{number}" for number in range(p))

@@ -75,7 +75,7 @@ def test_every_role_is_saved_no_row_is_and_what_needs_rows_says_so(tmp_path, ric
     assert loaded.log_likelihood(FRAME) == rich_model.log_likelihood(FRAME)
     assert loaded.standardize(1, "s", population=FRAME).equals(rich_model.standardize(1, "s", population=FRAME))
     text = (tmp_path / "model.json").read_text()
-    assert json.loads(text, parse_constant=pytest.fail)["version"] == 8
+    assert json.loads(text, parse_constant=pytest.fail)["version"] == 9
     assert not any(repr(value) in text for value in FRAME[["b", "c", "w", "o"]].to_numpy().ravel().tolist())
     needs_rows = [loaded.residuals, loaded.bootstrap, loaded.proportional_hazards_test, lambda: loaded.standardize(1)]
     needs_rows += [lambda: loaded.cov("sandwich"), lambda: loaded.plot("turnbull")]
@@ -263,3 +263,19 @@ def test_a_model_saved_in_version_8_gives_the_answers_that_it_gave():
     model = jaxmpl.load(SAVED / "version8.json")
     curve = model.predict({"arm": ["new"], "rare": [1]}, [6, 12]).to_csv(float_format="%.5g")
     assert f"{model.table()}\n{curve}" == (SAVED / "version8_answers.txt").read_text("utf-8")
+
+
+def answers_in_version_9():
+    lasso, causes = (jaxmpl.load(SAVED / f"version9_{name}.json") for name in ("lasso", "causes"))
+    trial = jaxmpl.datasets.simulate_trial(200, seed=1)
+    implants = jaxmpl.datasets.simulate_causes(300, seed=1).rename(columns={"cause": "why"})
+    codes = {
+        "cluster": lasso.observations_for(trial).cluster,
+        "cause": causes.observations_for(implants).cure_x[:200, 0],
+    }
+    tables = [lasso.coef, lasso.predict(trial[:2], [12, 24]), pd.DataFrame(codes)[:8]]
+    return "\n".join([str(lasso), *(table.to_csv(float_format="%.6g") for table in tables)])
+
+
+def test_a_lasso_and_a_model_of_causes_saved_in_version_9_give_the_answers_that_they_gave():
+    assert answers_in_version_9() == (SAVED / "version9_answers.txt").read_text("utf-8")

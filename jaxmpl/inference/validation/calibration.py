@@ -24,7 +24,7 @@ from jaxmpl.inference.validation.working_model import (
 from jaxmpl.runtime.tiers import Tiered
 
 # The curve is at the risks that have these shares of the subjects below them. Beyond those it would rest on too few.
-_SHARES = np.linspace(0.02, 0.98, 49)
+_SHARES = np.linspace(0.02, 0.98, 25)
 
 
 class Calibration(NamedTuple):
