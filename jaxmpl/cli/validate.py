@@ -2,7 +2,6 @@
 
 import dataclasses
 import sys
-from collections.abc import Hashable
 from typing import Any
 
 import pandas as pd
@@ -15,7 +14,6 @@ from jaxmpl.cli.outputs import check_outputs, exit_status, image_of, strict_json
 from jaxmpl.cli.sample import read_source
 from jaxmpl.cli.states import layouts_of
 from jaxmpl.frames.history import has_column
-from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.inference.advice import aligned
 from jaxmpl.models.model import Model
@@ -23,6 +21,7 @@ from jaxmpl.models.states.model import StateModel
 from jaxmpl.runtime.errors import DataError, printable, warning_once
 from jaxmpl.runtime.files import write_whole
 from jaxmpl.tables.columns import column
+from jaxmpl.tables.dates import UNITS
 
 # Any of these options says that the file has its times in another form than the model's.
 _OF_TIMES = (*OutcomeColumns._fields, *DATE_ROLES, "visit")
@@ -36,6 +35,7 @@ def run_validate(arguments: Arguments, defaults_of_fit: Arguments) -> int:
     times = parse_list(arguments["times"], float, "--times")
     model = jaxmpl.load(arguments["model"])
     if all(arguments[name] is None for name in _OF_TIMES):
+        _check_unit(None, arguments["unit"], None)
         frame = _read_as_in_fit(model, arguments)
     elif isinstance(model, Model):
         model, frame = _read_as_told(model, {**defaults_of_fit, **arguments})
@@ -93,10 +93,13 @@ def _read_as_told(model: Model, arguments: dict[str, Any]) -> tuple[Model, pd.Da
     optional = [name for name in (layout.weights, layout.cluster, layout.shared_by) if name is not None]
     terms = [f"C(`{name}`)" if name in levels else f"`{name}`" for name in layout.needed]
     arguments["formula"] = " + ".join(terms) or "1"
-    has_dates = arguments["origin"] is not None or arguments["visit"] is not None
-    arguments["unit"] = arguments["unit"] or (has_dates and layout.time_unit) or "years"
+    named_unit = arguments["unit"]
+    models_unit = str(layout.time_unit).lower() if str(layout.time_unit).lower() in UNITS else None
+    arguments["unit"] = named_unit or models_unit or "years"
     source = read_source(arguments, also=optional)
-    _check_source(source.keywords, layout)
+    if "history" in source.keywords:
+        raise DataError("A column of the model changes between visits, but a risk is predicted from one value of each.")
+    _check_unit(source.keywords["time_unit"], named_unit, models_unit)
 
     frame = source.frame
     for name, of_factor in levels.items():
@@ -109,12 +112,15 @@ def _read_as_told(model: Model, arguments: dict[str, Any]) -> tuple[Model, pd.Da
     return Model(dataclasses.replace(model._fitted, layout=layout)), frame
 
 
-def _check_source(keywords: dict[str, Hashable], layout: Layout) -> None:
-    if "history" in keywords:
-        raise DataError("A column of the model changes between visits, but a risk is predicted from one value of each.")
-    unit = keywords["time_unit"]
-    if unit is not None and layout.time_unit is not None and unit != layout.time_unit.lower():
-        raise DataError(f"The model's times are in {layout.time_unit}, so dates cannot be converted to {unit}.")
+def _check_unit(of_dates: str | None, named: str | None, of_model: str | None) -> None:
+    """Raise `DataError` unless any dates were converted to a unit that is known to be the model's."""
+    if of_dates is None:
+        if named is not None:
+            raise DataError("--unit is for dates. This file's times are numbers, which must be in the model's unit.")
+    elif named is None and of_model is None:
+        raise DataError("The model does not say what its times are in, so give --unit: days, weeks, months or years.")
+    elif of_model not in (None, of_dates):
+        raise DataError(f"The model's times are in {of_model}, so dates cannot be converted to {of_dates}.")
 
 
 def _write_plot(model: Model | StateModel, frame: pd.DataFrame, times: list[float], arguments: Arguments) -> None:

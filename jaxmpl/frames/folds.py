@@ -1,9 +1,10 @@
 """Dealing a sample's rows into the folds of a cross-validation.
 
-What is dealt is a unit: a whole cluster if the sample has clusters, and otherwise a single row.
+What is dealt is a unit: a whole cluster if the sample has clusters, and otherwise a single subject.
 """
 
 import numbers
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,23 @@ from jaxmpl.tables.columns import categories, column
 from jaxmpl.tables.rows import refuse_rows
 
 
-def deal_folds(frame: pd.DataFrame, sample: Sample, folds: object, seed: object) -> tuple[pd.Index, np.ndarray]:
-    """Return the labels of the folds, and the code of the fold that each row of the sample is in.
+class Folds(NamedTuple):
+    """Each part is the `share` of one `row` of the sample that is in one `fold`. Most rows are one part."""
+
+    labels: pd.Index
+    row: np.ndarray
+    fold: np.ndarray
+    share: np.ndarray
+
+    def weights_by_fold(self, weights: np.ndarray) -> np.ndarray:
+        """Return a row for each fold, with the parts of these weights that it holds."""
+        by_fold = np.zeros((len(self.labels), len(weights)))
+        by_fold[self.fold, self.row] = self.share * weights[self.row]
+        return by_fold
+
+
+def deal_folds(frame: pd.DataFrame, sample: Sample, folds: object, seed: object) -> Folds:
+    """Return the folds of a sample.
 
     Args:
         frame: The frame that the sample was read from.
@@ -29,9 +45,14 @@ def deal_folds(frame: pd.DataFrame, sample: Sample, folds: object, seed: object)
     _, first_rows = np.unique(unit_of_row, return_index=True)
 
     if isinstance(folds, str):
-        return _read_folds(frame, sample, folds, first_rows[unit_of_row])
+        labels, fold_of_row = _read_folds(frame, sample, folds, first_rows[unit_of_row])
+        return Folds(labels, np.arange(len(fold_of_row)), fold_of_row, np.ones(len(fold_of_row)))
 
-    n_units = len(first_rows)
+    # A row that counts several subjects has one outcome for all. Held out whole, it would take that from the fit.
+    counts = np.ones(len(unit_of_row), int)
+    if data.cluster is None and sample.layout.tracking is None:
+        counts = sample.weights.astype(int)
+    n_units = len(first_rows) + int(np.sum(counts - 1))
     if not (isinstance(folds, numbers.Integral) and 2 <= int(folds) <= n_units):
         noun = "rows" if sample.groups is None else "clusters"
         raise DataError(
@@ -42,7 +63,16 @@ def deal_folds(frame: pd.DataFrame, sample: Sample, folds: object, seed: object)
 
     n_folds = int(folds)
     turns = _turns_of_units(data, unit_of_row, first_rows, int(seed))
-    return pd.RangeIndex(n_folds, name="fold"), turns[unit_of_row] % n_folds
+    whole = np.flatnonzero(counts == 1)
+    several = np.flatnonzero(counts > 1)
+    drawn = np.random.default_rng([int(seed), 1]).multinomial(counts[several], np.full(n_folds, 1 / n_folds))
+    places, folds_drawn = np.nonzero(drawn)
+    return Folds(
+        labels=pd.RangeIndex(n_folds, name="fold"),
+        row=np.r_[whole, several[places]],
+        fold=np.r_[turns[unit_of_row[whole]] % n_folds, folds_drawn],
+        share=np.r_[np.ones(len(whole)), drawn[places, folds_drawn] / counts[several[places]]],
+    )
 
 
 def _read_folds(

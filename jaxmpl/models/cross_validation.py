@@ -19,6 +19,7 @@ from jaxmpl.inference.held_out import held_out_log_likelihood, held_out_rows
 from jaxmpl.models.fit import specification_of
 from jaxmpl.models.outcomes import Outcome, fit_each
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, gathered_warnings, warn
+from jaxmpl.tables.columns import column
 from jaxmpl.tables.libraries import as_frame
 from jaxmpl.tables.rows import name_rows
 
@@ -46,7 +47,7 @@ def cross_validate(
         frame: As in `fit`.
         formula: As in `fit`.
         folds: Their number, or a column that names each row's. A subject, or a group of `cluster` or `frailty`,
-            stays in one fold. Each fold gets its share of the events and of each stratum.
+            stays in one fold. Counts are split among them. Each gets its share of the events and of each stratum.
         seed: Fixes the folds. Two formulas that use the same rows get the same folds.
         schedule, chunk_size, memory, devices, client, progress: As in `solve_many`.
         times: Times at which to add each fold's measures of `score_risks`, in columns such as `auc_12` and `brier_12`.
@@ -62,8 +63,16 @@ def cross_validate(
         schedule=schedule, chunk_size=chunk_size, memory=memory, devices=devices, client=client, progress=progress
     )
     whole_sample = specification.read(frame)
-    labels, fold_of_row = deal_folds(frame, whole_sample, folds, seed)
+    labels, row_of_part, fold_of_row, shares = deal_folds(frame, whole_sample, folds, seed)
     used_rows = np.flatnonzero(whole_sample.kept)
+    if (shares < 1).any():
+        # Each part of a row's count becomes a row of its own.
+        counts = np.round(shares * whole_sample.weights[row_of_part])
+        frame = frame.iloc[used_rows[row_of_part]].copy()
+        frame[column(frame, options["weights"], "`weights`").name] = counts
+        used_rows = np.arange(len(frame))
+    else:
+        used_rows = used_rows[row_of_part]
     visits_for = visits_of(specification.visits, frame, [])
 
     def read(rows: np.ndarray) -> Sample:

@@ -76,7 +76,7 @@ class LassoPath:
             raise DataError(f"There is no fit at the largest penalty: {path.ending}.")
         if path.ending:
             warn(f"The path ends at the penalty {path.penalties[-1]:.3g}: below it, {path.ending}.", ConvergenceWarning)
-        held_out = None if lasso.fold_of_row is None else lasso.held_out(path.penalties)
+        held_out = None if lasso.folds is None else lasso.held_out(path.penalties)
         self._doubts = doubts_about(lasso, path, held_out)
         for doubt in self._doubts:
             warn(doubt, ConvergenceWarning)

@@ -18,6 +18,7 @@ from jaxmpl.tables.spelled_dates import read_dates
 INTERVAL_COLUMNS = ("left", "right", "problem")
 
 _DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+UNITS = tuple(_DAYS_IN)
 _STATUS_WORDS = YES_OR_NO | {"positive": 1, "negative": 0, "unknown": np.nan, "": np.nan}
 
 
@@ -168,7 +169,7 @@ def first_problem(reasons: Mapping[str, np.ndarray]) -> pd.Categorical:
 def days_in(unit: str) -> float:
     """Return the length of a unit of time in days, or raise `DataError` if there is no such unit."""
     # A tuple can be searched even for a value that cannot be hashed.
-    if unit not in tuple(_DAYS_IN):
+    if unit not in UNITS:
         raise DataError(f"`unit` must be one of {', '.join(map(repr, _DAYS_IN))}; not {unit!r}.")
     return _DAYS_IN[unit]
 

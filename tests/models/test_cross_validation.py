@@ -11,7 +11,7 @@ FRAME = samples.frame(n=240).assign(ward=np.arange(240) // 6, side=np.arange(240
 
 
 def folds_of(frame, count=5, seed=0, **options):
-    return deal_folds(frame, specification_of("a", options).read(frame), count, seed)[1]
+    return deal_folds(frame, specification_of("a", options).read(frame), count, seed).fold
 
 
 @pytest.mark.filterwarnings("ignore:.*extrapolation:jaxmpl.DataWarning")

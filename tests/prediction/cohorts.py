@@ -80,8 +80,10 @@ def true_scores(times, risks, time=TIME):
     controls = np.sort(risks[~is_case])
     below = np.searchsorted(controls, risks[is_case], "left") + np.searchsorted(controls, risks[is_case], "right")
 
-    columns = np.c_[np.ones(len(risks)), np.log(-np.log1p(-risks.clip(max=1 - 1e-16)))]
-    _, slope = fsolve(lambda line: (is_case + np.expm1(-np.exp(columns @ line))) @ columns / len(risks), [-0.5, 0.3])
+    x = np.log(-np.log1p(-risks.clip(max=1 - 1e-16)))
+    low, median, high = np.quantile(x, [0.1, 0.5, 0.9], method="inverted_cdf")
+    trends = np.c_[np.ones(len(x)), np.clip(x - median, -2 * (high - low), 2 * (high - low))] / len(x)
+    _, slope = fsolve(lambda line: (is_case + np.expm1(-np.exp(line[0] + line[1] * x))) @ trends, [-0.5, 0.3])
     scores = [np.mean((is_case - risks) ** 2), below.mean() / 2 / len(controls), in_order / comparable]
     return pd.Series([*scores, is_case.mean() / risks.mean(), slope], MEASURES)
 

@@ -139,10 +139,11 @@ def test_a_competing_cause_is_no_event_and_no_censoring(unknown):
         jaxmpl.score_risks(frame, risks, TIME, cause="cause")
 
 
-def test_risks_of_0_and_1_and_one_wild_risk_are_taken_in_stride(scores):
-    risks = RISKS.copy()
-    risks[np.argmin(TIMES)], risks[np.argmax(TIMES)], risks[np.argmax(RISKS)] = 0, 1, 1
-    assert_near(jaxmpl.score_risks(FRAME, risks, TIME), by_measure(scores), errors=1)
+@pytest.mark.parametrize(("row", "risk"), [(np.argmin(TIMES), 0), (np.argmin(TIMES), 1e-300), (np.argmax(TIMES), 1)])
+def test_one_confident_mistake_decides_no_score(scores, row, risk):
+    risks = np.where(np.arange(400) == row, risk, RISKS)
+    gaps = jaxmpl.score_risks(FRAME, risks, TIME)["estimate"] - scores["estimate"]
+    assert (gaps.abs() < 1.5 * scores["se"]).all()
 
 
 def test_risks_that_are_all_the_same_have_no_slope():

@@ -84,7 +84,9 @@ def test_each_replicate_of_a_lasso_repeats_the_selection():
     fresh = markers(1, 4000, 100)
     truth = true_scores(fresh.times, risks_of(model, fresh.frame, TIME)[:, 0])["auc"]
     table = model.validate(times=TIME, bootstrap=25, seed=0).set_index("measure")
-    assert table["estimate"]["auc"] - table["corrected"]["auc"] > 0.04
+    chosen_alone = jaxmpl.fit(frame, " + ".join(model.summary().index))
+    naive = chosen_alone.validate(times=TIME, bootstrap=25, seed=0).set_index("measure")
+    assert (table["estimate"] - table["corrected"])["auc"] > 2 * (naive["estimate"] - naive["corrected"])["auc"]
     assert abs(table["corrected"]["auc"] - truth) < abs(table["estimate"]["auc"] - truth)
 
 
@@ -144,6 +146,25 @@ def test_cross_validation_adds_each_folds_scores_only_when_given_times():
     assert table.columns[2:4].tolist() == ["brier_1", "brier_1.5"] and table.iloc[:, :2].equals(plain)
     expected = jaxmpl.fit(frame[frame["fold"] == 1], FORMULA).validate(frame[frame["fold"] == 0], [1, 1.5])
     assert_allclose(table.iloc[0, 2:], expected["estimate"], rtol=1e-5)
+
+
+def test_a_table_of_counts_is_cross_validated_as_its_subjects_are():
+    frame, times, _ = markers(0, 2000, 3)
+    visits = np.array([0, 1, 2, np.inf])
+    place = np.searchsorted(visits, times)
+    rows = (frame[["m0", "m1"]] > 0).assign(left=visits[place - 1], right=visits[place])
+    table = rows.value_counts().reset_index()
+    counted = {"weights": "count", "weight_type": "counts", "knots": 4}
+    assert len(table) == 12
+
+    found = jaxmpl.cross_validate(table, "m0 + m1", times=1, **counted)
+    expected = jaxmpl.cross_validate(rows, "m0 + m1", times=1, knots=4)
+    assert_allclose(found.mean()[["log_likelihood", "auc_1"]], expected.mean()[["log_likelihood", "auc_1"]], rtol=0.01)
+    path = jaxmpl.fit_lasso(table, "m0 + m1", penalties=[0.3, 0.1, 0.001], **counted)
+    assert path.penalty == 0.001
+    assert path.scores["log_likelihood"].max() == pytest.approx(found["log_likelihood"].sum(), abs=0.1)
+    scores = path.model().validate(times=1, bootstrap=3, seed=0)
+    assert ((scores["corrected"] - scores["estimate"]).abs() < 3 * scores["se"]).all()
 
 
 def test_the_calibration_curve_finds_risks_that_are_too_high(fitted):
@@ -213,3 +234,7 @@ def test_the_command_validates_a_saved_model_on_intervals_or_on_dates(fitted, tm
     printed = json.loads(run(*command, *roles, "--json").stdout)
     assert_allclose(pd.DataFrame(printed["scores"])[FIGURES], expected[FIGURES], rtol=1e-5)
     assert "cannot be converted to months" in run(*command, *roles, "--unit", "months").stderr
+    jaxmpl.fit(FRAME, FORMULA).save(command[1])
+    assert "give --unit" in run(*command, *roles).stderr
+    assert run(*command, *roles, "--unit", "years").exit_code == 0
+    assert "--unit is for dates" in run(*command, "--unit", "years").stderr

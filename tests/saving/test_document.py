@@ -239,7 +239,7 @@ def test_a_changed_or_cut_file_is_refused_or_means_the_same(tmp_path_factory, pl
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [('{"format": "jaxmpl-model", "version": 9}', "newer jaxmpl"), ("[1]", "not a saved"), (None, "No such")],
+    [('{"format": "jaxmpl-model", "version": 99}', "newer jaxmpl"), ("[1]", "not a saved"), (None, "No such")],
 )
 def test_other_files_say_what_they_are(tmp_path, text, words):
     if text:

@@ -14,9 +14,8 @@ def scores_of(lasso: Lasso, path: Path, held_out: HeldOut | None) -> pd.DataFram
     """Return the table that `LassoPath.scores` describes."""
     totals = np.full(len(path.penalties), np.nan)
     errors = np.full(len(path.penalties), np.nan)
-    if held_out is not None and lasso.fold_of_row is not None and len(held_out.logliks):
-        by_fold = np.array([np.bincount(lasso.fold_of_row, logliks) for logliks in held_out.logliks])
-        by_fold = lasso.sample.weight_unit * by_fold
+    if held_out is not None and len(held_out.by_fold):
+        by_fold = lasso.sample.weight_unit * held_out.by_fold
         n_scored, n_folds = by_fold.shape
         totals[:n_scored] = by_fold.sum(axis=1)
         with np.errstate(all="ignore"):
@@ -30,16 +29,16 @@ def doubts_about(lasso: Lasso, path: Path, held_out: HeldOut | None) -> list[str
     """Return what there is to say against the penalty that cross-validation chooses."""
     if held_out is None:
         return []
-    if len(held_out.logliks) == 0:
+    if len(held_out.by_row) == 0:
         return [f"No penalty could be cross-validated: without one fold, {held_out.ending}"]
     doubts = []
-    best = int(np.argmax(held_out.logliks.sum(axis=1)))
+    best = int(np.argmax(held_out.by_row.sum(axis=1)))
     ending = held_out.ending or path.ending
-    if ending and best == len(held_out.logliks) - 1:
+    if ending and best == len(held_out.by_row) - 1:
         doubts.append(f"A smaller penalty than {path.penalties[best]:.3g} may predict better, but there {ending}.")
 
     # A row that stands for several subjects may have their say.
-    finite = np.maximum(held_out.logliks, -1e9)
+    finite = np.maximum(held_out.by_row, -1e9)
     weights = np.asarray(lasso.data.weights)
     without_each = finite.sum(axis=1, keepdims=True) - finite / np.maximum(weights, 1)
     gains = without_each.max(axis=0) - without_each[best]

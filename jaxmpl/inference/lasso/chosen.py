@@ -42,7 +42,7 @@ def fitted_at(lasso: Lasso, penalty: float, is_cross_validated: bool, doubts: li
     selection = Selection(
         penalty=penalty,
         l1_ratio=lasso.l1_ratio,
-        folds=len(np.unique(lasso.fold_of_row)) if is_cross_validated and lasso.fold_of_row is not None else None,
+        folds=len(lasso.folds) if is_cross_validated and lasso.folds is not None else None,
         candidates=lasso.sample.layout.covariates.names,
         lasso=lasso,
     )

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmpl.batch.resampling import Resampler
 from jaxmpl.engine.options import Options
 from jaxmpl.frames.sample import Sample
 from jaxmpl.inference.held_out import held_out_log_likelihoods
 from jaxmpl.inference.lasso.columns import Candidates
 from jaxmpl.inference.lasso.descent import Descent, PathEnded, Point
-from jaxmpl.likelihood.observations import Observations
+from jaxmpl.likelihood.observations import Observations, take_rows
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.runtime.threads import on_one_thread
@@ -41,12 +42,13 @@ class Path(NamedTuple):
 
 
 class HeldOut(NamedTuple):
-    """These are the rows' weighted log-likelihoods, each under the fit to the other folds, with a row for each penalty.
+    """These are weighted log-likelihoods, each under the fit to the other folds, with a row for each penalty.
 
     If they stop short of the last penalty, the `ending` says why.
     """
 
-    logliks: np.ndarray
+    by_row: np.ndarray
+    by_fold: np.ndarray
     ending: str | None
 
 
@@ -58,7 +60,7 @@ class Lasso:
         sample: The rows, with all the candidates as their columns.
         data: The same rows with no columns.
         penalties: The penalties of the path, from the largest down; or how many there are to be.
-        fold_of_row: The code of each row's fold, or `None` for no cross-validation.
+        folds: A row for each fold, with the weights that it holds out; or `None` for no cross-validation.
     """
 
     sample: Sample
@@ -67,11 +69,15 @@ class Lasso:
     candidates: Candidates
     l1_ratio: float
     penalties: np.ndarray | int
-    fold_of_row: np.ndarray | None
+    folds: np.ndarray | None
 
-    def with_weights(self, weights: np.ndarray) -> "Lasso":
-        """Return the same task on other weights. All the copies of a row stay in one fold."""
-        return dataclasses.replace(self, data=replace_fields(self.data, weights=weights))
+    def resampled(self, seed: int, replicate: int) -> "Lasso":
+        """Return the same task on one of the bootstrap's resamples. All the copies of a subject stay in its fold."""
+        parts = np.asarray(self.data.weights)[None] if self.folds is None else self.folds
+        cluster = None if self.data.cluster is None else np.tile(self.data.cluster, len(parts))
+        drawn = Resampler(parts.ravel(), cluster, seed)(np.array([replicate]), 1).reshape(parts.shape)
+        data = replace_fields(self.data, weights=drawn.sum(axis=0))
+        return dataclasses.replace(self, data=data, folds=None if self.folds is None else drawn)
 
     def descent(self, tolerance: float = _TIGHT) -> Descent:
         """Return a descent from the top of the path."""
@@ -92,14 +98,17 @@ class Lasso:
 
     def held_out(self, penalties: np.ndarray) -> HeldOut:
         """Score every fold at these penalties."""
-        logliks = []
+        by_row = []
+        by_fold = []
+        ending = None
         with on_one_thread():
             try:
-                for of_rows in self._each_held_out(penalties):
-                    logliks.append(of_rows)
-            except PathEnded as ending:
-                return HeldOut(np.reshape(logliks, (len(logliks), len(self.data.left))), str(ending))
-        return HeldOut(np.array(logliks), None)
+                for logliks in self._each_held_out(penalties):
+                    by_row.append(logliks.sum(axis=0))
+                    by_fold.append(logliks.sum(axis=1))
+            except PathEnded as error:
+                ending = str(error)
+        return HeldOut(np.array(by_row), np.array(by_fold), ending)
 
     def chosen_again(self, penalty: float | None) -> tuple[Descent, Point]:
         """Return the fit at a penalty, or for `None` at the cross-validated one. It may raise `PathEnded`."""
@@ -112,8 +121,8 @@ class Lasso:
         """The smallest penalties cost the most, so the search ends once it is well past its best."""
         totals = []
         try:
-            for of_rows in self._each_held_out(penalties):
-                totals.append(of_rows.sum())
+            for logliks in self._each_held_out(penalties):
+                totals.append(logliks.sum())
                 if max(totals[-_TIMES_BELOW:]) < max(totals) - _FAR_BELOW:
                     break
         except PathEnded:
@@ -130,26 +139,25 @@ class Lasso:
         return largest * np.geomspace(1, _LEAST_SHARE_IF_WIDE if is_wide else _LEAST_SHARE, self.penalties)
 
     def _each_held_out(self, penalties: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the rows' held-out log-likelihoods at each penalty. A fold learns its own scaling, knots and λ."""
-        assert self.fold_of_row is not None
-        weights = np.asarray(self.data.weights)
-        folds = []
-        for fold in np.unique(self.fold_of_row[weights > 0]):
-            is_held_out = self.fold_of_row == fold
-            rows = np.flatnonzero(is_held_out & (weights > 0))
-            training = self.with_weights(np.where(is_held_out, 0, weights))
-            folds.append((rows, replace_fields(self.data, cluster=None)[rows], training.descent(_LOOSE)))
+        """Yield each penalty's held-out log-likelihoods, by fold and row. A fold has its own scaling, knots and λ."""
+        assert self.folds is not None
+        independent = replace_fields(self.data, cluster=None)
+        descents = {}
+        for fold in np.flatnonzero(self.folds.any(axis=1)):
+            training = replace_fields(self.data, weights=np.delete(self.folds, fold, axis=0).sum(axis=0))
+            descents[fold] = Descent(training, self.options, self.candidates, self.l1_ratio, _LOOSE)
 
         is_possible = None
         for penalty in penalties:
-            logliks = np.zeros(len(weights))
-            for rows, data, descent in folds:
+            logliks = np.zeros(self.folds.shape)
+            for fold, descent in descents.items():
                 point = descent.move_to(penalty)
-                offset = data.offset + point.linear_predictor(self.candidates)[rows]
-                scored = replace_fields(data, offset=offset)
+                rows = np.flatnonzero(self.folds[fold])
+                offset = independent.offset + point.linear_predictor(self.candidates)
+                held_out = take_rows(replace_fields(independent, offset=offset), rows)
                 with np.errstate(all="ignore"):
-                    logliks[rows] = weights[rows] * held_out_log_likelihoods(descent.baseline_of(point), scored)
+                    logliks[fold, rows] = held_out_log_likelihoods(descent.baseline_of(point), held_out)
             # An event where a fold's baseline has no hazard at all says nothing of the penalty.
             if is_possible is None:
                 is_possible = np.isfinite(logliks)
-            yield np.where(is_possible, np.where(np.isnan(logliks), -np.inf, logliks), 0)
+            yield self.folds * np.where(is_possible, np.where(np.isnan(logliks), -np.inf, logliks), 0)

@@ -85,7 +85,9 @@ def lasso_of(
         candidates=candidates,
         l1_ratio=float(l1_ratio),
         penalties=checked,
-        fold_of_row=None if folds is None else deal_folds(frame, sample, folds, seed)[1],
+        folds=None
+        if folds is None
+        else deal_folds(frame, sample, folds, seed).weights_by_fold(np.asarray(sample.data.weights)),
     )
 
 

@@ -29,6 +29,9 @@ from jaxmpl.runtime.tiers import Tiered
 
 MEASURES = ("brier", "auc", "concordance", "observed_expected", "calibration_slope")
 
+# This is in distances between the outer deciles, and is about five standard deviations of a normal sample.
+_REACH_OF_TREND = 2.0
+
 _MOST_ITERATIONS = 50
 _TOLERANCE = 1e-8
 _BYTES_A_ROW = 12_000
@@ -38,14 +41,16 @@ class _Ranked(NamedTuple):
     """These are the rows in the order of their risks.
 
     Attributes:
-        log_hazards: `log(-log(1 - risk))`, less its mean.
+        log_hazards: `log(-log(1 - risk))`, less its median.
+        trend: The same, but held within a few times its spread.
         first_tied, after_tied: The position of the first row with the same risk, and that after the last.
     """
 
     subjects: Subjects
     ranks: Float[np.ndarray, "rows rank_shapes"]
     risks: Float[np.ndarray, " rows"]
-    log_hazards: Float[Array, " rows"]
+    log_hazards: Float[np.ndarray, " rows"]
+    trend: Float[np.ndarray, " rows"]
     first_tied: Int[np.ndarray, " rows"]
     after_tied: Int[np.ndarray, " rows"]
 
@@ -97,12 +102,14 @@ def _ranked(
     # A risk of 0 has no logarithm, so it counts as the least of the others.
     least = risks.min(initial=0.5, where=risks > 0)
     log_hazards = np.log(-np.log1p(-risks.clip(least, np.nextafter(1, 0))))
-    log_hazards -= log_hazards[0]
+    low, median, high = np.quantile(log_hazards, [0.1, 0.5, 0.9], weights=weights, method="inverted_cdf")
+    reach = _REACH_OF_TREND * (high - low) or np.inf
     rows = _Ranked(
         subjects=Subjects(*(column[padded] for column in model.subjects)),
         ranks=model.ranks[padded],
         risks=risks,
-        log_hazards=log_hazards - np.average(log_hazards, weights=weights),
+        log_hazards=log_hazards - median,
+        trend=np.clip(log_hazards - median, -reach, reach),
         first_tied=np.searchsorted(risks, risks, "left"),
         after_tied=np.searchsorted(risks, risks, "right"),
     )
@@ -141,7 +148,7 @@ def _measures(surface: Array, weights: Array, steps: Cells, rows: _Ranked) -> Fl
     concordance = _share_in_order(by_step, outlasting, weights, rows)
     expected = weights @ (sizes * rows.risks)
     observed_expected = (weights @ cases) / jnp.where(expected > 0, expected, 1)
-    slope = _calibration_slope(weights * cases, weights * sizes, rows.log_hazards)
+    slope = _calibration_slope(weights * cases, weights * sizes, rows)
     return jnp.stack([brier, auc, concordance, jnp.where(expected > 0, observed_expected, jnp.inf), slope])
 
 
@@ -154,19 +161,20 @@ def _share_in_order(cases: Array, controls: Array, weights: Array, rows: _Ranked
     return in_order / (weights @ jnp.sum(cases * (running[-1] - controls), axis=1))
 
 
-def _calibration_slope(cases: Array, sizes: Array, log_hazards: Array) -> Float[Array, ""]:
+def _calibration_slope(cases: Array, sizes: Array, rows: _Ranked) -> Float[Array, ""]:
     """Return the `b` for which the risks `1 - exp(-exp(a + b x))` leave residuals with no mean and no trend in `x`.
 
-    A residual is bounded, so one confident mistake cannot decide the slope, as it would by maximum likelihood.
-    The result is NaN if there is no such `b`.
+    A residual is bounded and so is the trend, so one confident mistake cannot decide the slope, as it would by
+    maximum likelihood. The result is NaN if there is no such `b`.
     """
-    spread = lax.stop_gradient(jnp.sqrt(sizes @ log_hazards**2 / jnp.sum(sizes)))
-    x = log_hazards / jnp.where(spread > 0, spread, 1)
+    spread = lax.stop_gradient(jnp.sqrt(sizes @ rows.trend**2 / jnp.sum(sizes)))
+    unit = jnp.where(spread > 0, spread, 1)
+    x = rows.log_hazards / unit
 
     def newton_step(line: Array, cases: Array, sizes: Array) -> Array:
         def equations(line: Array) -> Array:
             residuals = cases + sizes * jnp.expm1(-jnp.exp(jnp.minimum(line[0] + line[1] * x, 5)))
-            return jnp.stack([jnp.sum(residuals), residuals @ x])
+            return jnp.stack([jnp.sum(residuals), residuals @ rows.trend / unit])
 
         (a, b), (c, d) = lax.stop_gradient(jax.jacfwd(equations)(line))
         determinant = a * d - b * c
@@ -189,7 +197,7 @@ def _calibration_slope(cases: Array, sizes: Array, log_hazards: Array) -> Float[
     start = jnp.stack([intercept, jnp.zeros_like(intercept)]), jnp.ones_like(intercept), jnp.int32(0)
     line, length, _ = loops.while_loop(is_moving, advance, start)
     # One more step changes nothing, but has the derivatives of the root.
-    slope = (line + newton_step(line, cases, sizes))[1] / jnp.where(spread > 0, spread, 1)
+    slope = (line + newton_step(line, cases, sizes))[1] / unit
     return jnp.where((spread > 0) & (length <= _TOLERANCE), slope, jnp.nan)
 
 

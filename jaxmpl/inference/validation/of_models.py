@@ -2,6 +2,7 @@
 
 import abc
 import numbers
+import operator
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -135,9 +136,11 @@ class _OfOneEvent(Predictor):
         lasso = selection.lasso
         assert lasso is not None
         penalty = selection.penalty if selection.folds is None else None
-        for weights in _resamples(lasso.sample, count, seed):
+        for replicate in range(count):
+            resampled = lasso.resampled(seed, replicate)
+            weights = np.asarray(resampled.data.weights)
             try:
-                descent, point = lasso.with_weights(weights).chosen_again(penalty)
+                descent, point = resampled.chosen_again(penalty)
             except PathEnded:
                 yield weights, None
                 continue
@@ -224,18 +227,13 @@ def _risks(
     return risks
 
 
-def _resamples(sample: Sample, count: int, seed: int) -> Iterator[np.ndarray]:
-    """Yield the weights of each replicate, as the bootstrap with this seed draws them."""
-    data = sample.data
-    resampler = Resampler(np.asarray(data.weights), None if data.cluster is None else np.asarray(data.cluster), seed)
-    for replicate in range(count):
-        yield resampler(np.array([replicate]), 1)[0]
-
-
 def _refits(training: Training, count: int, seed: int) -> Iterator[tuple[np.ndarray, Params | None]]:
-    """Yield each replicate's weights, with its parameters if its fit converged."""
+    """Yield the weights of each replicate of the bootstrap, with its parameters if its fit converged."""
     with gathered_warnings():
         replicates, _ = run_replicates(training, count, seed, None, {})
-    for index, weights in enumerate(_resamples(training.sample, count, seed)):
-        params = jax.tree.map(lambda draws, index=index: draws[index], replicates.params)
+    data = training.sample.data
+    resampler = Resampler(np.asarray(data.weights), None if data.cluster is None else np.asarray(data.cluster), seed)
+    for index in range(count):
+        weights = resampler(np.array([index]), 1)[0]
+        params = jax.tree.map(operator.itemgetter(index), replicates.params)
         yield weights, params if replicates.status[index] == Status.CONVERGED else None
