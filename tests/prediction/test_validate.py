@@ -16,8 +16,9 @@ from typer.testing import CliRunner
 import jaxmpl
 from jaxmpl import DataError, DataWarning
 from jaxmpl.cli.app import app
+from jaxmpl.runtime.errors import gathered_warnings
 from jaxmpl.sklearn import CoxMPL, RiskScorer
-from tests.prediction.cohorts import MEASURES, TIME, by_measure, formula_of, markers, true_scores
+from tests.prediction.cohorts import MEASURES, TIME, by_measure, formula_of, markers
 
 SAVED = Path(__file__).parents[1] / "saving" / "saved"
 FRAME = markers(0, 300, 3).frame
@@ -77,17 +78,21 @@ def test_the_correction_is_harrells_on_the_bootstraps_own_replicates(fitted):
 
 
 @pytest.mark.slow
-def test_each_replicate_of_a_lasso_repeats_the_selection():
-    """Refitting only the chosen markers would leave much of the optimism."""
-    frame = markers(0, 200, 100).frame
-    model = jaxmpl.fit_lasso(frame, formula_of(100), penalties=[0.3, 0.15, 0.1, 0.07, 0.05]).model()
-    fresh = markers(1, 4000, 100)
-    truth = true_scores(fresh.times, risks_of(model, fresh.frame, TIME)[:, 0])["auc"]
-    table = model.validate(times=TIME, bootstrap=25, seed=0).set_index("measure")
-    chosen_alone = jaxmpl.fit(frame, " + ".join(model.summary().index))
-    naive = chosen_alone.validate(times=TIME, bootstrap=25, seed=0).set_index("measure")
-    assert (table["estimate"] - table["corrected"])["auc"] > 2 * (naive["estimate"] - naive["corrected"])["auc"]
-    assert abs(table["corrected"]["auc"] - truth) < abs(table["estimate"]["auc"] - truth)
+def test_each_replicate_of_a_lasso_repeats_the_selection_and_its_cross_validation():
+    frame = markers(0, 200, 60).frame.assign(fold=np.arange(200) // 67)
+    options = {"penalties": [0.15, 0.1, 0.07, 0.05, 0.03], "folds": "fold", "knots": 6}
+    gaps = []
+    chosen = set()
+    for uniforms in np.random.Generator(np.random.PCG64(0)).random((4, 200)):
+        resample = frame.iloc[(uniforms * 200).astype(int)]
+        with gathered_warnings():
+            path = jaxmpl.fit_lasso(resample, formula_of(60), **options)
+        refit = path.model()
+        chosen.add(path.penalty)
+        gaps.append(refit.validate(resample, 1)["estimate"] - refit.validate(frame, 1)["estimate"])
+    table = jaxmpl.fit_lasso(frame, formula_of(60), **options).model().validate(times=1, bootstrap=4, seed=0)
+    assert len(chosen) > 1
+    assert_allclose((table["estimate"] - table["corrected"])[:4], np.mean(gaps, axis=0)[:4], atol=2e-4)
 
 
 def test_a_lasso_that_chose_nothing_still_has_the_optimism_of_its_replicates():
