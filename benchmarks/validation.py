@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 from sklearn.metrics import roc_auc_score
 

@@ -80,7 +80,7 @@ def test_the_correction_is_harrells_on_the_bootstraps_own_replicates(fitted):
 @pytest.mark.slow
 def test_each_replicate_of_a_lasso_repeats_the_selection_and_its_cross_validation():
     frame = markers(0, 200, 60).frame.assign(fold=np.arange(200) // 67)
-    options = {"penalties": [0.15, 0.1, 0.07, 0.05, 0.03], "folds": "fold", "knots": 6}
+    options = {"penalties": np.geomspace(0.16, 0.06, 9), "folds": "fold", "knots": 6}
     gaps = []
     chosen = set()
     for uniforms in np.random.Generator(np.random.PCG64(0)).random((4, 200)):
