@@ -18,8 +18,8 @@ def slopes_in_predictor(model, frame, entry=None, r=0):
         return curves[strata["stratum"], np.arange(len(frame))] if len(curves) > 1 else curves[0]
 
     def cumulative(times):
-        survival = baseline(np.minimum(times, float(model.solution.basis.knots[-1])), "survival")
-        return risk * (1 / survival - 1 if r else -np.log(survival))
+        hazard = baseline(np.minimum(times, float(model.solution.basis.knots[-1])), "cumulative_hazard")
+        return risk * (np.expm1(hazard) if r else hazard)
 
     def log_survival(times):
         return -np.log(1 + cumulative(times)) if r else -cumulative(times)
