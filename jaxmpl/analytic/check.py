@@ -156,7 +156,7 @@ def _in_float64(leaf: object) -> object:
 def _own_derivatives(point: Point) -> tuple[Derivative, Derivative]:
     """Return the closed forms of the score and the Hessian if the model has them, and otherwise the fit's own."""
     law = point.law
-    if type(law) is OrdinaryLaw and law.shapes is None and point.data.history is None:
+    if type(law) is OrdinaryLaw and law.shapes is None and point.data.history is None and not point.basis.is_parametric:
         score = functools.partial(penalized.score, family=law.family)
         return score, functools.partial(penalized.hessian, family=law.family)
 

@@ -24,7 +24,7 @@ def fast_derivatives(point: Point) -> Derivatives:
         objective = scaled_likelihood(part_law, part_rows, part_basis, n_strata)
         units = flatten(objective.units.params)
         scaled_params = unflatten(position / units, objective.units.params)
-        expanded = part_law.expand(objective.tiles, objective.pieces, scaled_params, store=True)
+        expanded = objective.expanded(scaled_params, store=True)
         # The likelihood does not depend on the given value of a parameter that the law holds.
         slopes = 1 / units if objective.is_held is None else jnp.where(objective.is_held, 0, 1 / units)
         score += slopes * expanded.score

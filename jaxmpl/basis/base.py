@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -47,6 +47,8 @@ class Basis(eqx.Module):
     on_log_scale: ClassVar[bool] = False
     # The rule for λ adds this to the roughness, so that it never takes a curve to be perfectly smooth.
     least_roughness: ClassVar[float] = 0.0
+    # If this is true, the functions depend on `θ`, may be negative, and go on beyond the knots.
+    is_parametric: ClassVar[bool] = False
 
     @abc.abstractmethod
     def values(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times bases"]:
@@ -97,7 +99,20 @@ class Basis(eqx.Module):
 
     def breaks(self) -> np.ndarray:
         """Return the times between which every function is smooth, as an array on the host."""
-        return np.asarray(self.knots)
+        return np.asarray(self.landmarks)
+
+    @property
+    def landmarks(self) -> Float[Array, " landmarks"]:
+        """These times, from the first knot to the last, are closest where the hazard can bend the most."""
+        return self.knots
+
+    def at(self, theta: ArrayLike) -> Self:
+        """Return the functions that go with `θ`, which has a row for each stratum. Only parametric ones differ."""
+        return self
+
+    def in_strata(self, strata: ArrayLike | None) -> Self:
+        """Return those of the functions from `at` that suit times in these strata, or for `None` in the only one."""
+        return self
 
     def heights(self) -> Float[Array, " bases"]:
         """Return the height of the hazard for each unit of a `θ`, or zero if that `θ` is not penalized.
@@ -194,7 +209,8 @@ def event_terms(
     is_exact = width == 0
     knots = jnp.asarray(basis.knots)[:, None]
     # Below this width the midpoint rule errs less than the subtraction cancels.
-    is_narrow = width < jnp.finfo(width.dtype).eps ** (1 / 3) * jnp.min(jnp.diff(basis.knots))
+    scale_of_bends = right if basis.is_parametric else jnp.min(jnp.diff(basis.knots))
+    is_narrow = width < jnp.finfo(width.dtype).eps ** (1 / 3) * scale_of_bends
     # The midpoint rule would miss a step at a knot.
     holds_a_knot = jnp.any((left < knots) & (knots < right), axis=0)
     uses_midpoint = is_exact | (is_narrow & ~holds_a_knot)
@@ -204,11 +220,25 @@ def event_terms(
     terms = basis._values_or_integrals(_clip_to_knots(basis, t), ~uses_midpoint)
     by_midpoint = jnp.where(t < basis.knots[0], 0, terms) * jnp.where(is_exact, 1, width)
     by_subtraction = _from_time_zero(basis, t, terms) - to_left
-    return nonnegative(jnp.where(uses_midpoint, by_midpoint, by_subtraction))
+    return as_rise(basis, jnp.where(uses_midpoint, by_midpoint, by_subtraction))
+
+
+def as_rise(basis: Basis, difference: Array) -> Array:
+    """Return a difference of two integrals, without the negative values that only rounding can have caused."""
+    if basis.is_parametric:
+        return difference
+    return np.maximum(difference, 0) if isinstance(difference, np.ndarray) else nonnegative(difference)
+
+
+def rise_terms(basis: Basis, start: Array, stop: Array) -> Float[Array, "bases *times"]:
+    """Return `Ψ(stop) - Ψ(start)`."""
+    return as_rise(basis, cumulative_terms(basis, stop) - cumulative_terms(basis, start))
 
 
 def _from_time_zero(basis: Basis, t: Array, integrals: Float[Array, "bases *times"]) -> Float[Array, "bases *times"]:
     """Turn the `integrals` within the knots into integrals from time 0 to `t`, which may lie beyond the last knot."""
+    if basis.is_parametric:
+        return integrals
     last = basis.knots[-1]
     zero = jnp.zeros((), jnp.result_type(last))
     before_zero = basis.integrals(_clip_to_knots(basis, zero))
@@ -218,6 +248,8 @@ def _from_time_zero(basis: Basis, t: Array, integrals: Float[Array, "bases *time
 
 
 def _clip_to_knots(basis: Basis, t: Array) -> Array:
+    if basis.is_parametric:
+        return t
     first = basis.knots[0]
     last = basis.knots[-1]
     # jnp.clip would halve the derivative at a boundary knot, which is often an observed time.

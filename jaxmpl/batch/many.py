@@ -77,6 +77,7 @@ def solve_many(
     penalties: Sequence[Penalty] = (),
     frailty: str | Frailty | None = None,
     cure: bool | Cure = False,
+    distribution: str | None = None,
 ) -> Solution:
     """Run `solve` on each data set, and return one `Solution` with a leading axis.
 
@@ -90,7 +91,8 @@ def solve_many(
     Args:
         datasets: A sequence or generator of `Observations` of any sizes, or one with a leading axis.
             Those that are on an accelerator stay there.
-        basis, knots, order, smoothing, solver, covariance, family, penalties, frailty, cure: As in `solve`.
+        basis, knots, order, smoothing, solver, covariance, family, penalties, frailty, cure, distribution: As in
+            `solve`.
         schedule: `"map"` runs one fit at a time on each core; `"vmap"` runs many in lanes. `"auto"` is
             the first on a CPU and the second on an accelerator.
         chunk_size: The most fits to send to a core, a worker or the devices at once.
@@ -106,7 +108,7 @@ def solve_many(
         ConvergenceWarning: Once, if any fits failed. Inside a transformation there are no warnings.
     """
     law = checked_law(family, frailty, cure)
-    options = checked_options(basis, knots, order, smoothing, solver, covariance, law, penalties)
+    options = checked_options(basis, knots, order, smoothing, solver, covariance, law, penalties, distribution)
     plan = Plan(
         schedule=schedule, chunk_size=chunk_size, memory=memory, devices=devices, client=client, progress=progress
     )

@@ -5,6 +5,7 @@ So the penalty moves the coefficients and leaves the baseline's level alone. The
 since few events determine it only through the smoothing, on which this penalty would then depend.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -62,16 +63,16 @@ def firth_penalty(law: Law, tiles: Design, params: Params, is_free: Bool[Array, 
     return _log_determinant((deviations * information) @ deviations.T + jnp.diag(~is_counted)) / 2
 
 
-def expanded_penalty(law: Law, tiles: Design, params: Params, is_free: Bool[Array, " terms"]) -> Expanded:
-    """Return the penalty to second order, as a law gives its likelihood."""
+def expanded_penalty(penalty: Callable[[Params], Array], params: Params, n_rows: int) -> Expanded:
+    """Return the penalty of so many rows to second order, as a law gives its likelihood."""
 
     @jax.value_and_grad
     def value_and_gradient(position: Array) -> Array:
-        return firth_penalty(law, tiles, unflatten(position, params), is_free)
+        return penalty(unflatten(position, params))
 
     position = flatten(params)
     (value, gradient), change_along = jax.linearize(value_and_gradient, position)
-    at_once = max(_NUMBERS_AT_ONCE // (tiles.weights.size * max(len(is_free), 1)), 1)
+    at_once = max(_NUMBERS_AT_ONCE // (n_rows * max(len(params.beta), 1)), 1)
     directions = jnp.eye(len(position), dtype=position.dtype)
     _, hessian = lax.map(change_along, directions, batch_size=min(at_once, len(position)))
     return Expanded(value, gradient, -(hessian + hessian.T) / 2)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmpl.engine.designs import Source
 from jaxmpl.engine.firth import expanded_penalty, firth_penalty
 from jaxmpl.laws.base import Law
+from jaxmpl.likelihood.derivatives import Expanded
 from jaxmpl.likelihood.design import Design, by_stratum, in_tiles, row_logliks, scalars_of, sum_tiles
 from jaxmpl.likelihood.params import THETA, Params, block_positions, flatten, unflatten
 from jaxmpl.likelihood.paths import at_beta
@@ -54,6 +56,7 @@ class ScaledLikelihood(Objective):
         held_values: The values of the parameters that `is_held` marks.
         roughness: The constants of each baseline, by the name of its block.
         order: Where each row came from, if the rows have been sorted by cluster.
+        source: What the design is made from, if it must be made again for each `θ` of a parametric baseline.
         even_blocks: The blocks whose signs have no effect.
         has_firth: Whether Firth's penalty is added. It has no λ, so it counts as part of what is `unpenalized`.
     """
@@ -66,6 +69,7 @@ class ScaledLikelihood(Objective):
     roughness: dict[str, Roughness]
     pieces: Pieces | None = None
     order: Int[Array, " rows"] | None = None
+    source: Source | None = None
     log_blocks: tuple[str, ...] = eqx.field(static=True, default=())
     even_blocks: tuple[str, ...] = eqx.field(static=True, default=())
     has_firth: bool = eqx.field(static=True, default=False)
@@ -146,7 +150,39 @@ class ScaledLikelihood(Objective):
 
     def tiles_at(self, position: Float[Array, " position"], store: bool = False) -> Design:
         """Return the design, with the pieces added up."""
-        return at_beta(self.tiles, self.pieces, self.params(position), store)
+        params = self.params(position)
+        return at_beta(*self.design_at(params), params, store)
+
+    def design_at(self, params: Params) -> tuple[Design, Pieces | None]:
+        """Return the tiles and the pieces, on the functions that any parametric baselines have at these parameters."""
+        if self.source is None:
+            return self.tiles, self.pieces
+        tiles, pieces, _ = self.source.evaluated(self.law, params)
+        return tiles._replace(weights=self.tiles.weights, offset=self.tiles.offset), pieces
+
+    def expanded(self, params: Params, store: bool = False) -> Expanded:
+        """Return the log-likelihood to second order in the parameters."""
+        expanded = self.law.expand(*self.design_at(params), params, store)
+        if self.source is None or not len(shapes := self.source.shape_positions(self.law)):
+            return expanded
+        return expanded._replace(information=expanded.information - self._curvature_of_baselines(params, shapes))
+
+    def _curvature_of_baselines(self, params: Params, shapes: np.ndarray) -> Float[Array, "position position"]:
+        """Return the part of the Hessian that comes from the change of the parametric baselines' functions with `θ`.
+
+        They depend only on each stratum's ratio, so that part is one number for each, and one derivative gives all.
+        """
+        parameters = flatten(params)
+        second = (np.arange(len(parameters)) == shapes[:, None]).astype(parameters.dtype)
+        first = np.roll(second, -1, axis=1)
+
+        def score_on_functions_at(others: Array) -> Array:
+            design = self.design_at(unflatten(others, params))
+            return flatten(jax.grad(lambda own: self.law.total(at_beta(*design, own), own))(params))
+
+        _, change = jax.jvp(score_on_functions_at, (parameters,), (second.sum(axis=0) * jnp.ones_like(parameters),))
+        across_ratio = second - (second @ parameters * reciprocal(first @ parameters))[:, None] * first
+        return (across_ratio.T * (second @ change)) @ across_ratio
 
     def unpenalized(self, position: Float[Array, " position"]) -> Float[Array, ""]:
         loglik = self.law.total(self.tiles_at(position), self.params(position))
@@ -154,7 +190,11 @@ class ScaledLikelihood(Objective):
 
     def firth(self, position: Float[Array, " position"]) -> Float[Array, ""]:
         """Return Firth's penalty."""
-        return firth_penalty(self.law, self.tiles, self.params(position), self._has_no_penalty)
+        return self._firth_at(self.params(position))
+
+    def _firth_at(self, params: Params) -> Float[Array, ""]:
+        tiles, _ = self.design_at(params)
+        return firth_penalty(self.law, tiles, params, self._has_no_penalty)
 
     def with_firth(self) -> Self:
         """Return the objective with Firth's penalty, which joins the strata and need not be concave."""
@@ -166,10 +206,10 @@ class ScaledLikelihood(Objective):
 
     def expand(self, position: Float[Array, " position"], store: bool = False) -> Expansion:
         params = self.params(position)
-        expanded = self.law.expand(self.tiles, self.pieces, params, store)
+        expanded = self.expanded(params, store)
         if self.has_firth:
             expanded = jax.tree.map(
-                jnp.add, expanded, expanded_penalty(self.law, self.tiles, params, self._has_no_penalty)
+                jnp.add, expanded, expanded_penalty(self._firth_at, params, self.tiles.weights.size)
             )
         loglik, score, information = expanded
         if not self.log_blocks and self.is_held is None:
@@ -188,7 +228,7 @@ class ScaledLikelihood(Objective):
     def information(self, position: Float[Array, " position"]) -> Float[Array, "position position"]:
         """Return the parameters' information, carried over to the position. It estimates the variance of the score."""
         slopes = self.slopes(position)
-        expanded = self.law.expand(self.tiles, self.pieces, self.params(position))
+        expanded = self.expanded(self.params(position))
         return slopes[:, None] * expanded.information * slopes
 
     def downward_pull(self, position: Array, gradient: Array) -> Float[Array, " position"]:

@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 
 from jaxmpl.basis.base import MAX_KNOTS, Basis, checked_knots, has_own_penalty
 from jaxmpl.basis.mspline import checked_order
+from jaxmpl.basis.parametric import PARAMETRIC
 from jaxmpl.basis.placement import BASIS_NAMES, default_knot_count
 from jaxmpl.engine.coefficient_penalties import CoefficientPenalties, stacked
 from jaxmpl.engine.firth import check_firth
+from jaxmpl.hazards.distributions import DISTRIBUTIONS, family_of
 from jaxmpl.laws.base import Law
 from jaxmpl.laws.ordinary import OrdinaryLaw
 from jaxmpl.likelihood.observations import LAW_X, Observations, check_center
@@ -88,8 +90,18 @@ def checked_options(
     covariance: str,
     law: Law = _ORDINARY_LAW,
     penalties: object = (),
+    distribution: str | None = None,
 ) -> Options:
     """Return the options, or raise `DataError` for any that is not valid."""
+    if distribution is not None:
+        check_choice("distribution", distribution, list(DISTRIBUTIONS))
+        _refuse_options_of_splines(
+            basis=(basis, "mspline"), knots=(knots, None), order=(order, 3), smoothing=(smoothing, "auto")
+        )
+        options = checked_options(basis, 0, order, 0.0, solver, covariance, _in_family_of(distribution, law), penalties)
+        return options._replace(basis=DISTRIBUTIONS[distribution].baseline)
+    if isinstance(basis, Basis) and basis.is_parametric:
+        smoothing = 0.0
     if not isinstance(basis, Basis):
         check_choice("basis", basis, BASIS_NAMES, "or a built basis")
     elif knots is not None:
@@ -115,6 +127,19 @@ def checked_options(
         law=law,
         penalties=stacked(checked_penalties(penalties)),
     )
+
+
+def _refuse_options_of_splines(**values_and_defaults: tuple[object, object]) -> None:
+    for name, (value, default) in values_and_defaults.items():
+        if type(value) is not type(default) or value != default:
+            raise DataError(f"`{name}` is for the smooth baseline, which a `distribution` replaces. Leave one out.")
+
+
+def _in_family_of(distribution: str, law: Law) -> Law:
+    family = family_of(distribution, law.family)
+    if family is None:
+        raise DataError(f"The `distribution` {distribution!r} has a family of its own, so leave `family` out.")
+    return replace_fields(law, family=family)
 
 
 def _checked_solver(solver: object) -> Solver:
@@ -211,7 +236,7 @@ def with_default_knots(options: Options, n: float, strata: int) -> Options:
     """Fill in the number of knots, if the user left it open."""
     if options.knots is not None or not isinstance(options.basis, str):
         return options
-    count = default_knot_count(n)
+    count = 0 if options.basis in PARAMETRIC else default_knot_count(n)
     if options.basis == LOG_SPLINE:
         wanted = 2 * default_knot_count(n / strata)
         allowed = MAX_BASELINE_COEFFICIENTS // strata - options.order - 1
@@ -229,6 +254,8 @@ def basis_size(options: Options) -> int:
     """Return the number of basis functions that settled `options` will give."""
     if isinstance(options.basis, Basis):
         return options.basis.size
+    if options.basis in PARAMETRIC:
+        return PARAMETRIC[options.basis].n_parameters
     assert options.knots is not None
     # A count leaves out the two boundary knots.
     n_knots = options.knots + 2 if isinstance(options.knots, int) else len(options.knots)

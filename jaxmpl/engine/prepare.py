@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxmpl.basis.base import Basis
 from jaxmpl.basis.event_scale import place_log_spline, with_tail
 from jaxmpl.basis.log_spline import without_tail
+from jaxmpl.basis.parametric import PARAMETRIC, Weibull, place_parametric
 from jaxmpl.basis.placement import named_basis, quantile_knots
 from jaxmpl.engine.adaptive import choose_power, with_power
 from jaxmpl.engine.objective import ScaledLikelihood
@@ -99,6 +100,9 @@ def basis_for(rows: Rows, options: Options) -> Basis:
         return options.basis if options.law.has_tail else without_tail(options.basis)
     if options.basis == LOG_SPLINE:
         return _default_basis(rows, options)
+    if options.basis in PARAMETRIC:
+        events = jnp.where(rows.has_event, rows.weights, 0)
+        return place_parametric(options.basis, rows.left, rows.right, events, time_range(rows)[1])
     knots = options.knots
     times, weights = end_points(rows)
     if isinstance(knots, int):
@@ -145,6 +149,9 @@ def _first_fault(
     first_time, last_time = time_range(rows)
     slack = _SPAN_SLACK * (basis.knots[-1] - basis.knots[0])
     spans_the_data = (basis.knots[0] <= first_time + slack) & (basis.knots[-1] >= last_time - slack)
+    if basis.is_parametric:
+        # A power of time has no finite density at time 0.
+        spans_the_data = ~jnp.any(rows.exact & (rows.left == 0) & (rows.weights > 0) & isinstance(basis, Weibull))
     gaps = jnp.diff(basis.knots)
     knots_increase = jnp.all((gaps > 0) | (jnp.arange(len(gaps)) >= len(gaps) - _repeated_knots(options)))
 

@@ -76,7 +76,9 @@ def profiled(task: loop.Task, eta: Float[Array, " rows"], earlier: Baseline, shi
         cross = row_scores(tile, params, seconds).T * objective.slopes(position)
         return tile.weights * derivatives.loglik, derivatives.first["eta"], -seconds["eta"], cross
 
-    by_row = (values.reshape(-1, *values.shape[2:])[: len(eta)] for values in jax.vmap(of_tile)(tiles))
+    by_row = (
+        values.reshape(-1, *values.shape[2:])[: len(eta)] for values in jax.vmap(of_tile)(objective.tiles_at(position))
+    )
     logliks, score, information, cross = by_row
     penalty = objective.at(maximum.log_stiffness).penalty
     return Profiled(

@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmpl.basis.base import Basis
 from jaxmpl.engine.coefficient_penalties import CoefficientPenalties
+from jaxmpl.engine.designs import Source
 from jaxmpl.engine.objective import Roughness, ScaledLikelihood, Units
 from jaxmpl.laws.base import Law
-from jaxmpl.likelihood.censoring import Rows, by_cluster, informative
-from jaxmpl.likelihood.design import Design, as_scale, column_sizes, in_tiles, time_unit, transition_blocks
+from jaxmpl.likelihood.censoring import Rows, informative
+from jaxmpl.likelihood.design import as_scale, column_sizes, time_unit, transition_blocks
 from jaxmpl.likelihood.params import (
     BETA,
     THETA,
@@ -27,9 +28,7 @@ from jaxmpl.likelihood.params import (
     flatten,
     from_blocks,
 )
-from jaxmpl.likelihood.paths import with_pieces
 from jaxmpl.optimize.objective import Groups, Penalties, stack_penalties
-from jaxmpl.runtime.arrays import materialized
 
 
 def scaled_likelihood(
@@ -49,16 +48,10 @@ def scaled_likelihood(
     level = lax.stop_gradient(jnp.max(jnp.where(informative(rows), rows.offset, jnp.min(rows.offset))))
     units = Params(block_units.beta, block_units.theta * jnp.exp(-level), block_units.extra)
 
-    pieces = None
-    if rows.history is not None:
-        transition = law.transition(basis)
-        with_entry = not law.is_memoryless
-        rows, pieces = with_pieces(transition, rows, with_entry, block_units.beta, block_units.theta[0], span)
-    order = None
-    if law.shares_clusters:
-        rows, order = by_cluster(rows)
-        if pieces is not None:
-            pieces = pieces._replace(row=jnp.argsort(order).astype(order.dtype)[pieces.row])
+    source = Source(rows._replace(offset=rows.offset - level), basis, block_units)
+    # A parametric baseline is evaluated as a constant hazard here, for the start.
+    tiles, pieces, order = source.evaluated(law, jax.tree.map(jnp.ones_like, block_units))
+    is_parametric = any(own.is_parametric for own in (basis, *law.bases.values()))
 
     def in_own_units(of_block: Callable[[ParameterBlock], ArrayLike]) -> Float[Array, " position"]:
         values = {name: of_block(block) / units_by_block[name] for name, block in blocks.items()}
@@ -81,13 +74,14 @@ def scaled_likelihood(
             coupled=law.shares_clusters,
         ),
         law=law,
-        tiles=_scaled_tiles(law, rows._replace(offset=rows.offset - level), basis, block_units, span),
+        tiles=tiles,
         units=Units(params=units, log_smoothing=log_smoothing, loglik=-n_exact * jnp.log(span)),
         flat=in_own_units(lambda block: 0.0 if block.flat is None else block.flat),
         held_values=None,
         roughness=roughness,
         pieces=pieces,
         order=order,
+        source=source if is_parametric else None,
         log_blocks=log_blocks,
         even_blocks=tuple(name for name, block in blocks.items() if block.is_even),
     )
@@ -145,23 +139,6 @@ def holding(objective: ScaledLikelihood, values: Float[Array, " position"]) -> S
     if objective.is_held is not None:
         is_held |= objective.is_held
     return dataclasses.replace(objective, lower=lower, is_held=is_held, held_values=values)
-
-
-def _scaled_tiles(law: Law, rows: Rows, basis: Basis, units: Params, span: Float[Array, ""]) -> Design:
-    """Return the design in tiles. Each block is in its `units`, and an exact time's rate is for each `span` of time."""
-    units_by_block = by_block(units) | {THETA: units.theta[0]}
-
-    def design_of(rows: Rows) -> Design:
-        return law.in_units(law.design(rows, basis), units_by_block, jnp.where(rows.exact, span, 1))
-
-    def one_tile(rows: Rows) -> Design:
-        return jax.tree.map(lambda array: array[None], design_of(rows))
-
-    if len(rows.left) <= law.tile_rows:
-        # Reshaping in the same expression makes XLA evaluate the basis along the rows.
-        return materialized(one_tile, rows, jnp.any(informative(rows)))
-    tiled_rows = jax.tree.map(lambda column: in_tiles(column, law.tile_rows), rows)
-    return lax.map(jax.checkpoint(design_of), tiled_rows)
 
 
 def _scaled_penalties(

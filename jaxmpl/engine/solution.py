@@ -65,7 +65,8 @@ _MESSAGES = {
         "`jaxmpl.fit` names such rows."
     ),
     Status.INVALID_BASIS: (
-        "The knots are not increasing or do not span the data, or every basis function is zero at an event."
+        "The knots are not increasing or do not span the data, or every basis function is zero at an event, "
+        "or a distribution has no density at an event at time 0."
     ),
     Status.INVALID_SMOOTHING: (
         "A smoothing value is negative or not finite, or a penalty's matrix is not positive semi-definite."

@@ -16,7 +16,7 @@ from jaxmpl.likelihood.design import Design, by_stratum, row_logliks, scalars_of
 from jaxmpl.likelihood.params import ParameterBlock, Params, flatten, unflatten
 from jaxmpl.optimize import loop
 from jaxmpl.optimize.newton import Newton
-from jaxmpl.runtime.arrays import without_derivatives
+from jaxmpl.runtime.arrays import reciprocal, without_derivatives
 
 # A family's `θ` starts within this factor of the life table's.
 _LARGEST_FACTOR = 1e3
@@ -74,7 +74,9 @@ def starting_position(
     blocks = objective.law.blocks(rows)
     extra = {name: blocks.get(name, ParameterBlock()).start / values for name, values in units.extra.items()}
     laws_theta = objective.law.starting_theta(rows, basis)
-    if laws_theta is None:
+    if laws_theta is None and basis.is_parametric:
+        theta = _constant_hazard(counts, objective.law.starting_family())
+    elif laws_theta is None:
         theta = _starting_theta(objective, counts)
     else:
         theta = jnp.where(counts.has_events[:, None], laws_theta / units.theta, 0)
@@ -117,6 +119,12 @@ def in_family(theta: Float[Array, "strata bases"], family: Family) -> Float[Arra
     # The slope where each function begins makes the tail too low, which is the side that Newton's method forgives.
     factor = 1 / family.slope(family.inverse(jnp.cumsum(theta, axis=1) - theta))
     return theta * jnp.fmin(factor, _LARGEST_FACTOR).clip(1 / _LARGEST_FACTOR)
+
+
+def _constant_hazard(counts: EventCounts, family: Family) -> Float[Array, "strata bases"]:
+    """Return the `θ` of a parametric baseline whose entries are equal, which gives each stratum its crude rate."""
+    rates = jnp.sum(counts.events, axis=1, keepdims=True) * reciprocal(jnp.sum(counts.exposure, axis=1, keepdims=True))
+    return jnp.broadcast_to(rates if is_linear(family) else family.inverse(rates.clip(max=2)), counts.events.shape)
 
 
 def _starting_theta(objective: ScaledLikelihood, counts: EventCounts) -> Float[Array, "strata bases"]:

@@ -7,16 +7,20 @@ module adds the formula's penalties, chooses the number of knots, and refuses a 
 import numpy as np
 from jaxtyping import Array
 
+from jaxmpl.basis.base import Basis
+from jaxmpl.basis.parametric import PARAMETRIC, Weibull
 from jaxmpl.engine.coefficient_penalties import stacked
 from jaxmpl.engine.options import LOG_SPLINE, Options, basis_size, check_size, subject_count, with_default_knots
 from jaxmpl.frames.far_values import far_values_in
 from jaxmpl.frames.identifiability import refuse_tiny_strata
 from jaxmpl.frames.sample import Sample
+from jaxmpl.hazards.families import Probit
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.optimize.newton import Newton
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError
 from jaxmpl.runtime.memory import fit_bytes, path_bytes, require_memory, workspace_bytes
+from jaxmpl.tables.rows import refuse_rows
 
 # Exact times count as rounded if, on average, more than this many events share each.
 _TIES_OF_ROUNDED_TIMES = 10
@@ -42,8 +46,23 @@ def options_for(sample: Sample, options: Options) -> Options:
             "`firth` has profile intervals, which cannot allow for a `cluster` or for sampling weights. Try `ridge`."
         )
     refuse_tiny_strata(sample.data)
+    _check_distribution(sample, options)
     _require_memory_for(sample, options)
     return options
+
+
+def _check_distribution(sample: Sample, options: Options) -> None:
+    """Raise `DataError` for rows that a parametric baseline, or the probit family, cannot take."""
+    kind = type(options.basis) if isinstance(options.basis, Basis) else PARAMETRIC.get(options.basis, Basis)
+    data = sample.data
+    has_event = np.isfinite(data.right) & (np.asarray(data.weights) > 0)
+    if kind is Weibull or isinstance(options.law.family, Probit):
+        fault = "The model's density at time 0 is zero or infinite, but there is an event exactly then"
+        refuse_rows(has_event & (data.right == 0), sample.index, fault, "Give it an interval, such as the first day.")
+    if kind.is_parametric and data.strata is not None:
+        for stratum in np.setdiff1d(np.arange(data.n_strata), data.strata[has_event]):
+            label = sample.layout.strata.labels()[stratum]
+            raise DataError(f"The stratum {label!r} has no events, so its `distribution` cannot be fitted. Merge it.")
 
 
 def _with_special_terms(sample: Sample, options: Options) -> Options:

@@ -1,10 +1,12 @@
 """The hazard, the cumulative hazard and survival of one transition, as public pure functions.
 
-After the last knot `h0` keeps its value there. Before the first it is zero.
+After the last knot `h0` keeps its value there. Before the first it is zero. A parametric one goes on as it is.
 """
 
 import functools
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -21,7 +23,7 @@ def hazard(
     """Return `exp(η) ψ(t)·θ G'(u)`. The axes of `eta` come first, then the strata of `theta`, then those of `times`."""
     times = _as_times(times, theta)
     scalars = _scalars_at(theta, basis, times, eta)
-    scalars["d"] = jnp.tensordot(jnp.asarray(theta), hazard_terms(basis, times), axes=1)
+    scalars["d"] = _baseline(hazard_terms, theta, basis, times)
     _, rate = with_rate(functools.partial(hazard_since_entry, checked_family(family)), scalars)
     return rate
 
@@ -48,8 +50,16 @@ def _as_times(times: ArrayLike, theta: ArrayLike) -> Array:
     return times.astype(jnp.result_type(times, jnp.asarray(theta), float))
 
 
+def _baseline(terms_at: Callable[[Basis, Array], Array], theta: ArrayLike, basis: Basis, times: Array) -> Array:
+    """Return `θ` times some terms of the basis, with the strata of `theta` before the axes of the times."""
+    theta = jnp.asarray(theta)
+    if basis.is_parametric and theta.ndim > 1:
+        return jax.vmap(lambda own: _baseline(terms_at, own, basis, times))(theta)
+    return jnp.tensordot(theta, terms_at(basis.at(theta).in_strata(None), times), axes=1)
+
+
 def _scalars_at(theta: ArrayLike, basis: Basis, times: Array, eta: ArrayLike) -> Scalars:
     """Return the scalars of the cumulative hazard, with axes that broadcast together."""
-    baseline = jnp.tensordot(jnp.asarray(theta), cumulative_terms(basis, times), axes=1)
+    baseline = _baseline(cumulative_terms, theta, basis, times)
     eta = jnp.asarray(eta)
     return {"eta": eta.reshape(eta.shape + (1,) * baseline.ndim), "a": baseline}

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import log_ndtr, ndtr
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
@@ -116,6 +117,29 @@ class Transformation(Family):
         return jnp.where(r >= 0, r, jnp.nan)
 
 
+class Probit(Family):
+    """This family has `G(u) = -log Φ(-log u)`, so `β` shifts the normal score of the risk by any time.
+
+    Its functions change over `log u`, so a small `u` is not near zero as it is for the others.
+    """
+
+    def transform(self, u: Array) -> Array:
+        is_positive = u > 0
+        score = jnp.log(jnp.where(is_positive, u, 1))
+        is_early = score < 0
+        early = -jnp.log1p(-ndtr(jnp.where(is_early, score, 0)))
+        late = -log_ndtr(-jnp.where(is_early, 0, score), series_order=6)
+        return jnp.where(is_positive, jnp.where(is_early, early, late), 0)
+
+    def slope(self, u: Array) -> Array:
+        # The slope at 0 is 0. The rows that pad a data set are there, and need a finite logarithm.
+        return jnp.where(u > 0, super().slope(u), jnp.finfo(u.dtype).tiny ** 0.2)
+
+    def increment(self, u: Array, d: Array) -> Array:
+        is_narrow = d < jnp.finfo(d.dtype).eps ** (1 / 3) * u
+        return jnp.where(is_narrow, d * self.slope(u + d / 2), self.transform(u + d) - self.transform(u))
+
+
 @jax.custom_jvp
 def _logarithmic(r: Array, u: Array) -> Array:
     """Return `log(1 + r u) / r`, or its limit `u` where `r u` is lost beside 1."""
@@ -165,7 +189,7 @@ def is_valid(family: Family, dtype: DTypeLike) -> Bool[Array, ""]:
     return starts_at_zero & increases & has_sound_derivatives
 
 
-_NAMED = {"hazards": ProportionalHazards(), "odds": Transformation(1.0)}
+_NAMED = {"hazards": ProportionalHazards(), "odds": Transformation(1.0), "probit": Probit()}
 FAMILY_NAMES = tuple(_NAMED)
 
 

@@ -185,7 +185,7 @@ class Bootstrap:
         given = checked_given(given)
         warn_of_extrapolation(times, given, solution, profiles.follow_up)
 
-        shared_times = Times(solution, times, given)
+        shared_times = Times(times, given)
         columns = np.empty((len(Band._fields), len(profiles.x), len(times)))
         for row in range(len(profiles.x)):
             with np.errstate(all="ignore"):

@@ -111,6 +111,9 @@ def _require_chi_squared(small: Training, large: Training) -> None:
 
 
 def _require_same_family(small: Training, large: Training) -> None:
+    bases = small.solution.basis, large.solution.basis
+    if any(basis.is_parametric for basis in bases) and type(bases[0]) is not type(bases[1]):
+        raise DataError("The models differ in `distribution`, and this tests only terms. Compare `aic`.")
     one = small.solution.family
     other = large.solution.family
     if r_of(one) != r_of(other) or (r_of(one) is None and not eqx.tree_equal(one, other)):

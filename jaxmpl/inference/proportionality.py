@@ -43,27 +43,31 @@ _STEPS_BETWEEN_KNOTS = 256
 
 
 class _Steps(NamedTuple):
-    """The function `g` has its `heights` between the times of the `grid`, where the basis has these `integrals`."""
+    """The function `g` has its `heights` between the times of the `grid`, where the basis has these `integrals`.
+
+    They have a leading axis for the strata, whose length is 1 unless the basis is parametric.
+    """
 
     basis: Basis
     grid: np.ndarray
     integrals: np.ndarray
     heights: np.ndarray
 
-    def masses(self, pieces: RowPieces) -> list[np.ndarray]:
+    def masses(self, pieces: RowPieces, strata: np.ndarray) -> list[np.ndarray]:
         """Return the pieces' `mass` with the hazard multiplied by `g`, and with it multiplied by `g²`."""
         first, last = (
             np.clip(np.searchsorted(self.grid, times) - 1, 0, len(self.heights) - 1)
             for times in (pieces.start, pieces.stop)
         )
-        to_start = basis_at(self.basis, pieces.start).integral
+        to_start = basis_at(self.basis.in_strata(strata), pieces.start).integral
+        own = strata % len(self.integrals)
         masses = []
         for heights in (self.heights, self.heights**2):
             # This is the last step's height times the whole mass, less what the earlier steps lack of it. Within one
             # step that leaves no subtraction, which a narrow interval would not survive.
             rises = np.diff(heights, prepend=heights[0])[:, None]
-            sums = np.cumsum(rises * self.integrals[:-1], axis=0)
-            lacking = sums[last] - sums[first] - (heights[last] - heights[first])[:, None] * to_start
+            sums = np.cumsum(rises * self.integrals[:, :-1], axis=1)
+            lacking = sums[own, last] - sums[own, first] - (heights[last] - heights[first])[:, None] * to_start
             masses.append(heights[last, None] * pieces.mass - lacking)
         return masses
 
@@ -73,16 +77,18 @@ def _rising_steps(training: Training, transform: str) -> _Steps:
     data = training.sample.data
     solution = training.solution
     grid = refined(solution.basis.breaks(), _STEPS_BETWEEN_KNOTS)
-    integrals = basis_at(solution.basis, grid).integral
+    thetas = np.atleast_2d(solution.params.theta)
+    basis = solution.basis.at(thetas)
+    integrals = basis_at(basis.in_strata(np.arange(len(thetas))[:, None]), grid[None]).integral
     rising = grid
     if transform == "survival":
         # These are the fitted curves of an average row, so that `g` is spread evenly over the events.
         eta = np.average(data.offset, weights=data.weights)
-        scalars = {"eta": eta, "a": integrals @ np.atleast_2d(solution.params.theta).T}
+        scalars = {"eta": eta, "a": (integrals @ thetas[..., None])[..., 0].T}
         curves = curve_values(OrdinaryLaw(solution.family), "survival", scalars, 0.0, grid[:, None])
         rising = -curves @ np.bincount(training.strata, data.weights)
     heights = (rising[1:] + rising[:-1] - rising[0] - rising[-1]) / (rising[-1] - rising[0])
-    return _Steps(solution.basis, grid, integrals, heights)
+    return _Steps(basis, grid, integrals, heights)
 
 
 @Tiered
@@ -114,7 +120,7 @@ def _tilted_part(part: Part, params: Params, steps: _Steps, directions: np.ndarr
     for name, pieces in part.pieces.items():
         row = pieces.row
         tested_x = pieces.x @ directions
-        mass_once, mass_twice = steps.masses(pieces)
+        mass_once, mass_twice = steps.masses(pieces, strata[row])
         once, twice = (np.sum(mass * thetas[strata[row]], axis=1) for mass in (mass_once, mass_twice))
         scalars = {"eta": pieces.eta, "tilt": np.zeros(len(once)), "once": once, "twice": twice}
         slopes, seconds = elementwise(_tilt_of_pieces, scalars, VALUE_LENGTHS)

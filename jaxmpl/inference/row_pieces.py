@@ -1,19 +1,18 @@
 """The pieces of time that each row's scalars sum over: one each, or many where covariates or effects change."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from jaxmpl.basis.base import Basis
+from jaxmpl.basis.base import Basis, as_rise
 from jaxmpl.engine.solution import Solution
 from jaxmpl.hazards.transition import BASELINE, Scalars, piece_integral
-from jaxmpl.inference.predictions.evaluation import basis_at
+from jaxmpl.inference.predictions.evaluation import basis_at_repeated
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.design import Design
 from jaxmpl.likelihood.observations import Observations
-from jaxmpl.likelihood.pieces import PieceTimes, cut, pieces_of
+from jaxmpl.likelihood.pieces import PieceTimes, basis_of_pieces, cut, pieces_of
 from jaxmpl.runtime.arrays import replace_fields, typed_as_jax
 
 # A piece's linear predictor is kept within this of its row's, so that its powers stay in range.
@@ -97,14 +96,18 @@ def whole_rows(rows: Rows, design: Design, scalars: Scalars) -> dict[str, RowPie
 def along_paths(rows: Rows, solution: Solution) -> tuple[Rows, dict[str, RowPieces]]:
     """Return the rows with their covariates at `left` and no history, and the very pieces that the fit summed."""
     assert rows.history is not None
-    transition = solution.law.transition(solution.basis)
+    transition = solution.law.transition(solution.basis.at(solution.params.theta))
     with_entry = not solution.law.is_memoryless
     beta = np.asarray(solution.params.beta)
     thetas = np.atleast_2d(solution.params.theta)
     x_at_left, times = cut(rows, transition, with_entry)
     live = np.flatnonzero(times.live)
     times = PieceTimes(*(column[live] for column in times))
-    pieces = pieces_of(times, rows.history.x, transition, functools.partial(_masses, solution.basis))
+
+    def masses(start: Array, stop: Array) -> Array:
+        return _masses(basis_of_pieces(transition.basis, rows.strata, times.row, len(start)), start, stop)
+
+    pieces = pieces_of(times, rows.history.x, transition, masses)
 
     by_scalar = {}
     for index, name in enumerate(BASELINE if with_entry else BASELINE[:2]):
@@ -119,11 +122,9 @@ def along_paths(rows: Rows, solution: Solution) -> tuple[Rows, dict[str, RowPiec
 
 def _masses(basis: Basis, start: Array, stop: Array) -> Array:
     """Return `∫ψ` across each piece, however narrow it is, and `ψ` where it has no width."""
-    times, places = np.unique(np.append(start, stop), return_inverse=True)
-    psi, integral = basis_at(basis, times)
-    at_start, at_stop = np.split(places, 2)
-    masses = integral[at_stop] - integral[at_start]
+    psi, integral = basis_at_repeated(basis, np.stack([start, stop]))
+    masses = integral[1] - integral[0]
     width = stop - start
     is_narrow = width <= 1e-9 * stop
-    masses[is_narrow] = psi[at_stop[is_narrow]] * np.where(width > 0, width, 1)[is_narrow, None]
-    return typed_as_jax(np.maximum(masses, 0, out=masses))
+    masses[is_narrow] = psi[1, is_narrow] * np.where(width > 0, width, 1)[is_narrow, None]
+    return as_rise(basis, typed_as_jax(masses))

@@ -112,8 +112,10 @@ def _scores_by_block(
 def _steady_part(data: Observations, solution: Solution) -> Part:
     rows = checked_rows(data)
     basis, real = for_evaluation(solution.basis)
-    times = rows.entry, rows.left, rows.right, rows.exact, rows.interval
-    columns = in_fixed_lengths(functools.partial(_baseline_columns, basis), times, ROW_LENGTHS)
+    times = rows.entry, rows.left, rows.right, rows.exact, rows.interval, rows.strata if basis.is_parametric else None
+    columns = in_fixed_lengths(
+        functools.partial(_baseline_columns, basis.at(solution.params.theta)), times, ROW_LENGTHS
+    )
     names = BASELINE[:2] if solution.law.is_memoryless else BASELINE
     baseline = {name: np.asarray(columns[name])[:, real] for name in names}
     thetas = np.atleast_2d(solution.params.theta)
@@ -157,8 +159,8 @@ def _terms(
 
 @Tiered
 def _baseline_columns(basis: Basis, times: tuple[Array, ...]) -> dict[str, Array]:
-    entry, left, right, exact, interval = times
-    rows = censored_rows(entry, left)._replace(right=right, exact=exact, interval=interval)
+    entry, left, right, exact, interval, strata = times
+    rows = censored_rows(entry, left)._replace(right=right, exact=exact, interval=interval, strata=strata)
     return transition_columns(Transition(basis, ProportionalHazards()), rows, with_entry=True)
 
 

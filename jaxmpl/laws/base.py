@@ -95,6 +95,10 @@ class Law(eqx.Module):
         """The basis of each further transition, by the name of its block `theta`."""
         return {}
 
+    def at(self, params: Params) -> Self:
+        """Return the law with its `bases` as they stand at these parameters, which matters if they are parametric."""
+        return self
+
     def marks(self, rows: Rows) -> dict[str, Array]:
         """Return constants of each row, by name, for `log_likelihood` to find among the scalars."""
         return {}

@@ -13,6 +13,7 @@ from jaxmpl.basis.base import Basis
 from jaxmpl.hazards import curves
 from jaxmpl.hazards.families import Family
 from jaxmpl.laws.log_likelihood import row_log_likelihood
+from jaxmpl.likelihood.design import basis_masses
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.likelihood.penalties import penalty
 from jaxmpl.runtime.arrays import is_traced, lenient
@@ -44,8 +45,7 @@ class BaselineHazard(eqx.Module):
             raise DataError("The basis of a BaselineHazard is static: build it outside `jit`, `vmap` and `grad`.")
         self._fixed = _Fixed(basis)
         self._stamp_of_the_knots = jnp.zeros((0, *self._fixed.stamp()))
-        mass = basis.integrals(basis.knots[-1])
-        mass = jnp.where(mass > 0, mass, 1)
+        mass = basis_masses(basis)
         theta = 1 / (basis.size * mass) if theta is None else jnp.asarray(theta)
         if theta.shape[-1:] != (basis.size,):
             raise DataError(f"`theta` has shape {theta.shape}, but the basis has {basis.size} functions.")

@@ -49,7 +49,7 @@ class Cure(eqx.Module):
     Attributes:
         horizon: The time by which every susceptible subject has had the event. Without one, a flexible hazard that
             dies away could not be told from a cure. The default is the last event's time, or a little earlier if
-            wide intervals allow it; but `inf` for a constant hazard, which has a tail of its own.
+            wide intervals allow it; but `inf` for a constant or a parametric hazard, which has a tail of its own.
     """
 
     horizon: Any = eqx.field(default=None, converter=_checked_horizon)
@@ -153,7 +153,7 @@ class CureLaw(Law):
     def settled(self, rows: Rows, basis: Basis) -> Self:
         given = jnp.asarray(self.horizon, rows.left.dtype)
         default: Array | float = jnp.inf
-        if basis.size > 1:
+        if basis.size > 1 and not basis.is_parametric:
             default = _default_horizon(rows._replace(right=self.latest_events(rows)))
         horizon = jnp.where(given > 0, given, default)
         return replace_fields(self, cure=replace_fields(self.cure, horizon=horizon))

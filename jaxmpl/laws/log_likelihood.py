@@ -45,7 +45,7 @@ def row_log_likelihood(
     params = Params(jnp.zeros(0, rows.x.dtype), _checked_theta(theta, data, basis))
     if eta.shape not in ((), rows.left.shape):
         raise DataError(f"`eta` has shape {eta.shape}, but needs one value a row: {rows.left.shape}.")
-    design = law.design(rows._replace(x=rows.x[:, :0], offset=eta + rows.offset), basis)
+    design = law.design(rows._replace(x=rows.x[:, :0], offset=eta + rows.offset), basis.at(params.theta))
     logliks = row_logliks(law, design, scalars_of(design, params))
     return jnp.where(rows.impossible, jnp.nan, rows.weights * logliks)
 
@@ -120,6 +120,8 @@ def cut_for(law: Law, data: Observations) -> Observations:
 
 def _one_tile(law: Law, params: Params, rows: Rows, basis: Basis) -> Design:
     """Return the design of all the rows at these parameters, with a leading axis of length 1."""
+    basis = basis.at(params.theta)
+    law = law.at(params)
     pieces = None
     if rows.history is not None:
         rows, pieces = with_pieces(law.transition(basis), rows, with_entry=not law.is_memoryless)

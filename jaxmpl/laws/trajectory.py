@@ -16,7 +16,7 @@ from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.design import time_unit
 from jaxmpl.likelihood.history import cut_everywhere
 from jaxmpl.likelihood.params import Params, block_of, by_block
-from jaxmpl.likelihood.pieces import cut, pieces_of
+from jaxmpl.likelihood.pieces import basis_of_pieces, cut, pieces_of
 from jaxmpl.runtime.arrays import nonnegative
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class Trajectory(NamedTuple):
         return scalars | jax.vmap(lambda end: self._further_scalars(self._rows_between(start, end)))(ends)
 
     def _with_steady_covariates(self, start: Array | None, ends: Times) -> Scalars:
-        transition = self.law.transition(self.basis)
+        transition = self.law.transition(self.basis.at(self.params.theta).in_strata(self.rows.strata))
         edges = None if self.law.shapes is None else self.law.shapes.fine_edges()
 
         def of_spells(start: Array, stop: Array) -> Scalars:
@@ -93,11 +93,13 @@ class Trajectory(NamedTuple):
         if self.law.shapes is not None:
             history = cut_everywhere(history, rows.x, self.law.shapes.fine_edges())
 
-        def mass(start: Array, stop: Array) -> Array:
-            return event_terms(self.basis, start, stop, cumulative_terms(self.basis, start)).T
-
-        transition = self.law.transition(self.basis)
+        transition = self.law.transition(self.basis.at(self.params.theta))
         _, times = cut(rows._replace(history=history), transition, before_entry=rows.entry is not None)
+
+        def mass(start: Array, stop: Array) -> Array:
+            basis = basis_of_pieces(transition.basis, rows.strata, times.row, len(start))
+            return event_terms(basis, start, stop, cumulative_terms(basis, start)).T
+
         pieces = pieces_of(times, history.x, transition, mass)
         theta = self.params.theta[0 if rows.strata is None else rows.strata[pieces.row]]
         integrals = piece_integral(pieces.x @ self.params.beta, jnp.sum(pieces.mass * theta, axis=1))

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl.basis.base import Basis, cumulative_terms, event_terms
+from jaxmpl.basis.base import Basis, as_rise, cumulative_terms, event_terms
 from jaxmpl.hazards.transition import Scalars, Transition
 from jaxmpl.likelihood.censoring import Rows, informative
 from jaxmpl.likelihood.params import BETA, THETA, ParameterBlock, Params, block_of, by_block
 from jaxmpl.likelihood.rows import RowLaw
 from jaxmpl.runtime import loops
-from jaxmpl.runtime.arrays import nonnegative, reciprocal
+from jaxmpl.runtime.arrays import reciprocal
 from jaxmpl.runtime.padding import TILE_ROWS
 
 T = TypeVar("T")
@@ -58,13 +58,13 @@ def transition_columns(transition: Transition, rows: Rows, with_entry: bool) -> 
 
     The scalar `e` is among them only `with_entry`, and only if the rows have times of entry.
     """
-    basis = transition.basis
+    basis = transition.basis.in_strata(rows.strata)
     to_left = cumulative_terms(basis, rows.left)
     event = event_terms(basis, rows.left, rows.right, to_left)
     columns = {"eta": rows.x, "a": to_left.T, "d": jnp.where(rows.has_event, event, 0).T}
     if rows.entry is not None:
         to_entry = cumulative_terms(basis, rows.entry)
-        columns["a"] = nonnegative(to_left - to_entry).T
+        columns["a"] = as_rise(basis, to_left - to_entry).T
         if with_entry:
             columns["e"] = to_entry.T
     return {transition.named(name): matrix for name, matrix in columns.items()}
@@ -103,7 +103,9 @@ def transition_blocks(transition: Transition, rows: Rows, n_strata: int | None =
 
 
 def basis_masses(basis: Basis) -> Float[Array, " bases"]:
-    """Return the whole integral of each basis function, as a scale."""
+    """Return the whole integral of each basis function, as a scale. A parametric `θ` has no unit."""
+    if basis.is_parametric:
+        return jnp.ones(basis.size, basis.knots.dtype)
     return as_scale(basis.integrals(basis.knots[-1]))
 
 

@@ -19,7 +19,7 @@ from jaxmpl.hazards.transition import BASELINE, Scalars, Transition, piece_integ
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.design import Design, in_tiles
 from jaxmpl.likelihood.params import Params, flatten
-from jaxmpl.likelihood.pieces import EVENT, Pieces, PieceTimes, cut, pieces_of
+from jaxmpl.likelihood.pieces import EVENT, Pieces, PieceTimes, basis_of_pieces, cut, pieces_of
 from jaxmpl.runtime import loops
 from jaxmpl.runtime.arrays import materialized
 
@@ -42,19 +42,19 @@ def with_pieces(
     """
     assert rows.history is not None
     measured = rows.history.x
-    basis = transition.basis
     x_at_left, piece_times = cut(rows, transition, before_entry=with_entry and rows.entry is not None)
 
-    def across(ends: tuple[Array, Array]) -> Array:
-        start, stop = ends
+    def across(pieces: tuple[Array, Array, Array]) -> Array:
+        row, start, stop = pieces
+        basis = basis_of_pieces(transition.basis, rows.strata, row, len(start))
         return event_terms(basis, start, stop, cumulative_terms(basis, start))
 
-    def mass(start: Array, stop: Array) -> Array:
+    def mass(row: Array, start: Array, stop: Array) -> Array:
         # Fused with its transposition, the basis would be evaluated one number at a time.
-        return materialized(across, (start, stop), stop[0] >= 0).T
+        return materialized(across, (row, start, stop), stop[0] >= 0).T
 
     def evaluated(times: PieceTimes) -> Pieces:
-        pieces = pieces_of(times, measured, transition, mass)
+        pieces = pieces_of(times, measured, transition, functools.partial(mass, times.row))
         is_instant = rows.exact[pieces.row] & (pieces.scalar == EVENT)
         masses = pieces.mass * mass_units * jnp.where(is_instant, time_unit, 1)[:, None]
         return pieces._replace(x=pieces.x * x_units, mass=masses)

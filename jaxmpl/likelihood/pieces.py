@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxmpl.basis.base import Basis
 from jaxmpl.hazards.transition import BASELINE, Mass, Transition
 from jaxmpl.likelihood.censoring import Rows
 from jaxmpl.likelihood.history import in_force, periods
@@ -102,6 +103,14 @@ def cut(rows: Rows, transition: Transition, before_entry: bool) -> tuple[Float[A
 
     x_at_left = transition.covariates_at(history.x[at_left], rows.left)
     return x_at_left, PieceTimes(*map(xp.concatenate, zip(*groups, strict=True)))
+
+
+def basis_of_pieces(basis: Basis, strata: Array | None, row: Int[Array, " pieces"], length: int) -> Basis:
+    """Return the basis for the times that a `Mass` is given, which are so many, and have each piece once or twice."""
+    if not basis.is_parametric or strata is None:
+        return basis.in_strata(None)
+    xp = namespace(strata, row)
+    return basis.in_strata(xp.tile(xp.asarray(strata)[row], length // max(len(row), 1)))
 
 
 def pieces_of(

@@ -45,6 +45,7 @@ def fit(
     frailty_entry: str = "unconditional",
     firth: bool = False,
     time_unit: str | None = None,
+    distribution: str | None = None,
 ) -> Model:
     """Fit a proportional hazards model, or one of another `family`, in float64 whatever JAX's setting.
 
@@ -66,7 +67,7 @@ def fit(
             have too few distinct times for it.
         event_value: The value of `event` that marks an event, if it is not 1, true or yes.
         no_event_code: A value of `right`, such as 9999, that means that no event was seen.
-        family: `"hazards"`, `"odds"`, or a `Family` such as `Transformation(0.5)`.
+        family: `"hazards"`, `"odds"`, `"probit"`, or a `Family` such as `Transformation(0.5)`.
         id: The column that names each subject, in the frame and in `history`.
         history: A table with a row for each measurement. The formula takes from it the columns that the frame lacks.
             A value holds from its time until the next one; an event at that very time has the value before.
@@ -80,6 +81,8 @@ def fit(
         firth: Whether to add Firth's penalty, which keeps the ratios finite where a level has no events. The model's
             intervals and `p` are then from the profile likelihood.
         time_unit: What the times are in, such as `"months"`, for the axes, tables and report. It changes no number.
+        distribution: `"exponential"`, `"weibull"`, `"gompertz"`, `"loglogistic"` or `"lognormal"`, in place of the
+            smooth baseline. It sets the family too.
 
     Raises:
         DataError: For impossible rows, unknown columns, redundant terms, or strata too small for a baseline each.

@@ -13,7 +13,7 @@ from jaxmpl.frames.new_data.populations import set_to_each
 from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation, baseline_profiles, new_profiles
 from jaxmpl.frames.new_data.row_labels import row_labels, with_labels
 from jaxmpl.hazards.families import Family
-from jaxmpl.inference import predictions, trials
+from jaxmpl.inference import parametric, predictions, trials
 from jaxmpl.inference.advice import with_advice
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.curves import curve_bands, curve_frame
@@ -22,7 +22,7 @@ from jaxmpl.inference.selection import WHY_NO_INTERVALS
 from jaxmpl.likelihood.observations import Observations
 from jaxmpl.models import printing
 from jaxmpl.models.fit_check import FitCheck
-from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.errors import DataError, check_choice
 from jaxmpl.saving import document
 from jaxmpl.tables.libraries import as_frame
 
@@ -49,6 +49,7 @@ class Model:
         family: The `Family` that was fitted.
         frailty: The variance of a shared frailty, its test, and each cluster's value; or `None`.
         cure: The logistic model for being susceptible, and the share cured; or `None`.
+        distribution: The shape and the scale of a parametric model; or `None`.
         converged: Whether the estimate is a finite maximum.
         n: The number of rows used. It is 0 if `with_solution` was given a fit to other rows.
         loglik: The log-likelihood, without the penalty.
@@ -72,6 +73,7 @@ class Model:
         estimates = {self.solution.law.keyword: fitted.findings.estimate(fitted)}
         self.frailty = estimates.get("frailty")
         self.cure = estimates.get("cure")
+        self.distribution = parametric.estimate_of(fitted)
 
     @property
     def coef(self) -> pd.Series:
@@ -98,7 +100,7 @@ class Model:
         n_terms = len(self._names)
         return pd.DataFrame(np.array(of_all_params[:n_terms, :n_terms]), self._names, self._names)
 
-    def summary(self, level: float = 0.95, *, interval: str | None = None) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, interval: str | None = None, scale: str | None = None) -> pd.DataFrame:
         """Return Wald tests, and `exp(coef)` with its interval, `lower` to `upper`.
 
         That column is named for what it is: `hazard_ratio`, `odds_ratio`, or in other families `exp_coef`.
@@ -107,7 +109,14 @@ class Model:
         With `interval="profile"`, the limits are from the profile likelihood and `p` from a likelihood ratio test, both
         at the fitted smoothing. `se` and `z` stay as they are. That takes about six refits for each coefficient.
         The default is `"wald"`, unless the fit had `firth`.
+
+        With `scale="time"`, a `distribution` gives `time_ratio`, by which a term multiplies the time to the event, and
+        its logarithm as `coef`. Those limits are Wald's.
         """
+        if scale is not None:
+            check_choice("scale", scale, ["time"], "or None")
+            check_choice("interval", interval or "wald", ["wald"], 'with scale="time"')
+            return parametric.time_ratio_table(self._fitted, level)
         advice = None if self._fitted.selection is None else WHY_NO_INTERVALS
         return with_advice(self._fitted.summary(level, interval), advice)
 

@@ -59,6 +59,7 @@ class Specification:
             solver=keywords["solver"],
             covariance="bayesian",
             law=_law_of(keywords),
+            distribution=keywords["distribution"],
         )._replace(firth=_checked_firth(keywords))
         check_time_unit(keywords["time_unit"])
         if keywords["covariance"] is not None:

@@ -98,6 +98,8 @@ def plot_fit(
         return _plot_periods(fitted, ax, level, naming, options["term"])
     if kind == "frailty":
         return _plot_frailties(fitted, ax, level, naming)
+    if kind == "basis" and fitted.solution.basis.is_parametric:
+        raise DataError('A `distribution` has no basis functions. Plot its "hazard".')
     if kind == "basis":
         return draw_basis(axes_or_new(ax), fitted.solution.basis, fitted.layout.time_unit)
     if kind == "intervals":

@@ -48,6 +48,7 @@ def solve(
     penalties: Sequence[Penalty] = (),
     frailty: str | Frailty | None = None,
     cure: bool | Cure = False,
+    distribution: str | None = None,
 ) -> Solution:
     """Maximize the penalized log-likelihood, subject to `θ ≥ 0`.
 
@@ -69,10 +70,12 @@ def solve(
             penalty changes over time, and doubles the default knots.
         solver: `"newton"`, the default, `"newton-mi"` or `"lbfgs"`; or a built one, such as `Newton(tolerance=1e-8)`.
         covariance: `"bayesian"`, `"sandwich"` or `"robust"`.
-        family: `"hazards"`, `"odds"`, or a `Family` such as `Transformation(0.5)`.
+        family: `"hazards"`, `"odds"`, `"probit"`, or a `Family` such as `Transformation(0.5)`.
         penalties: On the coefficients. Those with no `smoothing` have it chosen by REML, with the baseline's.
         frailty: `"gamma"`, `"lognormal"` or a `Frailty`, shared by the rows of each of the data's clusters.
         cure: Whether only some subjects are susceptible, by a logistic model of the data's `cure_x`; or a `Cure`.
+        distribution: `"exponential"`, `"weibull"`, `"gompertz"`, `"loglogistic"` or `"lognormal"`, in place of the
+            smooth baseline. It sets the family too.
 
     Raises:
         DataError: For an option that is not valid, or knots that do not span the data.
@@ -82,7 +85,7 @@ def solve(
     if data.left.ndim != 1:
         raise DataError("`data` has a batch axis: use `solve_many`, or `jax.vmap`.")
     law = checked_law(family, frailty, cure)
-    options = checked_options(basis, knots, order, smoothing, solver, covariance, law, penalties)
+    options = checked_options(basis, knots, order, smoothing, solver, covariance, law, penalties, distribution)
     return solve_checked(data, with_default_knots(options, subject_count(data), data.n_strata))
 
 
@@ -135,7 +138,7 @@ def misspecification(solution: Solution, data: Observations, options: Options) -
     status = Status(int(np.asarray(solution.status)))
     if status == Status.INVALID_FAMILY:
         return f"{type(solution.family).__name__} cannot be fitted. {status.message}"
-    if has_given_knots and status == Status.INVALID_BASIS:
+    if has_given_knots and not solution.basis.is_parametric and status == Status.INVALID_BASIS:
         return _fault_of_knots(data, np.asarray(solution.basis.knots))
     return None
 

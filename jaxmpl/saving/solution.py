@@ -11,9 +11,10 @@ from jaxmpl.basis.epanechnikov import Epanechnikov
 from jaxmpl.basis.gaussian import Gaussian
 from jaxmpl.basis.log_spline import LogScaleSpline
 from jaxmpl.basis.mspline import MSpline
+from jaxmpl.basis.parametric import PARAMETRIC
 from jaxmpl.basis.piecewise import PiecewiseConstant
 from jaxmpl.engine.solution import Boundary, Solution, Status
-from jaxmpl.hazards.families import Family, ProportionalHazards, Transformation
+from jaxmpl.hazards.families import Family, Probit, ProportionalHazards, Transformation
 from jaxmpl.hazards.time_shapes import TimeShapes
 from jaxmpl.laws.base import Law
 from jaxmpl.laws.choice import SAVED_AS
@@ -29,10 +30,12 @@ PARTS: dict[str, type] = {
     "piecewise": PiecewiseConstant,
     "epanechnikov": Epanechnikov,
     "log spline": LogScaleSpline,
+    **PARAMETRIC,
     **SAVED_AS,
     "time shapes": TimeShapes,
     "hazards": ProportionalHazards,
     "transformation": Transformation,
+    "probit": Probit,
 }
 
 

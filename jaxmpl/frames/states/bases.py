@@ -83,7 +83,8 @@ def _basis_of(crude: Crude, weights: Array, options: Options, span: Span) -> Bas
     """Return the basis that was given, or else place one on the crude follow-up. Either must cover the `span`."""
     first, last = span
     given_knots = options.basis.knots if isinstance(options.basis, Basis) else options.knots
-    if not isinstance(given_knots, int) and not is_traced(span):
+    is_parametric = isinstance(options.basis, Basis) and options.basis.is_parametric
+    if not (isinstance(given_knots, int) or is_parametric or is_traced(span)):
         _check_span(np.asarray(given_knots), float(first), float(last))
     if isinstance(options.basis, Basis):
         return options.basis

@@ -49,20 +49,21 @@ _MOST_TRIALS = 2
 @np.errstate(all="ignore")
 def safety_warnings(training: Training) -> list[str]:
     """Return the warnings of the checks that this fit trips."""
-    periods = Periods(training)
-    tables = []
-    suspicion = []
-    for part in training.parts():
-        tables.append(periods.tabulate(part))
-        suspicion.append(_suspicion(training, part.data, part.rows))
-    table = LifeTable._make(np.sum(parts, axis=0) for parts in zip(*tables, strict=True))
-    warnings = [_deciding_rows(training, np.concatenate(suspicion))]
-
     # A baseline with nothing to smooth is the user's own choice of model.
     basis = training.solution.basis
     with jax.enable_x64(True):
         is_smoothed = basis.size > basis.nullity
-    if is_smoothed:
+    periods = Periods(training) if is_smoothed else None
+    tables = []
+    suspicion = []
+    for part in training.parts():
+        if periods is not None:
+            tables.append(periods.tabulate(part))
+        suspicion.append(_suspicion(training, part.data, part.rows))
+
+    warnings = [_deciding_rows(training, np.concatenate(suspicion))]
+    if periods is not None:
+        table = LifeTable._make(np.sum(parts, axis=0) for parts in zip(*tables, strict=True))
         warnings.append(_shifted_coefficient(training, table) or _distant_curve(training, periods, table))
     return [text for text in warnings if text]
 

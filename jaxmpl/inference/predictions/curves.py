@@ -45,7 +45,7 @@ def curve_bands(
 def _bands(solution: Solution, profiles: Profiles, times: np.ndarray, kind: str, z: float, given: float | None) -> Band:
     """The rows are taken a few at a time, so that memory goes with the result."""
     bands = Band(*np.empty((4, len(profiles.x), len(times))))
-    shared_times = Times(solution, times, given)
+    shared_times = Times(times, given)
     convert = _FROM_CUMULATIVE_HAZARD.get(kind)
     evaluated = kind if convert is None else "cumulative_hazard"
     for rows in in_groups(solution, profiles, len(times)):

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
+from jaxmpl.basis.parametric import Parametric
 from jaxmpl.hazards.transition import Scalars, piece_integral
 from jaxmpl.inference.predictions.linearized import Linearized, chained
 from jaxmpl.laws.base import Law
@@ -42,7 +43,10 @@ class Curve(NamedTuple):
 
 
 def basis_at(basis: Basis, times: np.ndarray) -> BasisTerms:
-    """Evaluate a basis at an array of times."""
+    """Evaluate a basis at an array of times. Any `ratio` of a parametric one is broadcast with them."""
+    if isinstance(basis, Parametric):
+        evaluate = functools.partial(_parametric_terms, replace_fields(basis, ratio=None))
+        return BasisTerms(*elementwise(evaluate, (np.asarray(times, float), basis.ratio), _TIME_LENGTHS))
     wide, real = for_evaluation(basis)
     psi, integral = elementwise(functools.partial(_basis_terms, wide), np.asarray(times, float), _TIME_LENGTHS)
     return BasisTerms(psi[..., real], integral[..., real])
@@ -50,6 +54,8 @@ def basis_at(basis: Basis, times: np.ndarray) -> BasisTerms:
 
 def basis_at_repeated(basis: Basis, times: np.ndarray) -> BasisTerms:
     """Do the same for times of which many are equal."""
+    if basis.is_parametric:
+        return basis_at(basis, times)
     distinct, places = np.unique(times, return_inverse=True)
     psi, integral = basis_at(basis, distinct)
     places = places.reshape(times.shape)
@@ -107,6 +113,13 @@ def with_slopes(function: Callable[[Scalars], Array], scalars: Scalars) -> tuple
 
 @Tiered
 def _basis_terms(basis: Basis, times: Array) -> tuple[Array, Array]:
+    return hazard_terms(basis, times).T, cumulative_terms(basis, times).T
+
+
+@Tiered
+def _parametric_terms(basis: Parametric, arguments: tuple[Array, Array | None]) -> tuple[Array, Array]:
+    times, ratio = arguments
+    basis = replace_fields(basis, ratio=ratio)
     return hazard_terms(basis, times).T, cumulative_terms(basis, times).T
 
 

@@ -157,8 +157,12 @@ class Question:
             where = f"the end of their stratum's data ({first:g} to {last:g})"
             if first == last:
                 where = f"{last:g}, where the data end"
+            if self._solution.basis.is_parametric:
+                where = "the fitted distribution, which levels off first"
             warn(f"Some quantiles are not reached by {where}. They are NaN.", DataWarning)
         times = quantiles if self._kind == "quantile" else self._points
+        if self._kind == "quantile" and self._solution.basis.is_parametric and "p" not in table:
+            times = table["estimate"][np.isfinite(table["estimate"])]
         warn_of_extrapolation(times, self._survival.given, self._solution, follow_up)
 
     def _table(

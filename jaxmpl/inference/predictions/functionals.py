@@ -15,6 +15,8 @@ from jaxmpl.inference.predictions.times import refined
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # Rows are taken in groups whose gradients, once multiplied out, hold about this many numbers.
 _NUMBERS_AT_ONCE = 2**21
+# A distribution's quantile is sought up to so many times the end of the data.
+_FARTHEST_QUANTILE = 1e6
 
 
 class Measure(NamedTuple):
@@ -69,7 +71,7 @@ class Survival:
         return Measure(of, len(horizons), shared_nodes.size)
 
     def quantile(self, shares: np.ndarray) -> Measure:
-        """Measure the time by which each share has had the event. It is NaN if that is after the stratum's data end."""
+        """Measure the time by which each share has had the event. A smooth baseline's is NaN after the data end."""
 
         def of(profiles: Profiles) -> Linearized:
             without_gradient = row_curves(self.solution, profiles, self.solution.params)
@@ -143,6 +145,8 @@ class Survival:
         end: np.ndarray,
     ) -> Linearized:
         """A quantile is an implicit root, so its gradient is that of survival there, over the density."""
+        if self.solution.basis.is_parametric:
+            end = _FARTHEST_QUANTILE * end
         times = time_of_reaching(cumulative, -np.log1p(-shares), self.start, end)
         is_reached = ~np.isnan(times)
         finite_times = np.where(is_reached, times, self.start)
@@ -155,7 +159,7 @@ class Survival:
         return quantiles._replace(value=times)
 
     def _times(self, times: np.ndarray) -> Times:
-        return Times(self.solution, times, self.given)
+        return Times(times, self.given)
 
     def _panels(self, horizons: np.ndarray) -> np.ndarray:
         """Return edges that include the knots, and crowd toward the start, where a high risk spends all its time."""

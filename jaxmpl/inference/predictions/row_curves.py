@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxmpl.basis.base import Basis, as_rise
 from jaxmpl.engine.solution import Solution
 from jaxmpl.frames.new_data.profiles import Profiles
 from jaxmpl.hazards.families import is_linear
 from jaxmpl.inference.predictions.evaluation import (
     VALUE_LENGTHS,
-    BasisTerms,
     Curve,
     basis_at,
     basis_at_repeated,
@@ -40,23 +40,21 @@ class Times:
         ends: The times, or the `start` where that is later.
     """
 
-    def __init__(self, solution: Solution, times: np.ndarray, given: float | None) -> None:
-        self._basis = solution.basis
+    def __init__(self, times: np.ndarray, given: float | None) -> None:
+        self._terms: dict[str, np.ndarray] | None = None
         self.times = np.atleast_2d(times)
         self.start = given or 0.0
         self.ends = np.maximum(self.times, self.start)
 
-    @functools.cached_property
-    def basis_terms(self) -> dict[str, np.ndarray]:
-        """What multiplies `θ` in each of the baseline's scalars. There is no hazard before the `start`."""
-        psi, integral = basis_at(self._basis, np.append(self.times, self.start))
-        is_at_risk = (self.times >= self.start)[..., None]
-        shape = (*self.times.shape, psi.shape[-1])
-        return {
-            "a": np.maximum(integral[:-1] - integral[-1], 0).reshape(shape) * is_at_risk,
-            "d": psi[:-1].reshape(shape) * is_at_risk,
-            "e": integral[None, -1:],
-        }
+    def basis_terms(self, basis: Basis) -> dict[str, np.ndarray]:
+        """Return what multiplies `θ` in each of the baseline's scalars. Unless it is parametric, that is kept."""
+        if self._terms is None or basis.is_parametric:
+            psi, integral = basis_at(basis, np.c_[self.times, np.full(len(self.times), self.start)])
+            # There is no hazard before the start.
+            is_at_risk = (self.times >= self.start)[..., None]
+            rise = as_rise(basis, typed_as_jax(integral[:, :-1] - integral[:, -1:]))
+            self._terms = {"a": np.asarray(rise) * is_at_risk, "d": psi[:, :-1] * is_at_risk, "e": integral[:, -1:]}
+        return self._terms
 
 
 class RowCurves(abc.ABC):
@@ -72,6 +70,9 @@ class RowCurves(abc.ABC):
         self._law = solution.law if profiles.is_mixed else solution.law.unmixed()
         stratum = int(profiles.strata[0])
         self._blocks = blocks_of(solution.params if params is None else params, stratum, with_gradient=params is None)
+        # Each fit of a batch is taken for a stratum, with a row of times to itself.
+        theta = np.atleast_2d(self._blocks[THETA].values)
+        self._basis = solution.basis.at(theta).in_strata(np.arange(len(theta))[:, None])
 
     def at(self, kind: str, times: Times) -> Curve:
         """Return one of the law's `CURVES`."""
@@ -130,7 +131,8 @@ class _SteadyRows(RowCurves):
             names.append("d")
         if times.start:
             names.append("e")
-        scalars = {name: linear(times.basis_terms[name], self._blocks[THETA]) for name in names}
+        terms = times.basis_terms(self._basis)
+        scalars = {name: linear(terms[name], self._blocks[THETA]) for name in names}
         x = self._profiles.x - np.asarray(self._solution.center)
         return scalars | {"eta": self._linear_predictor(x[:, None])}
 
@@ -171,7 +173,7 @@ class _ChangingRows(RowCurves):
     def _rate(self, times: Times) -> Linearized:
         """Return `exp(η) h0`, which is zero before the start."""
         instants, _, x = self._located(times.times)
-        psi = self._basis(instants).psi * (instants >= times.start)[..., None]
+        psi = basis_at_repeated(self._basis, instants).psi * (instants >= times.start)[..., None]
         return self._piece(self._transition.covariates_at(typed_as_jax(x), typed_as_jax(instants)), psi).collected()
 
     def _located(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -183,8 +185,11 @@ class _ChangingRows(RowCurves):
 
     def _integral(self, x: np.ndarray, start: np.ndarray, stop: np.ndarray) -> Linearized:
         def mass(start: Array, stop: Array) -> Array:
-            to_start, to_stop = self._basis(np.stack([start, stop])).integral
-            return typed_as_jax(np.maximum(to_stop - to_start, 0))
+            # The nodes' rule puts the halves of a piece one under another, where the fits of a batch would be.
+            n_rows = len(self._grid)
+            ends = np.stack([start, stop]).reshape(2, -1, n_rows, start.shape[-1])
+            to_start, to_stop = basis_at_repeated(self._basis, ends).integral
+            return as_rise(self._basis, typed_as_jax((to_stop - to_start).reshape(-1, *to_stop.shape[2:])))
 
         nodes = self._transition.nodes(typed_as_jax(x), typed_as_jax(start), typed_as_jax(stop), mass)
         pieces = [self._piece(node.x, node.mass) for node in nodes]
@@ -192,9 +197,6 @@ class _ChangingRows(RowCurves):
 
     def _piece(self, x: ArrayLike, mass: ArrayLike) -> Linearized:
         return integral_of_piece(self._linear_predictor(np.asarray(x)), linear(np.asarray(mass), self._blocks[THETA]))
-
-    def _basis(self, times: np.ndarray) -> BasisTerms:
-        return basis_at_repeated(self._solution.basis, times)
 
 
 def row_curves(solution: Solution, profiles: Profiles, params: Params | None = None) -> RowCurves:

@@ -44,7 +44,13 @@ def warn_of_extrapolation(times: ArrayLike, given: float | None, solution: Solut
     first = follow_up[:, 0].max()
     last = follow_up[:, 1].min()
 
-    if latest > knots[-1]:
+    if latest > knots[-1] and solution.basis.is_parametric:
+        warn(
+            f"Some times lie past {knots[-1]:g}, where the data end. There the curve and its interval rest on the "
+            "distribution alone: that is extrapolation.",
+            DataWarning,
+        )
+    elif latest > knots[-1]:
         warn(
             f"Some times lie past the last knot, {knots[-1]:g}, where the data end. There the hazard is held "
             f"at {_hazard_past_last_knot(solution)}: that is extrapolation.",

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from jaxmpl.hazards.families import Family, r_of, ratio_name
+from jaxmpl.hazards.distributions import DISTRIBUTIONS, distribution_of
+from jaxmpl.hazards.families import Family, Probit, r_of, ratio_name
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios.interactions import interaction_notes
 from jaxmpl.inference.ratios.naming import Naming
@@ -13,6 +14,8 @@ from jaxmpl.inference.selection import WHY_NO_INTERVALS
 def model_name(family: Family) -> str:
     """Return the name of the model that has this family, with a capital."""
     r = r_of(family)
+    if type(family) is Probit:
+        return "Probit model"
     if r is None:
         return f"Transformation model, of the family {type(family).__name__}"
     if r == 0:
@@ -20,6 +23,16 @@ def model_name(family: Family) -> str:
     if r == 1:
         return "Proportional odds model"
     return f"Transformation model, r = {r:g}"
+
+
+def name_of_fit(fitted: Fitted) -> str:
+    """Return the `model_name` of a fit, with any distribution, as in "Weibull proportional hazards model"."""
+    name = model_name(fitted.solution.family)
+    distribution = distribution_of(fitted.solution.basis, fitted.solution.family)
+    if distribution is None:
+        return name
+    title = DISTRIBUTIONS[distribution].title
+    return f"{title[0].upper()}{title[1:]} {name.lower()}"
 
 
 def ratio_words(fitted: Fitted) -> str:

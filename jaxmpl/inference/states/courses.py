@@ -71,7 +71,7 @@ class Course:
         self.falling = np.array([kind == "states" and label == self._start for label in self.labels])
 
         on_study_time = self._solutions[:-1] if self._is_reset else self._solutions
-        self._knots = np.unique(np.concatenate([solution.basis.knots for solution in on_study_time]))
+        self._knots = np.unique(np.concatenate([solution.basis.landmarks for solution in on_study_time]))
         self._jumps = np.unique(np.concatenate([jumps_of(own.basis, own.law.shapes) for own in on_study_time]))
         self.origin = max(float(self._knots[0]), self._given or 0.0)
         self._greatest_total = 0.0
@@ -171,7 +171,7 @@ class Course:
         points = [self._spaced_as_knots(ends, _CELLS), np.tile(self._jumps, (len(ends), 1))]
         if self._is_reset:
             since_illness = self._solutions[-1]
-            bends = np.union1d(since_illness.basis.knots, jumps_of(since_illness.basis, since_illness.law.shapes))
+            bends = np.union1d(since_illness.basis.landmarks, jumps_of(since_illness.basis, since_illness.law.shapes))
             points.append(ends[:, None] - np.append(bends, (bends[1:] + bends[:-1]) / 2))
         return np.sort(np.hstack(points).clip(self.origin, ends[:, None]))
 
@@ -194,7 +194,7 @@ class Course:
         elif self._is_reset and index == len(self._solutions) - 1:
             since = None
             grid = grid - self.origin if self._begins_ill else grid[:, -1:] - grid
-        times = Times(solution, grid.reshape(1, -1), since)
+        times = Times(grid.reshape(1, -1), since)
         return row_curves(solution, profiles, params).at("cumulative_hazard", times).linearized
 
 

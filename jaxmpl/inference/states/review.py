@@ -167,10 +167,10 @@ def _doubts(training: Training, events: float, is_after_illness: bool) -> list[s
     if is_after_illness and identifiability.shape_is_unidentified(sample.data):
         doubts[0] = "The visits say too little of when the illnesses began to show the shape of this hazard."
     n_coefficients = len(sample.layout.expansion.unpenalized) + len(sample.layout.expansion.smooths)
-    if events < _FEW_EVENTS and training.found.basis.size > 1:
+    if events < _FEW_EVENTS and training.found.basis.size > 1 and not training.found.basis.is_parametric:
         doubts.append(
             f"It has about {events:.0f} events, too few for a smooth baseline, so its estimates and intervals are "
-            'rough. Merge any rare causes, or give it a constant hazard: basis="piecewise" and knots=0, in dicts.'
+            'rough. Merge any rare causes, or give it a constant hazard: distribution="exponential", in a dict.'
         )
     elif events < _FEW_EVENTS_FOR_EACH * n_coefficients:
         doubts.append(

@@ -164,7 +164,7 @@ def _subjects(data: Observations, options: Options, solution: Solution) -> Subje
 @Tiered
 def _terms(data: Observations, law: StateLaw, basis: Basis, params: Params) -> tuple[Array, ...]:
     """Return the fields of `Subjects`."""
-    design = law.design(classify(data), basis)
+    design = law.at(params).design(classify(data), basis.at(params.theta))
     params = jax.tree.map(jnp.asarray, params)
     scores = law.row_scores(design, params, {})
     events = law.chances_of_events(design, params)

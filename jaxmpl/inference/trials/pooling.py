@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxmpl.engine.wald import normal_quantile, quadratic_form
 from jaxmpl.frames.new_data.populations import probe_rows
+from jaxmpl.hazards.distributions import distribution_of
 from jaxmpl.hazards.families import r_of
 from jaxmpl.inference.fitted import Coefficient, Fitted, TermTests, Test
 from jaxmpl.inference.laws.base import Findings
@@ -194,6 +195,7 @@ def _identity_of(fitted: Fitted) -> dict[str, object]:
         "levels": {name: list(levels) for name, levels in layout.levels().items()},
         "strata": layout.strata.columns,
         "family": (type(law.family).__name__, r_of(law.family)),
+        "distribution": distribution_of(fitted.solution.basis, law.family),
         "kind of model": (
             law.keyword,
             layout.shared_by,

@@ -220,7 +220,7 @@ def _start_of(cohort: Cohort) -> float | None:
 def _risks(
     solution: Solution, params: Params, profiles: Profiles, times: np.ndarray, start: float | None
 ) -> np.ndarray:
-    shared_times = Times(solution, times, start)
+    shared_times = Times(times, start)
     risks = np.empty((len(profiles.x), len(times)))
     for rows in in_groups(solution, profiles, len(times)):
         risks[rows] = row_curves(solution, profiles.take(rows), params).at("risk", shared_times).linearized.value

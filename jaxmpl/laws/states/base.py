@@ -157,6 +157,9 @@ class StateLaw(Law):
     def bases(self) -> dict[str, Basis]:
         return dict(zip(self.baseline_blocks[1:], self.further_bases, strict=True))
 
+    def at(self, params: Params) -> Self:
+        return replace_fields(self, further_bases=tuple(own.at(params.extra[name]) for name, own in self.bases.items()))
+
     def blocks(self, rows: Rows) -> dict[str, ParameterBlock]:
         blocks = {}
         for index, crude in enumerate(self.crude(rows)[1:], 1):
@@ -172,6 +175,8 @@ class StateLaw(Law):
         """Describe a transition's `θ`, which starts from a life table of its crude follow-up."""
         own_rows = _as_rows(crude.of_seen_events(), rows)
         block = transition_blocks(transition, own_rows, self.n_strata)[transition.named(THETA)]
+        if transition.basis.is_parametric:
+            return block._replace(start=jnp.ravel(block.start))
         flat_start = jnp.reshape(block.start, (self.n_strata, -1))
         start = flat_start * _events_over_expected(transition, own_rows, jnp.max(flat_start, axis=0))
         return block._replace(start=start.ravel())
@@ -231,8 +236,8 @@ class StateLaw(Law):
         spells, marks = self.spells(rows)
         parts = zip((basis, *self.further_bases), self.time_shapes, self.column_slices, spells, strict=True)
         designs = [
-            design_of_spells(Transition(own_basis, self.family, shapes), rows.x[:, columns], own_spells)
-            for own_basis, shapes, columns, own_spells in parts
+            design_of_spells(Transition(own.in_strata(rows.strata), self.family, shapes), rows.x[:, columns], of_own)
+            for own, shapes, columns, of_own in parts
         ]
         of_first = OrdinaryLaw().design(_as_rows(self.crude(rows)[0].of_seen_events(), rows), basis)
         return of_first._replace(spells=designs, marks=marks | {"constant": jnp.zeros_like(rows.left)})

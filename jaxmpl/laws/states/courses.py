@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmpl.laws.states.chances import Chances
@@ -12,10 +13,15 @@ from jaxmpl.laws.trajectory import Trajectory
 # Each span between two knots is cut into so many cells.
 _CELLS_IN_A_SPAN = 6
 
+# A parametric hazard goes on bending, so it has further spans, to these multiples of the last knot.
+_BEYOND_THE_DATA = np.geomspace(1, 30, 12)[1:]
+
 
 def bends_of(transition: Trajectory) -> Float[Array, " bends"]:
     """Return times between which a transition's hazard is nearly constant. They include any at which it jumps."""
-    knots = transition.basis.knots
+    knots = jnp.asarray(transition.basis.landmarks)
+    if transition.basis.is_parametric:
+        knots = jnp.append(knots, knots[-1] * _BEYOND_THE_DATA.astype(knots.dtype))
     times = [jnp.linspace(knots[:-1], knots[1:], _CELLS_IN_A_SPAN + 1)[1:].ravel(), knots[:1]]
     if transition.law.shapes is not None:
         times.append(transition.law.shapes.fine_edges())

@@ -11,11 +11,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpl.basis.base import Basis, cumulative_terms, hazard_terms
+from jaxmpl.basis.base import Basis, hazard_terms, rise_terms
 from jaxmpl.hazards.transition import Scalars, Transition, piece_integral
 from jaxmpl.likelihood.design import time_unit
 from jaxmpl.likelihood.params import Params
-from jaxmpl.runtime.arrays import nonnegative, reciprocal
+from jaxmpl.runtime.arrays import reciprocal
 
 # A rule sees each basis function if it misses no integral by more than this share of the largest.
 _LARGEST_MISS = 0.5
@@ -160,14 +160,14 @@ def design_of_spells(
     start, stop, event_time = (jnp.array(times, ndmin=n_axes) for times in spells[:3])
     rate = _hazard_at_events(basis, event_time, spells.window) * span
     if transition.shapes is None:
-        rise = nonnegative(cumulative_terms(basis, stop) - cumulative_terms(basis, start))
+        rise = rise_terms(basis, start, stop)
         return SteadySpells(_columns_first(jnp.array(x, ndmin=n_axes + 1)), rise, rate, spells.exact, span)
 
     edges = jnp.pad(transition.shapes.edges if edges is None else edges, (1, 0))
     cell_ends = edges[1:, None]
 
     def mass(start: Array, stop: Array) -> Array:
-        return jnp.moveaxis(nonnegative(cumulative_terms(basis, stop) - cumulative_terms(basis, start)), 0, -1)
+        return jnp.moveaxis(rise_terms(basis, start, stop), 0, -1)
 
     def nodes_across(start: Array, stop: Array) -> list[Columns]:
         nodes = transition.nodes(x, start, stop, mass)
@@ -193,12 +193,13 @@ def _hazard_at_events(basis: Basis, times: Array, window: Window | None) -> Floa
 
     Otherwise a large sample could raise its likelihood with a hazard that has a peak at every node. In a window with
     many more knots than nodes, the rule is right only for their smooth sum, and the values are left as they are.
+    So are a parametric baseline's, which can have no such peaks.
     """
     values = hazard_terms(basis, times)
-    if window is None:
+    if window is None or basis.is_parametric:
         return values
     left, right = (jnp.array(edge, ndmin=times.ndim) for edge in (window.left, window.right))
-    integrals = nonnegative(cumulative_terms(basis, right) - cumulative_terms(basis, left))
+    integrals = rise_terms(basis, left, right)
     by_rule = jnp.sum(values * window.weights, axis=-2, keepdims=True)
     # Across a very short window the rule is exact, and the difference of two integrals is mostly rounding.
     is_wide = right - left > right * jnp.finfo(times.dtype).eps ** (1 / 3)

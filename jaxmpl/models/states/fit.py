@@ -36,6 +36,7 @@ def fit_competing(
     no_event_code: float | None = None,
     nodes: int | None = None,
     time_unit: str | None = None,
+    distribution: str | Mapping[Any, str] | None = None,
     **refused: Any,
 ) -> StateModel:
     """Fit a smooth hazard for each of several causes, of which only the first to happen is seen.
@@ -53,6 +54,7 @@ def fit_competing(
         censored: The value of `cause` that marks no event.
         end, died: Instead of `cause`, the columns of `fit_illness_death`. The causes are then `"illness"` and
             `"death"`, and an illness that was not found is taken not to have happened by `end`.
+        distribution: `"exponential"`, `"weibull"` or `"gompertz"`, in place of the smooth baselines; or a dict.
         nodes: How many times within an interval the likelihood is evaluated at. By default they double from a few
             until more would change nothing.
 
@@ -91,6 +93,7 @@ def fit_illness_death(
     no_event_code: float | None = None,
     nodes: int | None = None,
     time_unit: str | None = None,
+    distribution: str | Mapping[Any, str] | None = None,
     **refused: Any,
 ) -> StateModel:
     """Fit the hazards of an illness that is found at visits, of death while well, and of death after the illness.
@@ -106,6 +109,7 @@ def fit_illness_death(
         died: The column that says which of those it is.
         clock: With `"forward"`, death after the illness runs on the same time as the others. With `"reset"`, it runs on
             the time since the illness.
+        distribution: `"exponential"`, `"weibull"` or `"gompertz"`, in place of the smooth baselines; or a dict.
         nodes: How many times within an interval the likelihood is evaluated at. By default they double from a few
             until more would change nothing.
 

@@ -18,6 +18,7 @@ from jaxmpl.frames.states.bases import placed_bases
 from jaxmpl.frames.states.options import joint_options, options_of_transitions
 from jaxmpl.frames.states.sample import Reading, by_transition, naming_transition, read_subjects, read_transitions
 from jaxmpl.frames.subject_counts import subjects_in
+from jaxmpl.hazards.families import is_linear
 from jaxmpl.inference.fitted import Origin
 from jaxmpl.inference.states.fitted import (
     COMPETING,
@@ -183,12 +184,21 @@ def _checked_options(keywords: dict[str, Any], names: list[Hashable]) -> dict[Ha
     bases = by_transition(keywords["basis"], "basis", names, "mspline")
     knots = by_transition(keywords["knots"], "knots", names, None)
     smoothings = by_transition(keywords["smoothing"], "smoothing", names, "auto")
+    distributions = by_transition(keywords["distribution"], "distribution", names, None)
     options = {}
     for name in names:
         with naming_transition(name):
             own = checked_options(
-                bases[name], knots[name], keywords["order"], smoothings[name], keywords["solver"], "bayesian"
+                bases[name],
+                knots[name],
+                keywords["order"],
+                smoothings[name],
+                keywords["solver"],
+                "bayesian",
+                distribution=distributions[name],
             )
+        if not is_linear(own.law.family):
+            raise DataError(f"Every transition has proportional hazards, which {distributions[name]!r} does not have.")
         if own.rule not in ("reml", None):
             raise DataError(f'`smoothing="{own.rule}"` cannot take several baselines. Use "auto", "reml" or a number.')
         if type(own.solver) is not Newton:
