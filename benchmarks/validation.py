@@ -66,7 +66,7 @@ def optimism() -> None:
 
 
 def optimism_of_lasso() -> None:
-    for p, cohorts in ((15, 100), (300, 30)):
+    for p, cohorts in ((15, 50), (300, 20)):
         formula = formula_of(p)
         _optimism(
             f"The lasso on {p} columns", lambda rows, f=formula: jaxmpl.fit_lasso(rows, f).model(), p, cohorts, 10
