@@ -34,7 +34,10 @@ from .likelihood.params import Params as Params
 from .likelihood.penalties import Penalty as Penalty
 from .likelihood.penalties import penalty as penalty
 from .models.cross_validation import cross_validate as cross_validate
+from .models.distributions import DistributionComparison as DistributionComparison
+from .models.distributions import compare_distributions as compare_distributions
 from .models.fit import fit as fit
+from .models.fit_tests import fit_tests as fit_tests
 from .models.groups import Models as Models
 from .models.groups import fit_many as fit_many
 from .models.lasso import LassoPath as LassoPath

@@ -56,7 +56,7 @@ class CoxMPL(BaseEstimator):
     Args:
         ridge: `None` for no penalty on the coefficients. Otherwise they are shrunk as in a formula's `ridge(...)`,
             by this smoothing value, or with `"auto"` by one that is chosen from the data.
-        family, basis, knots, order, smoothing, solver: As in `jaxmpl.fit`.
+        family, basis, knots, order, smoothing, solver, distribution: As in `jaxmpl.fit`.
         weight_type: The kind of `sample_weight`, as in `jaxmpl.fit`.
         lasso: `None` for no lasso. Otherwise the penalty of `jaxmpl.fit_lasso`, or `"auto"` for the one that its five
             folds choose.
@@ -83,6 +83,7 @@ class CoxMPL(BaseEstimator):
         weight_type: str | None = None,
         lasso: float | str | None = None,
         l1_ratio: float = 1.0,
+        distribution: str | None = None,
     ) -> None:
         self.ridge = ridge
         self.family = family
@@ -94,6 +95,7 @@ class CoxMPL(BaseEstimator):
         self.weight_type = weight_type
         self.lasso = lasso
         self.l1_ratio = l1_ratio
+        self.distribution = distribution
 
     def fit(self, X: Features, y: Target, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model, and return the estimator.

@@ -112,7 +112,7 @@ def fit(
     missing: shared.Missing = None,
     text: shared.Text = None,
     day_first: shared.DayFirst = None,
-    family: Annotated[str, _model("hazards, odds, or the r of a transformation, such as 0.5.")] = "hazards",
+    family: Annotated[str, _model("hazards, odds, probit, or the r of a transformation, such as 0.5.")] = "hazards",
     id: shared.Id = None,
     visit: shared.Visit = None,
     first_visit: shared.FirstVisit = "flag",
@@ -159,6 +159,9 @@ def fit(
     times: Annotated[str | None, _paper("When that table and the report give the survival: 12,24.")] = None,
     horizon: Annotated[str | None, _paper("The ends of their restricted means: 24,36.")] = None,
     time_unit: Annotated[str | None, _paper("What the times are in. Dates are in --unit.")] = None,
+    distribution: Annotated[
+        str | None, _model("exponential, weibull, gompertz, loglogistic or lognormal, for a parametric model.")
+    ] = None,
 ) -> None:
     """Fit a file and print its ratios. The status is 2 for bad input, and 3 if the fit did not converge."""
     arguments = dict(locals())

@@ -137,6 +137,7 @@ def common_keywords(arguments: Arguments) -> dict[str, Any]:
         "knots": _knots(arguments["knots"]),
         "smoothing": _number_or_name(arguments["smoothing"]),
         "solver": _solver(arguments),
+        "distribution": arguments["distribution"],
     }
 
 

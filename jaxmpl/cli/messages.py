@@ -20,6 +20,7 @@ _KEYWORDS = (
     "|family|designs|methods|replicates|id|visit|history|history_time|first_visit"
     "|frailty|frailty_distribution|frailty_entry|cure|susceptible|by|weight_type"
     "|cause|censored|effects_on|end|died|death|last_contact|clock|start|plot_kind|firth|horizon|time_unit"
+    "|distribution"
 )
 
 

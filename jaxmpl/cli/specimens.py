@@ -62,12 +62,20 @@ def _with_history() -> Specimen:
     return specimen_of(frame, "arm + marker", id="id", history=pd.concat(measurements), history_time="month")
 
 
+def _with_windows() -> Specimen:
+    frame = trial().query("right < inf").assign(first=0.0, last=0.5)
+    frame["seen_by"] = 3 * frame["right"].max()
+    return specimen_of(frame, "arm", distribution="weibull", truncation="seen_by", origin_window=("first", "last"))
+
+
 # A new kind of model belongs here. `jaxmpl doctor` then checks it, and the tests compile it for a GPU.
 KINDS: dict[str, Callable[[], Specimen]] = {
     "plain": lambda: specimen_of(trial(), "arm + age"),
     "strata, entry, weights": lambda: specimen_of(trial(), "arm + age", strata="sex", entry="entry", weights="count"),
     "proportional odds": lambda: specimen_of(trial(), "arm + age", family="odds"),
     "Firth's penalty": lambda: specimen_of(trial(), "arm + age", firth=True),
+    "log-normal": lambda: specimen_of(trial(), "arm + age", distribution="lognormal"),
+    "truncation and an origin": _with_windows,
     "s and ridge": lambda: specimen_of(trial(), "s(age) + ridge(arm, sex)"),
     "tv": lambda: specimen_of(trial(), "tv(arm) + age"),
     "history": _with_history,

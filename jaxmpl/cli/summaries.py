@@ -8,6 +8,7 @@ import pandas as pd
 from jaxmpl.cli.sample import Source
 from jaxmpl.frames.layout import Layout
 from jaxmpl.hazards.families import r_of
+from jaxmpl.inference.parametric import why_no_time_ratios
 from jaxmpl.models.model import Model
 from jaxmpl.models.printing import rounded, spaced
 from jaxmpl.runtime.errors import printable
@@ -51,6 +52,13 @@ def summary_document(model: Model, bootstrap: "Bootstrap | None", level: float) 
     }
     if model._fitted.term_tests:
         document["terms"] = model.term_tests().to_dict("index")
+
+    if model.distribution is not None:
+        parameters = model.distribution.summary(level).reset_index().to_dict("records")
+        of_distribution: dict[str, object] = {"name": model.distribution.name, "parameters": parameters}
+        if not why_no_time_ratios(model._fitted):
+            of_distribution["time_ratios"] = model.summary(level, scale="time").to_dict("index")
+        document["distribution"] = of_distribution
 
     frailty = model.frailty
     if frailty is not None:

@@ -135,6 +135,11 @@ def _refuse_options_of_splines(**values_and_defaults: tuple[object, object]) -> 
             raise DataError(f"`{name}` is for the smooth baseline, which a `distribution` replaces. Leave one out.")
 
 
+def baseline_kind(options: Options) -> type[Basis]:
+    """Return the class of a given or a parametric baseline, and otherwise `Basis`."""
+    return type(options.basis) if isinstance(options.basis, Basis) else PARAMETRIC.get(options.basis, Basis)
+
+
 def _in_family_of(distribution: str, law: Law) -> Law:
     family = family_of(distribution, law.family)
     if family is None:
@@ -294,7 +299,7 @@ def check_size(data: Observations, options: Options) -> None:
     options.law.check(data)
     if options.firth:
         check_firth(options.law, data)
-    if data.law_x is not None and data.law_x.shape[-1] > MAX_TERMS:
+    if options.law.has_covariates and data.law_x is not None and data.law_x.shape[-1] > MAX_TERMS:
         raise DataError(f"`{LAW_X}` has {data.law_x.shape[-1]:,} columns; the limit is {MAX_TERMS}.")
     if data.strata is not None and data.n_strata * basis_size(options) > MAX_BASELINE_COEFFICIENTS:
         raise DataError(

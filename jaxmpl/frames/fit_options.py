@@ -7,10 +7,17 @@ module adds the formula's penalties, chooses the number of knots, and refuses a 
 import numpy as np
 from jaxtyping import Array
 
-from jaxmpl.basis.base import Basis
-from jaxmpl.basis.parametric import PARAMETRIC, Weibull
+from jaxmpl.basis.parametric import Weibull
 from jaxmpl.engine.coefficient_penalties import stacked
-from jaxmpl.engine.options import LOG_SPLINE, Options, basis_size, check_size, subject_count, with_default_knots
+from jaxmpl.engine.options import (
+    LOG_SPLINE,
+    Options,
+    baseline_kind,
+    basis_size,
+    check_size,
+    subject_count,
+    with_default_knots,
+)
 from jaxmpl.frames.far_values import far_values_in
 from jaxmpl.frames.identifiability import refuse_tiny_strata
 from jaxmpl.frames.sample import Sample
@@ -53,7 +60,7 @@ def options_for(sample: Sample, options: Options) -> Options:
 
 def _check_distribution(sample: Sample, options: Options) -> None:
     """Raise `DataError` for rows that a parametric baseline, or the probit family, cannot take."""
-    kind = type(options.basis) if isinstance(options.basis, Basis) else PARAMETRIC.get(options.basis, Basis)
+    kind = baseline_kind(options)
     data = sample.data
     has_event = np.isfinite(data.right) & (np.asarray(data.weights) > 0)
     if kind is Weibull or isinstance(options.law.family, Probit):

@@ -12,6 +12,7 @@ from jaxmpl.frames.formulas.curved import curved_terms
 from jaxmpl.frames.formulas.law_formula import LawFormula
 from jaxmpl.frames.history import Tracking
 from jaxmpl.frames.outcome import OutcomeColumns
+from jaxmpl.frames.schemes.scheme import Scheme
 from jaxmpl.frames.strata import Strata
 from jaxmpl.frames.terms.expansion import Expansion
 from jaxmpl.runtime.errors import DataError
@@ -40,6 +41,7 @@ class Layout:
         reaches: For each term such as `bs(x)`, the least, the median and the greatest value of its column.
         time_unit: What the times are in, such as "months", if the user said.
         cluster: The column that was given as `cluster`, if any was and that is known.
+        scheme: How the events were observed, if not directly. The `outcome` is then only part of it.
     """
 
     formula: str
@@ -58,11 +60,20 @@ class Layout:
     reaches: dict[str, list[float]] = field(default_factory=dict)
     time_unit: str | None = None
     cluster: str | None = None
+    scheme: Scheme | None = None
 
     @functools.cached_property
     def names(self) -> pd.Index:
         """The names of the coefficients."""
         return pd.Index(self.expansion.names, name="term")
+
+    def refuse_scheme(self, purpose: str) -> None:
+        """Raise a `DataError` that names the `purpose`, if the rows' intervals are not all that was observed."""
+        if self.scheme is not None:
+            raise DataError(
+                f"{purpose} cannot take a model with {self.scheme.name}, as it would take each row's interval at face "
+                "value."
+            )
 
     @property
     def formulas(self) -> list[Covariates]:

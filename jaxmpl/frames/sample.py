@@ -17,6 +17,7 @@ from jaxmpl.frames.formulas.law_formula import GivenFormula, build_law_formula, 
 from jaxmpl.frames.history import Tracking, changes_within, has_column, positions_of, read_paths, subject_ids
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import Outcome, OutcomeColumns
+from jaxmpl.frames.schemes.windows import Windows
 from jaxmpl.frames.strata import Strata, read_strata, strata_option
 from jaxmpl.frames.subjects import first_spells, subject_codes
 from jaxmpl.frames.weights import read_weights, weight_type_of
@@ -52,6 +53,7 @@ class Sample:
         given: The index of the whole frame.
         kept: A mask of the rows used, within the whole frame.
         sampled: Whether the weights are sampling weights.
+        windows: The rows' own times, if they have a truncation or a window of origin.
     """
 
     data: Observations
@@ -66,6 +68,7 @@ class Sample:
     given: pd.Index
     kept: np.ndarray
     sampled: bool
+    windows: Windows | None = None
 
     @functools.cached_property
     def subjects(self) -> np.ndarray | None:

@@ -141,7 +141,7 @@ def _holds_all_terms(large: Training, small: Training) -> bool:
     large_x = _covariates_at(large, rows, times)
 
     holds_law_terms = True
-    if small.sample.data.law_x is not None:
+    if small.sample.layout.law_formula is not None:
         small_law_x = np.asarray(small.sample.data.law_x)[rows]
         large_law_x = np.asarray(large.sample.data.law_x)[rows]
         holds_law_terms = _spans(large_law_x, small_law_x)

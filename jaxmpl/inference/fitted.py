@@ -97,6 +97,8 @@ class Training:
     @property
     def has_row_terms(self) -> bool:
         """This is true if each row has a share of the likelihood that can be worked out."""
+        if self.sample.layout.scheme is not None:
+            return False
         return not self.solution.law.shares_clusters or self.findings.has_cluster_terms
 
     @functools.cached_property
@@ -106,6 +108,7 @@ class Training:
 
     def parts(self) -> Iterable[Part]:
         """Return the rows' terms, a few rows at a time."""
+        self.sample.layout.refuse_scheme("A residual, or a test that is made of residuals,")
         if self.solution.law.shares_clusters:
             return self.cluster_terms.parts
         return independent_parts(self.sample.data, self.solution)
@@ -125,6 +128,8 @@ class Training:
 
     def projected_scores(self, matrix: np.ndarray) -> np.ndarray:
         """Return each row's unweighted score in all the parameters, times `matrix`."""
+        if self.sample.layout.scheme is not None:
+            return self.findings.subject_scores(self) @ matrix
         return projected_scores(self.rows.design, self.rows.derivatives.first, self.solution.params, matrix)
 
     def influence(self) -> np.ndarray:
@@ -322,6 +327,7 @@ class Fitted:
     def origin_for(self, purpose: str) -> Origin:
         """Return the call behind the fit. If a model is saved or the lasso's, raise a `DataError` for the `purpose`."""
         self.refuse_selection(purpose)
+        self.layout.refuse_scheme(purpose)
         self.rows_for(purpose)
         assert self.origin is not None
         return self.origin

@@ -24,6 +24,7 @@ def held_out_rows(fitted: Fitted, newdata: object, history: object) -> Observati
     """Read new rows as the fit read its own. No row is dropped, since two models must be scored on the same rows."""
     frame = as_frame(newdata)
     layout = fitted.layout
+    layout.refuse_scheme("Scoring new rows")
     solution = fitted.solution
     left, right, entry, missing, _ = layout.outcome.read(frame, needs_events=False)
     weights = np.ones(len(frame))

@@ -65,6 +65,9 @@ class Law(eqx.Module):
     # Whether survival can level off above zero, so that some quantiles are infinite.
     levels_off: ClassVar[bool] = False
 
+    # Whether a curve needs the scalar `z`, which is the `a` of a row that ends at the `horizon`.
+    needs_horizon: ClassVar[bool] = False
+
     # Whether the further parameters wait at their start until the transitions are roughly fitted.
     needs_warm_up: ClassVar[bool] = True
     # For each row, the log-likelihood may disagree with its score by this much, beyond rounding.

@@ -10,7 +10,9 @@ from jaxmpl.laws.base import Law
 from jaxmpl.laws.cure import Cure, CureLaw
 from jaxmpl.laws.frailty.law import FrailtyLaw
 from jaxmpl.laws.frailty.settings import Frailty, checked_frailty
+from jaxmpl.laws.given_event import GivenEventLaw
 from jaxmpl.laws.ordinary import OrdinaryLaw
+from jaxmpl.laws.scenarios import ScenarioLaw
 from jaxmpl.runtime.errors import DataError
 
 # A file can name these laws and their settings, and no others.
@@ -20,6 +22,8 @@ SAVED_AS: dict[str, type[eqx.Module]] = {
     "frailty": Frailty,
     "cure rows": CureLaw,
     "cure": Cure,
+    "scenarios": ScenarioLaw,
+    "scenarios given an event": GivenEventLaw,
 }
 
 

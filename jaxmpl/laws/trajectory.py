@@ -82,9 +82,13 @@ class Trajectory(NamedTuple):
             return scalars | {"a": nonnegative(scalars["a"]), "d": scalars["d"] / design.span}
 
         zero = jnp.zeros((), ends.dtype)
-        if start is None:
-            return of_spells(zero, ends)
-        return of_spells(start, ends) | {"e": of_spells(zero, start)["a"]}
+        scalars = of_spells(zero if start is None else start, ends)
+        if start is not None:
+            scalars["e"] = of_spells(zero, start)["a"]
+        if self.law.needs_horizon:
+            horizon = jnp.where(self.law.horizon < jnp.inf, self.law.horizon, zero).astype(ends.dtype)
+            scalars["z"] = of_spells(zero if start is None else start, jnp.full_like(ends, horizon))["a"]
+        return scalars
 
     def _along_history(self, rows: Rows) -> Scalars:
         """Return the scalars of rows whose covariates change. The linear predictor is inside those of the baseline."""

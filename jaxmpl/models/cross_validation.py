@@ -63,6 +63,7 @@ def cross_validate(
         schedule=schedule, chunk_size=chunk_size, memory=memory, devices=devices, client=client, progress=progress
     )
     whole_sample = specification.read(frame)
+    whole_sample.layout.refuse_scheme("`cross_validate`")
     labels, row_of_part, fold_of_row, shares = deal_folds(frame, whole_sample, folds, seed)
     used_rows = np.flatnonzero(whole_sample.kept)
     if (shares < 1).any():

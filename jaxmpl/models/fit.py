@@ -46,6 +46,8 @@ def fit(
     firth: bool = False,
     time_unit: str | None = None,
     distribution: str | None = None,
+    truncation: str | None = None,
+    origin_window: tuple[str, str] | None = None,
 ) -> Model:
     """Fit a proportional hazards model, or one of another `family`, in float64 whatever JAX's setting.
 
@@ -83,6 +85,10 @@ def fit(
         time_unit: What the times are in, such as `"months"`, for the axes, tables and report. It changes no number.
         distribution: `"exponential"`, `"weibull"`, `"gompertz"`, `"loglogistic"` or `"lognormal"`, in place of the
             smooth baseline. It sets the family too.
+        truncation: The column of the times by which a row's event had to come, for the row to be seen; or `inf`.
+            Without a `distribution`, every curve is then given an event by the last of those times.
+        origin_window: The two columns between which each row's time began, uniformly. The other times are on their
+            clock, and may overlap the window. The model is of the time since the origin.
 
     Raises:
         DataError: For impossible rows, unknown columns, redundant terms, or strata too small for a baseline each.

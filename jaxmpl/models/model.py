@@ -426,6 +426,7 @@ class Model:
         It rises as visits grow sparser, since only the easier pairs stay in order. So it cannot be compared between
         studies, as that of `validate` can.
         """
+        self._layout.refuse_scheme("The concordance")
         if newdata is not None:
             rows = inference.held_out.held_out_rows(self._fitted, newdata, history)
         elif history is not None:

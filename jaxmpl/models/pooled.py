@@ -165,7 +165,7 @@ class Pooled:
         summary = self.summary()
         ratios = printing.rounded(summary, 0.95).assign(missing=[f"{share:.0%}" for share in summary["missing"]])
         heading = [
-            f"{wording.model_name(fitted.solution.family)}: {wording.shortened(fitted.layout.formula)}",
+            f"{wording.name_of_fit(fitted)}: {wording.shortened(fitted.layout.formula)}",
             wording.size_words(fitted),
         ]
         below = [

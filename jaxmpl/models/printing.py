@@ -8,6 +8,7 @@ import pandas as pd
 from jaxmpl.frames.formulas.curved import modified_by_curves
 from jaxmpl.frames.history import Tracking
 from jaxmpl.frames.layout import plain_ratios
+from jaxmpl.inference import parametric
 from jaxmpl.inference.advice import aligned
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
@@ -76,8 +77,8 @@ def html_paragraph(lines: list[str]) -> str:
     return "<p>" + "<br>".join(map(html.escape, lines)) + "</p>"
 
 
-def tables_of(fitted: Fitted, level: float) -> list[pd.DataFrame]:
-    """Return the tables that have any rows: the ratios, the tests of whole terms, and then any tables of the law."""
+def tables_of(fitted: Fitted, level: float, with_time_ratios: bool = True) -> list[pd.DataFrame]:
+    """Return the tables that have any rows: the ratios, the tests of whole terms, the law's and the distribution's."""
     if fitted.selection is not None:
         return [_shrunk_table(fitted)] if len(fitted.terms) else []
     spline_p_values = curve_tests(fitted)
@@ -89,7 +90,33 @@ def tables_of(fitted: Fitted, level: float) -> list[pd.DataFrame]:
         of_law.append(rounded(summary, level).rename_axis(columns=title))
     if of_law:
         ratios = ratios.rename_axis(columns=fitted.findings.condition.capitalize())
-    return [table for table in [ratios, tests, *of_law] if len(table)]
+    of_time = _time_ratio_tables(fitted, level, ratios.index) if with_time_ratios else []
+    tables = [ratios, *of_time, tests, *of_law, *_shape_tables(fitted, level)]
+    return [table for table in tables if len(table)]
+
+
+def _time_ratio_tables(fitted: Fitted, level: float, shown: pd.Index) -> list[pd.DataFrame]:
+    """Return the table of the time ratios of the terms that are shown, if the model has any."""
+    if parametric.why_no_time_ratios(fitted):
+        return []
+    table = rounded(parametric.time_ratio_table(fitted, level), level)
+    return [table[table.index.isin(shown)]]
+
+
+def _shape_tables(fitted: Fitted, level: float) -> list[pd.DataFrame]:
+    """Return the table of a distribution's parameters, if the model has one."""
+    distribution = parametric.estimate_of(fitted)
+    if distribution is None:
+        return []
+    summary = distribution.summary(level)
+    figures = summary.map("{:.4g}".format)
+    cells = {
+        "estimate": figures["estimate"],
+        f"{100 * level:g}% interval": figures["lower"] + " to " + figures["upper"],
+    }
+    names = [f"{name[1]}, {name[0]}" if isinstance(name, tuple) else name for name in summary.index]
+    table = pd.DataFrame(cells).set_axis([printable(name) for name in names]).replace("nan to nan", "")
+    return [table.rename_axis(columns="At zero covariates" if len(fitted.terms) else None)]
 
 
 def _shrunk_table(fitted: Fitted) -> pd.DataFrame:
@@ -133,7 +160,7 @@ def _lines_above(fitted: Fitted) -> list[str]:
     if fitted.selection is not None:
         formula = " + ".join(fitted.layout.expansion.terms) or "1"
     lines = [
-        f"{wording.model_name(solution.family)}: {wording.shortened(formula)}",
+        f"{wording.name_of_fit(fitted)}: {wording.shortened(formula)}",
         *_size_lines(fitted),
         *fitted.findings.heading_lines(fitted),
     ]
@@ -162,6 +189,7 @@ def _lines_below(fitted: Fitted, level: float, details: bool) -> list[str]:
         *fitted.findings.result_lines(fitted, level),
         *wording.caveats(fitted, Naming(fitted.layout)),
         *_history_lines(fitted.layout.tracking),
+        *_distribution_lines(fitted),
         " ".join(state),
     ]
     if details:
@@ -170,14 +198,29 @@ def _lines_below(fitted: Fitted, level: float, details: bool) -> list[str]:
     return [printable(line) for line in lines]
 
 
+def _distribution_lines(fitted: Fitted) -> list[str]:
+    """Return the line that says how to read a distribution's time ratios, or why it has none."""
+    if not (fitted.solution.basis.is_parametric and len(fitted.terms)) or fitted.selection is not None:
+        return []
+    return [parametric.why_no_time_ratios(fitted) or "A time ratio above 1 means later events."]
+
+
+def baseline_words(fitted: Fitted) -> str:
+    """Say what the baseline is, and how it was smoothed."""
+    basis = fitted.solution.basis
+    if basis.is_parametric:
+        return f"{type(basis).__name__}, with no penalty"
+    smoothing = f"smoothing {float(fitted.solution.smoothing):.3g}, {_RULE_NAMES[fitted.rule]}"
+    return f"{type(basis).__name__}, {len(basis.knots) - 2} interior knots; {smoothing}"
+
+
 def _detail_lines(fitted: Fitted) -> list[str]:
     """Return the lines that `details` adds."""
     solution = fitted.solution
     loglik = float(solution.loglik)
     edf = float(solution.edf)
     lines = [
-        f"Baseline: {type(solution.basis).__name__}, {len(solution.basis.knots) - 2} interior knots; "
-        f"smoothing {float(solution.smoothing):.3g}, {_RULE_NAMES[fitted.rule]}.",
+        f"Baseline: {baseline_words(fitted)}.",
         f"Log-likelihood {loglik:.2f}, effective degrees of freedom {edf:.2f}, AIC {2 * edf - 2 * loglik:.2f}.",
     ]
     if fitted.selection is None:

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxmpl import inference
-from jaxmpl.engine.options import COVARIANCES, checked_options
+from jaxmpl.engine.options import COVARIANCES, baseline_kind, checked_options
 from jaxmpl.engine.solution import for_weights_times
 from jaxmpl.frames.fit_options import options_for
 from jaxmpl.frames.formulas.law_formula import GivenFormula
 from jaxmpl.frames.layout import check_time_unit
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.sample import Sample, Visits, read_sample
+from jaxmpl.frames.schemes.samples import refuse_with_scheme, with_scenarios
+from jaxmpl.frames.schemes.scheme import Scheme
+from jaxmpl.frames.schemes.windows import checked_window, read_windows, scenario_counts
 from jaxmpl.frames.weights import warn_of_doubtful_counts, weight_type_of
 from jaxmpl.inference.checks.convergence import infinite_levels, too_few_clusters, too_few_shared_clusters
 from jaxmpl.inference.checks.review import review
@@ -22,6 +25,8 @@ from jaxmpl.inference.fitted import Fitted, Origin, Training
 from jaxmpl.laws.base import Law
 from jaxmpl.laws.choice import checked_law
 from jaxmpl.laws.frailty.settings import ENTRIES, Frailty, checked_frailty
+from jaxmpl.laws.given_event import GivenEventLaw
+from jaxmpl.laws.scenarios import ScenarioLaw
 from jaxmpl.running.solve import solve_in_class
 from jaxmpl.runtime.arrays import typed_as_jax
 from jaxmpl.runtime.errors import ConvergenceWarning, DataError, check_choice, recording, warn
@@ -61,6 +66,11 @@ class Specification:
             law=_law_of(keywords),
             distribution=keywords["distribution"],
         )._replace(firth=_checked_firth(keywords))
+        self._scheme = _scheme_of(keywords)
+        if self._scheme is not None:
+            is_conditional = self._scheme.truncation is not None and not baseline_kind(self.options).is_parametric
+            law = GivenEventLaw if is_conditional else ScenarioLaw
+            self.options = self.options._replace(law=law(self.options.law.family, **scenario_counts(self._scheme)))
         check_time_unit(keywords["time_unit"])
         if keywords["covariance"] is not None:
             check_choice("covariance", keywords["covariance"], COVARIANCES)
@@ -81,7 +91,11 @@ class Specification:
         of_law = None
         if law.has_covariates and law.keyword in self.keywords:
             of_law = GivenFormula(law.keyword, self.keywords[law.keyword])
-        return read_sample(
+        windows = None
+        crude = None
+        if self._scheme is not None:
+            windows, crude = read_windows(frame, outcome.read(frame), self._scheme)
+        sample = read_sample(
             frame,
             self.formula,
             times=outcome,
@@ -92,7 +106,12 @@ class Specification:
             learned=self.learned,
             time_unit=self.keywords["time_unit"],
             for_lasso=for_lasso,
+            outcome=crude,
         )
+        if self._scheme is None or windows is None:
+            return sample
+        windows = windows.take(sample.kept)
+        return dataclasses.replace(with_scenarios(sample, self._scheme, windows.law_x()), windows=windows)
 
     def fitted(self, frame: pd.DataFrame, visits: Visits | None = None) -> Fitted:
         """Read a frame, solve for the estimates, check the fit, and warn of what the checks find."""
@@ -162,6 +181,15 @@ def covariance_kind(sample: Sample, keywords: dict[str, Any]) -> str:
         return keywords["covariance"]
     is_robust = sample.sampled or keywords["cluster"] is not None
     return "robust" if is_robust else "bayesian"
+
+
+def _scheme_of(keywords: dict[str, Any]) -> Scheme | None:
+    """Return the scheme that `fit`'s keywords ask for, if any."""
+    if keywords["truncation"] is None and keywords["origin_window"] is None:
+        return None
+    scheme = Scheme(keywords["truncation"], checked_window(keywords["origin_window"]))
+    refuse_with_scheme(scheme, keywords)
+    return scheme
 
 
 def _checked_firth(keywords: dict[str, Any]) -> bool:

@@ -138,10 +138,10 @@ def draw_steps_alone(
     """Draw Turnbull's curves, each from a table of its drops and over its own span, with any limits."""
     lines = []
     for index, (drops, (first, last)) in enumerate(zip(steps, spans, strict=True)):
-        times = _step_times(drops, first, last)
-        lines += ax.plot(times, _step_heights(drops["survival"]), lw=1.6, **line_style(index))
+        times = step_times(drops, first, last)
+        lines += ax.plot(times, step_heights(drops["survival"]), lw=1.6, **line_style(index))
         if around.level is not None:
-            limits = _step_heights(drops["lower"]), _step_heights(drops["upper"])
+            limits = step_heights(drops["lower"]), step_heights(drops["upper"])
             ax.fill_between(times, *limits, color=colour(index), alpha=0.16, lw=0)
     ax.margins(x=0)
     ax.set(ylabel="Survival", ylim=(0, _TOP_OF_SURVIVAL))
@@ -198,19 +198,21 @@ def _draw_lines_and_bands(ax: Axes, curves: Curves, alpha: float = 0.16) -> list
     return lines
 
 
-def _step_times(drops: pd.DataFrame, first: float, last: float) -> np.ndarray:
+def step_times(drops: pd.DataFrame, first: float, last: float) -> np.ndarray:
+    """Return the corners of Turnbull's curve along time."""
     return np.concatenate([[first], drops[["start", "end"]].to_numpy().ravel(), [last]])
 
 
-def _step_heights(after_each_drop: pd.Series) -> np.ndarray:
+def step_heights(after_each_drop: pd.Series) -> np.ndarray:
+    """Return the heights of those corners."""
     return np.append(1, after_each_drop).repeat(2)
 
 
 def _draw_steps(ax: Axes, drops: pd.DataFrame, curve_times: pd.Series, index: int) -> None:
     """Draw one Turnbull curve over the span of `curve_times`. A box marks each drop whose place is not known."""
     survival = np.append(1, drops["survival"])
-    times = _step_times(drops, curve_times.iloc[0], curve_times.iloc[-1])
-    ax.plot(times, _step_heights(drops["survival"]), lw=0.8, **line_style(index))
+    times = step_times(drops, curve_times.iloc[0], curve_times.iloc[-1])
+    ax.plot(times, step_heights(drops["survival"]), lw=0.8, **line_style(index))
     for start, end, before, after in zip(drops["start"], drops["end"], survival[:-1], survival[1:], strict=True):
         if end > start:
             box = Rectangle((start, after), end - start, before - after, color=colour(index), alpha=0.25, lw=0)

@@ -103,6 +103,7 @@ def plot_fit(
     if kind == "basis":
         return draw_basis(axes_or_new(ax), fitted.solution.basis, fitted.layout.time_unit)
     if kind == "intervals":
+        fitted.layout.refuse_scheme("The plot of the intervals")
         sample = fitted.rows_for("The plot of the intervals").sample
         return draw_intervals(axes_or_new(ax, 4.4), sample.data, sample.kinds, fitted.layout.time_unit)
     return _plot_residuals(fitted, kind, ax, naming, options["against"], options["term"])

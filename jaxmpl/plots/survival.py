@@ -234,6 +234,7 @@ class CurvePlot:
 
     def _turnbull(self) -> tuple[_CurveSet, list[pd.DataFrame]]:
         """Return the mean of the fitted curves of each group's rows, and Turnbull's estimate for each group."""
+        self._layout.refuse_scheme("Turnbull's curve")
         sample = self._fitted.rows_for("Turnbull's curve").sample
         frame = sample.frame()
         profiles = own_profiles(sample)
@@ -321,9 +322,11 @@ class CurvePlot:
         """Return the numbers at risk that go under the curves, or `None` if there are to be none."""
         asked = self._options["at_risk"]
         if asked is None:
+            by_default &= self._layout.scheme is None
             asked = by_default and shown.members is not None and len(shown.members) <= MOST_COUNTED
         if asked is False:
             return None
+        self._layout.refuse_scheme("The number at risk")
         sample = self._fitted.rows_for("The number at risk").sample
 
         first = min(min(curve["time"]) for _, curve in shown.curves)

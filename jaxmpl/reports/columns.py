@@ -42,7 +42,7 @@ def side_by_side(
     notes_by_title: dict[str, list[str]] = {title: [] for title in fits}
     for title, pairs in named_fits.items():
         for fit, naming in pairs:
-            notes_by_title[title].append(f"{wording.model_name(fit.solution.family)}; {wording.size_words(fit)}.")
+            notes_by_title[title].append(f"{wording.name_of_fit(fit)}; {wording.size_words(fit)}.")
             notes_by_title[title] += notes_of(fit, naming, interval, overall_p)
 
     table = table_of_lines(columns, ratios, noun, level, digits, may_share_counts=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxmpl
 from jaxmpl.frames.sample import Sample
+from jaxmpl.hazards.distributions import DISTRIBUTIONS, distribution_of
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.naming import Naming
@@ -64,7 +65,7 @@ def methods_paragraph(fitted: Fitted, naming: Naming, level: float) -> str:
     baseline = "baseline hazard" if is_hazard else "derivative of the baseline function"
     sentences = [
         *_model_sentences(fitted, naming),
-        f"The {baseline} was a sum of {basis_words(fitted)}.",
+        f"The {baseline} was {basis_words(fitted)}.",
         penalty_sentence(fitted),
         *strata_sentences(fitted, naming),
         *term_sentences(fitted, naming),
@@ -87,8 +88,11 @@ def _model_sentences(fitted: Fitted, naming: Naming) -> list[str]:
     kinds = listed(f"{count:,} {kind}" for kind, count in fitted.counts.items() if count)
     terms = [naming.term(layout.covariates, term).variable for term in layout.covariates.terms]
 
+    is_penalized = not fitted.solution.basis.is_parametric or fitted.firth or fitted.solution.penalty_smoothing.size
+    method = "maximum penalized likelihood (Ma et al. 2021)" if is_penalized else "maximum likelihood"
+
     sentences = [
-        f"The time to the event was analysed with a {name} fitted by maximum penalized likelihood (Ma et al. 2021).",
+        f"The time to the event was analysed with a {name} fitted by {method}.",
         f"Of the {sum(fitted.counts.values()):,} observations, the times were {kinds}; no time was imputed.",
         f"The model included {listed(terms)}." if terms else "The model had no covariates.",
     ]
@@ -110,12 +114,15 @@ def sample_sentences(sample: Sample) -> list[str]:
 
 
 def basis_words(fitted: Fitted) -> str:
-    """Say what the baseline is a sum of, as in "M-splines with 5 interior knots"."""
+    """Say what the baseline is, as in "a sum of M-splines with 5 interior knots"."""
     basis = fitted.solution.basis
+    if basis.is_parametric:
+        name = distribution_of(basis, fitted.solution.family)
+        return f"that of the {type(basis).__name__ if name is None else DISTRIBUTIONS[name].title} distribution"
     basis_name = type(basis).__name__
     functions = _BASES.get(basis_name, f"functions of the basis {basis_name}")
     knots = wording.counted(len(basis.knots) - 2, "interior knot")
-    return f"{functions} with {knots}"
+    return f"a sum of {functions} with {knots}"
 
 
 def strata_sentences(fitted: Fitted, naming: Naming) -> list[str]:

@@ -91,7 +91,7 @@ def write_report(fitted: Fitted, path: Name, wishes: ReportOptions) -> None:
         warnings = [*warnings, *new_warnings]
 
     page = template().render(
-        title=wishes.title or wording.model_name(fitted.solution.family),
+        title=wishes.title or wording.name_of_fit(fitted),
         formula=fitted.layout.formula,
         size=wording.size_words(fitted),
         converged=fitted.converged,

@@ -115,7 +115,7 @@ def _baseline_sentences(fitted: StateFitted, titles: dict[Hashable, str]) -> lis
     sentences_by_title = {}
     chosen_weights = []
     for name, transition in fitted.transitions.items():
-        basis = f"The {baseline} was a sum of {methods.basis_words(transition)}."
+        basis = f"The {baseline} was {methods.basis_words(transition)}."
         sentences_by_title[titles[name]] = [basis, _penalty_sentence(transition)]
         if transition.rule is not None and transition.solution.smoothing > 0:
             chosen_weights.append(f"{float(transition.solution.smoothing):.3g} for {_quoted(titles[name])}")

@@ -7,6 +7,7 @@ import numpy as np
 from jaxmpl.engine.options import COVARIANCES, RULES
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
+from jaxmpl.frames.schemes.scheme import Scheme
 from jaxmpl.frames.strata import Strata
 from jaxmpl.frames.subject_counts import Count, SubjectCounts
 from jaxmpl.inference.fitted import SAVED_LEVEL, Coefficient, Fitted
@@ -48,6 +49,7 @@ def encode_fit(fitted: Fitted) -> dict[str, Any]:
         "profiles": _encode_profiles(fitted),
         "cluster": encode(layout.cluster),
         "selection": _encode_selection(fitted.selection),
+        "scheme": None if layout.scheme is None else [encode(value) for value in layout.scheme],
         "solution": encode_solution(fitted.solution, has_covariance=fitted.selection is None),
     }
 
@@ -73,6 +75,7 @@ def decode_fit(model: dict[str, Any]) -> Fitted:
         reaches={term: np.array(reach, float).reshape(3).tolist() for term, reach in model["reaches"].items()},
         time_unit=None if model["time_unit"] is None else str(model["time_unit"]),
         cluster=_decode_label(model["cluster"]),
+        scheme=None if model["scheme"] is None else Scheme(*decode_labels(model["scheme"])),
     )
     if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
         raise ValueError("an unknown covariance or smoothing rule")

@@ -9,6 +9,7 @@ from jaxmpl.frames.formulas.law_formula import LawFormula
 from jaxmpl.frames.layout import Layout
 from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.laws import findings_for
+from jaxmpl.laws.scenarios import ScenarioLaw
 from jaxmpl.saving.covariates import decode_covariates, encode_covariates
 from jaxmpl.saving.values import decode, encode
 
@@ -50,6 +51,7 @@ def decode_record(saved: dict[str, Any], layout: Layout, solution: Solution) -> 
     is_of_that_kind = law.shares_clusters == (layout.shared_by is not None) and law.has_covariates == (
         formula is not None
     )
+    is_of_that_kind &= isinstance(law, ScenarioLaw) == (layout.scheme is not None)
     labels = law.block_labels(len(layout.names), None if formula is None else len(formula.center))
     sizes = {name: len(values) for name, values in solution.params.extra.items()}
     if not is_of_that_kind or sizes != {name: len(of_block) for name, of_block in labels.items()}:

@@ -65,6 +65,11 @@ def _from_version_8(model: SavedModel) -> SavedModel:
     return model | {"selection": None, "cluster": None}
 
 
+def _from_version_9(model: SavedModel) -> SavedModel:
+    """Version 9 had only events that were seen directly."""
+    return model | {"scheme": None}
+
+
 _STEPS = (
     _from_version_1,
     _from_version_2,
@@ -74,6 +79,7 @@ _STEPS = (
     _from_version_6,
     _from_version_7,
     _from_version_8,
+    _from_version_9,
 )
 VERSION = len(_STEPS) + 1
 

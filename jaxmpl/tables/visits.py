@@ -18,7 +18,11 @@ FIRST_VISITS = ("flag", "entry", "left-censored")
 # If more subjects than this share get a column's value late, it probably tells of something that happened since.
 _MOST_LATE = 0.1
 
+# If more than this share of the subjects with a positive result have a negative one later, the test itself is at fault.
+_MOST_REVERSALS = 0.05
+
 _POSITIVE_AT_FIRST = "positive at the first visit"
+_REVERSAL = "negative after a positive"
 
 
 class _Subjects(NamedTuple):
@@ -307,7 +311,7 @@ def _find_problems(
             "a result has no time": subjects.have_any((statuses >= 0) & np.isnan(times)),
             "no visit has a result": np.isinf(follow_up.first_result),
             "two results at one time": _have_two_results_at_once(subjects, times, statuses),
-            "negative after a positive": follow_up.last_negative > follow_up.first_positive,
+            _REVERSAL: follow_up.last_negative > follow_up.first_positive,
             _POSITIVE_AT_FIRST: only_positive & ~can_be_left_censored,
             "the last negative visit is before the origin": (follow_up.last_negative < 0) & ~only_positive,
         }
@@ -349,6 +353,11 @@ def _warn_of_unplaced_subjects(problem: pd.Categorical, ids: pd.Index, follow_up
         message += (
             " Some were positive at a first visit after time 0, and leaving them out biases the fit unless the rest "
             'enter late. Set `first_visit` to "entry"; or, if all were negative at time 0, to "left-censored".'
+        )
+    if np.sum(problem == _REVERSAL) > max(_MOST_REVERSALS * np.isfinite(follow_up.first_positive).sum(), 1):
+        message += (
+            " So many reversals suggest a test that can be wrong. Leaving those subjects out biases the fit: "
+            "`jaxmpl.fit_tests` takes them all, given the test's sensitivity and specificity."
         )
     warn(message, DataWarning)
 

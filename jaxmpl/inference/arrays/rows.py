@@ -35,6 +35,7 @@ def new_observations(fitted: Fitted, frame: pd.DataFrame, history: object) -> Ob
     columns = (names.left, names.right) if names.time is None else (names.time, names.event)
     outcome = None
     if any(has_column(frame, name) for name in columns):
+        fitted.layout.refuse_scheme("Reading the outcome of new rows")
         outcome = names.read(frame, needs_events=False)
     return with_roles(new_subjects(fitted, frame, history, outcome), fitted, frame)
 

@@ -82,6 +82,7 @@ def with_outcome(
     replaced: Iterable[Hashable | None] = (),
 ) -> pd.DataFrame:
     """Return a copy of the frame with these intervals. Any other column of its old outcome is dropped."""
+    fitted.layout.refuse_scheme("A simulation")
     names = fitted.layout.outcome
     outdated = [name for name in (names.time, names.event, *replaced) if name is not None]
     result = frame.drop(columns=outdated, errors="ignore")

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxmpl.inference.checks.convergence import doubts_about, failure_of
-from jaxmpl.inference.checks.safety_net import safety_warnings
+from jaxmpl.inference.checks.safety_net import safety_warnings, warnings_of_rows
 from jaxmpl.inference.fitted import Training
 
 
@@ -22,5 +22,7 @@ def review(training: Training) -> Review:
     doubts += doubts_about(training.sample)
     if not doubts and training.has_row_terms:
         doubts = safety_warnings(training)
+    elif not doubts and training.sample.layout.scheme is not None:
+        doubts = warnings_of_rows(training)
     doubts_of_law, record = training.findings.review(training, converged=failure is None)
     return Review(failure, doubts + doubts_of_law, record)

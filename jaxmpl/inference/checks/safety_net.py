@@ -68,6 +68,17 @@ def safety_warnings(training: Training) -> list[str]:
     return [text for text in warnings if text]
 
 
+@np.errstate(all="ignore")
+def warnings_of_rows(training: Training) -> list[str]:
+    """Return the warning of a row that decides a coefficient, for a fit whose rows make no life table."""
+    watched = plain_ratios(training.sample.layout)
+    if not len(training.solution.se):
+        return []
+    changes = np.abs(training.influence() / training.solution.se)[:, watched].max(axis=1, initial=0)
+    warning = _deciding_rows(training, np.minimum(training.sample.data.weights, 1) * changes / SUSPECT_CHANGE)
+    return [warning] if warning else []
+
+
 def _distant_curve(training: Training, periods: Periods, table: LifeTable) -> str | None:
     """Return a warning if, at the end of some period, the cumulative hazard is far from Nelson and Aalen's."""
     per_event = np.where(table.expected > 0, periods.rises / table.expected, 0)
@@ -210,7 +221,7 @@ def remote_rows(sample: Sample) -> list[list[int]]:
     n_coefficients = len(sample.layout.names)
     columns = [position for position in _slope_names(sample) if position < n_coefficients]
     x, row_of_measurement = columns_along_paths(sample, columns)
-    if sample.data.law_x is not None:
+    if sample.layout.law_formula is not None:
         x = np.c_[x, np.asarray(sample.data.law_x)[row_of_measurement]]
     distance = remoteness(x)
     if distance.max(initial=0) <= _REMOTE:

@@ -30,6 +30,8 @@ _REFUSED = {
     "cure": "Its baseline can level off without one.",
     "history": "Give a row for each stretch of time, with `entry`, and the subjects as `cluster`.",
     "firth": "Its own penalty keeps the ratios finite.",
+    "truncation": "Choose the terms beforehand, or shrink them with a `ridge`.",
+    "origin_window": "Choose the terms beforehand, or shrink them with a `ridge`.",
     "covariance": "It gives no standard errors.",
     "solver": "It has a solver of its own.",
 }

@@ -133,6 +133,9 @@ class _SteadyRows(RowCurves):
             names.append("e")
         terms = times.basis_terms(self._basis)
         scalars = {name: linear(terms[name], self._blocks[THETA]) for name in names}
+        if self._law.needs_horizon:
+            horizon = np.nan_to_num(np.atleast_1d(self._law.horizon), posinf=0)
+            scalars["z"] = linear(Times(horizon, times.start).basis_terms(self._basis)["a"], self._blocks[THETA])
         x = self._profiles.x - np.asarray(self._solution.center)
         return scalars | {"eta": self._linear_predictor(x[:, None])}
 

@@ -9,7 +9,12 @@ from jaxmpl.runtime.errors import DataError
 
 NOT_ESTIMABLE = "not estimable"
 
-RATIO_NAMES = {"hazard_ratio": "Hazard ratio", "odds_ratio": "Odds ratio", "exp_coef": "exp(coef)"}
+RATIO_NAMES = {
+    "hazard_ratio": "Hazard ratio",
+    "odds_ratio": "Odds ratio",
+    "exp_coef": "exp(coef)",
+    "time_ratio": "Time ratio",
+}
 
 
 def check_digits(digits: object) -> None:

@@ -102,6 +102,7 @@ def fold_scores(fitted: Fitted, held_out: pd.DataFrame, times: np.ndarray) -> np
 
 class _OfOneEvent(Predictor):
     def __init__(self, fitted: Fitted, frame: pd.DataFrame | None) -> None:
+        fitted.layout.refuse_scheme("A score of prediction")
         fitted.refuse_history("A risk that is predicted at the start", "Fit the values at entry, and score that model.")
         self._fitted = fitted
         if frame is None:

@@ -9,7 +9,7 @@ from jaxmpl.inference.ratios import wording
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.states import wording as state_wording
 from jaxmpl.inference.states.fitted import StateFitted
-from jaxmpl.models.printing import html_paragraph, spaced, tables_of, without_mathematics
+from jaxmpl.models.printing import baseline_words, html_paragraph, spaced, tables_of, without_mathematics
 from jaxmpl.runtime.errors import printable
 
 
@@ -58,7 +58,7 @@ def _headings(fitted: StateFitted) -> list[tuple[str, Fitted]]:
 
 def _tables(fitted: StateFitted, transition: Fitted, level: float) -> list[pd.DataFrame]:
     ratio_name = {"hazard ratio": state_wording.ratio_words(fitted).lower()}
-    return [table.rename(columns=ratio_name) for table in tables_of(transition, level)]
+    return [table.rename(columns=ratio_name) for table in tables_of(transition, level, with_time_ratios=False)]
 
 
 def _lines_below(fitted: StateFitted, details: bool) -> list[str]:
@@ -77,13 +77,7 @@ def _lines_below(fitted: StateFitted, details: bool) -> list[str]:
 
 
 def _detail_lines(fitted: StateFitted) -> list[str]:
-    lines = []
-    for name, transition in fitted.transitions.items():
-        solution = transition.solution
-        lines.append(
-            f"Baseline of {name}: {type(solution.basis).__name__}, {len(solution.basis.knots) - 2} interior knots; "
-            f"smoothing {float(solution.smoothing):.3g}, {'as given' if transition.rule is None else 'by REML'}."
-        )
+    lines = [f"Baseline of {name}: {baseline_words(own)}." for name, own in fitted.transitions.items()]
     aic = 2 * fitted.edf - 2 * fitted.loglik
     lines.append(f"Log-likelihood {fitted.loglik:.2f}, effective degrees of freedom {fitted.edf:.2f}, AIC {aic:.2f}.")
     iterations = int(fitted.first.solution.iterations)

@@ -17,12 +17,14 @@ class TransitionView:
 
     Attributes:
         smoothing: The λ of its baseline.
+        distribution: The shape and the scale of a parametric hazard, as in `Model`; or `None`.
     """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
         self._model = Model(fitted)
         self.smoothing = self._model.smoothing
+        self.distribution = self._model.distribution
 
     @property
     def coef(self) -> pd.Series:

@@ -1,0 +1,135 @@
+"""The checks and the sentences of a model whose events were seen only indirectly."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxmpl.frames.new_data.profiles import baseline_profiles
+from jaxmpl.frames.schemes.scheme import Scheme
+from jaxmpl.frames.schemes.windows import NODES, scenario_counts
+from jaxmpl.inference.fitted import Fitted, Training
+from jaxmpl.inference.laws.base import Findings
+from jaxmpl.inference.laws.scenarios.terms import subject_terms
+from jaxmpl.inference.predictions.row_curves import Times, row_curves
+from jaxmpl.inference.ratios.naming import Naming
+from jaxmpl.laws.ordinary import OrdinaryLaw
+from jaxmpl.runtime.arrays import replace_fields
+from jaxmpl.runtime.errors import DataError
+
+# Twice the nodes may change the log-likelihood by this much.
+_LOGLIK_LIMIT = 0.05
+
+# The share who have the event by the last truncation time may have this standard error, on the log scale.
+_SHARE_LIMIT = 0.5
+
+
+class ScenarioFindings(Findings):
+    """These serve `truncation`, `origin_window` and `fit_tests`."""
+
+    always_reviewed: ClassVar[bool] = True
+
+    def subject_scores(self, training: Training) -> np.ndarray:
+        return subject_terms(training.sample.data, training.solution)[1]
+
+    def review(self, training: Training, converged: bool) -> tuple[list[str], Any]:
+        doubts = [_unseen_tail(training, converged), _coarse_nodes(training) if converged else None]
+        return [doubt for doubt in doubts if doubt], None
+
+    def refuse_comparison(self, one: Training, other: Training) -> None:
+        if not np.array_equal(np.asarray(one.sample.data.law_x), np.asarray(other.sample.data.law_x)):
+            raise DataError("The models differ in their rows, or in how those were observed. Only terms may differ.")
+
+    def heading_lines(self, fitted: Fitted) -> list[str]:
+        if _scheme_of(fitted).sensitivity is None:
+            return []
+        return ["Those counts take each subject's first positive test for its event. The fit does not."]
+
+    def caveats(self, fitted: Fitted, naming: Naming) -> list[str]:
+        scheme = _scheme_of(fitted)
+        sentences = []
+        if scheme.sensitivity is not None:
+            accuracy = f"sensitivity {_figure(scheme.sensitivity)} and specificity {_figure(scheme.specificity)}"
+            sentences.append(f"The tests have {accuracy}, which the intervals take as known.")
+        if scheme.prevalence:
+            share = f"{100 * scheme.prevalence:g}%"
+            sentences.append(f"{share} had had the event before time 0. The ratios and curves are of the others.")
+        if scheme.origin_window is not None:
+            first, last = map(naming.column, scheme.origin_window)
+            sentences.append(f"Time counts from an origin that is uniform between {first} and {last}.")
+        if scheme.truncation is not None:
+            sentences.append(f"A row was seen only if its event came by {naming.column(scheme.truncation)}.")
+            sentences += _what_is_identified(fitted)
+        return sentences
+
+
+def _scheme_of(fitted: Fitted) -> Scheme:
+    assert fitted.layout.scheme is not None
+    return fitted.layout.scheme
+
+
+def _figure(accuracy: object) -> str:
+    return f"as in {accuracy!r}" if isinstance(accuracy, str) else f"{accuracy:g}"
+
+
+def _what_is_identified(fitted: Fitted) -> list[str]:
+    if fitted.solution.basis.is_parametric:
+        return ["The curves are of everyone. How many events come too late to be seen rests on the distribution alone."]
+    horizon = float(fitted.solution.law.horizon)
+    if horizon == np.inf:
+        return []
+    sentences = [f"Later events are not identified, so every curve and quantile is given an event by {horizon:.4g}."]
+    if len(fitted.terms):
+        sentences.append("The ratios are of everyone, and rest on the model holding for those who were not seen.")
+    return sentences
+
+
+@np.errstate(all="ignore")
+def _unseen_tail(training: Training, converged: bool) -> str | None:
+    """Return a warning if a figure that the model reports depends on a share unseen which the data leave open."""
+    windows = training.sample.windows
+    solution = training.solution
+    if windows is None or windows.truncation is None:
+        return None
+    last = np.max(windows.truncation - (0 if windows.first is None else windows.first))
+    if last == np.inf or not (solution.basis.is_parametric or solution.params.beta.size):
+        return None
+
+    profiles = baseline_profiles(training.sample.layout)
+    profiles = profiles._replace(x=np.tile(solution.center, (len(profiles.x), 1)))
+    plain = replace_fields(solution, row_model=OrdinaryLaw(solution.family))
+    is_known = converged
+    for stratum in range(len(profiles.x) if converged else 0):
+        share = row_curves(plain, profiles.take([stratum])).at("risk", Times(np.array([last]), None)).linearized
+        is_known &= bool(np.all(share.standard_error(np.asarray(solution.covariance)) < _SHARE_LIMIT * share.value))
+    if is_known:
+        return None
+    text = f"The tail is not identified: the data do not say what share of the events come by {last:.4g}."
+    if solution.basis.is_parametric:
+        return (
+            f"{text} The scale, the ratios, the quantiles and the curves are not to be trusted. Without "
+            "`distribution`, the curves are given an event by then, which is identified."
+        )
+    return f"{text} The ratios depend on that share, and are not to be trusted. For each group's curve, use `strata`."
+
+
+def _coarse_nodes(training: Training) -> str | None:
+    """Return a warning if twice the nodes over the windows give another likelihood."""
+    sample = training.sample
+    solution = training.solution
+    if sample.windows is None or sample.windows.first is None or sample.layout.scheme is None:
+        return None
+    finer_law = dataclasses.replace(solution.law, **scenario_counts(sample.layout.scheme, 2 * NODES))
+    finer_data = sample.data.with_law_x(sample.windows.law_x(2 * NODES))
+    logliks, _ = subject_terms(finer_data, replace_fields(solution, row_model=finer_law))
+    weights = np.asarray(sample.data.weights)
+    change = abs(weights @ np.where(weights > 0, logliks, 0) - float(solution.loglik))
+    if not change > _LOGLIK_LIMIT * np.sqrt(max(weights.sum() / 1000, 1)):
+        return None
+    return (
+        f"The quadrature over the `origin_window` is too coarse: a finer one moves the log-likelihood by {change:.2g}. "
+        "In some rows both windows are much wider than the spread of the times. Such rows say little; leave them out."
+    )
+
+
+FINDINGS = ScenarioFindings()
