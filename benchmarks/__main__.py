@@ -25,6 +25,7 @@ from benchmarks import (
     predictions,
     reading,
     scans,
+    schemes,
     single,
     sizes,
     startup,
@@ -87,6 +88,9 @@ def main() -> None:
         "lasso-optimism": validation.optimism_of_lasso,
         "lasso": lasso.beside_coxnet,
         "lasso-conditions": lasso.conditions,
+        "weibull": schemes.beside_lifelines,
+        "tests-growth": schemes.growth,
+        "scheme-coverage": lambda: schemes.coverage(arguments.replicates),
         "far-values": odd_rows.far_values,
         "wide-interval": odd_rows.wide_interval,
         "last-event": odd_rows.after_the_last_event,
@@ -108,7 +112,7 @@ def main() -> None:
         "--replicates",
         type=int,
         default=death_designs.REPLICATES,
-        help="how many data sets `death-coverage` fits for each design",
+        help="how many data sets `death-coverage` or `scheme-coverage` fits for each design",
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):

@@ -70,7 +70,7 @@ class Specification:
         if self._scheme is not None:
             is_conditional = self._scheme.truncation is not None and not baseline_kind(self.options).is_parametric
             law = GivenEventLaw if is_conditional else ScenarioLaw
-            self.options = self.options._replace(law=law(self.options.law.family, **scenario_counts(self._scheme)))
+            self.options = self.options._replace(law=law(self.options.law.family, *scenario_counts(self._scheme)))
         check_time_unit(keywords["time_unit"])
         if keywords["covariance"] is not None:
             check_choice("covariance", keywords["covariance"], COVARIANCES)

@@ -15,13 +15,14 @@ from jaxmpl.inference.fitted import Fitted
 from jaxmpl.inference.predictions.functional_intervals import Question
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.inference.turnbull import turnbull_curve
-from jaxmpl.plots.axes import add_legend, bottom_panels, ink, label_time, line_style, panels
+from jaxmpl.plots.axes import add_legend, bottom_panels, label_time, line_style, panels
 from jaxmpl.plots.curves import step_heights, step_times
 from jaxmpl.plots.survival import MOST_CURVES
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError, gathered_warnings
 
 _N_TIMES = 150
+_STEPS: dict[str, Any] = {"color": "grey", "lw": 2.6, "alpha": 0.6, "zorder": 1}
 
 
 def plot_distributions(
@@ -45,7 +46,7 @@ def plot_distributions(
         if len(levels) > MOST_CURVES:
             raise DataError(f"{name!r} has {len(levels):,} levels; the limit is {MOST_CURVES} panels.")
         naming = Naming(layout, labels)
-        titles = [f"{naming.column(name)}: {naming.value(name, level)}" for level in levels]
+        titles = [naming.value(name, level) for level in levels]
         members = [was_followed & (frame[name] == level).to_numpy() for level in levels]
         groups = {title: rows for title, rows in zip(titles, members, strict=True) if rows.any()}
     if not groups:
@@ -54,7 +55,7 @@ def plot_distributions(
     all_panels = panels(ax, len(groups), extra_height=0.8)
     for panel, (title, rows) in zip(all_panels, groups.items(), strict=True):
         keys = _draw_group(panel, fits, rows, float(until))
-        panel.set_title(title, parse_math=False)
+        panel.set_title(title, fontsize="medium", parse_math=False)
     for panel in bottom_panels(all_panels):
         label_time(panel, layout.time_unit)
     add_legend(all_panels[-1], list(keys.values()), list(keys))
@@ -81,7 +82,7 @@ def _draw_group(ax: Axes, fits: Mapping[str, Fitted], rows: np.ndarray, until: f
         (keys[title[0].upper() + title[1:]],) = ax.plot(times, curve["estimate"], lw=1.4, **line_style(index))
 
     drops = turnbull_curve(replace_fields(sample.data, weights=sample.weights), rows)
-    (keys["Turnbull's curve"],) = ax.plot(step_times(drops, start, last), step_heights(drops["survival"]), color=ink())
+    (keys["Turnbull's curve"],) = ax.plot(step_times(drops, start, last), step_heights(drops["survival"]), **_STEPS)
     if until > last:
         keys["Extrapolation"] = ax.axvspan(last, until, color="grey", alpha=0.15, lw=0)
     ax.set(xlim=(start, until), ylim=(0, 1.02), ylabel="Survival")

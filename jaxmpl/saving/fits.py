@@ -75,7 +75,7 @@ def decode_fit(model: dict[str, Any]) -> Fitted:
         reaches={term: np.array(reach, float).reshape(3).tolist() for term, reach in model["reaches"].items()},
         time_unit=None if model["time_unit"] is None else str(model["time_unit"]),
         cluster=_decode_label(model["cluster"]),
-        scheme=None if model["scheme"] is None else Scheme(*decode_labels(model["scheme"])),
+        scheme=None if model["scheme"] is None else Scheme(*map(_decode_label, model["scheme"])),
     )
     if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
         raise ValueError("an unknown covariance or smoothing rule")

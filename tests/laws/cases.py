@@ -213,7 +213,11 @@ def shared_frailty(distribution):
 ORDINARY = Law(draw=draw_hazards, log_likelihood=ordinary_log_likelihood, survival=ordinary_survival)
 
 LAWS = {
-    "hazards": replace(ORDINARY, designs=("history_periods", "adaptive")),
+    "hazards": replace(
+        ORDINARY,
+        designs=("history_periods", "adaptive", "weibull_roles"),
+        oracle_designs=("gompertz_tv", "exponential_spline"),
+    ),
     "odds": replace(
         ORDINARY,
         draw=draw_odds,
@@ -226,6 +230,7 @@ LAWS = {
         draw=draw_cure,
         log_likelihood=cure_log_likelihood,
         survival=cure_survival,
+        oracle_designs=("weibull_roles",),
         follow_up=16.0,
         fit_keywords={"cure": "a"},
         solve_keywords={"cure": True},
@@ -235,7 +240,9 @@ LAWS = {
         added_in_bootstrap=lambda result: result.cure_coef.to_numpy(),
         subpopulation={"susceptible": True},
     ),
-    "gamma": replace(shared_frailty("gamma"), designs=("tv_clusters",), oracle_designs=("history_periods",)),
+    "gamma": replace(
+        shared_frailty("gamma"), designs=("tv_clusters",), oracle_designs=("history_periods", "loglogistic_history")
+    ),
     "lognormal": replace(shared_frailty("lognormal"), designs=("roles_spline",), oracle_designs=("ridge_own_family",)),
     "conditional": replace(
         shared_frailty("gamma"),

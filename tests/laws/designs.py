@@ -44,6 +44,10 @@ DESIGNS = {
         EVENT_TIMES | {"basis": "epanechnikov", "order": 4, "smoothing": "reml", "family": Logarithmic(np.array(0.3))},
     ),
     "adaptive": Design("c", {"smoothing": "adaptive", "covariance": "sandwich", "time_unit": "years"}),
+    "weibull_roles": Design("c", ROLES | {"distribution": "weibull"}),
+    "gompertz_tv": Design("tv(c)", ROLES | {"distribution": "gompertz"}),
+    "loglogistic_history": Design(f"tv(c, breaks=[{BREAK}])", HISTORY | ROLES | {"distribution": "loglogistic"}),
+    "exponential_spline": Design("s(c)", {"distribution": "exponential"}),
 }
 
 

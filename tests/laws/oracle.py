@@ -22,6 +22,17 @@ def quadrature(edges):
     return edges[:-1, None] + half_widths * (1 + points), half_widths * weights
 
 
+def parametric_hazard(name, solution, times):
+    """The baseline of each stratum, by the formulas in docs/method.md."""
+    first, *second = np.atleast_2d(solution.params.theta).T[..., None]
+    center, spread = float(solution.basis.center), float(solution.basis.spread)
+    if name == "exponential":
+        return first / center + 0 * times
+    if name == "gompertz":
+        return first / center * (second[0] / first) ** ((times - center + spread) / (2 * spread))
+    return second[0] / center * (np.maximum(times, 1e-300) / center) ** (second[0] / first - 1)
+
+
 @dataclass(frozen=True)
 class Oracle:
     """What a study's model should answer, at the coefficients of `a` and `b` and the law's `parameters`."""
@@ -33,7 +44,9 @@ class Oracle:
     @classmethod
     def at_estimate(cls, study):
         model = study.model
-        family = study.keywords.get("family", "hazards")
+        family = study.keywords.get(
+            "family", "odds" if study.keywords.get("distribution") == "loglogistic" else "hazards"
+        )
         r = {"hazards": 0, "odds": 1}[family] if isinstance(family, str) else float(family.r)
         added, _ = study.law.added(model)
         horizon = np.inf if model.cure is None else model.cure.horizon
@@ -57,7 +70,8 @@ class Oracle:
     def edges(self, times):
         """The ends of short cells, from 0 to the last of the times, inside which every risk is smooth."""
         basis = self.study.model.solution.basis
-        kinks = np.r_[basis.knots, spline_knots(basis), MEASUREMENT_TIMES, BREAK]
+        bends = np.geomspace(1e-9, 0.2, 60) if "distribution" in self.study.keywords else spline_knots(basis)
+        kinks = np.r_[basis.knots, bends, MEASUREMENT_TIMES, BREAK]
         edges = np.unique(np.r_[times, kinks, np.linspace(0, self.study.law.follow_up, 200)])
         return edges[edges <= np.max(times)]
 
@@ -78,6 +92,8 @@ class Oracle:
 
     def baseline(self, times):
         solution = self.study.model.solution
+        if "distribution" in self.study.keywords:
+            return parametric_hazard(self.study.keywords["distribution"], solution, np.asarray(times))
         heights = solution.basis.values if "basis" in self.study.keywords else msplines(solution.basis)
         return np.atleast_2d(solution.params.theta) @ np.asarray(heights(times)).T
 

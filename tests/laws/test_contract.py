@@ -65,7 +65,9 @@ def test_the_contract_has_every_option_and_every_method():
         for design in law.designs:
             tried |= set(DESIGNS[design].keywords)
     # Firth's penalty changes what is maximized, so `test_firths_penalty_is_taken_or_refused_by_name` has it instead.
-    assert tried == set(inspect.signature(jaxmpl.fit).parameters) - {"frame", "formula", "firth"}
+    # The ways of observing have laws of their own, in `tests/schemes`.
+    elsewhere = {"frame", "formula", "firth", "truncation", "origin_window"}
+    assert tried == set(inspect.signature(jaxmpl.fit).parameters) - elsewhere
     assert set(METHODS) == {name for name in dir(jaxmpl.Model) if not name.startswith("_")}
 
 

@@ -284,7 +284,7 @@ def test_the_cases_have_every_primitive_that_has_a_rule():
     tried = {name for jaxpr in traces for name in primitives_of(jaxpr)}
     known = {*elementwise.RULES, *translation._SHAPED_RULES, *translation._CALLS, "while", "scan", "cond"}
     # JAX 0.10 fills an empty array with zeros.
-    assert known - tried <= {"empty"}
+    assert known - tried <= {"empty", "empty2"}
 
 
 def test_a_zero_keeps_its_sign():

@@ -75,7 +75,7 @@ def test_every_role_is_saved_no_row_is_and_what_needs_rows_says_so(tmp_path, ric
     assert loaded.log_likelihood(FRAME) == rich_model.log_likelihood(FRAME)
     assert loaded.standardize(1, "s", population=FRAME).equals(rich_model.standardize(1, "s", population=FRAME))
     text = (tmp_path / "model.json").read_text()
-    assert json.loads(text, parse_constant=pytest.fail)["version"] == 9
+    assert json.loads(text, parse_constant=pytest.fail)["version"] == 10
     assert not any(repr(value) in text for value in FRAME[["b", "c", "w", "o"]].to_numpy().ravel().tolist())
     needs_rows = [loaded.residuals, loaded.bootstrap, loaded.proportional_hazards_test, lambda: loaded.standardize(1)]
     needs_rows += [lambda: loaded.cov("sandwich"), lambda: loaded.plot("turnbull")]

@@ -77,6 +77,8 @@ def test_an_event_with_the_mark_of_censoring_names_its_row():
 
 ONLY_OF_FIT = {
     "firth": True,
+    "truncation": "left",
+    "origin_window": ("left", "left"),
     "offset": "c",
     "event_value": 1,
     "family": "odds",

@@ -1,7 +1,7 @@
 """The scenarios of right truncation, and of an origin that is known only to lie in a window."""
 
 from collections.abc import Hashable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,9 +25,9 @@ class Windows(NamedTuple):
     last: np.ndarray | None
     truncation: np.ndarray | None
 
-    def take(self, rows: np.ndarray) -> Self:
+    def take(self, rows: np.ndarray) -> "Windows":
         """Return some of the rows."""
-        return self._make(None if times is None else times[rows] for times in self)
+        return Windows._make(None if times is None else times[rows] for times in self)
 
     def law_x(self, nodes: int = NODES) -> np.ndarray:
         """Return the scenarios of each event, and the conditions that it came by any truncation time."""
@@ -40,13 +40,13 @@ class Windows(NamedTuple):
     def _scenarios(self, left: np.ndarray, right: np.ndarray, nodes: int) -> Scenarios:
         if self.first is None or self.last is None:
             return Scenarios(left[:, None], right[:, None], np.zeros((len(left), 1)))
-        return _over_origins(*(times[:, None] for times in (self.first, self.last, left, right)), nodes)
+        return _over_origins(self.first[:, None], self.last[:, None], left[:, None], right[:, None], nodes)
 
 
-def scenario_counts(scheme: Scheme, nodes: int = NODES) -> dict[str, int]:
+def scenario_counts(scheme: Scheme, nodes: int = NODES) -> tuple[int, int]:
     """Return the law's `n_scenarios` and `n_conditions`."""
     count = 1 if scheme.origin_window is None else 2 * nodes
-    return {"n_scenarios": count, "n_conditions": 0 if scheme.truncation is None else count}
+    return count, 0 if scheme.truncation is None else count
 
 
 def checked_window(origin_window: object) -> tuple[Hashable, Hashable] | None:

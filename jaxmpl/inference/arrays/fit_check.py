@@ -82,6 +82,7 @@ def compare_with_copies(
 
 def _independent_subjects(fitted: Fitted) -> Training:
     """Return the fit's rows, or raise `DataError` if a row does not describe a whole subject."""
+    fitted.layout.refuse_scheme("The check of fit")
     training = fitted.sound_rows_for("The check of fit")
     fitted.refuse_history("The check of fit", "Compare the data with `simulate`, on whole paths.")
     if training.sample.subjects is not None or look_split(training.sample.data):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmpl.inference.fitted import Training
-from jaxmpl.inference.predictions.evaluation import basis_at
+from jaxmpl.inference.predictions.evaluation import baselines_at
 from jaxmpl.inference.predictions.times import refined
 from jaxmpl.inference.row_terms import Part
 
@@ -55,7 +55,7 @@ class Periods:
         self.ends = _period_ends(training)
         self.grid = np.union1d(refined(solution.basis.breaks(), 12), self.ends)
         theta = np.reshape(solution.params.theta, (training.sample.data.n_strata, -1))
-        self.curves = theta @ basis_at(solution.basis, self.grid).integral.T
+        self.curves = baselines_at(solution.basis, theta, self.grid)
         self._curves_at_ends = self.curves[:, np.searchsorted(self.grid, self.ends)]
         self.rises = np.diff(self._curves_at_ends, prepend=0)
 

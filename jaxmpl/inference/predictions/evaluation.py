@@ -52,6 +52,12 @@ def basis_at(basis: Basis, times: np.ndarray) -> BasisTerms:
     return BasisTerms(psi[..., real], integral[..., real])
 
 
+def baselines_at(basis: Basis, thetas: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return `H0` at a vector of times, with a row for each of the `thetas`."""
+    of_each = basis.at(thetas).in_strata(np.arange(len(thetas))[:, None])
+    return np.squeeze(basis_at(of_each, times[None]).integral @ thetas[..., None], -1)
+
+
 def basis_at_repeated(basis: Basis, times: np.ndarray) -> BasisTerms:
     """Do the same for times of which many are equal."""
     if basis.is_parametric:

@@ -50,6 +50,12 @@ def warn_of_extrapolation(times: ArrayLike, given: float | None, solution: Solut
             "distribution alone: that is extrapolation.",
             DataWarning,
         )
+    elif solution.law.needs_horizon and latest > solution.law.horizon:
+        warn(
+            f"Some times lie past {solution.law.horizon:.4g}, the last truncation time. The curves are given an event "
+            "by then, so they say nothing of later times.",
+            DataWarning,
+        )
     elif latest > knots[-1]:
         warn(
             f"Some times lie past the last knot, {knots[-1]:g}, where the data end. There the hazard is held "
@@ -70,7 +76,7 @@ def warn_of_extrapolation(times: ArrayLike, given: float | None, solution: Solut
 
 def _hazard_past_last_knot(solution: Solution) -> str:
     """Return in words the value at which the hazard is held."""
-    if solution.law.horizon < np.inf:
+    if solution.law.horizon < np.inf and not solution.law.needs_horizon:
         return "zero"
     if solution.basis.on_log_scale and not has_tail(solution.basis):
         return "its value at the last event"

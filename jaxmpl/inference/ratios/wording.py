@@ -32,7 +32,8 @@ def name_of_fit(fitted: Fitted) -> str:
     if distribution is None:
         return name
     title = DISTRIBUTIONS[distribution].title
-    return f"{title[0].upper()}{title[1:]} {name.lower()}"
+    kind = "model" if type(fitted.solution.family) is Probit else name.lower()
+    return f"{title[0].upper()}{title[1:]} {kind}"
 
 
 def ratio_words(fitted: Fitted) -> str:

@@ -1,6 +1,5 @@
 """The checks and the sentences of a model whose events were seen only indirectly."""
 
-import dataclasses
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +13,7 @@ from jaxmpl.inference.laws.scenarios.terms import subject_terms
 from jaxmpl.inference.predictions.row_curves import Times, row_curves
 from jaxmpl.inference.ratios.naming import Naming
 from jaxmpl.laws.ordinary import OrdinaryLaw
+from jaxmpl.laws.scenarios import ScenarioLaw
 from jaxmpl.runtime.arrays import replace_fields
 from jaxmpl.runtime.errors import DataError
 
@@ -33,7 +33,7 @@ class ScenarioFindings(Findings):
         return subject_terms(training.sample.data, training.solution)[1]
 
     def review(self, training: Training, converged: bool) -> tuple[list[str], Any]:
-        doubts = [_unseen_tail(training, converged), _coarse_nodes(training) if converged else None]
+        doubts = [_unseen_tail(training, converged), _coarse_nodes(training)]
         return [doubt for doubt in doubts if doubt], None
 
     def refuse_comparison(self, one: Training, other: Training) -> None:
@@ -80,7 +80,9 @@ def _what_is_identified(fitted: Fitted) -> list[str]:
         return []
     sentences = [f"Later events are not identified, so every curve and quantile is given an event by {horizon:.4g}."]
     if len(fitted.terms):
-        sentences.append("The ratios are of everyone, and rest on the model holding for those who were not seen.")
+        sentences.append(
+            "The ratios are of everyone, so their size rests on the smoothing's guess at the later events."
+        )
     return sentences
 
 
@@ -119,7 +121,7 @@ def _coarse_nodes(training: Training) -> str | None:
     solution = training.solution
     if sample.windows is None or sample.windows.first is None or sample.layout.scheme is None:
         return None
-    finer_law = dataclasses.replace(solution.law, **scenario_counts(sample.layout.scheme, 2 * NODES))
+    finer_law = ScenarioLaw(solution.family, *scenario_counts(sample.layout.scheme, 2 * NODES))
     finer_data = sample.data.with_law_x(sample.windows.law_x(2 * NODES))
     logliks, _ = subject_terms(finer_data, replace_fields(solution, row_model=finer_law))
     weights = np.asarray(sample.data.weights)

@@ -128,4 +128,5 @@ RULES: dict[str, Rule] = {
     "tile": lambda values, *, reps: Call(np.tile, values, reps),
     "iota": lambda *, shape, dtype, dimension: Call(_counting, shape, dtype, dimension),
     "empty": lambda *, shape, dtype: Call(np.zeros, shape, dtype),
+    "empty2": lambda *, dtype, memory_space: Call(np.zeros, (), dtype),
 }
