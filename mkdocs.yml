@@ -50,9 +50,13 @@ nav:
       - recipes/visits.md
       - recipes/dates.md
       - recipes/current-status.md
+      - recipes/imperfect-tests.md
+      - recipes/truncation.md
+      - recipes/incubation.md
       - recipes/clusters.md
       - recipes/failed-test.md
       - recipes/choosing.md
+      - recipes/extrapolation.md
       - recipes/prognostic.md
       - recipes/paper.md
       - recipes/oncology.md
@@ -63,10 +67,12 @@ nav:
       - recipes/scikit-learn.md
   - Other models:
       - families.md
+      - parametric.md
       - time.md
       - frailty.md
       - cure.md
       - death.md
+      - observing.md
   - JAX and many fits:
       - jax.md
       - pipelines.md
