@@ -279,3 +279,15 @@ def answers_in_version_9():
 
 def test_a_lasso_and_a_model_of_causes_saved_in_version_9_give_the_answers_that_they_gave():
     assert answers_in_version_9() == (SAVED / "version9_answers.txt").read_text("utf-8")
+
+
+def answers_in_version_10():
+    lines = []
+    for name in ("truncated", "tests"):
+        model = jaxmpl.load(SAVED / f"version10_{name}.json")
+        lines += [str(model), model.predict(pd.DataFrame({"arm": [0, 1]}), [2, 5]).to_csv(float_format="%.6g")]
+    return "\n".join(lines)
+
+
+def test_models_of_events_seen_indirectly_saved_in_version_10_give_the_answers_that_they_gave():
+    assert answers_in_version_10() == (SAVED / "version10_answers.txt").read_text("utf-8")
