@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -33,6 +34,10 @@ class Family(eqx.Module):
         """Return the derivative `G'(u)`."""
         _, slope = jax.jvp(self.transform, (u,), (jnp.ones_like(u),))
         return slope
+
+    def _slope_in_parts(self, u: Float[Array, "*rows"]) -> tuple[Array, Array | float]:
+        """Return a factor of the slope, and the logarithm of the rest."""
+        return self.slope(u), 0.0
 
     def increment(self, u: Float[Array, "*rows"], d: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
         """Return `G(u + d) - G(u)`, accurately however small `d` is."""
@@ -124,20 +129,27 @@ class Probit(Family):
     """
 
     def transform(self, u: Array) -> Array:
-        is_positive = u > 0
+        is_positive = u > _least_positive(u)
         score = jnp.log(jnp.where(is_positive, u, 1))
         is_early = score < 0
         early = -jnp.log1p(-ndtr(jnp.where(is_early, score, 0)))
         late = -log_ndtr(-jnp.where(is_early, 0, score), series_order=6)
         return jnp.where(is_positive, jnp.where(is_early, early, late), 0)
 
-    def slope(self, u: Array) -> Array:
-        # The slope at 0 is 0. The rows that pad a data set are there, and need a finite logarithm.
-        return jnp.where(u > 0, super().slope(u), jnp.finfo(u.dtype).tiny ** 0.2)
+    def _slope_in_parts(self, u: Array) -> tuple[Array, Array | float]:
+        """The slope underflows at times that a real sample can have, so all of it is in the logarithm."""
+        least = _least_positive(u)
+        score = jnp.log(jnp.where(u > least, u, least))
+        return jnp.ones_like(u), -(score**2 + math.log(2 * math.pi)) / 2 - score + self.transform(u)
 
     def increment(self, u: Array, d: Array) -> Array:
         is_narrow = d < jnp.finfo(d.dtype).eps ** (1 / 3) * u
         return jnp.where(is_narrow, d * self.slope(u + d / 2), self.transform(u + d) - self.transform(u))
+
+
+def _least_positive(u: Array) -> float:
+    """Below this the probit's `G` is zero in floating point, and the derivatives of `log u` could overflow."""
+    return float(jnp.finfo(jnp.result_type(u, float)).tiny) ** 0.2
 
 
 @jax.custom_jvp

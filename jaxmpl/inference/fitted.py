@@ -20,8 +20,10 @@ from jaxmpl.frames.new_data.profiles import Profiles, Subpopulation
 from jaxmpl.frames.sample import Sample
 from jaxmpl.frames.subject_counts import SubjectCounts, count_subjects
 from jaxmpl.frames.subjects import look_split
+from jaxmpl.inference.checks.first_visits import unseen_until
 from jaxmpl.inference.laws import findings_for
 from jaxmpl.inference.laws.base import ClusterTerms, Findings
+from jaxmpl.inference.predictions.row_curves import RATES
 from jaxmpl.inference.profiles import INTERVALS, CoefficientProfile, likelihood_ratio
 from jaxmpl.inference.row_terms import (
     Part,
@@ -229,6 +231,7 @@ class Fitted:
     firth: bool = False
     saved_profiles: dict[int, Coefficient] | None = None
     selection: Selection | None = None
+    saved_unseen_until: float = 0.0
 
     def is_estimable(self, position: int) -> bool:
         """Return whether a coefficient's figures can be shown."""
@@ -323,6 +326,24 @@ class Fitted:
         if self.training is None:
             return self.saved_subject_counts
         return count_subjects(self.training.sample)
+
+    @functools.cached_property
+    def unseen_until(self) -> float:
+        """Before this time, too few were seen to show the shape of a smooth hazard. It is 0 if none is known."""
+        if self.training is None:
+            return self.saved_unseen_until
+        if self.solution.basis.is_parametric or not self.converged:
+            return 0.0
+        return unseen_until(self.training.sample.data, self.training.solution)
+
+    def warn_of_unseen(self, times: np.ndarray, kind: str) -> None:
+        """Warn if a rate is asked for before the first visits."""
+        if kind in RATES and np.any(times < self.unseen_until):
+            warn(
+                f"Some times lie before {self.unseen_until:.3g}, by which many had had the event but hardly anyone had "
+                "been seen. The hazard's shape there comes from the smoothing, and its interval may be far too narrow.",
+                DataWarning,
+            )
 
     def origin_for(self, purpose: str) -> Origin:
         """Return the call behind the fit. If a model is saved or the lasso's, raise a `DataError` for the `purpose`."""

@@ -22,6 +22,7 @@ class GivenEventLaw(ScenarioLaw):
 
     Attributes:
         last_truncation: That time. It is `inf` if some rows are not truncated, and the curves are then of everyone.
+            With strata it is the earliest of theirs, so that every curve is identified, and all can be compared.
     """
 
     last_truncation: Float[Array, ""] = eqx.field(default_factory=lambda: np.array(np.inf))
@@ -38,7 +39,11 @@ class GivenEventLaw(ScenarioLaw):
         _, right, log_weights = rows.law_x.T.reshape(3, -1, len(rows.left))[:, self.n_scenarios :]
         ends = jnp.where(right == NO_END, jnp.inf, right)
         counts = (log_weights > NO_WEIGHT) & (rows.weights > 0)
-        return replace_fields(self, last_truncation=jnp.max(jnp.where(counts, ends, 0)))
+        of_rows = jnp.max(jnp.where(counts, ends, 0), axis=0)
+        if rows.strata is None:
+            return replace_fields(self, last_truncation=jnp.max(of_rows))
+        of_strata = jnp.zeros_like(of_rows).at[rows.strata].max(of_rows)
+        return replace_fields(self, last_truncation=jnp.min(jnp.where(of_strata > 0, of_strata, jnp.inf)))
 
     def cumulative_hazard(self, scalars: Scalars, start: Array, end: Array) -> Array:
         to_end = hazard_since_entry(self.family, scalars)

@@ -46,6 +46,6 @@ def transition_log_likelihood(
         u += risk * scalars["e"]
     survived = hazard_since_entry(family, scalars | {"eta": safe_eta})
     chance_in_interval = -jnp.expm1(-family.increment(u, risk * event))
-    rate_over_risk = event * family.slope(u)
-    chance = jnp.where(interval, chance_in_interval, jnp.where(exact, rate_over_risk, 1))
-    return jnp.where(exact, eta, 0) - survived + jnp.log(chance)
+    slope, log_of_rest = family._slope_in_parts(u)
+    chance = jnp.where(interval, chance_in_interval, jnp.where(exact, event * slope, 1))
+    return jnp.where(exact, eta + log_of_rest, 0) - survived + jnp.log(chance)

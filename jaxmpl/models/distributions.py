@@ -59,13 +59,15 @@ class DistributionComparison:
     Attributes:
         models: Each `Model`, under `"smooth"` or the name of its distribution.
         table: Each one's `edf`, `loglik`, `aic`, and its `excess` over the least `aic`, with the best first. A fit that
-            failed has NaN.
+            failed has NaN. Sampling weights are scaled to a mean of 1 here, as their own scale means nothing.
     """
 
     def __init__(self, models: dict[str, Model]) -> None:
         self.models = models
-        rows = [(model.edf, model.loglik, model.aic) if model.converged else [np.nan] * 3 for model in models.values()]
-        table = pd.DataFrame(rows, pd.Index(list(models), name="model"), ["edf", "loglik", "aic"])
+        unit = models[SMOOTH]._fitted.rows_for("A comparison").sample.weight_unit
+        rows = [(model.edf, model.loglik / unit) if model.converged else (np.nan, np.nan) for model in models.values()]
+        table = pd.DataFrame(rows, pd.Index(list(models), name="model"), ["edf", "loglik"])
+        table["aic"] = 2 * table["edf"] - 2 * table["loglik"]
         self.table = table.assign(excess=table["aic"] - table["aic"].min()).sort_values("aic")
 
     def plot(
@@ -94,4 +96,6 @@ class DistributionComparison:
             "",
             "The least AIC fits the follow-up best. It cannot say which model is right beyond that.",
         ]
+        if self.models[SMOOTH]._fitted.covariance == "robust":
+            lines.append("It does not allow for clusters or sampling weights, so small differences mean even less.")
         return "\n".join(lines)

@@ -273,6 +273,7 @@ class Model:
         """
         profiles = self._fitted.narrowed(baseline_profiles(self._layout), Subpopulation(frailty, susceptible))
         times, band = curve_bands(self.solution, profiles, times, kind, level, given)
+        self._fitted.warn_of_unseen(times, kind)
         return curve_frame(band._asdict(), times, "stratum", self._layout.strata.labels() or None)
 
     def predict(
@@ -293,6 +294,7 @@ class Model:
         """
         rows = self._rows(newdata, history, given, frailty, susceptible)
         times, band = curve_bands(self.solution, rows, times, kind, level, given)
+        self._fitted.warn_of_unseen(times, kind)
         table = curve_frame(band._asdict(), times, "row", np.arange(len(band.estimate)))
         return self._labelled(table, newdata)
 

@@ -20,6 +20,9 @@ from jaxmpl.runtime.errors import printable
 _RULE_NAMES = {"reml": "by REML", "adaptive": "adaptive", "marginal": "by marginal likelihood", None: "as given"}
 _DEFAULT_LEVEL = 0.95
 
+# If the mean linear predictor is beyond this, a subject whose covariates are zero is like no one in the data.
+_FAR_FROM_ZERO = 10
+
 
 def as_text(fitted: Fitted, level: float = _DEFAULT_LEVEL, details: bool = False) -> str:
     """Return what a model prints: its subjects and events, its ratios, and the state of the fit."""
@@ -202,7 +205,10 @@ def _distribution_lines(fitted: Fitted) -> list[str]:
     """Return the line that says how to read a distribution's time ratios, or why it has none."""
     if not (fitted.solution.basis.is_parametric and len(fitted.terms)) or fitted.selection is not None:
         return []
-    return [parametric.why_no_time_ratios(fitted) or "A time ratio above 1 means later events."]
+    lines = [parametric.why_no_time_ratios(fitted) or "A time ratio above 1 means later events."]
+    if abs(fitted.solution.center @ fitted.solution.params.beta) > _FAR_FROM_ZERO:
+        lines.append("Zero covariates are far from the data. For a scale or a rate that means something, centre them.")
+    return lines
 
 
 def baseline_words(fitted: Fitted) -> str:

@@ -88,11 +88,11 @@ def write_report(fitted: Fitted, path: Name, wishes: ReportOptions) -> None:
         warnings = wishes.warnings
     # For a fit that failed, the table only repeats the reason, and may name a row in it.
     if fitted.converged:
-        warnings = [*warnings, *new_warnings]
+        warnings = [*warnings, *new_warnings, *sections.rejections]
 
     page = template().render(
         title=wishes.title or wording.name_of_fit(fitted),
-        formula=fitted.layout.formula,
+        covariates=covariate_words([fitted.layout], naming),
         size=wording.size_words(fitted),
         converged=fitted.converged,
         warnings=list(dict.fromkeys(warnings)),
@@ -106,6 +106,12 @@ def write_report(fitted: Fitted, path: Name, wishes: ReportOptions) -> None:
         **curves_and_checks,
     )
     write_whole(path, page.encode())
+
+
+def covariate_words(layouts: Iterable[Layout], naming: Naming) -> str:
+    """Name the columns that the formulas read, for the heading."""
+    columns = dict.fromkeys(name for layout in layouts for name in layout.columns)
+    return f"Covariates: {wording.listed(map(naming.column, columns))}" if columns else "No covariates"
 
 
 def template() -> jinja2.Template:
@@ -187,13 +193,18 @@ def _reasons_for_dropping(
 
 
 class _Sections:
-    """This makes the sections that go by groups: their survival, and a converged fit's curves and checks."""
+    """This makes the sections that go by groups: their survival, and a converged fit's curves and checks.
+
+    Attributes:
+        rejections: A warning for each of the checks so far that has failed.
+    """
 
     def __init__(self, fitted: Fitted, wishes: ReportOptions, naming: Naming) -> None:
         self._fitted = fitted
         self._layout = fitted.layout
         self._wishes = wishes
         self._naming = naming
+        self.rejections: list[str] = []
         self._changing_columns: list[str] = []
         if fitted.layout.tracking is not None:
             self._changing_columns = fitted.layout.tracking.columns
@@ -264,6 +275,8 @@ class _Sections:
             remarks.append(str(error).replace("`", ""))
         else:
             test = self._proportionality_cells(table)
+            if "advice" in table.attrs:
+                self.rejections.append("An effect seems to change with time. See the test under Checks of the fit.")
             if self._layout.expansion.outside("tv", "periods", "s", "ridge"):
                 caption = "If an effect is constant, its periods show no trend about the model's line."
                 pictures.append(self._picture("proportional_hazards", caption))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jaxmpl import inference, plots, reports
 from jaxmpl.inference.fitted import Origin
 from jaxmpl.inference.ratios.naming import Naming
-from jaxmpl.inference.ratios.wording import counted, shortened
+from jaxmpl.inference.ratios.wording import counted
 from jaxmpl.inference.states import wording
 from jaxmpl.inference.states.fitted import FINE_GRAY, ILLNESS_RESET, StateFitted
 from jaxmpl.reports import state_methods
@@ -130,7 +130,7 @@ def write_report(fitted: StateFitted, path: Name, wishes: "ReportOptions") -> No
     }
     page = reports.page.template().render(
         title=wishes.title or wording.model_name(fitted),
-        formula=_formula_words(fitted),
+        covariates=reports.page.covariate_words([own.layout for own in fitted.transitions.values()], naming),
         size=wording.size_words(fitted),
         converged=fitted.converged,
         warnings=list(dict.fromkeys(warnings)),
@@ -144,13 +144,6 @@ def write_report(fitted: StateFitted, path: Name, wishes: "ReportOptions") -> No
         is_command=wishes.command is not None,
     )
     write_whole(path, page.encode())
-
-
-def _formula_words(fitted: StateFitted) -> str:
-    formula = state_methods.formula_of(fitted)
-    if isinstance(formula, str):
-        return formula
-    return "; ".join(f"{name}: {shortened(text)}" for name, text in formula.items())
 
 
 def _data_table(fitted: StateFitted, origin: Origin, naming: Naming) -> Cells:

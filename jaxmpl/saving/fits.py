@@ -50,6 +50,7 @@ def encode_fit(fitted: Fitted) -> dict[str, Any]:
         "cluster": encode(layout.cluster),
         "selection": _encode_selection(fitted.selection),
         "scheme": None if layout.scheme is None else [encode(value) for value in layout.scheme],
+        "unseen_until": fitted.unseen_until,
         "solution": encode_solution(fitted.solution, has_covariance=fitted.selection is None),
     }
 
@@ -103,6 +104,7 @@ def decode_fit(model: dict[str, Any]) -> Fitted:
         infinite=None if model["infinite"] is None else list(map(int, model["infinite"])),
         firth=bool(model["firth"]),
         saved_profiles=_decode_profiles(model["profiles"], expansion.ratios),
+        saved_unseen_until=float(model["unseen_until"]),
         selection=_decode_selection(model["selection"], expansion.names),
     )
 

@@ -66,8 +66,8 @@ def _from_version_8(model: SavedModel) -> SavedModel:
 
 
 def _from_version_9(model: SavedModel) -> SavedModel:
-    """Version 9 had only events that were seen directly."""
-    return model | {"scheme": None}
+    """Version 9 had only events that were seen directly, and did not say when the first visits were."""
+    return model | {"scheme": None, "unseen_until": 0.0}
 
 
 _STEPS = (

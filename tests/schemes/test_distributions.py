@@ -6,9 +6,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import jaxmpl
 from jaxmpl.sklearn import CoxMPL
@@ -176,3 +178,41 @@ def test_a_comparison_prefers_the_true_distribution_and_marks_the_extrapolation(
     last_seen = frame.query("arm == 0")[["left", "right"]].replace(np.inf, 0).max(axis=None)
     (shade,) = ax.patches
     assert_allclose([shade.get_x(), shade.get_x() + shade.get_width()], [last_seen, 30])
+
+
+def test_the_scale_of_sampling_weights_has_no_effect_on_a_comparison():
+    options = {"weights": "weight", "weight_type": "sampling"}
+    weighted = jaxmpl.compare_distributions(WEIBULL.assign(weight=1000), "arm", ["weibull"], **options)
+    assert_allclose(weighted.table, jaxmpl.compare_distributions(WEIBULL, "arm", ["weibull"]).table, rtol=1e-6)
+
+
+@settings(max_examples=20)
+@given(spread=st.sampled_from([0.003, 0.05, 0.07, 0.1, 1, 5, 8]), shortest=st.sampled_from([1, 1e-3, 1e-12]))
+def test_a_log_normal_of_exact_times_has_the_mean_and_spread_of_their_logarithms(spread, shortest):
+    logs = np.random.default_rng(0).normal(2, spread, 300)
+    logs[0] += np.log(shortest)
+    model = jaxmpl.fit(pd.DataFrame({"left": np.exp(logs), "right": np.exp(logs)}), "1", distribution="lognormal")
+    assert_allclose(model.distribution.summary()["estimate"], [logs.std(), np.exp(logs.mean())], rtol=1e-6)
+
+
+def test_one_wild_time_is_named():
+    frame = trial("weibull", n=1000)
+    frame.loc[frame["arm"].idxmax(), ["left", "right"]] = 9999
+    with pytest.warns(jaxmpl.ConvergenceWarning, match="One row decides"):
+        jaxmpl.fit(frame, "arm", distribution="weibull")
+
+
+@pytest.mark.slow
+def test_a_lifetime_incidence_is_the_integral_of_the_fitted_hazards():
+    rng = np.random.default_rng(0)
+    times = np.c_[np.full(600, 8), 10 * rng.weibull(2, 600), 15 * rng.weibull(0.7, 600)]
+    frame = pd.DataFrame({"time": times.min(axis=1), "cause": times.argmin(axis=1)})
+    model = jaxmpl.fit_competing(frame, "1", cause="cause", time="time", censored=0, distribution="weibull")
+    first, second = (
+        in_scipy("weibull", own.distribution.summary()["estimate"].values) for own in model.transitions.values()
+    )
+    with pytest.warns(jaxmpl.DataWarning, match="extrapolation"):
+        incidence = model.predict(frame[:1], [60, 1e3, 1e5], "incidence").query("state == 1")["estimate"]
+        free = model.time_in_states(frame[:1], 1e4)["estimate"].iloc[0]
+    assert_allclose(incidence, first.expect(second.sf), atol=1e-3)
+    assert free == pytest.approx(integrate.quad(lambda time: first.sf(time) * second.sf(time), 0, 100)[0], rel=1e-3)

@@ -156,6 +156,23 @@ def test_a_smooth_truncated_curve_is_given_an_event_by_the_last_truncation_time(
         assert model.baseline(20, "risk")["estimate"].item() == 1
 
 
+def test_strata_are_all_given_an_event_by_the_time_that_each_was_watched_for():
+    new = outbreak(n=600, days=8)
+    frame = pd.concat([OUTBREAK.assign(variant="old"), new.assign(variant="new")], ignore_index=True)
+    model = jaxmpl.fit(frame, "1", strata="variant", **TRUNCATED)
+    last = new["truncation"].max()
+    risks = model.baseline(5, "risk")
+    assert_allclose((risks["estimate"] - DELAY.cdf(5) / DELAY.cdf(last)) / risks["se"], 0, atol=2.5)
+    assert f"given an event by {last:.4g}" in str(model)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_smooth_ratio_gets_a_warning_unless_the_events_die_away(seed):
+    with pytest.warns(jaxmpl.ConvergenceWarning) as caught:
+        jaxmpl.fit(outbreak(seed, days=8), "arm", **TRUNCATED)
+    assert "tail is not identified" in str(caught[-1].message)
+
+
 def test_windows_too_wide_for_the_quadrature_give_a_warning():
     rng = np.random.default_rng(0)
     delay = stats.lognorm(0.02, scale=30).rvs(200, rng)
@@ -212,7 +229,7 @@ def test_each_method_answers_or_is_refused_by_name(name, tmp_path):
         lambda: loaded.simulate(ARMS, [2, 4]),
         lambda: loaded.log_likelihood(rows),
         lambda: loaded.observations_for(rows),
-        *(lambda kind=kind: model.plot(kind, Figure().add_subplot()) for kind in ("turnbull", "intervals", "dfbeta")),
+        *(lambda kind=kind: model.plot(kind, Figure().add_subplot()) for kind in ("turnbull", "intervals", "deviance")),
     ]:
         with pytest.raises(jaxmpl.DataError, match=name):
             refused()

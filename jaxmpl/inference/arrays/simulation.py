@@ -27,6 +27,7 @@ def simulated_frame(
     fitted: Fitted, frame: pd.DataFrame, schedule: Schedule, rng: np.random.Generator, history: object
 ) -> pd.DataFrame:
     """Return the frame with a new outcome for each row, in place of any that it has."""
+    fitted.layout.refuse_scheme("A simulation")
     subjects = new_subjects(fitted, frame, history)
     warn_before_simulating(fitted, frame, subjects, schedule)
     times, follow_up = drawn(fitted.solution, subjects, schedule, rng)
@@ -82,7 +83,6 @@ def with_outcome(
     replaced: Iterable[Hashable | None] = (),
 ) -> pd.DataFrame:
     """Return a copy of the frame with these intervals. Any other column of its old outcome is dropped."""
-    fitted.layout.refuse_scheme("A simulation")
     names = fitted.layout.outcome
     outdated = [name for name in (names.time, names.event, *replaced) if name is not None]
     result = frame.drop(columns=outdated, errors="ignore")

@@ -168,7 +168,7 @@ def _deciding_rows(training: Training, suspicion: np.ndarray) -> str | None:
     sample = training.sample
     suspects = np.flatnonzero(suspicion > 1)
     influential = suspects[np.argsort(-suspicion[suspects])][:_MOST_TRIALS].tolist()
-    remote = remote_rows(sample)
+    remote = remote_rows(sample) + _latest_row(training)
     trials = remote + [[row] for row in influential if [row] not in remote]
     names = _slope_names(sample)
     before, se = _slopes(sample, training.solution)
@@ -189,6 +189,16 @@ def _deciding_rows(training: Training, suspicion: np.ndarray) -> str | None:
                 f"it would be {after[term]:.3g}, not {before[term]:.3g}. Check {whose} values."
             )
     return None
+
+
+def _latest_row(training: Training) -> list[list[int]]:
+    """Return a trial without a row that far outlasts the rest. A distribution's shape would bend to hide it."""
+    if not (training.solution.basis.is_parametric and training.solution.params.beta.size):
+        return []
+    times = np.where(np.asarray(training.sample.data.weights) > 0, training.sample.data.left, 0)
+    if len(times) < 2 or times.max() <= _REMOTE * np.partition(times, -2)[-2]:
+        return []
+    return [[int(times.argmax())]]
 
 
 def _slopes(sample: Sample, solution: Solution) -> tuple[np.ndarray, np.ndarray]:

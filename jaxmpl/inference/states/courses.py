@@ -25,6 +25,9 @@ KINDS = ("states", "incidence")
 
 # The grid up to a time has so many cells, spaced as the knots are, and is also cut wherever a hazard jumps.
 _CELLS = 64
+# Beyond this multiple of the last knot it has as many again, and so many more.
+_NEAR = 2
+_FAR_CELLS = 8
 # A time in a state is an integral in panels, the first of which is cut again at these shares of its width.
 _PANELS = 8
 _FIRST_PANEL_CUTS = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4])
@@ -176,6 +179,16 @@ class Course:
         return np.sort(np.hstack(points).clip(self.origin, ends[:, None]))
 
     def _spaced_as_knots(self, ends: np.ndarray, n_cells: int) -> Float[np.ndarray, "times grid"]:
+        """Return grids that follow the knots. One that ends far past them goes on in equal steps of log time."""
+        near_ends = np.minimum(ends, max(_NEAR * self._knots[-1], self.origin))
+        grid = self._near_the_knots(near_ends, n_cells)
+        if np.array_equal(near_ends, ends):
+            return grid
+        ratios = np.divide(ends, near_ends, out=np.ones_like(ends), where=ends > near_ends)
+        further = near_ends[:, None] * ratios[:, None] ** np.linspace(0, 1, n_cells + _FAR_CELLS)[1:-1]
+        return np.c_[grid, further, ends]
+
+    def _near_the_knots(self, ends: np.ndarray, n_cells: int) -> Float[np.ndarray, "times grid"]:
         """Space each grid evenly on a scale that is half the share of the knots passed, and half time itself."""
         knots = np.append(self._knots, 2 * max(self._knots[-1], ends.max()))
         scale = np.arange(len(knots)) / len(knots) + (knots - knots[0]) / (self._knots[-1] - knots[0])

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from jaxmpl.frames.new_data.profiles import baseline_profiles
 from jaxmpl.frames.schemes.scheme import Scheme
@@ -22,6 +23,10 @@ _LOGLIK_LIMIT = 0.05
 
 # The share who have the event by the last truncation time may have this standard error, on the log scale.
 _SHARE_LIMIT = 0.5
+
+# Events have died away if nearly all of those by the last truncation time come by an earlier share of that time.
+_NEARLY_ALL = 0.95
+_EARLIER = 0.75
 
 
 class ScenarioFindings(Findings):
@@ -93,26 +98,38 @@ def _unseen_tail(training: Training, converged: bool) -> str | None:
     solution = training.solution
     if windows is None or windows.truncation is None:
         return None
-    last = np.max(windows.truncation - (0 if windows.first is None else windows.first))
-    if last == np.inf or not (solution.basis.is_parametric or solution.params.beta.size):
+    if not (solution.basis.is_parametric or solution.params.beta.size):
         return None
-
-    profiles = baseline_profiles(training.sample.layout)
-    profiles = profiles._replace(x=np.tile(solution.center, (len(profiles.x), 1)))
-    plain = replace_fields(solution, row_model=OrdinaryLaw(solution.family))
-    is_known = converged
-    for stratum in range(len(profiles.x) if converged else 0):
-        share = row_curves(plain, profiles.take([stratum])).at("risk", Times(np.array([last]), None)).linearized
-        is_known &= bool(np.all(share.standard_error(np.asarray(solution.covariance)) < _SHARE_LIMIT * share.value))
-    if is_known:
+    longest = windows.truncation - (0 if windows.first is None else windows.first)
+    lasts = pd.Series(longest).groupby(training.strata).max()
+    unknown = [
+        last
+        for stratum, last in lasts.items()
+        if last < np.inf and not (converged and _has_known_share(training, stratum, last))
+    ]
+    if not unknown:
         return None
-    text = f"The tail is not identified: the data do not say what share of the events come by {last:.4g}."
+    text = f"The tail is not identified: the data do not say what share of the events come by {min(unknown):.4g}."
     if solution.basis.is_parametric:
         return (
             f"{text} The scale, the ratios, the quantiles and the curves are not to be trusted. Without "
             "`distribution`, the curves are given an event by then, which is identified."
         )
     return f"{text} The ratios depend on that share, and are not to be trusted. For each group's curve, use `strata`."
+
+
+def _has_known_share(training: Training, stratum: int, last: float) -> bool:
+    """Return whether the data say what share of a stratum's average subjects have the event by the `last` time."""
+    solution = training.solution
+    profile = baseline_profiles(training.sample.layout).take(np.array([stratum]))
+    plain = replace_fields(solution, row_model=OrdinaryLaw(solution.family))
+    curves = row_curves(plain, profile._replace(x=np.asarray(solution.center)[None]))
+    risks = curves.at("risk", Times(np.array([_EARLIER * last, last]), None)).linearized
+    earlier, share = risks.value[0]
+    if solution.basis.is_parametric:
+        return bool(risks.standard_error(np.asarray(solution.covariance))[0, 1] < _SHARE_LIMIT * share)
+    # A smooth baseline's standard error would rest on the smoothing. So the events must be seen to die away.
+    return bool(earlier > _NEARLY_ALL * share)
 
 
 def _coarse_nodes(training: Training) -> str | None:
