@@ -47,6 +47,7 @@ def _start(folder: str) -> None:
         {"left": data.left, "right": data.right, **dict(zip("abc", data.x.T, strict=True))} for data in sets[:100]
     ]
     _work["fit"] = lambda: [jaxmpl.fit(frame, "a + b + c", smoothing="reml") for frame in frames]
+    _work["default fit"] = lambda: [jaxmpl.fit(frame, "a + b + c") for frame in frames]
 
     def first_gradient(**options: str) -> None:
         def coefficient(weights: jax.Array) -> jax.Array:
@@ -121,7 +122,7 @@ def _compare_costs(pools: list[ProcessPoolExecutor], name: str, count: int) -> N
 def main(revision: str, *sections: str) -> None:
     # Each section's measures share one pair of processes, except for the large ones.
     timed = {
-        "warm": [dict.fromkeys(("solve", "default solve", "fit", "batch", "default batch"), 7)],
+        "warm": [dict.fromkeys(("solve", "default solve", "fit", "default fit", "batch", "default batch"), 7)],
         "gradients": [dict.fromkeys(("first gradient", "first gradient, with each one's default"), 3)],
         "large": [{"a million rows": 3}, {"100,000 rows at 50 times": 5}],
     }
