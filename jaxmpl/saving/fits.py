@@ -8,6 +8,7 @@ from jaxmpl.engine.options import COVARIANCES, RULES
 from jaxmpl.frames.layout import Layout
 from jaxmpl.frames.outcome import OutcomeColumns
 from jaxmpl.frames.schemes.scheme import Scheme
+from jaxmpl.frames.schemes.windows import checked_window
 from jaxmpl.frames.strata import Strata
 from jaxmpl.frames.subject_counts import Count, SubjectCounts
 from jaxmpl.inference.fitted import SAVED_LEVEL, Coefficient, Fitted
@@ -76,7 +77,7 @@ def decode_fit(model: dict[str, Any]) -> Fitted:
         reaches={term: np.array(reach, float).reshape(3).tolist() for term, reach in model["reaches"].items()},
         time_unit=None if model["time_unit"] is None else str(model["time_unit"]),
         cluster=_decode_label(model["cluster"]),
-        scheme=None if model["scheme"] is None else Scheme(*map(_decode_label, model["scheme"])),
+        scheme=_decode_scheme(model["scheme"]),
     )
     if model["covariance"] not in COVARIANCES or model["rule"] not in (*RULES, None):
         raise ValueError("an unknown covariance or smoothing rule")
@@ -107,6 +108,18 @@ def decode_fit(model: dict[str, Any]) -> Fitted:
         saved_unseen_until=float(model["unseen_until"]),
         selection=_decode_selection(model["selection"], expansion.names),
     )
+
+
+def _decode_scheme(saved: list[object] | None) -> Scheme | None:
+    if saved is None:
+        return None
+    truncation, window, *accuracy, prevalence = map(_decode_label, saved)
+    sensitivity, specificity = (
+        value if value is None or isinstance(value, str) else float(value) for value in accuracy
+    )
+    if (sensitivity is None) != (specificity is None):
+        raise ValueError("the tests lack a sensitivity or a specificity")
+    return Scheme(truncation, checked_window(window), sensitivity, specificity, float(prevalence))
 
 
 def _encode_selection(selection: Selection | None) -> dict[str, Any] | None:

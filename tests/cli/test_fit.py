@@ -266,4 +266,4 @@ def test_a_family_is_fitted_named_and_saved(typed, r, column):
 @pytest.mark.parametrize("typed", ["odd", "-1", "nan"])
 def test_an_unknown_family_is_refused(typed):
     result = fit(samples.frame(), f"--family={typed}")
-    assert result.exit_code == 2 and "--family must be one of 'hazards', 'odds', or a number" in result.stderr
+    assert result.exit_code == 2 and "--family must be one of 'hazards', 'odds', 'probit', or a number" in result.stderr

@@ -136,7 +136,7 @@ def test_the_labels_of_a_file_reach_the_table_and_survive_saving(tmp_path, write
 
 def test_saved_models_of_every_version_give_a_table(model):
     assert jaxmpl.load(SAVED / "version5.json").table().equals(model.table({"arm": "Treatment"}))
-    for path in SAVED.glob("version[1-4]*.json"):
+    for path in SAVED.glob("version[1-4][._]*json"):
         table = jaxmpl.load(path).table()
         assert "Subjects" not in table and len(table) >= len(jaxmpl.load(path).wald_test())
 

@@ -48,7 +48,10 @@ class ScenarioFindings(Findings):
     def heading_lines(self, fitted: Fitted) -> list[str]:
         if _scheme_of(fitted).sensitivity is None:
             return []
-        return ["Those counts take each subject's first positive test for its event. The fit does not."]
+        return ["The counts take each subject's first positive test for its event. The fit does not."]
+
+    def table_notes(self, fitted: Fitted) -> list[str]:
+        return self.heading_lines(fitted)
 
     def caveats(self, fitted: Fitted, naming: Naming) -> list[str]:
         scheme = _scheme_of(fitted)
