@@ -47,12 +47,13 @@ def coverage(replicates: int = 500, n: int = 500) -> None:
 
 def _optimism(title: str, build: Callable[[pd.DataFrame], jaxmpl.Model], p: int, cohorts: int, bootstrap: int) -> None:
     """Compare a model's AUC on its own 200 rows, before and after correction, with that on true times of 5,000 more."""
-    fresh = markers(10_000, 5000, p)
     results = []
     for seed in range(cohorts):
         with warnings.catch_warnings(action="ignore"):
             model = build(markers(seed, 200, p).frame)
             own = model.validate(times=TIME, bootstrap=bootstrap, seed=seed).set_index("measure").loc["auc"]
+        # One fresh sample for all would add its own error, of about 0.007, to every gap alike.
+        fresh = markers(10_000 + seed, 5000, p)
         risks = model.predict(fresh.frame, TIME, "risk")["estimate"].to_numpy()
         results.append((own["estimate"], own["corrected"], roc_auc_score(fresh.times <= TIME, risks)))
     apparent, corrected, true = np.transpose(results)
