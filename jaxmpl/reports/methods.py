@@ -66,7 +66,7 @@ def methods_paragraph(fitted: Fitted, naming: Naming, level: float) -> str:
     sentences = [
         *_model_sentences(fitted, naming),
         f"The {baseline} was {basis_words(fitted)}.",
-        penalty_sentence(fitted),
+        *([] if fitted.solution.basis.is_parametric else [penalty_sentence(fitted)]),
         *strata_sentences(fitted, naming),
         *term_sentences(fitted, naming),
         *weight_sentences(fitted, naming),
@@ -88,8 +88,7 @@ def _model_sentences(fitted: Fitted, naming: Naming) -> list[str]:
     kinds = listed(f"{count:,} {kind}" for kind, count in fitted.counts.items() if count)
     terms = [naming.term(layout.covariates, term).variable for term in layout.covariates.terms]
 
-    is_penalized = not fitted.solution.basis.is_parametric or fitted.firth or fitted.solution.penalty_smoothing.size
-    method = "maximum penalized likelihood (Ma et al. 2021)" if is_penalized else "maximum likelihood"
+    method = "maximum penalized likelihood (Ma et al. 2021)" if _is_penalized(fitted) else "maximum likelihood"
 
     sentences = [
         f"The time to the event was analysed with a {name} fitted by {method}.",
@@ -97,6 +96,10 @@ def _model_sentences(fitted: Fitted, naming: Naming) -> list[str]:
         f"The model included {listed(terms)}." if terms else "The model had no covariates.",
     ]
     return sentences + sample_sentences(fitted.rows_for("A report").sample)
+
+
+def _is_penalized(fitted: Fitted) -> bool:
+    return not fitted.solution.basis.is_parametric or fitted.firth or fitted.solution.penalty_smoothing.size > 0
 
 
 def sample_sentences(sample: Sample) -> list[str]:
@@ -173,6 +176,8 @@ def weight_sentences(fitted: Fitted, naming: Naming) -> list[str]:
 def interval_sentence(fitted: Fitted, naming: Naming, level: float, cluster: Hashable) -> str:
     """Return the sentence on the covariance that the tests and intervals come from. `cluster` is a column or `None`."""
     source = _COVARIANCES[fitted.covariance]
+    if not _is_penalized(fitted):
+        source = source.replace("penalized ", "")
     if fitted.covariance == "robust" and cluster is not None:
         source += f" that allows for the {fitted.layout.clusters:,} clusters of {naming.column(cluster)}"
     if fitted.firth:

@@ -225,12 +225,12 @@ class _Sections:
         return picture_of(draw, caption)
 
     def curves(self, n_table_lines: int) -> list[Picture]:
-        """Return the pictures of the ratios, the survival, the hazard, and each effect that is a curve."""
+        """Return the pictures of the ratios, the hazard, the survival, and each effect that is a curve."""
         pictures = []
         if self._has_ratios_to_draw() and n_table_lines <= _MOST_FOREST_LINES:
             pictures.append(self._picture("forest", "The ratios of the table.", units=self._wishes.units))
-        pictures.append(self._survival_picture())
         pictures.append(self._hazard_picture())
+        pictures.append(self._survival_picture())
         for smooth in inference.effects.curves_in(self._layout):
             caption = f"The effect of {self._naming.column(smooth.inner[0])}."
             pictures.append(self._picture("effect", caption, term=smooth.label))

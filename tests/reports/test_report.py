@@ -129,3 +129,17 @@ def test_in_a_browser_it_asks_for_nothing_and_shows_names_as_text(reported, widt
             "[...document.querySelectorAll('.scrolls')].every(box => box.scrollWidth <= box.clientWidth)"
         )
         browser.close()
+
+
+def test_a_test_that_rejects_is_among_the_warnings(tmp_path):
+    model = jaxmpl.fit(jaxmpl.datasets.load_nephropathy(), "gender")
+    assert model.proportional_hazards_test()["p"].iloc[0] < 0.05
+    model.report(tmp_path / "report.html", labels={"gender": "Sex"})
+    heading, _, warnings = words_of(tmp_path / "report.html").partition("Data")[0].partition("Warnings")
+    assert "Covariates: Sex" in heading and "change with time" in warnings
+
+
+def test_the_methods_of_a_distribution_name_it_and_no_penalty(tmp_path):
+    jaxmpl.fit(jaxmpl.datasets.load_cosmesis(), "treatment", distribution="weibull").report(tmp_path / "report.html")
+    paragraph = words_of(tmp_path / "report.html").partition("Methods")[2].partition("The analysis used")[0]
+    assert "Weibull distribution" in paragraph and "penal" not in paragraph

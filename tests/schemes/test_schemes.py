@@ -316,3 +316,18 @@ def test_many_reversals_point_to_fit_tests_and_a_few_do_not():
                 screened(n=1000, sensitivity=accuracy, specificity=accuracy), first_visit="entry"
             )
         assert ("fit_tests" in str(caught[0].message)) == points
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda: jaxmpl.fit(outbreak(n=80, window=4), "1", strata="arm", distribution="weibull", **TRUNCATED, **WINDOW),
+        lambda: jaxmpl.fit_tests(screened(n=100), "arm", family="odds", knots=2, **ACCURACY),
+    ],
+)
+def test_the_fast_derivatives_are_those_of_autodiff_and_of_differences(fit):
+    model = fit()
+    solution = model.solution
+    params = jax.tree.map(lambda values: 1.1 * values, solution.params)
+    assert jaxmpl.check_derivatives(params, model.observations, solution.basis, family=solution.law).ok
