@@ -173,6 +173,14 @@ def test_a_smooth_ratio_gets_a_warning_unless_the_events_die_away(seed):
     assert "tail is not identified" in str(caught[-1].message)
 
 
+@pytest.mark.parametrize("code", [999, np.inf])
+def test_curves_that_rest_on_one_long_truncation_time_get_a_warning(code):
+    frame = outbreak(days=8)
+    frame.loc[0, "truncation"] = code
+    with pytest.warns(jaxmpl.ConvergenceWarning, match="Every curve rests on those few"):
+        jaxmpl.fit(frame, "1", **TRUNCATED)
+
+
 def test_windows_too_wide_for_the_quadrature_give_a_warning():
     rng = np.random.default_rng(0)
     delay = stats.lognorm(0.02, scale=30).rvs(200, rng)

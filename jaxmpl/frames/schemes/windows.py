@@ -29,6 +29,11 @@ class Windows(NamedTuple):
         """Return some of the rows."""
         return Windows._make(None if times is None else times[rows] for times in self)
 
+    def longest(self) -> np.ndarray:
+        """Return the longest time since its origin that each row could have had, and been seen."""
+        assert self.truncation is not None
+        return self.truncation - (0 if self.first is None else self.first)
+
     def law_x(self, nodes: int = NODES) -> np.ndarray:
         """Return the scenarios of each event, and the conditions that it came by any truncation time."""
         parts = [self._scenarios(self.left, self.right, nodes)]

@@ -42,6 +42,5 @@ def unseen_until(data: Observations, solution: Solution) -> float:
         n_events = weights[is_interval] @ np.nan_to_num(shares).clip(0, 1)
         n_ends = end_weights @ (ends < time)
         if n_events >= _LEAST_EVENTS * (weights @ is_event) and n_ends < _ENDS_FOR_AN_EVENT * n_events:
-            # A saved model holds no subject's time.
-            return float(0.999 * time)
+            return float(time)
     return 0.0

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxmpl.frames.new_data.profiles import baseline_profiles
 from jaxmpl.frames.schemes.scheme import Scheme
 from jaxmpl.frames.schemes.windows import NODES, scenario_counts
+from jaxmpl.frames.subject_counts import subjects_in
 from jaxmpl.inference.fitted import Fitted, Training
 from jaxmpl.inference.laws.base import Findings
 from jaxmpl.inference.laws.scenarios.terms import subject_terms
@@ -28,6 +29,10 @@ _SHARE_LIMIT = 0.5
 _NEARLY_ALL = 0.95
 _EARLIER = 0.75
 
+# The last truncation time is an outlier if it is so many times that of all but so many rows.
+_FAR_PAST = 2.0
+_FEW_ROWS = 5
+
 
 class ScenarioFindings(Findings):
     """These serve `truncation`, `origin_window` and `fit_tests`."""
@@ -38,7 +43,7 @@ class ScenarioFindings(Findings):
         return subject_terms(training.sample.data, training.solution)[1]
 
     def review(self, training: Training, converged: bool) -> tuple[list[str], Any]:
-        doubts = [_unseen_tail(training, converged), _coarse_nodes(training)]
+        doubts = [_unseen_tail(training, converged) or _few_long_waits(training, converged), _coarse_nodes(training)]
         return [doubt for doubt in doubts if doubt], None
 
     def refuse_comparison(self, one: Training, other: Training) -> None:
@@ -103,8 +108,7 @@ def _unseen_tail(training: Training, converged: bool) -> str | None:
         return None
     if not (solution.basis.is_parametric or solution.params.beta.size):
         return None
-    longest = windows.truncation - (0 if windows.first is None else windows.first)
-    lasts = pd.Series(longest).groupby(training.strata).max()
+    lasts = pd.Series(windows.longest()).groupby(training.strata).max()
     unknown = [
         last
         for stratum, last in lasts.items()
@@ -119,6 +123,26 @@ def _unseen_tail(training: Training, converged: bool) -> str | None:
             "`distribution`, the curves are given an event by then, which is identified."
         )
     return f"{text} The ratios depend on that share, and are not to be trusted. For each group's curve, use `strata`."
+
+
+@np.errstate(all="ignore")
+def _few_long_waits(training: Training, converged: bool) -> str | None:
+    """Return a warning if the curves reach far past the truncation times of all but a few rows, as events go on."""
+    windows = training.sample.windows
+    solution = training.solution
+    if windows is None or windows.truncation is None or solution.basis.is_parametric or not converged:
+        return None
+    rows = pd.DataFrame({"longest": windows.longest(), "count": subjects_in(training.sample)})
+    for stratum, own in rows.groupby(training.strata):
+        own = own.sort_values("longest", ascending=False)
+        usual = own["longest"][own["count"].cumsum() > _FEW_ROWS].max()
+        if solution.law.horizon > _FAR_PAST * usual and not _has_known_share(training, stratum, usual):
+            return (
+                f"The tail is not identified: at most {_FEW_ROWS} rows could have shown a time beyond {usual:.4g}, "
+                "and events are still coming then. Every curve rests on those few. Check their `truncation`, or leave "
+                "them out."
+            )
+    return None
 
 
 def _has_known_share(training: Training, stratum: int, last: float) -> bool:
