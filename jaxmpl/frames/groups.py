@@ -134,6 +134,7 @@ class Parts:
             columns={name: values[places] for name, values in whole.columns.items()},
             given=whole.given[rows],
             kept=is_used,
+            windows=None if whole.windows is None else whole.windows.take(places),
         )
 
 

@@ -265,6 +265,9 @@ def test_strata_groups_the_bootstrap_and_gradients():
     strata = jaxmpl.fit(OUTBREAK, "1", strata="arm", **options)
     assert_allclose(groups[1].distribution.summary(), strata.distribution.summary().loc[1], rtol=1e-6)
 
+    groups = jaxmpl.fit_many(exposures(), "1", by="arm", **WINDOW)
+    assert str(groups[1]) == str(jaxmpl.fit(exposures().query("arm == 1"), "1", **WINDOW))
+
     model = jaxmpl.fit_tests(VISITS.assign(age=np.cos(VISITS["id"])), "arm + s(age)", covariance="robust", **ACCURACY)
     assert_allclose(model.bootstrap(60, seed=0, smoothing="fixed").se["arm"], model.se["arm"], rtol=0.3)
 

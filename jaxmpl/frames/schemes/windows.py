@@ -25,7 +25,7 @@ class Windows(NamedTuple):
     last: np.ndarray | None
     truncation: np.ndarray | None
 
-    def take(self, rows: np.ndarray) -> "Windows":
+    def take(self, rows: np.ndarray | slice) -> "Windows":
         """Return some of the rows."""
         return Windows._make(None if times is None else times[rows] for times in self)
 
