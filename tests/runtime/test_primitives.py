@@ -264,6 +264,8 @@ CASES |= {
     "platforms": (lambda x: lax.platform_dependent(x, tpu=jnp.cbrt, cpu=jnp.exp, default=jnp.log), [numbers(3)]),
     "constants": (lambda x: [jnp.arange(5000.0) * 2, np.eye(3), 1, x, x], [numbers(2)]),
 }
+if hasattr(lax, "polynomial"):
+    CASES["polynomial"] = lambda x, y: lax.polynomial(x, [0.5, y, -2.0]), [numbers(4), numbers(4)]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -283,8 +285,8 @@ def test_the_cases_have_every_primitive_that_has_a_rule():
     traces = (jax.jit(function).trace(*operands).lojax.jaxpr for function, operands in CASES.values())
     tried = {name for jaxpr in traces for name in primitives_of(jaxpr)}
     known = {*elementwise.RULES, *translation._SHAPED_RULES, *translation._CALLS, "while", "scan", "cond"}
-    # JAX 0.10 fills an empty array with zeros.
-    assert known - tried <= {"empty", "empty2"}
+    # An empty array has no values to compare, and JAX 0.10 has no primitive for a polynomial.
+    assert known - tried <= {"empty", "empty2", *([] if hasattr(lax, "polynomial") else ["polynomial"])}
 
 
 def test_a_zero_keeps_its_sign():

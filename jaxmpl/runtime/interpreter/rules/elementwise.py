@@ -210,11 +210,21 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "polygamma": _polygamma,
 }
 
+
+def _horner(values: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
+    """Evaluate a polynomial, whose coefficients run from the lowest power up."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * values + coefficient
+    return total
+
+
 RULES: dict[str, Rule] = {name: same_for_all(function) for name, function in _FUNCTIONS.items()} | {
     "div": _divide,
     "rem": _remainder,
     "integer_pow": _integer_power,
     "round": _round,
+    "polynomial": lambda *operands, unroll=None: Call(_horner, *operands),
     "convert_element_type": _convert,
     "select_n": _select,
     "stop_gradient": _unchanged,
