@@ -264,6 +264,7 @@ CASES |= {
     "platforms": (lambda x: lax.platform_dependent(x, tpu=jnp.cbrt, cpu=jnp.exp, default=jnp.log), [numbers(3)]),
     "constants": (lambda x: [jnp.arange(5000.0) * 2, np.eye(3), 1, x, x], [numbers(2)]),
 }
+add_elementwise("bits", [lambda x: lax.bitcast_convert_type(x, np.int64)], [numbers(4)])
 if hasattr(lax, "polynomial"):
     CASES["polynomial"] = lambda x, y: lax.polynomial(x, [0.5, y, -2.0]), [numbers(4), numbers(4)]
 
@@ -326,7 +327,7 @@ def test_any_gather_and_its_transpose(data):
     ("function", "named"),
     [
         (jnp.cbrt, "cbrt"),
-        (lambda x: lax.exp(x, accuracy=lax.AccuracyMode.HIGHEST), "accuracy"),
+        (lambda x: lax.exp(x, accuracy=lax.Tolerance(ulps=2)), "accuracy"),
         (lambda x: x.astype(jnp.bfloat16), "bfloat16"),
         (lambda x: x * 1j, "complex"),
         (lambda x: x.at[jnp.arange(2)].apply(jnp.sin), "applies a function"),

@@ -73,6 +73,9 @@ def translate(jaxpr: Jaxpr) -> Translation:
 def _asks_nothing(parameter: str, value: object) -> bool:
     if parameter not in _OPTIONAL:
         return False
+    # NumPy's functions are as accurate as XLA's can be asked to be.
+    if parameter == "accuracy" and getattr(value, "name", None) == "HIGHEST":
+        return True
     return value is None or (isinstance(value, jax.NamedSharding) and value.mesh.empty)
 
 

@@ -211,6 +211,16 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _reinterpret(values: Node, *, new_dtype: np.dtype) -> Call:
+    if values.dtype.itemsize != np.dtype(new_dtype).itemsize:
+        raise NotImplementedError("a cast of the bits to another width")
+    return Call(_viewed_as, values, np.dtype(new_dtype))
+
+
+def _viewed_as(values: Any, dtype: np.dtype) -> Any:
+    return np.asarray(values).view(dtype)
+
+
 def _horner(values: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
     """Evaluate a polynomial, whose coefficients run from the lowest power up."""
     total = coefficients[-1]
@@ -224,6 +234,7 @@ RULES: dict[str, Rule] = {name: same_for_all(function) for name, function in _FU
     "rem": _remainder,
     "integer_pow": _integer_power,
     "round": _round,
+    "bitcast_convert_type": _reinterpret,
     "polynomial": lambda *operands, unroll=None: Call(_horner, *operands),
     "convert_element_type": _convert,
     "select_n": _select,
