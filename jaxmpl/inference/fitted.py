@@ -23,6 +23,7 @@ from jaxmpl.frames.subjects import look_split
 from jaxmpl.inference.checks.first_visits import unseen_until
 from jaxmpl.inference.laws import findings_for
 from jaxmpl.inference.laws.base import ClusterTerms, Findings
+from jaxmpl.inference.laws.scenarios.terms import subject_terms
 from jaxmpl.inference.predictions.row_curves import RATES
 from jaxmpl.inference.profiles import INTERVALS, CoefficientProfile, likelihood_ratio
 from jaxmpl.inference.row_terms import (
@@ -131,7 +132,8 @@ class Training:
     def projected_scores(self, matrix: np.ndarray) -> np.ndarray:
         """Return each row's unweighted score in all the parameters, times `matrix`."""
         if self.sample.layout.scheme is not None:
-            return self.findings.subject_scores(self) @ matrix
+            _, scores = subject_terms(self.sample.data, self.solution)
+            return scores @ matrix
         return projected_scores(self.rows.design, self.rows.derivatives.first, self.solution.params, matrix)
 
     def influence(self) -> np.ndarray:

@@ -80,10 +80,6 @@ class Findings:
         """Return the terms of rows that share clusters."""
         raise DataError(f"{type(solution.law).__name__} has a likelihood for each cluster, and none for each row.")
 
-    def subject_scores(self, training: Training) -> np.ndarray:
-        """Return each row's unweighted score in all the parameters, where a row is a sum over scenarios."""
-        raise NotImplementedError
-
     def residual_scale(self, training: Training, kind: str) -> tuple[Law, Scalars]:
         """Return the law and the rows' scalars whose cumulative hazard a kind of residual is measured on."""
         return training.solution.law, training.rows.scalars

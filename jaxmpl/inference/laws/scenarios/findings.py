@@ -39,9 +39,6 @@ class ScenarioFindings(Findings):
 
     always_reviewed: ClassVar[bool] = True
 
-    def subject_scores(self, training: Training) -> np.ndarray:
-        return subject_terms(training.sample.data, training.solution)[1]
-
     def review(self, training: Training, converged: bool) -> tuple[list[str], Any]:
         doubts = [_unseen_tail(training, converged) or _few_long_waits(training, converged), _coarse_nodes(training)]
         return [doubt for doubt in doubts if doubt], None
