@@ -93,6 +93,12 @@ class ScaledLikelihood(Objective):
         return self.marks(tuple(self.roughness))
 
     @property
+    def log_rates(self) -> Bool[np.ndarray, " position"]:
+        """Only a spline's heights under plain proportional hazards are. A mixture might be led to another maximum."""
+        are_rates = self.on_log_scale and self.law.is_concave and self.source is None
+        return self.marks((THETA,) if are_rates else ())
+
+    @property
     def cells(self) -> Float[Array, ""]:
         """The number of the first baseline's coefficients that are not held."""
         if self.is_held is None:

@@ -32,6 +32,9 @@ StatusCode = TypeVar("StatusCode", bound=int)
 # A fit has stalled once so many trials in a row have been refused.
 _MOST_REJECTIONS = 30
 
+# After a step with a larger decrement than this, the next one allows for the change of curvature along its way.
+_FAR = 0.01
+
 _LARGEST_INT32 = 2**31 - 1
 
 
@@ -152,7 +155,9 @@ def advance(task: Task, solver: Solver, state: State) -> State:
     """Make one pass of the loop: judge the trial, test for convergence, and choose the next trial."""
     objective = task.objective.at(state.log_stiffness)
     current = _keep_the_better(objective, task.weight, state)
-    quadratic = maximize_quadratic(objective, current.expansion, current.position, state.quadratic.forces)
+    is_far = state.quadratic.decrement > _FAR
+    midway = _with_midway_curvature(objective, current, is_far)
+    quadratic = maximize_quadratic(objective, midway, current.position, state.quadratic.forces)
     trial, solver_state = solver.step(objective, current._replace(newton_step=quadratic.step), state.solver)
 
     tolerance = tolerance_of(solver, trial.dtype)
@@ -162,13 +167,16 @@ def advance(task: Task, solver: Solver, state: State) -> State:
     bounds_are_settled = jnp.all(quadratic.free == (current.position > objective.lower))
     was_close = (state.iterations >= 0) & (state.quadratic.decrement <= tolerance)
     converged = is_close & (bounds_are_settled | was_close)
+    if objective.log_rates.any():
+        # The covariance comes from the last pass, which must have the true curvature.
+        converged &= ~is_far
 
     step = quadratic.step
     log_stiffness = state.log_stiffness
     search = state.search
     if task.rule is not None:
         proposal = propose(task.rule, objective, search, quadratic, current.position, log_stiffness)
-        converged &= jnp.max(jnp.abs(proposal.search.move)) <= tolerance**0.6
+        converged &= jnp.max(jnp.abs(proposal.search.move)) <= tolerance**0.5
         # In a pass that moves λ, the search's step replaces the solver's.
         smoothing_moves = (proposal.ready & (current.rejections == 0)) | is_close
         step = proposal.step
@@ -199,6 +207,20 @@ def advance(task: Task, solver: Solver, state: State) -> State:
         iterations=iterations,
         status=status,
     )
+
+
+def _with_midway_curvature(objective: Objective, current: Iterate, is_far: Bool[Array, ""]) -> Expansion:
+    """Return the expansion, and if it `is_far`, with the curvature that each log rate will have halfway to its goal.
+
+    In the logarithm of a rate, the curvature changes as fast as the gradient does. Newton's method ignores that, so it
+    overshoots on the way up, and on the way down it crawls by 1 a step. This is Halley's correction for those terms.
+    """
+    expansion = current.expansion
+    if not objective.log_rates.any():
+        return expansion
+    curvature = jnp.abs(jnp.diagonal(expansion.information))
+    change = jnp.where(is_far & objective.log_rates, jnp.clip(current.gradient, -curvature, curvature), 0)
+    return expansion._replace(information=expansion.information + jnp.diag(change / 2))
 
 
 def _keep_the_better(objective: Objective, weight: Float[Array, ""], state: State) -> Iterate:

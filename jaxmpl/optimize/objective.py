@@ -228,6 +228,11 @@ class Objective(eqx.Module):
         return self.groups.holds(len(self.lower))
 
     @property
+    def log_rates(self) -> Bool[np.ndarray, " position"]:
+        """These unknowns are much like the logarithms of Poisson rates. Marking them saves steps."""
+        return np.zeros(len(self.lower), bool)
+
+    @property
     def row_stiffness(self) -> Float[Array, " contrasts"]:
         """Each row of the penalties has the stiffness of the penalty that it belongs to."""
         return self.penalties.by_row(self.stiffness)

@@ -41,6 +41,8 @@ _HIGHEST = 12.0
 _FIRST_RADIUS = 2.0
 _LARGEST_RADIUS = 4.0
 _SECANT_RANGE = 0.3
+# A gap errs in proportion to its distance from the optimum. For a secant, that may be this share of the move at most.
+_SECANT_ACCURACY = 0.3
 
 # A fall in the rule's `level` by this factor shows it to have no root.
 _COLLAPSE = 20.0
@@ -60,6 +62,7 @@ class Search(NamedTuple):
         gap: The logarithm of each equation's right side over its left side, which is zero at a root.
         slope: The slopes of the gap in each `log λ`, with the information held fixed.
         free: Which unknowns were free.
+        distance: How far they were from their optimum, in standard errors.
         highest_level: The highest value that the rule's `level` has had.
         collapsed: Whether the level has ever fallen far below that.
     """
@@ -71,6 +74,7 @@ class Search(NamedTuple):
     gap: Float[Array, " penalties"]
     slope: Float[Array, "penalties penalties"]
     free: Bool[Array, " position"]
+    distance: Float[Array, ""]
     highest_level: Float[Array, ""]
     collapsed: Bool[Array, ""]
 
@@ -117,6 +121,7 @@ def start_search(size: int, log_stiffness: Float[Array, " penalties"]) -> Search
         gap=zeros,
         slope=jnp.diag(zeros),
         free=jnp.zeros(size, bool),
+        distance=zero,
         highest_level=zero,
         collapsed=jnp.zeros((), bool),
     )
@@ -167,6 +172,7 @@ def propose(
         gap=gap,
         slope=model_slope,
         free=free,
+        distance=jnp.sqrt(quadratic.decrement),
         highest_level=highest_level,
         collapsed=collapsed,
     )
@@ -270,7 +276,7 @@ def _held_beyond_nullity(
 def _with_secant(search: Search, free: Array, gap: Array, model_slope: Array) -> Float[Array, "penalties penalties"]:
     """Return the slopes at fixed information, corrected by what the last short move showed of the change in it."""
     length = jnp.max(jnp.abs(search.move))
-    is_usable = (length > 0) & (length < _SECANT_RANGE) & jnp.all(search.free == free)
+    is_usable = (search.distance < _SECANT_ACCURACY * length) & (length < _SECANT_RANGE) & jnp.all(search.free == free)
     predicted_change = (model_slope + search.slope) @ search.move / 2
     unexplained_change = gap - search.gap - predicted_change
     correction = unexplained_change[:, None] * (search.move / (search.move @ search.move))
