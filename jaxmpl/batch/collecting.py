@@ -1,6 +1,5 @@
 """This module puts the chunks' results in order, without ever holding two copies of them all."""
 
-import math
 from collections.abc import Callable, Iterable
 
 import jax
@@ -9,12 +8,10 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxmpl.batch.chunks import Finished
+from jaxmpl.runtime.memory import aligned_zeros
 
 # Allocators give a block this large back to the system as soon as it is dropped.
 _BLOCK_BYTES = 34 * 2**20
-
-# A CPU device takes over an array that is aligned like this, without a copy.
-_ALIGNMENT = 64
 
 
 class _Block:
@@ -78,7 +75,7 @@ class Collector:
 
         def allocate(*example_leaves: np.ndarray) -> np.ndarray:
             shape = (n_fits, *example_leaves[0].shape[1:])
-            return _empty_aligned(shape, np.result_type(*example_leaves))
+            return aligned_zeros(shape, np.result_type(*example_leaves))
 
         ordered = jax.tree.map(allocate, *map(conform, self.examples()))
         for blocks in self._blocks_by_shape.values():
@@ -101,7 +98,7 @@ def put_in_order(chunks: Iterable[Finished], total: int) -> PyTree:
             ordered = finished.results
             continue
         if ordered is None:
-            ordered = jax.tree.map(lambda leaf: _empty_aligned((total, *leaf.shape[1:]), leaf.dtype), finished.results)
+            ordered = jax.tree.map(lambda leaf: aligned_zeros((total, *leaf.shape[1:]), leaf.dtype), finished.results)
         _copy_into(ordered, finished.positions, finished.results)
     return ordered
 
@@ -110,11 +107,3 @@ def _copy_into(ordered: PyTree, positions: np.ndarray, results: PyTree) -> None:
     """Write the results of some fits at their positions among those of the whole batch."""
     for target, leaf in zip(jax.tree.leaves(ordered), jax.tree.leaves(results), strict=True):
         target[positions] = leaf
-
-
-def _empty_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Return an empty array whose address is a multiple of `_ALIGNMENT`."""
-    n_bytes = math.prod(shape) * dtype.itemsize
-    buffer = np.empty(n_bytes + _ALIGNMENT, np.uint8)
-    start = -buffer.ctypes.data % _ALIGNMENT
-    return buffer[start : start + n_bytes].view(dtype).reshape(shape)

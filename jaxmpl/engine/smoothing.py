@@ -141,7 +141,7 @@ def _as_stiff_as_the_data(objective: ScaledLikelihood, counts: EventCounts) -> F
     dtype = objective.lower.dtype
     n_events = jnp.sum(counts.events)
 
-    theta = in_family(crude_theta(counts, objective.cells), objective.law.family)
+    theta = in_family(crude_theta(counts, n_events / objective.cells), objective.law.family)
     variances = jnp.sum(theta**2 / (counts.events + 0.01 * n_events / objective.cells), axis=0)
     root = penalties.root[: groups.contrasts, groups.first : groups.first + groups.size]
     flexibility = root**2 @ variances / jnp.sum(counts.has_events.astype(dtype))

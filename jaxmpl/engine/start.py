@@ -20,6 +20,8 @@ from jaxmpl.runtime.arrays import reciprocal, without_derivatives
 
 # A family's `θ` starts within this factor of the life table's.
 _LARGEST_FACTOR = 1e3
+# The first and last splines have few events in a table of any size. A pull that grew with the table would drown them.
+_MOST_TYPICAL_EVENTS = 100.0
 _ROUGHLY = Newton(tolerance=1e-2, max_iterations=30)
 
 
@@ -104,9 +106,12 @@ def warmed_up(objective: ScaledLikelihood, weight: Float[Array, ""], start: loop
     return loop.run(task, _ROUGHLY, loop.begin(task, _ROUGHLY, start)).position
 
 
-def crude_theta(counts: EventCounts, cells: Float[Array, ""]) -> Float[Array, "strata bases"]:
-    """Return events over exposure, drawn toward the pooled rate so that every coefficient is positive."""
-    prior_events = 0.01 * jnp.sum(counts.events) / cells
+def crude_theta(counts: EventCounts, typical_events: Float[Array, ""]) -> Float[Array, "strata bases"]:
+    """Return events over exposure, drawn toward the pooled rate so that every coefficient is positive.
+
+    The pull is that of a hundredth of the `typical_events` of one coefficient.
+    """
+    prior_events = 0.01 * typical_events
     pooled_rate = jnp.sum(counts.events) / jnp.sum(counts.exposure)
     theta = (counts.events + prior_events) / (counts.exposure + prior_events / pooled_rate)
     return jnp.where(counts.has_events[:, None], theta, 0)
@@ -136,7 +141,10 @@ def _starting_theta(objective: ScaledLikelihood, counts: EventCounts) -> Float[A
     if weights is not None:
         objective = objective.with_weights(weights)
         counts = count_events(objective)
-    theta = crude_theta(counts, objective.cells)
+    typical_events = jnp.sum(counts.events) / objective.cells
+    if objective.log_rates.any():
+        typical_events = jnp.minimum(typical_events, _MOST_TYPICAL_EVENTS)
+    theta = crude_theta(counts, typical_events)
     params = unflatten(objective.groups.spread(theta, jnp.zeros_like(objective.lower)), objective.units.params)
 
     def pulls(tile: Design) -> tuple[Array, Array]:
@@ -148,6 +156,6 @@ def _starting_theta(objective: ScaledLikelihood, counts: EventCounts) -> Float[A
 
     upward, downward = sum_tiles(pulls, objective.tiles)
     # The same few events on both sides keep the step short where the data say little.
-    prior_events = 0.04 * jnp.sum(counts.events) / objective.cells
+    prior_events = 0.04 * typical_events
     stepped = theta * (theta * upward + prior_events) / (theta * downward + prior_events)
     return in_family(stepped, objective.law.starting_family())

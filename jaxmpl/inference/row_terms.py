@@ -71,16 +71,16 @@ def side_by_side(trees: Sequence[T]) -> T:
 def projected_scores(design: Design, slopes: Scalars, params: Params, matrix: np.ndarray) -> np.ndarray:
     """Return each row's score in all the parameters, times `matrix`, from its `slopes` in its scalars."""
     projected = np.zeros((len(design.weights), matrix.shape[1]))
-    for rows, positions, scores in _scores_by_block(design, slopes, params):
-        projected[rows] += scores @ matrix[positions]
+    for rows, positions, columns, slope in _factors_of_scores(design, slopes, params):
+        projected[rows] += slope[:, None] * (columns @ matrix[positions])
     return projected
 
 
 def summed_scores(design: Design, slopes: Scalars, params: Params, factors: np.ndarray) -> np.ndarray:
     """Return a sum of the same scores over the rows, for each column of `factors`."""
     sums = np.zeros((factors.shape[1], sum(values.size for values in by_block(params).values())))
-    for rows, positions, scores in _scores_by_block(design, slopes, params):
-        sums[:, positions] = factors[rows].T @ scores
+    for rows, positions, columns, slope in _factors_of_scores(design, slopes, params):
+        sums[:, positions] += (factors[rows].T * slope) @ columns
     return sums
 
 
@@ -90,33 +90,39 @@ def variance_of_scores(scores: np.ndarray, data: Observations) -> np.ndarray:
     return np.asarray(score_variance(typed_as_jax(scores), data.weights, data.cluster))
 
 
-def _scores_by_block(
+def _factors_of_scores(
     design: Design, slopes: Scalars, params: Params
-) -> Iterator[tuple[np.ndarray | slice, slice, np.ndarray]]:
-    """Yield some rows, the positions of some parameters, and the scores of the one in the other. The rest are zero."""
+) -> Iterator[tuple[np.ndarray | slice, slice, np.ndarray, np.ndarray]]:
+    """Yield some rows, the positions of some parameters, a scalar's columns there, and the rows' slopes in it.
+
+    The scores are the sum of the columns times the slopes. They are never formed, since they are as large as the design.
+    """
     positions = block_positions(params)
     for block, jacobians in jacobians_by_block(design, params).items():
-        products = [np.asarray(matrix * slopes[name]).T for name, matrix in jacobians.items() if name in slopes]
-        if not products:
-            continue
-        scores = functools.reduce(np.add, products)
-        if block != THETA or design.strata is None:
-            yield slice(None), positions[block], scores
-            continue
-        n_bases = scores.shape[1]
-        for stratum, first in enumerate(range(positions[THETA].start, positions[THETA].stop, n_bases)):
-            in_stratum = np.asarray(design.strata) == stratum
-            yield in_stratum, slice(first, first + n_bases), scores[in_stratum]
+        for name, matrix in jacobians.items():
+            if name not in slopes:
+                continue
+            columns = np.asarray(matrix).T
+            slope = np.asarray(slopes[name])
+            if block != THETA or design.strata is None:
+                yield slice(None), positions[block], columns, slope
+                continue
+            n_bases = columns.shape[1]
+            for stratum, first in enumerate(range(positions[THETA].start, positions[THETA].stop, n_bases)):
+                in_stratum = np.asarray(design.strata) == stratum
+                yield in_stratum, slice(first, first + n_bases), columns[in_stratum], slope[in_stratum]
 
 
 def _steady_part(data: Observations, solution: Solution) -> Part:
     rows = checked_rows(data)
     basis, real = for_evaluation(solution.basis)
-    times = rows.entry, rows.left, rows.right, rows.exact, rows.interval, rows.strata if basis.is_parametric else None
+    with_entry = not solution.law.is_memoryless
+    entry = rows.entry if with_entry or data.entry is not None else None
+    times = entry, rows.left, rows.right, rows.exact, rows.interval, rows.strata if basis.is_parametric else None
     columns = in_fixed_lengths(
         functools.partial(_baseline_columns, basis.at(solution.params.theta)), times, ROW_LENGTHS
     )
-    names = BASELINE[:2] if solution.law.is_memoryless else BASELINE
+    names = BASELINE if with_entry else BASELINE[:2]
     baseline = {name: np.asarray(columns[name])[:, real] for name in names}
     thetas = np.atleast_2d(solution.params.theta)
     if rows.strata is None:

@@ -11,13 +11,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmpl.hazards.transition import Scalars
 from jaxmpl.likelihood.design import Design, by_stratum, row_logliks, scalars_of, sum_tiles
 from jaxmpl.likelihood.params import BETA, THETA, Params, block_of, by_block
 from jaxmpl.likelihood.rows import RowLaw
+from jaxmpl.runtime import loops
 from jaxmpl.runtime.arrays import materialized, sum_by
+
+# On a CPU, XLA's product with up to so many columns takes twice as long as a product with each of them in turn.
+_FEW_COLUMNS = 4
 
 
 class Expanded(NamedTuple):
@@ -85,16 +90,17 @@ def expand_rows(law: RowLaw, tiles: Design, params: Params, store: bool = False)
             derivatives = materialized(differentiate, scalars, jnp.any(tile.weights > 0))
         else:
             derivatives = differentiate(scalars)
-        return tile.weights @ derivatives.loglik, contracted(tile, params, derivatives)
+        return tile.weights @ derivatives.loglik, contracted(tile, params, derivatives, store)
 
     loglik, total = sum_tiles(of_tile, tiles)
     return Expanded(loglik, *assembled(total, params))
 
 
-def contracted(design: Design, params: Params, derivatives: RowDerivatives) -> Contracted:
-    """Multiply the rows' weighted derivatives by the design."""
+def contracted(design: Design, params: Params, derivatives: RowDerivatives, store: bool = False) -> Contracted:
+    """Multiply the rows' weighted derivatives by the design. With `store`, the result will not be differentiated."""
     jacobians = jacobians_by_block(design, params)
     strata = len(params.theta)
+    product = _quick_product if store else _product
 
     def score(block: str) -> Array:
         products = []
@@ -110,7 +116,7 @@ def contracted(design: Design, params: Params, derivatives: RowDerivatives) -> C
             seconds = {name: derivatives.mixed(name, right_scalar) for name in jacobians[left]}
             factors = {name: second for name, second in seconds.items() if second is not None}
             if factors:
-                products.append(_combined(design, jacobians, left, factors, strata) @ right_matrix.T)
+                products.append(product(_combined(design, jacobians, left, factors, strata), right_matrix))
         return -_total(products)
 
     # `θ` stands on the left of each of its pairs, where it has an axis for the strata.
@@ -175,6 +181,21 @@ def _combined(
     """Return the sum of one block's matrices, each times its own factor for each row."""
     total = _total(matrix * factors[name] for name, matrix in jacobians[block].items() if name in factors)
     return by_stratum(total, design, strata) if block == THETA else total
+
+
+def _product(left: Float[Array, "... rows"], right: Float[Array, "columns rows"]) -> Float[Array, "... columns"]:
+    return left @ right.T
+
+
+def _quick_product(left: Float[Array, "... rows"], right: Float[Array, "columns rows"]) -> Float[Array, "... columns"]:
+    """Return the `_product`, in the form that is quickest on the device."""
+
+    def by_column(left: Array, right: Array) -> Array:
+        return jnp.stack([left @ column for column in right], axis=-1)
+
+    if not 1 < len(right) <= _FEW_COLUMNS:
+        return _product(left, right)
+    return lax.platform_dependent(*loops.varying_alike((left, right)), cpu=by_column, numpy=_product, default=_product)
 
 
 def _total(terms: Iterable[Array]) -> Array:

@@ -27,6 +27,7 @@ from jaxmpl.runtime.arrays import is_traced
 from jaxmpl.runtime.compiling import FAST_TO_RUN, FAST_TO_SCATTER
 from jaxmpl.runtime.devices import preferring_host
 from jaxmpl.runtime.errors import DataError
+from jaxmpl.runtime.memory import release_free_heap
 from jaxmpl.runtime.padding import at_least, padded_size
 from jaxmpl.runtime.tiers import Tiered
 
@@ -105,6 +106,8 @@ def solve_in_class(data: Observations, options: Options) -> Solution:
     effort = padding.size.effort(options.law.workspace)
     is_heavy = effort >= worth_compiling
     repays_a_gpu = effort >= GPU_REPAYS_A_FIT * worth_compiling
+    if is_heavy:
+        release_free_heap()
     with jax.enable_x64(True), contextlib.nullcontext() if repays_a_gpu else preferring_host():
         solution = _program_for(data, options)(padding.data(), padding.options(), heavy=is_heavy)
     # NumPy's arrays stay in float64 whatever JAX's setting.

@@ -1,11 +1,14 @@
-"""These functions refuse work that would not fit in memory, before it is allocated, and give memory back."""
+"""These functions refuse work that would not fit in memory, before it is allocated; avoid copies; and free memory."""
 
 import contextlib
 import ctypes
 import gc
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
 
 from jaxmpl.runtime.errors import DataError
 
@@ -13,6 +16,9 @@ _DEFAULT_GB = 32.0
 
 # A need of at most so many bytes is met without looking up the limit.
 _ALWAYS_ALLOWED = 1e8
+
+# A CPU device takes over an array whose address is a multiple of this.
+_ALIGNMENT = 64
 
 # Linux lists the control groups under the first path, and those of this process in the second.
 _GROUPS = Path("/sys/fs/cgroup")
@@ -94,10 +100,18 @@ def _limit_files() -> Iterator[Path]:
             yield root / folder / file_name
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an array of zeros that JAX can use on a CPU without a copy."""
+    n_bytes = math.prod(shape) * dtype.itemsize
+    buffer = np.zeros(n_bytes + _ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[start : start + n_bytes].view(dtype).reshape(shape)
+
+
 def release_free_heap() -> None:
     """Give the free part of the heap back to the system, where the C library can.
 
-    XLA's compiler leaves hundreds of megabytes of free heap, which a fit's large arrays never reuse.
+    XLA's compiler and earlier fits leave hundreds of megabytes of free heap, which a fit's large arrays never reuse.
     """
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

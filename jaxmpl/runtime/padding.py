@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from jaxmpl.runtime.memory import aligned_zeros
+
 # So many rows of a design stay in the cache together.
 TILE_ROWS = 2048
 
@@ -22,7 +24,7 @@ def at_least(count: int, rungs: Sequence[int]) -> int:
 
 def padded_size(rows: int) -> int:
     """Round up to a multiple of 128 as far as 1,024, then to a few sizes a doubling, and to whole tiles if many."""
-    sizes_a_doubling = 4 if rows <= _VERY_MANY_ROWS else 8
+    sizes_a_doubling = 4 if rows <= _VERY_MANY_ROWS else 16
     step = max(128, 2 ** (rows - 1).bit_length() // (2 * sizes_a_doubling))
     size = -(-rows // step) * step
     if size <= 4 * TILE_ROWS:
@@ -33,7 +35,8 @@ def padded_size(rows: int) -> int:
 def grown(array: ArrayLike, *shape: int) -> np.ndarray:
     """Return an array of zeros of this shape, with `array` in its first corner."""
     array = np.asarray(array)
-    larger = np.zeros(shape, array.dtype)
+    zeros = np.zeros if array.size <= _VERY_MANY_ROWS else aligned_zeros
+    larger = zeros(shape, array.dtype)
     larger[tuple(map(slice, array.shape))] = array
     return larger
 

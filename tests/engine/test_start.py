@@ -14,7 +14,8 @@ from tests.samples import simple
 def starts(data):
     basis, objective, _, _, start = prepare(data, checked_options("mspline", 5, 3, 0.0, None, "bayesian"))
     units = objective.units.params.theta[0]
-    return basis.knots, units * crude_theta(count_events(objective), objective.cells)[0], units * start.position[3:]
+    counts = count_events(objective)
+    return basis.knots, units * crude_theta(counts, counts.events.mean())[0], units * start.position[3:]
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 0.25, 0.5]))

@@ -95,16 +95,19 @@ class Periods:
         for stratum in range(data.n_strata):
             in_stratum = True if data.strata is None else data.strata[row] == stratum
             chosen = np.flatnonzero(is_counted & in_stratum)
-            shares = self._shares(stratum, pieces.start[chosen], pieces.stop[chosen])
-            expected = shares * (observed[chosen] - score[chosen])
-            table.expected[stratum] += expected @ weights[chosen]
-            table.exposed[stratum] += (expected * weights[chosen]) @ pieces.x[chosen]
-            table.squared[stratum] += expected @ variance_weights[chosen]
+            stop = pieces.stop[chosen]
+            shares = self._shares(stratum, pieces.start[chosen], stop)
+            expected = observed[chosen] - score[chosen]
+            weighted = expected * weights[chosen]
+            table.expected[stratum] += shares @ weighted
+            table.exposed[stratum] += shares @ (weighted[:, None] * pieces.x[chosen])
+            table.squared[stratum] += shares @ (expected * variance_weights[chosen])
             if holds_events:
                 events = weights[chosen] * observed[chosen]
-                stops_at_end = pieces.stop[chosen] == self.ends[:, None]
+                period = np.searchsorted(self.ends[:-1], stop)
+                is_tied = is_exact[chosen] & (stop == self.ends[period])
                 table.observed[stratum] += shares @ events
-                table.tied[stratum] += stops_at_end @ (events * is_exact[chosen])
+                table.tied[stratum] += np.bincount(period, events * is_tied, len(self.ends))
 
     def _shares(self, stratum: int, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         """Return the share of the hazard from each `start` to its `stop` that falls in each period, a row for each.
@@ -112,12 +115,14 @@ class Periods:
         Where there is no hazard between the two, the whole share goes to the period of `stop`.
         """
         at_start = np.interp(start, self.grid, self.curves[stratum])
-        at_stop = np.interp(stop, self.grid, self.curves[stratum])
-        at_ends = self._curves_at_ends[stratum][:, None]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share_by_end = np.clip((at_ends - at_start) / (at_stop - at_start), 0, 1)
-        share_by_end = np.where(at_stop > at_start, share_by_end, stop <= self.ends[:, None])
-        return np.diff(share_by_end, axis=0, prepend=0)
+        rise = np.interp(stop, self.grid, self.curves[stratum]) - at_start
+        has_rise = rise > 0
+        # The first row is for the time before any period.
+        share_by_end = np.r_[-np.inf, self._curves_at_ends[stratum]][:, None] - at_start
+        share_by_end /= np.where(has_rise, rise, 1)
+        share_by_end[1:, ~has_rise] = stop[~has_rise] <= self.ends[:, None]
+        share_by_end.clip(0, 1, out=share_by_end)
+        return np.diff(share_by_end, axis=0)
 
 
 def _period_ends(training: Training) -> np.ndarray:
