@@ -143,6 +143,11 @@ def pack(
     """Yield chunks of data sets that share a padded size, a number of knots and their optional columns."""
     bins: dict[Hashable, _Bin] = {}
     first_layout = None
+
+    @functools.cache
+    def knots_for(n_subjects: float, n_strata: int) -> Any:
+        return with_default_knots(options, n_subjects, n_strata).knots
+
     for position, data in enumerate(datasets):
         # The arrays are read as a plain mapping: this loop holds the interpreter's lock, and attributes are slow.
         if not isinstance(data, Observations) or vars(data)["left"].ndim != 1:
@@ -158,7 +163,7 @@ def pack(
 
         default_knots = None
         if options.knots is None:
-            default_knots = with_default_knots(options, subject_count(data), data.n_strata).knots
+            default_knots = knots_for(subject_count(data), data.n_strata)
         rows = padded_size(len(fields["left"]))
         fields |= history_fields(data)
         measurements = len(fields.get("history.row", ()))

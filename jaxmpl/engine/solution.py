@@ -151,7 +151,7 @@ class Solution(eqx.Module):
         """These are the standard errors of `β`."""
         n_terms = self.params.beta.shape[-1]
         with np.errstate(invalid="ignore"):
-            return namespace(self.covariance).sqrt(self._variances()[..., :n_terms])
+            return namespace(self.covariance).sqrt(self._variances[..., :n_terms])
 
     @property
     def frailty_variance(self) -> Float[Array, ""]:
@@ -188,11 +188,12 @@ class Solution(eqx.Module):
         # The further blocks end the covariance, in the order of their names.
         size_of_later_blocks = sum(values.shape[-1] for other, values in self.params.extra.items() if other > name)
         stop = self.covariance.shape[-1] - size_of_later_blocks
-        variances = self._variances()[..., stop - size : stop]
+        variances = self._variances[..., stop - size : stop]
         xp = namespace(variances)
         with np.errstate(invalid="ignore"):
             return xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
 
+    @property
     def _variances(self) -> Float[Array, " position"]:
         xp = namespace(self.covariance)
         return xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)

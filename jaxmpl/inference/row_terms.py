@@ -95,7 +95,7 @@ def _factors_of_scores(
 ) -> Iterator[tuple[np.ndarray | slice, slice, np.ndarray, np.ndarray]]:
     """Yield some rows, the positions of some parameters, a scalar's columns there, and the rows' slopes in it.
 
-    The scores are the sum of the columns times the slopes. They are never formed, since they are as large as the design.
+    The scores are the sum of the columns times the slopes. They are as large as the design, so are not formed.
     """
     positions = block_positions(params)
     for block, jacobians in jacobians_by_block(design, params).items():

@@ -92,8 +92,7 @@ class Padding:
     def params(self, params: Params) -> Params:
         """Return the parameters with zeros for all that was added."""
         theta_shape = (self.size.strata, self.size.bases)[-np.ndim(params.theta) :]
-        sizes = self._block_sizes(self.size)
-        extra = {name: grown(values, sizes[name]) for name, values in params.extra.items()}
+        extra = {name: grown(values, self._block_size(name, self.size)) for name, values in params.extra.items()}
         return Params(grown(params.beta, self.size.terms), grown(params.theta, *theta_shape), extra)
 
     def real(self, params: Params) -> np.ndarray:
@@ -134,8 +133,7 @@ class Padding:
 
     def stripped_params(self, params: Params) -> Params:
         """Return the real parameters of one fit, or of a batch."""
-        sizes = self._block_sizes(self.own)
-        extra = {name: values[..., : sizes[name]] for name, values in params.extra.items()}
+        extra = {name: values[..., : self._block_size(name, self.own)] for name, values in params.extra.items()}
         return Params(params.beta[..., : self.own.terms], self._stripped_theta(params.theta), extra)
 
     def _stripped_theta(self, theta: Array) -> Array:
@@ -149,10 +147,10 @@ class Padding:
         first_further = len(solution.penalty_smoothing) - len(solution.further_baselines)
         return solution.penalty_smoothing[np.r_[:n_own, first_further : len(solution.penalty_smoothing)]]
 
-    def _block_sizes(self, size: Size) -> dict[str, int]:
+    def _block_size(self, name: str, size: Size) -> int:
         has_law_x = size.law_terms > 0 or self._data.law_x is not None
         labels = self._options.law.block_labels(size.terms, size.law_terms if has_law_x else None)
-        return {name: len(of_block) for name, of_block in labels.items()}
+        return len(labels[name])
 
 
 def padding_for(data: Observations, options: Options, fits: int = 1) -> Padding:
