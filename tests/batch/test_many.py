@@ -61,7 +61,8 @@ def test_a_batch_of_known_length_is_shared_evenly_among_the_cores(monkeypatch, c
 def test_lanes_are_refilled_and_the_idle_share_is_reported():
     seen = []
     sets = [simple(seed) for seed in range(128)]
-    solutions = solve_many(sets, schedule="vmap", devices=ONE_CPU, progress=seen.append)
+    # REML's fits differ far more in their passes than the default's do.
+    solutions = solve_many(sets, smoothing="reml", schedule="vmap", devices=ONE_CPU, progress=seen.append)
     passes = np.asarray(solutions.iterations) + 1
     # Eight lanes, each taking the next fit as soon as it is free.
     busy = np.zeros(8)
