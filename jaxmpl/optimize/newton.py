@@ -9,7 +9,7 @@ from jaxmpl.optimize.solver import Iterate, Solver
 # After so many refusals in a row, the solver gives up shortening the Newton step.
 _MOST_SHORTENINGS = 8
 
-# No unknown that lacks a bound moves farther than this in one step.
+# No unknown that lacks a bound moves farther than this in one step, unless it is a coefficient that is larger already.
 _LONGEST_STEP = 8.0
 
 # While a step promises more than `_LARGE_GAIN`, it goes only the share `_SHORT_OF_A_BOUND` of the way to a bound.
@@ -42,10 +42,12 @@ def _shortened_newton_step(
     """Return the Newton step, shortened for each refusal so far, and wherever the whole of it would be rash."""
     # Where the curvature is nearly zero, the step in an unknown with no bound could overflow the objective.
     unbounded_lengths = jnp.where(objective.bounded, 0, jnp.abs(current.newton_step))
-    longest = jnp.max(unbounded_lengths, initial=_LONGEST_STEP)
+    # One far value makes its column's unit tiny, and so its coefficient huge. That can be reached only by doubling.
+    sizes = jnp.where(objective.may_run_off, 0, jnp.abs(current.position))
+    excess = jnp.max(unbounded_lengths / jnp.maximum(sizes, _LONGEST_STEP), initial=1)
     # The first refusal halves the step, and each later one cuts it by more than the one before.
     backtracking = 0.5 ** (rejections * (rejections + 3) / 4)
-    step = backtracking * (_LONGEST_STEP / longest) * current.newton_step
+    step = backtracking / excess * current.newton_step
     if objective.groups.concave:
         return step
 

@@ -40,6 +40,23 @@ def test_far_values_are_named_with_the_fit_without_them_however_far_and_however_
         jaxmpl.fit(TRIAL.assign(age=TRIAL["age"].mask(TRIAL.index.isin(rows), code)), "arm + age")
 
 
+@pytest.mark.parametrize("age", [-99_999, -999_999])
+def test_a_far_value_that_agrees_with_the_model_changes_nothing(age):
+    """At so low a risk, a row with no event has a likelihood of 1."""
+    row = TRIAL.index[np.isinf(TRIAL["right"])][0]
+    model = jaxmpl.fit(TRIAL.assign(age=TRIAL["age"].mask(TRIAL.index == row, age)), "arm + age")
+    np.testing.assert_allclose(model.coef, jaxmpl.fit(TRIAL.drop(index=row), "arm + age").coef, rtol=1e-3)
+
+
+def test_two_far_values_that_hide_each_other_in_a_skewed_column_are_named():
+    """The two have their events at once, which the first spline cannot follow."""
+    rng = np.random.default_rng(0)
+    x = np.r_[12_000, 9_500, np.exp(3 * rng.normal(size=298)).clip(max=1500)]
+    times = 5 * (rng.exponential(size=300) / np.exp(0.005 * x)) ** (1 / 1.3)
+    with pytest.warns(ConvergenceWarning, match="A few far values decide the coefficient of 'x': without rows 0.* 1 "):
+        jaxmpl.fit({"left": times, "right": times, "x": x}, "x")
+
+
 @settings(max_examples=6)
 @given(seed=st.integers(0, 50), end=st.floats(6, 1e6), exact=st.booleans())
 def test_one_wide_interval_does_not_move_the_share_cured(seed, end, exact):

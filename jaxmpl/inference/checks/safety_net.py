@@ -5,6 +5,7 @@ The checks take one pass over the rows. Their limits are set so that a sound fit
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from jaxmpl.engine.solution import Solution
@@ -28,8 +29,11 @@ _SMOOTHING_LIMIT = 0.5
 # One row may move a coefficient by this many of its standard errors.
 ROW_LIMIT = 1.5
 
-# Rows with far values must move it by this many times that limit, in the errors of the fit without them.
-LIMITS_FOR_SEVERAL = 2.0
+# More than two rows with far values must move it by this many times that limit, in the errors of the fit without them.
+_LIMITS_FOR_SEVERAL = 2.0
+
+# Two rows with far values are tried together if they have this share of a column's sum of squares.
+_SHARE_OF_A_PAIR = 0.9
 
 # A row is also tried if it is so remote in a column, and has this share of that column's sum of squares.
 _REMOTE = 3.0
@@ -175,8 +179,7 @@ def _deciding_rows(training: Training, suspicion: np.ndarray) -> str | None:
     for rows in trials:
         refitted = training.refit().with_data(without_rows(sample.data, rows)).solve()
         after, se_after = _slopes(sample, refitted)
-        # Without several rows, a skewed column's coefficient is far less certain than it was.
-        unit = se if len(rows) == 1 else np.fmax(se, LIMITS_FOR_SEVERAL * se_after)
+        unit = unit_of_change(len(rows), se, se_after)
         # A row that is only influential is judged by the plain ratios.
         watched = list(names) if rows in remote else plain_ratios(sample.layout)
         distance = np.nan_to_num(np.abs(after - before) / unit)[watched]
@@ -189,6 +192,14 @@ def _deciding_rows(training: Training, suspicion: np.ndarray) -> str | None:
                 f"it would be {after[term]:.3g}, not {before[term]:.3g}. Check {whose} values."
             )
     return None
+
+
+def unit_of_change(n_left_out: int, se: ArrayLike, se_after: ArrayLike) -> np.ndarray:
+    """Return the errors to judge a trial by. Without several rows, a skewed column's coefficient is far less sure."""
+    if n_left_out == 1:
+        return np.asarray(se)
+    limits = 1 if n_left_out == 2 else _LIMITS_FOR_SEVERAL
+    return np.fmax(se, limits * np.asarray(se_after))
 
 
 def _latest_row(training: Training) -> list[list[int]]:
@@ -223,10 +234,10 @@ def _slope_names(sample: Sample) -> dict[int, str]:
 
 
 def remote_rows(sample: Sample) -> list[list[int]]:
-    """Return up to two sets of rows to leave out for a trial.
+    """Return up to three sets of rows to leave out for a trial.
 
-    One is the row that stands out most from its column. The other has all the rows with far values, which would hide
-    each other.
+    One is the row that stands out most from its column. Rows with far values would hide each other, so another set has
+    them all, and the last has any two that dwarf the rest.
     """
     n_coefficients = len(sample.layout.names)
     columns = [position for position in _slope_names(sample) if position < n_coefficients]
@@ -240,13 +251,21 @@ def remote_rows(sample: Sample) -> list[list[int]]:
     # The measurements are in the order of their rows, and a row is as remote as its most remote one.
     rows, first_measurements = np.unique(row_of_measurement, return_index=True)
     distance = np.maximum.reduceat(distance, first_measurements)
-    shares = np.where(distance > _REMOTE, distance**2 / np.sum(distance**2, axis=0), 0).max(axis=1)
+    shares_by_column = np.where(distance > _REMOTE, distance**2 / np.sum(distance**2, axis=0), 0)
+    shares = shares_by_column.max(axis=1)
     far_rows = rows[(distance > FAR).any(axis=1)].tolist()
     trials = []
     if shares.max() > _LEAST_SHARE:
         trials.append([int(rows[np.argmax(shares)])])
     if len(far_rows) > 1:
         trials.append(far_rows)
+    if len(far_rows) > 2:
+        shares_if_far = np.where(distance > FAR, shares_by_column, 0)
+        pairs = np.argpartition(shares_if_far, -2, axis=0)[-2:]
+        shares_of_pairs = np.take_along_axis(shares_if_far, pairs, axis=0)
+        column = np.argmax(shares_of_pairs.sum(axis=0))
+        if shares_of_pairs[:, column].sum() > _SHARE_OF_A_PAIR and shares_of_pairs[:, column].all():
+            trials.append(sorted(rows[pairs[:, column]].tolist()))
     return trials
 
 

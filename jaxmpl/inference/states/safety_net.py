@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmpl.frames.layout import plain_ratios
 from jaxmpl.frames.states.sample import StateSample, about_transition
-from jaxmpl.inference.checks.safety_net import LIMITS_FOR_SEVERAL, ROW_LIMIT, SUSPECT_CHANGE, remote_rows, without_rows
+from jaxmpl.inference.checks.safety_net import ROW_LIMIT, SUSPECT_CHANGE, remote_rows, unit_of_change, without_rows
 from jaxmpl.inference.fitted import Training
 from jaxmpl.tables.rows import name_rows
 
@@ -43,7 +43,7 @@ def deciding_subjects(sample: StateSample, joint: Training, influence: np.ndarra
     for rows in trials:
         refitted = joint.refit().with_data(without_rows(data, rows)).solve()
         after = np.asarray(refitted.params.beta)
-        unit = se if len(rows) == 1 else np.fmax(se, LIMITS_FOR_SEVERAL * refitted.se)
+        unit = unit_of_change(len(rows), se, refitted.se)
         distance = np.nan_to_num(np.abs(after - before) / unit)[watched]
         if refitted.converged and distance.max() > ROW_LIMIT:
             position = watched[np.argmax(distance)]
