@@ -43,6 +43,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - which-call.md
   - assumptions.md
   - gallery.md
   - coming-from.md
