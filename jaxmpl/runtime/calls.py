@@ -66,20 +66,21 @@ class Call:
         self.arrays, self.arguments = split(args)
         self._trace: Trace | None = None
 
+    @functools.cached_property
     def is_transformed(self) -> bool:
-        """Return whether the call is made under the user's own `jit`, `vmap` or `grad`."""
+        """Whether the call is made under the user's own `jit`, `vmap` or `grad`."""
         return is_traced(self.arrays) or inside_jit()
 
     def is_whole_on_cpu(self) -> bool:
         """Return whether the call is a whole program, and runs on no accelerator."""
-        if self.is_transformed() or devices.is_accelerator(devices.default_devices()[0]):
+        if self.is_transformed or devices.is_accelerator(devices.default_devices()[0]):
             return False
         return not any(map(devices.is_on_accelerator, self.arrays))
 
     def is_ordinary(self) -> bool:
         """Return whether the call is a whole program for the first CPU, which JAX has not been asked to look inside."""
         host = devices.host()
-        if devices.default_devices()[0] != host or self.is_transformed():
+        if devices.default_devices()[0] != host or self.is_transformed:
             return False
         if any(getattr(jax.config, name) for name in _DEBUG_SETTINGS):
             return False

@@ -89,7 +89,7 @@ class Tiered(Generic[T]):
         """
         call = Call(self.compiled.function, args)
         mode = compile_mode()
-        if (heavy and mode != "never") or call.is_transformed():
+        if (heavy and mode != "never") or call.is_transformed:
             return self.compiled.run(call)
         with preferring_host():
             if mode == "always" or not call.is_ordinary():

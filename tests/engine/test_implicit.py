@@ -53,7 +53,10 @@ def outputs(shift, data, basis, smoothing, solver=None):
 @functools.cache
 def compiled(transform, basis, smoothing):
     function = functools.partial(outputs, basis=basis, smoothing=smoothing)
-    return jax.jit(function if transform is None else transform(function, has_aux=True))
+    if transform is None:
+        # Differences magnify what the solver leaves undone, so their fits go further than those that they check.
+        return jax.jit(functools.partial(function, solver=jaxmpl.Newton(tolerance=1e-15)))
+    return jax.jit(transform(function, has_aux=True))
 
 
 def differences(function, step=1e-5):

@@ -104,10 +104,11 @@ class Periods:
             table.squared[stratum] += shares @ (expected * variance_weights[chosen])
             if holds_events:
                 events = weights[chosen] * observed[chosen]
-                period = np.searchsorted(self.ends[:-1], stop)
-                is_tied = is_exact[chosen] & (stop == self.ends[period])
+                exact = np.flatnonzero(is_exact[chosen])
+                period = np.searchsorted(self.ends[:-1], stop[exact])
+                is_tied = stop[exact] == self.ends[period]
                 table.observed[stratum] += shares @ events
-                table.tied[stratum] += np.bincount(period, events * is_tied, len(self.ends))
+                table.tied[stratum] += np.bincount(period, events[exact] * is_tied, len(self.ends))
 
     def _shares(self, stratum: int, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         """Return the share of the hazard from each `start` to its `stop` that falls in each period, a row for each.

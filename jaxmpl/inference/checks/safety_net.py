@@ -136,8 +136,10 @@ def _in_standard_errors(training: Training, change: np.ndarray) -> np.ndarray:
 
     It is zero for the coefficients of a penalized term or a spline, which are not read one by one.
     """
-    watched = np.isin(np.arange(len(change)), plain_ratios(training.sample.layout))
-    return np.where(watched, np.nan_to_num(np.abs(change) / training.solution.se), 0)
+    watched = plain_ratios(training.sample.layout)
+    distance = np.zeros(len(change))
+    distance[watched] = np.nan_to_num(np.abs(change) / training.solution.se)[watched]
+    return distance
 
 
 def _advice(training: Training) -> str:
@@ -162,7 +164,9 @@ def _suspicion(training: Training, data: Observations, rows: RowTerms) -> np.nda
     leverage = np.clip(information * eta_variance, 0, 0.99)
 
     influence = projected_scores(rows.design, rows.derivatives.first, solution.params, covariance[:, watched])
-    largest_influence = (np.abs(influence) / solution.se[watched]).max(axis=1, initial=0)
+    # NumPy is slow to reduce a short last axis.
+    in_errors = np.abs(influence.T, order="C") / solution.se[watched, None]
+    largest_influence = in_errors.max(axis=0, initial=0)
     change = weights * largest_influence / (1 - leverage)
     return np.nan_to_num(np.maximum(change / SUSPECT_CHANGE, leverage / _SUSPECT_LEVERAGE))
 
@@ -239,7 +243,7 @@ def remote_rows(sample: Sample) -> list[list[int]]:
     One is the row that stands out most from its column. Rows with far values would hide each other, so another set has
     them all, and the last has any two that dwarf the rest.
     """
-    n_coefficients = len(sample.layout.names)
+    n_coefficients = len(sample.layout.expansion.names)
     columns = [position for position in _slope_names(sample) if position < n_coefficients]
     x, row_of_measurement = columns_along_paths(sample, columns)
     if sample.layout.law_formula is not None:
