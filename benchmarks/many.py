@@ -1,5 +1,6 @@
 """Batches and the bootstrap."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -64,8 +65,10 @@ def arithmetic() -> None:
     ]
     matrix, product = jnp.ones((1024, 1024)), jax.jit(jnp.matmul)
     runs.append(lambda: product(matrix, matrix))
-    side_by_side(*runs, rounds=1)
-    short, long, large = (timing.seconds * timing.cores for timing in side_by_side(*runs))
+    # The fits are cut short on purpose.
+    with warnings.catch_warnings(action="ignore", category=jaxmpl.ConvergenceWarning):
+        side_by_side(*runs, rounds=1)
+        short, long, large = (timing.seconds * timing.cores for timing in side_by_side(*runs))
     rows, terms, bases, side = 512, 3, 12, 26
     products = 2 * rows * (bases**2 + bases * terms + terms**2 + 2 * (2 * bases + terms))
     operations = products + rows * (4 * bases + terms + 100) + 4 * side**3

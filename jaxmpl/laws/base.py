@@ -136,7 +136,7 @@ class Law(eqx.Module):
         """Raise `DataError` if the data lack what the law needs, or have what it would ignore."""
         if self.shares_clusters and data.cluster is None:
             raise DataError(f"A `{self.keyword}` is shared within clusters, so the observations need `cluster` codes.")
-        if not self.has_covariates:
+        if data.law_x is not None and not self.has_covariates:
             data.refuse_law_x()
 
     def latest_events(self, rows: Rows) -> Float[Array, " rows"]:
@@ -344,6 +344,8 @@ class Law(eqx.Module):
 
     def block_sizes(self, data: Observations) -> dict[str, int]:
         """Return the length of each further block, for a fit of these data."""
+        if not (self.adds_to_design or self.bases):
+            return {}
         law_terms = None if data.law_x is None else data.law_x.shape[-1]
         return {name: len(labels) for name, labels in self.block_labels(data.x.shape[-1], law_terms).items()}
 

@@ -18,7 +18,7 @@ from jaxmpl.optimize.saddle import Split
 from jaxmpl.optimize.search import Search, propose, start_search
 from jaxmpl.optimize.solver import Iterate, Solver
 from jaxmpl.runtime import loops
-from jaxmpl.runtime.arrays import select
+from jaxmpl.runtime.arrays import reciprocal, select
 
 # These are the statuses of the loop. A caller may start it in a higher one of its own, which it keeps.
 RUNNING = -1
@@ -33,6 +33,7 @@ StatusCode = TypeVar("StatusCode", bound=int)
 _MOST_REJECTIONS = 30
 
 # After a step with a larger decrement than this, the next one allows for the change of curvature along its way.
+# If it is refused, the step from the true curvature is tried.
 _FAR = 0.01
 
 _LARGEST_INT32 = 2**31 - 1
@@ -155,7 +156,7 @@ def advance(task: Task, solver: Solver, state: State) -> State:
     """Make one pass of the loop: judge the trial, test for convergence, and choose the next trial."""
     objective = task.objective.at(state.log_stiffness)
     current = _keep_the_better(objective, task.weight, state)
-    is_far = state.quadratic.decrement > _FAR
+    is_far = (state.quadratic.decrement > _FAR) & (current.rejections == 0)
     midway = _with_midway_curvature(objective, current, is_far)
     quadratic = maximize_quadratic(objective, midway, current.position, state.quadratic.forces)
     trial, solver_state = solver.step(objective, current._replace(newton_step=quadratic.step), state.solver)
@@ -219,8 +220,10 @@ def _with_midway_curvature(objective: Objective, current: Iterate, is_far: Bool[
     if not objective.log_rates.any():
         return expansion
     curvature = jnp.abs(jnp.diagonal(expansion.information))
-    change = jnp.where(is_far & objective.log_rates, jnp.clip(current.gradient, -curvature, curvature), 0)
-    return expansion._replace(information=expansion.information + jnp.diag(change / 2))
+    relative_change = jnp.clip(current.gradient * reciprocal(curvature), -1, 1)
+    # Whole rows and columns are scaled. A change of the diagonal alone could make the information indefinite.
+    factors = jnp.where(is_far & objective.log_rates, jnp.sqrt(1 + relative_change / 2), 1)
+    return expansion._replace(information=factors[:, None] * expansion.information * factors)
 
 
 def _keep_the_better(objective: Objective, weight: Float[Array, ""], state: State) -> Iterate:

@@ -38,3 +38,18 @@ def test_a_soft_or_stiff_penalty_on_the_log_scale_has_the_true_covariance(smooth
     fit = jaxmpl.solve(data, jaxmpl.default_basis(data), smoothing=smoothing)
     assert fit.converged
     np.testing.assert_allclose(fit.covariance, oracle.inverse_information(fit, data, 0)[1], rtol=1e-3, atol=1e-7)
+
+
+def rare_events(seed):
+    """A tenth have the event, and they are far from the mean covariates, which ties `β` to the baseline's level."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(120, 3))
+    times = rng.exponential(size=120) / np.exp(x @ [1.5, -1.5, 0.75])
+    end = np.quantile(times, 0.1)
+    return jaxmpl.Observations(np.minimum(times, end), np.where(times < end, times, np.inf), x)
+
+
+def test_rare_events_with_strong_effects_take_no_more_passes_than_others():
+    fits = [jaxmpl.solve(rare_events(seed)) for seed in range(20)]
+    assert all(fit.converged for fit in fits)
+    assert max(fit.iterations for fit in fits) < 15

@@ -60,8 +60,8 @@ def one_sided_groups(
 
 def _every_column_varies(x: np.ndarray, is_chosen: np.ndarray) -> bool:
     """Return whether each column has at least two values among the chosen rows."""
-    chosen = np.flatnonzero(is_chosen)
-    return x.shape[1] > 0 and len(chosen) > 0 and all(np.ptp(column[chosen]) > 0 for column in x.T)
+    columns = x.T.take(np.flatnonzero(is_chosen), axis=1)
+    return columns.size > 0 and bool((columns != columns[:, :1]).any(axis=1).all())
 
 
 def _crossed_factors(covariates: Covariates, columns: dict[str, ColumnValues]) -> list[tuple[str, ...]]:
