@@ -216,14 +216,19 @@ def _with_midway_curvature(objective: Objective, current: Iterate, is_far: Bool[
     In the logarithm of a rate, the curvature changes as fast as the gradient does. Newton's method ignores that, so it
     overshoots on the way up, and on the way down it crawls by 1 a step. This is Halley's correction for those terms.
     """
-    expansion = current.expansion
-    if not objective.log_rates.any():
-        return expansion
-    curvature = jnp.abs(jnp.diagonal(expansion.information))
-    relative_change = jnp.clip(current.gradient * reciprocal(curvature), -1, 1)
-    # Whole rows and columns are scaled. A change of the diagonal alone could make the information indefinite.
-    factors = jnp.where(is_far & objective.log_rates, jnp.sqrt(1 + relative_change / 2), 1)
-    return expansion._replace(information=factors[:, None] * expansion.information * factors)
+    is_rate = objective.log_rates
+    if not is_rate.any():
+        return current.expansion
+    information = current.expansion.information
+    curvature = jnp.abs(jnp.diagonal(information))
+    change = jnp.where(is_far & is_rate, jnp.clip(current.gradient, -curvature, curvature) / 2, 0)
+
+    # A rate's term also bends along `β`, by the mean covariates of its expected events. Without that part, the
+    # information could turn indefinite.
+    expected_events = jnp.maximum(jnp.sum(jnp.where(is_rate, information, 0), axis=1), curvature)
+    means = jnp.where(~is_rate[:, None] & is_rate, information * reciprocal(expected_events), 0)
+    directions = jnp.eye(len(is_rate), dtype=means.dtype) + means
+    return current.expansion._replace(information=information + (directions * change) @ directions.T)
 
 
 def _keep_the_better(objective: Objective, weight: Float[Array, ""], state: State) -> Iterate:
