@@ -136,6 +136,7 @@ class Law(eqx.Module):
         """Raise `DataError` if the data lack what the law needs, or have what it would ignore."""
         if self.shares_clusters and data.cluster is None:
             raise DataError(f"A `{self.keyword}` is shared within clusters, so the observations need `cluster` codes.")
+        # Calling a module's method is slow, and `fit_many` comes here for every group.
         if data.law_x is not None and not self.has_covariates:
             data.refuse_law_x()
 

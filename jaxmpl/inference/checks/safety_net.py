@@ -264,13 +264,21 @@ def remote_rows(sample: Sample) -> list[list[int]]:
     if len(far_rows) > 1:
         trials.append(far_rows)
     if len(far_rows) > 2:
-        shares_if_far = np.where(distance > FAR, shares_by_column, 0)
-        pairs = np.argpartition(shares_if_far, -2, axis=0)[-2:]
-        shares_of_pairs = np.take_along_axis(shares_if_far, pairs, axis=0)
-        column = np.argmax(shares_of_pairs.sum(axis=0))
-        if shares_of_pairs[:, column].sum() > _SHARE_OF_A_PAIR and shares_of_pairs[:, column].all():
-            trials.append(sorted(rows[pairs[:, column]].tolist()))
+        pair = _dominant_pair(np.where(distance > FAR, shares_by_column, 0))
+        if pair is not None:
+            trials.append(rows[pair].tolist())
     return trials
+
+
+def _dominant_pair(shares: np.ndarray) -> np.ndarray | None:
+    """Return the positions, in order, of two rows that between them have nearly all of one column's `shares`."""
+    pairs = np.argpartition(shares, -2, axis=0)[-2:]
+    shares_of_pairs = np.take_along_axis(shares, pairs, axis=0)
+    column = np.argmax(shares_of_pairs.sum(axis=0))
+    largest = shares_of_pairs[:, column]
+    if largest.sum() > _SHARE_OF_A_PAIR and largest.all():
+        return np.sort(pairs[:, column])
+    return None
 
 
 def without_rows(data: Observations, rows: list[int]) -> Observations:
